@@ -1,0 +1,1 @@
+"""Vector spaces, operators, Krylov solvers, multigrid and projectors."""

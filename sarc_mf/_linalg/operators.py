@@ -1,0 +1,119 @@
+"""Linear maps as the solver sees them. Every product returns a new array and spares its argument."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .space import Space
+from .vectors import COMPILED_SIZE, Index, Map, SparseMatrix, Vector, compiled
+
+# Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
+_ASYMMETRY = 1e-10
+
+
+def _no_tally() -> None:
+    """Products with the library's own matrices are not counted."""
+
+
+class Operator:
+    """A map given by its products. `matrix` is None unless it is assembled."""
+
+    matrix: Any = None
+
+    def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map) -> None:
+        self.shape = shape
+        self._apply = apply
+        self._adjoint = adjoint
+
+    def apply(self, vector: Vector) -> Vector:
+        return self._apply(vector)
+
+    def adjoint(self, vector: Vector) -> Vector:
+        return self._adjoint(vector)
+
+    def is_symmetric(self, space: Space) -> bool:
+        """Judge symmetry from one random product on each side."""
+        probe = space.random(0)
+        image = self.apply(probe)
+        return space.plain_norm(image - self.adjoint(probe)) <= _ASYMMETRY * space.plain_norm(image)
+
+
+def unsigned_csr(matrix: SparseMatrix) -> tuple[Any, Any, Any]:
+    """The arrays of a matrix with 32-bit indices, as the kernels take them."""
+    return matrix.indptr.view(np.uint32), matrix.indices.view(np.uint32), matrix.data
+
+
+def narrow_indices(matrix: SparseMatrix) -> SparseMatrix:
+    """Switch a CSR matrix to 32-bit indices in place where they suffice, as pyamg requires."""
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    return matrix
+
+
+class MatrixOperator(Operator):
+    """A dense array or CSR matrix that the solver owns. `tally` is called for each product."""
+
+    def __init__(self, matrix: Any, tally: Callable[[], None] = _no_tally) -> None:
+        self.shape = matrix.shape
+        self.matrix = matrix
+        self.tally = tally
+        self._arrays = None
+        if scipy.sparse.issparse(matrix):
+            narrow_indices(matrix)
+            if max(self.shape) >= COMPILED_SIZE and matrix.indices.dtype == np.int32:
+                self._arrays = unsigned_csr(matrix)
+
+    def apply(self, vector: Vector) -> Vector:
+        self.tally()
+        if self._arrays is None:
+            return self.matrix @ vector
+        out = np.empty(self.shape[0])
+        compiled().csr_product(*self._arrays, vector, out)
+        return out
+
+    def adjoint(self, vector: Vector) -> Vector:
+        self.tally()
+        if self._arrays is None:
+            return self.matrix.T @ vector
+        out = np.zeros(self.shape[1])
+        compiled().csr_adjoint(*self._arrays, vector, out)
+        return out
+
+
+@dataclass(frozen=True)
+class Split:
+    """Where the state and the control sit in x."""
+
+    state: Index
+    control: Index
+
+    def join(self, state: Vector, control: Vector) -> Vector:
+        whole = np.empty(state.size + control.size)
+        whole[self.state] = state
+        whole[self.control] = control
+        return whole
+
+
+class BlockOperator(Operator):
+    """A Jacobian with a square state block K and a control block B."""
+
+    def __init__(
+        self, state: Operator, control: Operator, split: Split, preconditioner: Operator | None = None
+    ) -> None:
+        self.shape = (state.shape[0], state.shape[1] + control.shape[1])
+        self.state = state
+        self.control = control
+        self.split = split
+        self.preconditioner = preconditioner
+
+    def apply(self, vector: Vector) -> Vector:
+        image = self.state.apply(vector[self.split.state])
+        image += self.control.apply(vector[self.split.control])
+        return image
+
+    def adjoint(self, vector: Vector) -> Vector:
+        return self.split.join(self.state.adjoint(vector), self.control.adjoint(vector))

@@ -1,0 +1,88 @@
+"""What a projector offers, and what the orthogonal ones share."""
+
+from abc import ABC, abstractmethod
+
+from ..operators import Operator
+from ..space import Space
+from ..vectors import Map, Vector
+
+
+class NullSpace:
+    """Coordinates on a subspace, with the norm of the cubic term. This base is the whole space.
+
+    `lift` maps coordinates to a step, and `reduce` is its transpose. `riesz` maps dual coordinates to
+    primal ones; `gram`, its inverse, is None when a preconditioner sets the norm. Each `rtol` is the
+    relative accuracy asked of the inner solves.
+    """
+
+    def __init__(self, coordinates: Space, dimension: int) -> None:
+        self.coordinates = coordinates
+        self.dimension = dimension  # If the Jacobian has full rank.
+        self.riesz: Map = coordinates.riesz
+        self.gram: Map | None = coordinates.lower
+
+    def lift(self, coordinates: Vector, rtol: float) -> Vector:
+        return coordinates
+
+    def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
+        """The coordinates of `dual`, less the dual coordinates `minus`, as a new array."""
+        return dual.copy() if minus is None else dual - minus
+
+
+class Projector(NullSpace, ABC):
+    """Solves and projections with one Jacobian J."""
+
+    name: str
+    exact = False  # Whether results are exact to rounding whatever `rtol` is.
+    full_rank = False  # Whether J n = −c is known to have a solution.
+
+    def __init__(self, jacobian: Operator, coordinates: Space) -> None:
+        super().__init__(coordinates, max(jacobian.shape[1] - jacobian.shape[0], 0))
+        self.jacobian = jacobian
+
+    @abstractmethod
+    def least_norm(self, c: Vector, rtol: float) -> Vector:
+        """The n of least norm, in the projector's own norm, among the minimisers of ‖c + J n‖."""
+
+    @abstractmethod
+    def multipliers(self, dual: Vector, rtol: float) -> Vector:
+        """The λ that leaves `dual` − Jᵀλ least, in the projector's own norm."""
+
+    def damped(self, c: Vector, radius: float, rtol: float) -> Vector | None:
+        """The Levenberg-Marquardt step of length about `radius`, if this projector has one."""
+        return None
+
+    def precondition(self, inverse: Operator) -> None:
+        """Take the norm from an approximate inverse of the reduced Hessian, if its shape fits."""
+
+    def project(self, dual: Vector, rtol: float) -> Vector:
+        """The step in the null space that represents `dual` there."""
+        return self.lift(self.riesz(self.reduce(dual, rtol)), rtol)
+
+
+class OrthogonalProjector(Projector):
+    """Projects in the metric of x's space. The coordinates of a step are the step itself."""
+
+    def __init__(self, jacobian: Operator, space: Space, multiplier_space: Space) -> None:
+        super().__init__(jacobian, space)
+        self.space = space
+        self.multiplier_space = multiplier_space
+
+    def _without_range(self, dual: Vector, rtol: float) -> Vector:
+        return dual - self.jacobian.adjoint(self.multipliers(dual, rtol))
+
+    def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
+        # Subtracting first lets the projection remove the drift of earlier Lanczos vectors too.
+        dual = super().reduce(dual, rtol, minus)
+        reduced = self._without_range(dual, rtol)
+        if self.space.plain_norm(reduced) < 1e-3 * self.space.plain_norm(dual):
+            reduced = self._without_range(reduced, rtol)  # Cancellation has magnified the error.
+        return reduced
+
+    def precondition(self, inverse: Operator) -> None:
+        if inverse.shape[0] == self.space.size:
+            self.gram = None
+            self.riesz = lambda dual: self._back_to_null_space(inverse.apply(dual))
+
+    def _back_to_null_space(self, step: Vector) -> Vector:
+        return step + self.least_norm(self.jacobian.apply(step), 1e-10)

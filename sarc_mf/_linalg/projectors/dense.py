@@ -1,0 +1,89 @@
+"""The factorised projector for a dense Jacobian and diagonal metrics."""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+
+from ..operators import Operator
+from ..space import Space
+from ..vectors import EPS, Vector
+from ..work import Work
+from .base import OrthogonalProjector
+from .damping import find_damping
+
+# Above this many rows QR is tried first: it is several times faster than the SVD.
+_QR_ROWS = 100
+_QR_CONDITION = 1e11
+
+
+class DenseProjector(OrthogonalProjector):
+    """A rank-revealing factorisation of A = W^(-1/2) J M^(-1/2)."""
+
+    name = "factorised"
+    exact = True
+
+    def __init__(
+        self, jacobian: Operator, matrix: Vector, space: Space, multiplier_space: Space, work: Work
+    ) -> None:
+        super().__init__(jacobian, space, multiplier_space)
+        work.counts.factorisations += 1
+        self._columns = 1 / np.sqrt(space.diagonal())
+        self._rows = 1 / np.sqrt(multiplier_space.diagonal())
+        self._scaled = self._rows[:, None] * matrix * self._columns
+        self._qr = None
+        rank, size = matrix.shape
+        if _QR_ROWS < rank <= size:
+            q, r = scipy.linalg.qr(self._scaled.T, mode="economic", check_finite=False)
+            diagonal = abs(r.diagonal())
+            if diagonal.min() * _QR_CONDITION > diagonal.max() and self._well_conditioned(r):
+                self._qr = q, r
+        if self._qr is None:
+            rank = self._svd[1].size
+        self.dimension = size - rank
+        self.full_rank = rank == matrix.shape[0]
+
+    @staticmethod
+    def _well_conditioned(r: Vector) -> bool:
+        """An unpivoted R can hide a small singular value; LAPACK's estimate finds it."""
+        return bool(scipy.linalg.lapack.dgecon(r, abs(r).sum(axis=0).max())[0] * _QR_CONDITION > 1)
+
+    @functools.cached_property
+    def _svd(self) -> tuple[Vector, Vector, Vector]:
+        if self._scaled.size == 0:
+            return np.zeros((self._rows.size, 0)), np.zeros(0), np.zeros((0, self._columns.size))
+        try:
+            u, s, vt = scipy.linalg.svd(self._scaled, full_matrices=False, check_finite=False)
+        except np.linalg.LinAlgError:  # Divide and conquer fails to converge, rarely.
+            u, s, vt = scipy.linalg.svd(self._scaled, full_matrices=False, lapack_driver="gesvd")
+        rank = np.count_nonzero(s > 4 * EPS * s.size * s[0])
+        return u[:, :rank], s[:rank], vt[:rank]
+
+    def least_norm(self, c: Vector, rtol: float) -> Vector:
+        if self._qr is not None:
+            q, r = self._qr
+            inner = scipy.linalg.solve_triangular(r, self._rows * c, trans="T", check_finite=False)
+            return -self._columns * (q @ inner)
+        u, s, vt = self._svd
+        return -self._columns * (((self._rows * c) @ u / s) @ vt)
+
+    def multipliers(self, dual: Vector, rtol: float) -> Vector:
+        if self._qr is not None:
+            q, r = self._qr
+            return self._rows * scipy.linalg.solve_triangular(r, (self._columns * dual) @ q, check_finite=False)
+        u, s, vt = self._svd
+        return self._rows * (u @ (vt @ (self._columns * dual) / s))
+
+    def _without_range(self, dual: Vector, rtol: float) -> Vector:
+        # Going through the multipliers would lose the digits of J's condition number.
+        basis = self._svd[2] if self._qr is None else self._qr[0].T
+        return dual - (basis @ (self._columns * dual)) @ basis / self._columns
+
+    def damped(self, c: Vector, radius: float, rtol: float) -> Vector:
+        u, s, vt = self._svd
+        slopes = s * ((self._rows * c) @ u)
+        damping = 0.0
+        if np.linalg.norm(slopes / s / s) > radius:
+            slope = float(np.linalg.norm(slopes))
+            damping = find_damping(lambda d: float(np.linalg.norm(slopes / (s * s + d))), radius, slope, 0.01)
+        return -self._columns * ((slopes / (s * s + damping)) @ vt)

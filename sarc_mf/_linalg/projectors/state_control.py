@@ -1,0 +1,47 @@
+"""The projector for J = [K, B] with a nonsingular state block K."""
+
+import numpy as np
+
+from ..block_solver import BlockSolver
+from ..operators import BlockOperator, Operator
+from ..space import Space
+from ..vectors import Vector
+from .base import Projector
+
+
+class StateControlProjector(Projector):
+    """The norm counts the control only, so the control is the coordinate of a null-space step."""
+
+    name = "state/control"
+    full_rank = True
+
+    def __init__(self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver) -> None:
+        super().__init__(jacobian, control_space)
+        self._blocks, self._split, self._solver = jacobian, jacobian.split, solver
+
+    def _solve(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
+        self._solver.use(self._blocks.state, self._blocks.preconditioner)
+        return self._solver.solve(rhs, rtol, transpose)
+
+    def least_norm(self, c: Vector, rtol: float) -> Vector:
+        return self._split.join(self._solve(-c, rtol), np.zeros(self.dimension))
+
+    def multipliers(self, dual: Vector, rtol: float) -> Vector:
+        return self._solve(dual[self._split.state], rtol, transpose=True)
+
+    def lift(self, coordinates: Vector, rtol: float) -> Vector:
+        return self._split.join(self._solve(-self._blocks.control.apply(coordinates), rtol), coordinates)
+
+    def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
+        reduced = dual[self._split.control] - self._blocks.control.adjoint(self.multipliers(dual, rtol))
+        if minus is not None:
+            reduced -= minus
+        return reduced
+
+    def precondition(self, inverse: Operator) -> None:
+        split, zero = self._split, np.zeros(self.jacobian.shape[0])
+        self.gram = None
+        if inverse.shape[0] == self.dimension:
+            self.riesz = inverse.apply
+        else:
+            self.riesz = lambda dual: inverse.apply(split.join(zero, dual))[split.control]

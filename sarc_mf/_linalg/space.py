@@ -1,0 +1,97 @@
+"""The vector space: the only place where anything is summed over a vector.
+
+Points and steps are *primal*; gradients and residuals are *dual*. The metric M maps primal to
+dual (`lower`), and its inverse maps back (`riesz`). Constraint values are dual to multipliers.
+"""
+
+import math
+
+import numpy as np
+
+from .vectors import COMPILED_SIZE, Index, Vector, compiled
+
+
+class Space:
+    """Vectors of one length under the Euclidean metric. Maps may return their argument itself."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def lower(self, primal: Vector) -> Vector:
+        return primal
+
+    def riesz(self, dual: Vector) -> Vector:
+        return dual
+
+    def diagonal(self) -> Vector:
+        """The diagonal of the metric."""
+        return np.ones(self.size)
+
+    def restrict(self, index: Index, size: int) -> "Space":
+        """The subspace of the entries in `index`."""
+        return self.plain(size)
+
+    def plain(self, size: int) -> "Space":
+        """A Euclidean space of another size."""
+        return Space(size)
+
+    def pair(self, dual: Vector, primal: Vector) -> float:
+        if dual.size >= COMPILED_SIZE:
+            return float(compiled().dot(dual, primal))
+        return float(dual @ primal)
+
+    def pair_rows(self, blocks: list[Vector], vector: Vector) -> Vector:
+        """The pairing of `vector` with every row of every block."""
+        if vector.size < COMPILED_SIZE:
+            return np.concatenate([block @ vector for block in blocks])
+        parts = [np.zeros(len(block)) for block in blocks]
+        for block, part in zip(blocks, parts, strict=True):
+            compiled().row_dots(block, vector, part)
+        return np.concatenate(parts)
+
+    def norm(self, primal: Vector) -> float:
+        return math.sqrt(abs(self.pair(self.lower(primal), primal)))
+
+    def dual_norm(self, dual: Vector) -> float:
+        return math.sqrt(abs(self.pair(dual, self.riesz(dual))))
+
+    def plain_norm(self, vector: Vector) -> float:
+        """The Euclidean norm, for relative residuals, which need no metric."""
+        return math.sqrt(self.pair(vector, vector))
+
+    def is_finite(self, vector: Vector) -> bool:
+        return bool(np.isfinite(vector).all())
+
+    def krylov_update(
+        self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector
+    ) -> float:
+        """Move a solution and its residual in place, and return the residual's Euclidean norm."""
+        if solution.size >= COMPILED_SIZE:
+            return math.sqrt(compiled().krylov_update(step, direction, image, solution, residual))
+        solution += step * direction
+        residual -= step * image
+        return self.plain_norm(residual)
+
+    def random(self, seed: int) -> Vector:
+        """Seeded entries of mean 0 and variance 1, drawn without NumPy's global state."""
+        return np.random.default_rng(seed).uniform(-math.sqrt(3), math.sqrt(3), self.size)
+
+
+class DiagonalSpace(Space):
+    """A space whose metric is a positive diagonal."""
+
+    def __init__(self, weights: Vector) -> None:
+        super().__init__(weights.size)
+        self._weights = weights
+
+    def lower(self, primal: Vector) -> Vector:
+        return self._weights * primal
+
+    def riesz(self, dual: Vector) -> Vector:
+        return dual / self._weights
+
+    def diagonal(self) -> Vector:
+        return self._weights
+
+    def restrict(self, index: Index, size: int) -> Space:
+        return DiagonalSpace(self._weights[index])

@@ -1,0 +1,55 @@
+"""The tally of work done, and the signals that cut an inner loop short."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Counts:
+    """Machine-independent measures of the work in one solve."""
+
+    objective: int = 0
+    gradient: int = 0
+    constraints: int = 0
+    jacobian: int = 0
+    hessian: int = 0
+    jacobian_products: int = 0
+    hessian_products: int = 0
+    preconditioner_products: int = 0
+    lanczos_steps: int = 0
+    krylov_iterations: int = 0
+    v_cycles: int = 0
+    multigrid_setups: int = 0
+    factorisations: int = 0
+
+
+class SolveFailure(Exception):
+    """A linear system could not be solved by the method in hand."""
+
+
+class NonFinite(Exception):
+    """A user's function, named by the argument, gave NaN or infinity."""
+
+
+class OutOfTime(Exception):
+    """The time limit has passed."""
+
+
+@dataclass
+class Work:
+    """The counts and the deadline that all layers of one solve share."""
+
+    counts: Counts = field(default_factory=Counts)
+    deadline: float = math.inf
+
+    def is_late(self) -> bool:
+        return time.perf_counter() > self.deadline
+
+    def check_time(self) -> None:
+        if self.is_late():
+            raise OutOfTime
+
+    def krylov_iteration(self) -> None:
+        self.counts.krylov_iterations += 1
+        self.check_time()

@@ -1,0 +1,1 @@
+"""The outer iteration over an explicit state."""

@@ -1,0 +1,169 @@
+"""One outer iteration: Algorithm 1, with restoration beside it."""
+
+import math
+from dataclasses import replace
+
+from .._linalg.vectors import EPS, Vector
+from .._linalg.work import NonFinite, SolveFailure
+from .._model.differences import typical_length
+from .._model.evaluator import Evaluator, Values
+from .._model.options import Options
+from .composite import Composer, Step
+from .default_rules import DefaultRules
+from .diagnosis import slopes_disagree
+from .point import Lineariser, Point
+from .restoration import Restorer
+from .rules import PaperRules, Rules, Verdict
+from .state import Outcome, State, Summary
+
+POOR_GAIN = 0.01
+POOR_STEPS = 5
+RESTORED = 0.5
+IDLE_STEPS = 8
+
+
+class Stuck(Exception):
+    """No step can be taken from the current point."""
+
+
+class Method:
+    """Advances a state. It holds only what can be made again from the state."""
+
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        self._evaluator, self._options = evaluator, options
+        self.lineariser = Lineariser(evaluator, options)
+        self.rules: Rules = (PaperRules if options.rules == "paper" else DefaultRules)(evaluator, options)
+        self._composer: Composer | None = None
+        self._restorer: Restorer | None = None
+
+    def advance(self, state: State) -> Outcome:
+        """Try one step, or raise `Stuck`."""
+        while True:
+            try:
+                return self._restore(state) if state.controls.restoring_from else self._iterate(state)
+            except SolveFailure:
+                if not self.demote(state):
+                    raise Stuck from None
+            except Stuck:
+                if not self._recover(state):
+                    raise
+
+    def _iterate(self, state: State) -> Outcome:
+        point, controls, rules = state.point, state.controls, self.rules
+        composer = self.composer(state)
+        step = rules.step(composer, controls)  # (3) to (6)
+        self._watch(state, composer, step)
+        controls.penalty = rules.penalty(point, step, controls)  # (11), (12)
+        trial = self._evaluate(state, step.vector)
+        verdict = rules.judge(point, step, trial, controls) if trial else Verdict(None, False, -math.inf)  # (13)
+        if verdict.accepted and not self._move(state, verdict.trial):
+            verdict = replace(verdict, trial=None, accepted=False)
+        rules.adapt(composer, step, verdict, controls)  # (15)
+        self._count_idle(state, verdict)
+        return Outcome(verdict.accepted, step.length, verdict.ratio)
+
+    def composer(self, state: State) -> Composer:
+        point, controls = state.point, state.controls
+        if self._composer is None:
+            controls.largest_optimality = max(controls.largest_optimality, point.optimality)
+            controls.largest_violation = max(controls.largest_violation, point.values.violation)
+            hessian = self.lineariser.hessian(point, self.rules.multiplier_bound(point, controls))
+            self._composer = Composer(point, hessian, controls, self._evaluator, self._options)
+        return self._composer
+
+    def _evaluate(self, state: State, step: Vector) -> Values | None:
+        x = state.point.values.x
+        if self._evaluator.space.plain_norm(step / (abs(x) + 1e-30 * state.controls.first_length)) <= EPS:
+            raise Stuck
+        try:
+            return self._evaluator.values(x + step)
+        except NonFinite as error:
+            state.controls.non_finite = str(error)
+            return None
+
+    def _move(self, state: State, values: Values | None) -> bool:
+        """Make an accepted trial the iterate, unless its derivatives are not finite."""
+        assert values is not None
+        old, controls = state.point, state.controls
+        try:
+            new = self.lineariser.point(values, old.multipliers)
+            self.lineariser.estimate_multipliers(new)
+            if not new.meets(self._options.tol) and not controls.restoring_from:
+                self.lineariser.hessian(new, self.rules.multiplier_bound(new, controls))
+        except NonFinite as error:
+            controls.non_finite = str(error)
+            return False
+        disagree = slopes_disagree(old, new, self._evaluator)
+        controls.doubt_derivatives = controls.doubt_derivatives if disagree is None else disagree
+        state.point, self._composer, self._restorer = new, None, None
+        price = max(controls.penalty, 2 * self._evaluator.multiplier_space.norm(new.multipliers))
+        if controls.restoring_from or values.f - state.best.f <= price * (state.best.violation - values.violation):
+            state.best = Summary.of(new)
+        return True
+
+    def _watch(self, state: State, composer: Composer, step: Step) -> None:
+        controls, violation = state.controls, state.point.values.violation
+        curvatures = composer.tangential(step.normal).curvatures
+        if curvatures.size:
+            controls.min_curvature = min(controls.min_curvature, float(curvatures[0]))
+        poor = violation > self._options.tol and step.linearised_violation > (1 - POOR_GAIN) * violation
+        controls.poor_normal_steps = controls.poor_normal_steps + 1 if poor else 0
+        if controls.idle_steps >= IDLE_STEPS or (self.rules.safeguards and controls.poor_normal_steps > POOR_STEPS):
+            raise Stuck
+
+    def _count_idle(self, state: State, verdict: Verdict) -> None:
+        controls, point = state.controls, state.point
+        error = max(point.optimality, point.values.violation)
+        if not verdict.negligible or error < 0.9 * controls.least_error:
+            controls.idle_steps, controls.least_error = 0, error
+        else:
+            controls.idle_steps += 1
+        if verdict.trial is not None and not verdict.accepted and not verdict.negligible:
+            controls.non_finite = ""
+
+    def demote(self, state: State) -> bool:
+        """Go on from the same point with a sturdier projector, if there is one."""
+        if not self.lineariser.demote(state.point):
+            return False
+        self.lineariser.estimate_multipliers(state.point)
+        self._composer, state.point.hessian = None, None
+        if self.rules.safeguards:
+            self._forget_scales(state)
+        return True
+
+    @staticmethod
+    def _forget_scales(state: State) -> None:
+        controls = state.controls
+        controls.sigma = controls.radius = 0.0
+        controls.poor_normal_steps = controls.idle_steps = controls.debts = 0
+
+    def _recover(self, state: State) -> bool:
+        """Turn to restoration, if the iteration is stuck short of feasibility."""
+        point, controls = state.point, state.controls
+        floor = max(self._options.tol, 100 * point.noise)
+        if not self.rules.safeguards or controls.restoring_from or point.values.violation <= floor:
+            return False
+        if not self.demote(state):
+            controls.restoring_from = point.values.violation
+            controls.restoration_radius = typical_length(self._evaluator.space, point.values.x)
+        return True
+
+    def _restore(self, state: State) -> Outcome:
+        controls = state.controls
+        self._restorer = restorer = self._restorer or Restorer(state.point, self._evaluator, self._options)
+        proposal = restorer.step(controls.restoration_radius)
+        if proposal is None:
+            raise Stuck
+        step, predicted = proposal
+        trial, length = self._evaluate(state, step), self._evaluator.space.norm(step)
+        ratio = (restorer.height - trial.violation * trial.violation / 2) / predicted if trial else -math.inf
+        accepted = ratio >= 1e-4 and self._move(state, trial)
+        if not accepted or ratio < 0.25:
+            controls.restoration_radius = length / (2 if accepted else 4)
+        elif ratio >= 0.75:
+            controls.restoration_radius = max(controls.restoration_radius, 3 * length)
+        if state.point.values.violation <= max(RESTORED * controls.restoring_from, self._options.tol):
+            controls.restoring_from = 0.0
+            self._forget_scales(state)
+            controls.radius = controls.restoration_radius
+        return Outcome(accepted, length, ratio)

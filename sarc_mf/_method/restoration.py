@@ -1,0 +1,76 @@
+"""Restoration: cubic Newton steps on ψ = ½‖c‖² alone, for when normal steps stop helping.
+
+Normal steps see only J. This sees the curvature of c too, so it leaves saddles of the violation, and
+converges fast to a minimum that is not zero, which is the evidence for "infeasible".
+"""
+
+import math
+
+import numpy as np
+
+from .._linalg.projectors.base import NullSpace
+from .._linalg.vectors import Map, Vector
+from .._model.differences import typical_length
+from .._model.evaluator import Evaluator
+from .._model.options import Options
+from .._steps.tangential import PROBE_STEPS, Tangential
+from .point import Point
+
+# A predicted decrease below this share of ψ is no decrease.
+STATIONARY = 1e-13
+
+
+class Restorer:
+    """Restoration steps from one point."""
+
+    def __init__(self, point: Point, evaluator: Evaluator, options: Options) -> None:
+        self.point, self._evaluator, self._memory = point, evaluator, options.lanczos_memory
+        self.height = point.values.violation**2 / 2
+        self._weights = evaluator.multiplier_space.riesz(point.values.c)
+        self._gradient = point.jacobian.adjoint(self._weights)
+        self._hessian = self._violation_hessian()
+        self._subproblem = self._model(self._gradient)
+        self._probed = False
+
+    def _violation_hessian(self) -> Map:
+        """JᵀW⁻¹J + Σ wᵢ∇²cᵢ. The sum is a difference of two Lagrangians, scaled so that f cannot drown it."""
+        point, evaluator = self.point, self._evaluator
+        values, jacobian = point.values, point.jacobian
+        objective = abs(values.f) + evaluator.space.dual_norm(point.gradient) * typical_length(evaluator.space, values.x)
+        scale = 2.0**20 * max(objective, 1.0) / self.height
+        with_c = evaluator.hessian(values.x, -scale * self._weights, point.gradient, jacobian)
+        without = evaluator.hessian(values.x, np.zeros_like(self._weights), point.gradient, jacobian)
+
+        def product(vector: Vector) -> Vector:
+            gauss_newton = jacobian.adjoint(evaluator.multiplier_space.riesz(jacobian.apply(vector)))
+            return gauss_newton + (with_c.apply(vector) - without.apply(vector)) / scale
+
+        return product
+
+    def _model(self, gradient: Vector) -> Tangential:
+        space = self._evaluator.space
+        whole = NullSpace(space, space.size)
+        return Tangential(gradient, self._hessian, whole, space, 1e-12, self._memory, self._evaluator.work)
+
+    def _minimise(self, radius: float) -> tuple[Vector, float]:
+        subproblem, space = self._subproblem, self._evaluator.space
+        sigma = 1e-6 * subproblem.slope / radius / radius
+        for _ in range(3):
+            subproblem.converge(sigma, 1e-10 if space.size <= PROBE_STEPS else 1e-4)
+            sigma = max(sigma, subproblem.sigma_for(radius))
+        if not sigma:
+            return np.zeros(space.size), 0.0
+        step, _ = subproblem.solve(sigma, 1.0)
+        slope = space.pair(self._gradient, step)
+        step *= -math.copysign(1.0, slope)
+        return step, abs(slope) - space.pair(self._hessian(step), step) / 2
+
+    def step(self, radius: float) -> tuple[Vector, float] | None:
+        """A step no longer than about `radius` and the decrease it predicts; None if ψ is stationary."""
+        step, decrease = self._minimise(radius)
+        if decrease <= STATIONARY * self.height and not self._probed:
+            self._probed = True
+            self._subproblem = self._model(np.zeros_like(step))
+            self._subproblem.explore(2 * PROBE_STEPS)
+            step, decrease = self._minimise(radius)
+        return (step, decrease) if decrease > STATIONARY * self.height else None

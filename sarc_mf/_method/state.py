@@ -1,0 +1,74 @@
+"""Everything that one outer iteration hands to the next."""
+
+import math
+from dataclasses import dataclass, field
+
+from .._linalg.vectors import Vector
+from .._model.result import Iteration
+from .point import Point
+
+
+@dataclass
+class Controls:
+    """The numbers that steer the iteration. They are plain, so that they can be saved."""
+
+    sigma: float = 0.0  # Zero until the first tangential step gives it a scale.
+    radius: float = 0.0  # The longest step allowed; zero until the first step.
+    penalty: float = 0.0
+
+    # The last iterate that lowered the merit function, and the steps taken on credit since.
+    anchor_f: float = math.inf
+    anchor_violation: float = math.inf
+    debts: int = 0
+
+    # The scales against which progress sets the inner tolerances.
+    largest_optimality: float = 0.0
+    largest_violation: float = 0.0
+
+    # Signs of trouble, each counted over consecutive iterations.
+    poor_normal_steps: int = 0
+    idle_steps: int = 0
+    least_error: float = math.inf
+    non_finite: str = ""  # The function to blame for the latest rejections.
+
+    restoring_from: float = 0.0  # The violation at which restoration began; zero outside it.
+    restoration_radius: float = 0.0
+
+    min_curvature: float = math.inf
+    doubt_derivatives: bool = False
+
+    first_f: float = 0.0
+    first_length: float = 1.0
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a result reports of a point."""
+
+    x: Vector
+    f: float
+    violation: float
+    multipliers: Vector
+    optimality: float
+
+    @classmethod
+    def of(cls, point: Point) -> "Summary":
+        values = point.values
+        return cls(values.x, values.f, values.violation, point.multipliers, point.optimality)
+
+
+@dataclass
+class State:
+    point: Point
+    best: Summary
+    controls: Controls = field(default_factory=Controls)
+    history: list[Iteration] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one iteration did."""
+
+    accepted: bool
+    step_norm: float
+    ratio: float

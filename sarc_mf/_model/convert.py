@@ -1,0 +1,117 @@
+"""Checked copies of what users hand over, in the solver's own types."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg.operators import MatrixOperator, Operator
+from .._linalg.vectors import SparseMatrix, Vector
+from .._linalg.work import NonFinite
+
+Caller = Callable[..., Any]  # (function, *arguments) -> what the function returns
+
+
+def is_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def _require_real(dtype: Any, value: Any, name: str) -> None:
+    if dtype.kind == "c":
+        raise TypeError(f"{name} has complex values; expected real ones")
+    if dtype.kind not in "fiub":
+        raise TypeError(f"{name} is of type {type(value).__name__} ({dtype}); expected real numbers")
+
+
+def real_array(value: Any, name: str) -> Vector:
+    """A float64 copy."""
+    try:
+        array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; expected an array of real numbers") from error
+    _require_real(array.dtype, value, name)
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
+    """A one-dimensional copy. A scalar, row or column will do."""
+    array = real_array(value, name)
+    flat = array.size == 0 or array.size == max(array.shape, default=1)
+    if not flat or (size is not None and array.size != size):
+        expected = "one dimension" if size is None else f"shape ({size},)"
+        raise ValueError(f"{name} has shape {array.shape}; expected {expected}")
+    return array.reshape(-1)
+
+
+def as_scalar(value: Any, name: str) -> float:
+    array = real_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} has shape {array.shape}; expected a scalar")
+    return float(array.item())
+
+
+def as_csr(value: Any, name: str) -> SparseMatrix:
+    """A float64 CSR copy with sorted indices and no duplicates."""
+    _require_real(value.dtype, value, name)
+    matrix = scipy.sparse.csr_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _require_shape(found: tuple[int, ...], shape: tuple[int, int], name: str) -> None:
+    if tuple(found) != shape:
+        raise ValueError(f"{name} has shape {tuple(found)}; expected {shape}")
+
+
+def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
+    """A dense or CSR copy of a matrix. A single row or column may come flat."""
+    if scipy.sparse.issparse(value):
+        matrix = as_csr(value, name)
+    else:
+        matrix = real_array(value, name)
+        if matrix.size == shape[0] * shape[1] and (matrix.size == 0 or (matrix.ndim < 2 and 1 in shape)):
+            matrix = matrix.reshape(shape)
+    _require_shape(matrix.shape, shape, name)
+    return matrix
+
+
+def as_operator(
+    value: Any,
+    name: str,
+    shape: tuple[int, int],
+    call: Caller,
+    tally: Callable[[], None],
+    *,
+    symmetric: bool = False,
+) -> Operator:
+    """Copy a matrix, or wrap an operator so that each product is copied, checked and counted."""
+    if not is_operator(value):
+        matrix = as_matrix(value, name, shape)
+        if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
+            raise NonFinite(name)
+        return MatrixOperator(matrix, tally)
+    _require_shape(value.shape, shape, name)
+
+    def product(method: str, vector: Vector, size: int) -> Vector:
+        tally()
+        if not np.isfinite(vector).all():
+            raise NonFinite(name)
+        image = as_vector(call(getattr(value, method), vector.copy()), f"{name}'s {method}", size)
+        if not np.isfinite(image).all():
+            raise NonFinite(name)
+        return image
+
+    def apply(vector: Vector) -> Vector:
+        return product("matvec", vector, shape[0])
+
+    def adjoint(vector: Vector) -> Vector:
+        missing = f"{name} has no rmatvec; expected a LinearOperator with both matvec and rmatvec"
+        if not hasattr(value, "rmatvec"):
+            raise TypeError(missing)
+        try:
+            return product("rmatvec", vector, shape[1])
+        except NotImplementedError as error:
+            raise TypeError(missing) from error
+
+    return Operator(shape, apply, apply if symmetric else adjoint)

@@ -1,0 +1,59 @@
+"""Turning a user's metric into a space."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg.gram_space import GramSpace, assembled_space
+from .._linalg.operators import MatrixOperator
+from .._linalg.space import DiagonalSpace, Space
+from .._linalg.vectors import Vector
+from .._linalg.work import NonFinite
+from .convert import Caller, as_csr, as_operator, is_operator, real_array
+
+
+def _require_positive(diagonal: Vector, name: str) -> None:
+    bad = np.flatnonzero(~((diagonal > 0) & np.isfinite(diagonal)))
+    if bad.size:
+        raise ValueError(f"{name} has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number")
+
+
+def checked_metric(value: Any, name: str) -> Any:
+    """Check what can be checked without the problem's size. Returns a copy, unless it is an operator."""
+    if value is None:
+        return None
+    if not is_operator(value):
+        value = as_csr(value, name) if scipy.sparse.issparse(value) else real_array(value, name)
+        if value.ndim < 2:
+            _require_positive(np.atleast_1d(value), name)
+            return value
+    if len(value.shape) != 2 or value.shape[0] != value.shape[1]:
+        raise ValueError(f"{name} has shape {value.shape}; expected a square matrix or a 1-D diagonal")
+    if is_operator(value):
+        return value
+    value = scipy.sparse.csr_array(value)
+    _require_positive(value.diagonal(), name)
+    if value.nnz and not abs(value - value.T).max() <= 1e-10 * value.diagonal().max():
+        raise ValueError(f"{name} is not symmetric; expected a symmetric positive definite matrix")
+    return value
+
+
+def as_space(value: Any, name: str, size: int, call: Caller) -> Space:
+    value = checked_metric(value, name)
+    if value is None:
+        return Space(size)
+    if value.shape not in ((), (size,), (size, size)):
+        raise ValueError(f"{name} has shape {value.shape}; expected ({size},) or ({size}, {size})")
+    if len(value.shape) < 2:
+        return DiagonalSpace(np.broadcast_to(value, size).copy())
+    if is_operator(value):
+        space: Space = GramSpace(as_operator(value, name, (size, size), call, lambda: None, symmetric=True))
+    else:
+        space = assembled_space(MatrixOperator(value))
+    try:
+        if not isinstance(space, GramSpace) or space.is_positive_definite():
+            return space
+    except NonFinite:
+        pass
+    raise ValueError(f"{name} is not positive definite; expected a symmetric positive definite matrix")

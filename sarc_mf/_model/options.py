@@ -1,0 +1,70 @@
+"""The settings of a solve."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypedDict
+
+from .result import Result
+
+
+class Keywords(TypedDict, total=False):
+    """The keywords of `solve`, for type checkers. `Options` has their defaults."""
+
+    tol: float
+    rules: Literal["default", "paper"]
+    max_iter: int
+    time_limit: float | None
+    callback: Callable[[Result], object] | None
+    verbose: bool
+    inner_tol: float | None
+    lanczos_memory: float
+    check_curvature: bool | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    tol: float = 1e-6
+    rules: Literal["default", "paper"] = "default"
+    max_iter: int = 1000
+    time_limit: float | None = None
+    callback: Callable[[Result], object] | None = None
+    verbose: bool = False
+    inner_tol: float | None = None
+    lanczos_memory: float = 2**30
+    check_curvature: bool | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: Keywords) -> "Options":
+        names = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in names:
+                raise TypeError(f"unknown option {name!r}; expected one of {', '.join(names)}")
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        self._number("tol", lambda value: 0 < value < math.inf, "a positive number")
+        self._number("max_iter", lambda value: 0 <= value < math.inf and value == int(value), "a whole number >= 0")
+        self._number("lanczos_memory", lambda value: 0 <= value < math.inf, "a number of bytes")
+        if self.time_limit is not None:
+            self._number("time_limit", lambda value: value >= 0, "a number of seconds")
+        if self.inner_tol is not None:
+            self._number("inner_tol", lambda value: 0 < value < 1, "a number between 0 and 1")
+        self._choice("rules", ("default", "paper"))
+        self._choice("verbose", (False, True))
+        self._choice("check_curvature", (None, False, True))
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback is {self.callback!r}; expected a function")
+
+    def _number(self, name: str, valid: Callable[[Any], bool], expected: str) -> None:
+        value = getattr(self, name)
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} is {value!r}; expected {expected}")
+        if not valid(value):
+            raise ValueError(f"{name} is {value!r}; expected {expected}")
+
+    def _choice(self, name: str, choices: tuple[object, ...]) -> None:
+        value = getattr(self, name)
+        if value not in choices:
+            raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")

@@ -1,0 +1,57 @@
+"""The problem as the user states it."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .._linalg.vectors import Vector
+from .metric import checked_metric
+
+_FUNCTIONS = ("gradient", "constraints", "jacobian", "hessian", "jacobian_preconditioner", "hessian_preconditioner")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ``objective(x)`` subject to ``constraints(x) = 0``.
+
+    Parameters
+    ----------
+    objective : x -> float
+    gradient : x -> (n,)
+        Plain partial derivatives, never a Riesz representative.
+    constraints : x -> (m,), optional
+    jacobian : x -> LinearOperator, sparse matrix, array or StateControlJacobian, of shape (m, n)
+    hessian : (x, lam) -> LinearOperator, sparse matrix or array, of shape (n, n), optional
+        The Hessian of ``objective(x) - lam @ constraints(x)``.
+    metric, multiplier_metric : matrix, LinearOperator, 1-D diagonal or scalar, optional
+        The Gram (mass) matrices of the spaces of x and of lam. They set the norms of the stopping
+        test and of the steps, and make iteration counts independent of the mesh.
+    jacobian_preconditioner : x -> (m, m) LinearOperator or matrix, optional
+        A positive definite approximate inverse of J M⁻¹ Jᵀ, for a Jacobian that is one operator.
+    hessian_preconditioner : (x, lam) -> LinearOperator or matrix, optional
+        A positive definite approximate inverse of the reduced Hessian. It acts on the control for a
+        StateControlJacobian, and on all n variables otherwise.
+    """
+
+    objective: Callable[[Vector], Any]
+    gradient: Callable[[Vector], Any]
+    constraints: Callable[[Vector], Any] | None = None
+    jacobian: Callable[[Vector], Any] | None = None
+    hessian: Callable[[Vector, Vector], Any] | None = None
+    _: KW_ONLY
+    metric: Any = None
+    multiplier_metric: Any = None
+    jacobian_preconditioner: Callable[[Vector], Any] | None = None
+    hessian_preconditioner: Callable[[Vector, Vector], Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("objective", *_FUNCTIONS):
+            function = getattr(self, name)
+            if function is None and name != "objective":
+                continue
+            if not callable(function) or hasattr(function, "matvec"):
+                raise TypeError(f"{name} is of type {type(function).__name__}; expected a function")
+        if (self.jacobian is None) != (self.constraints is None):
+            raise TypeError("only one of constraints and jacobian is given; expected both or neither")
+        for name in ("metric", "multiplier_metric"):
+            checked_metric(getattr(self, name), name)

@@ -1,0 +1,68 @@
+"""The global minimiser of a cubic model whose Hessian is tridiagonal."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg.vectors import EPS, Vector
+
+
+class CubicModel:
+    """slope·y₁ + ½ yᵀTy + σ/3 ‖y‖³, held in T's eigenvectors so that any σ is cheap.
+
+    The minimiser solves (T + sI) y = −slope·e₁ with s = σ‖y‖ and T + sI positive semidefinite
+    (Cartis, Gould and Toint, 2011, Theorem 3.1).
+    """
+
+    def __init__(self, diagonal: list[float], off_diagonal: list[float], slope: float) -> None:
+        if len(diagonal) == 1:
+            self.curvatures, self._vectors = np.array(diagonal), np.ones((1, 1))
+        else:
+            try:
+                self.curvatures, self._vectors = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
+            except np.linalg.LinAlgError:  # The fast driver can fail on tight clusters.
+                pairs = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal, lapack_driver="stev")
+                self.curvatures, self._vectors = pairs
+        self._slopes = slope * self._vectors[0]
+        self._floor = max(0.0, -float(self.curvatures[0]))  # The least shift that makes T + sI semidefinite.
+        self._gaps = self.curvatures + self._floor
+
+    @property
+    def leftmost(self) -> Vector:
+        """The eigenvector of least curvature."""
+        return self._vectors[:, 0]
+
+    def minimiser(self, sigma: float) -> Vector:
+        slopes, gaps, floor = self._slopes, self._gaps, self._floor
+        slopes = np.where(abs(slopes) > EPS * EPS * abs(slopes).max(), slopes, 0.0)
+        # The unknown is s − floor, which keeps its digits near the hard case. Each component alone
+        # bounds it from below, and from there Newton's method on 1/‖y‖ − σ/s rises monotonically.
+        pull = sigma * abs(slopes)
+        spread = gaps + floor + np.hypot(gaps - floor, 2 * np.sqrt(pull))
+        extra = max(0.0, float(np.max(2 * (pull - gaps * floor) / np.where(spread > 0, spread, 1.0))))
+        for _ in range(200):
+            shifted = np.where(slopes != 0, gaps + extra, 1.0)
+            y = -slopes / shifted
+            length, shift = float(np.linalg.norm(y)), floor + extra
+            if extra == 0 and sigma * length <= floor:  # The hard case: the eigenvector makes up the length.
+                y[0] += math.sqrt(max((floor / sigma - length) * (floor / sigma + length), 0.0))
+                break
+            excess = sigma * length / shift - 1 if shift else 0.0
+            if not excess > 4 * EPS:
+                break
+            extra += excess / (float((y / length) ** 2 @ (1 / shifted)) + (1 + excess) / shift)
+        return self._vectors @ y
+
+    def sigma_for(self, length: float) -> float:
+        """The σ whose minimiser has this length; 0 if even the Newton step is shorter."""
+        slopes, gaps = self._slopes, self._gaps
+        extra = max(0.0, float(np.max(abs(slopes) / length - gaps)))
+        for _ in range(200):
+            shifted = np.where(gaps + extra > 0, gaps + extra, 1.0)
+            y = slopes / shifted
+            found = float(np.linalg.norm(y))
+            if not found > 1.001 * length:
+                break
+            extra += (found / length - 1) / float((y / found) ** 2 @ (1 / shifted))
+        return (self._floor + extra) / length

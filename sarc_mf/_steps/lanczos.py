@@ -1,0 +1,123 @@
+"""The Lanczos process for the Hessian on a null space."""
+
+import math
+from typing import NamedTuple
+
+from .._linalg.basis import Basis
+from .._linalg.projectors.base import NullSpace
+from .._linalg.vectors import Map, Vector, axpby
+from .._linalg.work import NonFinite, Work
+
+# A new vector this much shorter than the products that made it is rounding error.
+_BREAKDOWN = 1e-11
+
+
+class _Front(NamedTuple):
+    """What the three-term recurrence needs to go on."""
+
+    primal: Vector
+    dual: Vector
+    previous_dual: Vector
+    coupling: float
+
+
+class Lanczos:
+    """Builds T = QᵀHQ, where the columns of Q are orthonormal coordinates in the null space.
+
+    Vectors are stored up to `memory` bytes. Later ones are dropped, and made again when a step is
+    formed. Beyond the basis, 6 vectors are held.
+    """
+
+    def __init__(self, hessian: Map, null: NullSpace, start: Vector, memory: float, work: Work) -> None:
+        """`start` is in dual coordinates."""
+        self._hessian, self._null, self._work = hessian, null, work
+        size = null.coordinates.size
+        self._basis = Basis(null.coordinates, int(memory // (8 * max(size, 1))))
+        self.diagonal: list[float] = []
+        self.couplings: list[float] = []  # The last one leads to the vector that is not yet in T.
+        self._front, self.start_norm = self._normalised(start, start, 0.0)
+        self._first_dropped: _Front | None = None
+        self._dropped_tolerances: list[float] = []
+        self._largest = 0.0
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the Krylov space is invariant."""
+        return self._front is None
+
+    def _normalised(self, dual: Vector, previous: Vector, noise: float) -> tuple[_Front | None, float]:
+        primal = self._null.riesz(dual)
+        square = self._null.coordinates.pair(dual, primal)
+        if not math.isfinite(square):
+            raise NonFinite("hessian")
+        length = math.sqrt(abs(square))
+        if length <= noise:
+            return None, 0.0
+        if square < 0:
+            raise ValueError("hessian_preconditioner has negative curvature; expected a positive definite operator")
+        return _Front(primal / length, dual / length, previous, length if self.diagonal else 0.0), length
+
+    def _orthogonalise(self, dual: Vector) -> None:
+        """Lost orthogonality brings back converged eigenvalues, and inexact solves lose it fast.
+
+        Under a preconditioner runs are short, and this would need a second basis, so it is left out.
+        """
+        if self._null.gram is not None and len(self._basis):
+            dual -= self._null.gram(self._basis.combine(self._basis.pairings(dual)))
+
+    def _recur(self, front: _Front, rtol: float) -> tuple[float, Vector]:
+        self._work.check_time()
+        self._work.counts.lanczos_steps += 1
+        pair = self._null.coordinates.pair
+        step = self._null.lift(front.primal, rtol)
+        image = self._hessian(step)
+        curvature = pair(image, step)
+        known = curvature * front.dual
+        axpby(front.coupling, front.previous_dual, 1.0, known)
+        dual = self._null.reduce(image, rtol, minus=known)
+        remainder = pair(dual, front.primal)  # Not zero when the solves are inexact.
+        axpby(-remainder, front.dual, 1.0, dual)
+        self._orthogonalise(dual)
+        return curvature + remainder, dual
+
+    def extend(self, rtol: float) -> None:
+        """Add a row to T, with inner solves to `rtol`."""
+        front = self._front
+        assert front is not None
+        if len(self._basis) < self._basis.capacity:
+            self._basis.append(front.primal)
+        else:
+            self._first_dropped = self._first_dropped or front
+            self._dropped_tolerances.append(rtol)
+        curvature, dual = self._recur(front, rtol)
+        self.diagonal.append(curvature)
+        self._largest = max(self._largest, abs(curvature), front.coupling)
+        self._front, coupling = self._normalised(dual, front.dual, _BREAKDOWN * self._largest)
+        self.couplings.append(coupling)
+
+    def restart(self, dual: Vector, rtol: float) -> bool:
+        """Go on past an invariant space from the full-space `dual`; False if nothing is left."""
+        null = self._null
+        if self.diagonal and (null.gram is None or len(self._basis) >= self._basis.capacity):
+            return False
+        start = null.reduce(dual, rtol)
+        noise = 1e-6 * math.sqrt(abs(null.coordinates.pair(start, null.riesz(start))))
+        if null.coordinates.plain_norm(start) <= 1e-9 * null.coordinates.plain_norm(dual):
+            return False
+        self._orthogonalise(start)
+        self._orthogonalise(start)
+        front, _ = self._normalised(start, start, noise)
+        self._front = front and front._replace(coupling=0.0)
+        return front is not None
+
+    def combine(self, weights: Vector) -> Vector:
+        """Q @ weights."""
+        total = self._basis.combine(weights)
+        front, rest = self._first_dropped, weights[len(self._basis) :]
+        for k, weight in enumerate(rest):
+            if front is None:
+                break
+            axpby(weight, front.primal, 1.0, total)
+            if k + 1 < rest.size:
+                front, _ = self._normalised(self._recur(front, self._dropped_tolerances[k])[1], front.dual, 0.0)
+        return total

@@ -1,0 +1,101 @@
+"""The tangential step: the cubic model (6), minimised over a growing Krylov space."""
+
+import math
+
+import numpy as np
+
+from .._linalg.projectors.base import NullSpace
+from .._linalg.space import Space
+from .._linalg.vectors import Map, Vector
+from .._linalg.work import Work
+from .cubic import CubicModel
+from .lanczos import Lanczos
+
+# A step from a Krylov space this large is good enough, and T's eigenvectors grow dear.
+MOST_STEPS = 1000
+# Lanczos steps from a random vector in search of negative curvature.
+PROBE_STEPS = 50
+# Inner solves are never looser than this.
+_LOOSEST = 3e-2
+
+
+class Tangential:
+    """The subproblem for one gradient and Hessian. The Krylov space is kept from one σ to the next."""
+
+    def __init__(
+        self, gradient: Vector, hessian: Map, null: NullSpace, space: Space, rtol: float, memory: float, work: Work
+    ) -> None:
+        """`gradient` is in the dual of `space`; `rtol` is for the first inner solves."""
+        self.null, self._space, self._rtol = null, space, rtol
+        start = null.reduce(gradient, rtol)
+        if null.coordinates.plain_norm(start) <= 1e-14 * space.plain_norm(gradient) and not null.dimension:
+            start[:] = 0  # Rounding error, not a direction.
+        self._lanczos = Lanczos(hessian, null, start, memory, work)
+        self.slope = self._lanczos.start_norm
+        self._model: CubicModel | None = None
+        self._restarts = 0
+
+    @property
+    def steps(self) -> int:
+        return len(self._lanczos.diagonal)
+
+    @property
+    def curvatures(self) -> Vector:
+        """The Ritz values so far, in rising order."""
+        return self._current().curvatures if self.steps else np.zeros(0)
+
+    def _current(self) -> CubicModel:
+        if self._model is None or self._model.curvatures.size != self.steps:
+            self._model = CubicModel(self._lanczos.diagonal, self._lanczos.couplings[:-1], self.slope)
+        return self._model
+
+    def _restart(self) -> bool:
+        """The gradient's Krylov space can miss negative curvature; a random vector's does not."""
+        self._restarts += 1
+        return self._lanczos.restart(self._space.random(self._restarts), self._rtol)
+
+    def explore(self, steps: int) -> None:
+        """Grow the space to `steps` vectors, past any breakdown, or until it is the whole null space."""
+        while self.steps < steps and (not self._lanczos.exhausted or self._restart()):
+            self._lanczos.extend(self._rtol)
+
+    def cauchy_length(self) -> float:
+        """The length of the quadratic model's minimiser along the gradient; 0 if it has none."""
+        if self.slope == 0:
+            return 0.0
+        self.explore(1)
+        curvature = self._lanczos.diagonal[0]
+        return self.slope / curvature if curvature > 0 else 0.0
+
+    def sigma_for(self, length: float) -> float:
+        return self._current().sigma_for(length) if self.steps and length > 0 else 0.0
+
+    def converge(self, sigma: float, forcing: float) -> None:
+        """Grow the space until the model's gradient at its minimiser is `forcing` of the first."""
+        if self.slope == 0 or self._restarts:
+            return
+        lanczos, residual = self._lanczos, self.slope
+        if self.steps:
+            residual = lanczos.couplings[-1] * abs(self._current().minimiser(sigma)[-1])
+        while residual > forcing * self.slope and self.steps < MOST_STEPS and not lanczos.exhausted:
+            # Later vectors weigh less in the step, so their solves may be looser in proportion
+            # (Simoncini and Szyld, 2003).
+            rtol = max(self._rtol, min(self._rtol * self.slope / residual, _LOOSEST))
+            for _ in range(1 + self.steps // 30):
+                if not lanczos.exhausted:
+                    lanczos.extend(rtol)
+            residual = lanczos.couplings[-1] * abs(self._current().minimiser(sigma)[-1])
+        if lanczos.exhausted and 0 < self.steps < self.null.dimension:
+            self.explore(self.steps + PROBE_STEPS)
+
+    def solve(self, sigma: float, forcing: float) -> tuple[Vector, float]:
+        """The step and its length in the null space's norm."""
+        self.converge(sigma, forcing)
+        if not self.steps:
+            return np.zeros(self._space.size), 0.0
+        weights = self._current().minimiser(sigma)
+        return self.null.lift(self._lanczos.combine(weights), self._rtol), math.sqrt(weights @ weights)
+
+    def flattest(self) -> Vector:
+        """The direction of least curvature found."""
+        return self.null.lift(self._lanczos.combine(self._current().leftmost), self._rtol)

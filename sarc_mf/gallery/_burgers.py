@@ -1,0 +1,113 @@
+"""Control of the time-dependent Burgers equation, with nothing assembled."""
+
+import numpy as np
+from scipy.linalg.lapack import dgttrf, dgttrs
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.vectors import Map, Vector
+from .._model.jacobian import StateControlJacobian
+from .._model.problem import Problem
+from ._case import Case, check_parameters
+from ._grid import inner
+
+
+def _operator(size: int, apply: Map, adjoint: Map) -> LinearOperator:
+    return LinearOperator((size, size), matvec=apply, rmatvec=adjoint, dtype=np.float64)
+
+
+class _Scheme:
+    """Implicit Euler and central differences. Arrays are (time, space); equations carry the weight h·dt."""
+
+    def __init__(self, size: int, viscosity: float) -> None:
+        self.shape = (size, size)
+        h, dt = 1 / (size + 1), 1 / size
+        self.points, self.cell = h * np.arange(1, size + 1), h * dt
+        self.inertia, self._viscous, self._convective = h, viscosity * dt / h, dt / 2
+
+    def linear(self, y: Vector, backwards: bool = False) -> Vector:
+        """y_t − ν y_xx from a zero state, or its transpose."""
+        out = (self.inertia + 2 * self._viscous) * y
+        out[:, 1:] -= self._viscous * y[:, :-1]
+        out[:, :-1] -= self._viscous * y[:, 1:]
+        if backwards:
+            out[:-1] -= self.inertia * y[1:]
+        else:
+            out[1:] -= self.inertia * y[:-1]
+        return out
+
+    def derivative(self, y: Vector) -> Vector:
+        """y_x, which is skew-symmetric."""
+        out = np.zeros(self.shape)
+        out[:, :-1] = y[:, 1:]
+        out[:, 1:] -= y[:, :-1]
+        out *= self._convective
+        return out
+
+    def state_block(self, y: Vector) -> LinearOperator:
+        def apply(v: Vector) -> Vector:
+            v = v.reshape(self.shape)
+            return (self.linear(v) + self.derivative(y * v)).ravel()
+
+        def adjoint(w: Vector) -> Vector:
+            w = w.reshape(self.shape)
+            return (self.linear(w, backwards=True) - y * self.derivative(w)).ravel()
+
+        return _operator(y.size, apply, adjoint)
+
+    def stepper(self, y: Vector) -> LinearOperator:
+        """March the linearised equation forwards in time, or its adjoint backwards."""
+        middle = np.full(self.shape[1], self.inertia + 2 * self._viscous)
+        below, above = -self._viscous - self._convective * y[:, :-1], -self._viscous + self._convective * y[:, 1:]
+        factors = [dgttrf(lower, middle, upper)[:5] for lower, upper in zip(below, above, strict=True)]
+
+        def march(rhs: Vector, times: range, trans: str) -> Vector:
+            rhs, out, last = rhs.reshape(self.shape), np.empty(self.shape), np.zeros(self.shape[1])
+            for k in times:
+                last = out[k] = dgttrs(*factors[k], rhs[k] + self.inertia * last, trans)[0]
+            return out.ravel()
+
+        times = range(self.shape[0])
+        return _operator(y.size, lambda rhs: march(rhs, times, "N"), lambda rhs: march(rhs, times[::-1], "T"))
+
+
+def burgers(size: int = 64, *, beta: float = 1e-2, viscosity: float = 0.02) -> Case:
+    """Control of y_t + y y_x − ν y_xx = u, holding a steep front in place.
+
+    `size` implicit Euler steps to t = 1 on `size` interior points, with zero boundary values. The
+    first state is also the target at all times. Every derivative is a LinearOperator, and the
+    linearised time stepper is the preconditioner.
+    """
+    check_parameters(size, beta=beta, viscosity=viscosity)
+    if size < 3:
+        raise ValueError(f"size is {size}; expected at least 3")
+    scheme, m = _Scheme(size, viscosity), size * size
+    first = np.tanh(10 * scheme.points) * (1 - np.tanh(15 * (scheme.points - 0.5))) / 2
+    desired = np.concatenate([np.tile(first, size), np.zeros(m)])
+    weights = np.repeat([scheme.cell, beta * scheme.cell], m)
+    control = _operator(m, lambda u: -scheme.cell * u, lambda w: -scheme.cell * w)
+
+    def constraints(x: Vector) -> Vector:
+        y, u = x.reshape(2, size, size)
+        c = scheme.linear(y) + scheme.derivative(y * y / 2) - scheme.cell * u
+        c[0] -= scheme.inertia * first
+        return c.ravel()
+
+    def jacobian(x: Vector) -> StateControlJacobian:
+        y = x[:m].reshape(size, size)
+        return StateControlJacobian(scheme.state_block(y), control, preconditioner=scheme.stepper(y))
+
+    def hessian(x: Vector, multipliers: Vector) -> LinearOperator:
+        diagonal = weights.copy()
+        diagonal[:m] += scheme.derivative(multipliers.reshape(size, size)).ravel()
+        return _operator(2 * m, lambda v: diagonal * v.ravel(), lambda v: diagonal * v.ravel())
+
+    problem = Problem(
+        lambda x: inner(weights * (x - desired), x - desired) / 2,
+        lambda x: weights * (x - desired),
+        constraints,
+        jacobian,
+        hessian,
+        metric=np.full(2 * m, scheme.cell),
+        multiplier_metric=np.full(m, scheme.cell),
+    )
+    return Case(problem, np.zeros(2 * m), (size, size), (size, size), axes=("t", "x"))

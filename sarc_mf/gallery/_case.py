@@ -1,0 +1,30 @@
+"""A gallery problem with its start and the layout of its fields."""
+
+import math
+import numbers
+from dataclasses import dataclass
+
+from .._linalg.vectors import Vector
+from .._model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    problem: Problem
+    x0: Vector
+    state_shape: tuple[int, ...]
+    control_shape: tuple[int, ...]
+    axes: tuple[str, str] = ("x₁", "x₂")  # What the first two array indices run along.
+
+    def fields(self, x: Vector) -> tuple[Vector, Vector]:
+        """The state and the control in x, shaped as their grids."""
+        states = math.prod(self.state_shape)
+        return x[:states].reshape(self.state_shape), x[states:].reshape(self.control_shape)
+
+
+def check_parameters(size: int, **positive: float) -> None:
+    if not isinstance(size, numbers.Integral) or size < 2:
+        raise ValueError(f"size is {size!r}; expected a whole number >= 2")
+    for name, value in positive.items():
+        if not 0 < value < math.inf:
+            raise ValueError(f"{name} is {value!r}; expected a positive number")

@@ -1,0 +1,120 @@
+"""Optimal control of semilinear elliptic equations."""
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg.operators import narrow_indices
+from .._linalg.vectors import SparseMatrix, Vector
+from .._model.jacobian import StateControlJacobian
+from .._model.problem import Problem
+from ._case import Case, check_parameters
+from ._grid import along, differences, inner, interior_points, laplacian
+
+
+def _tracking(
+    stiffness: SparseMatrix, source: SparseMatrix, mass: Vector, control_mass: Vector, target: Vector, beta: float
+) -> Problem:
+    """min ½‖y − target‖² + β/2 ‖u‖² subject to stiffness·y + mass·y³ = source·u, with lumped masses."""
+    m = mass.size
+    stiffness = narrow_indices(scipy.sparse.csr_array(stiffness))
+    stiffness.sum_duplicates()
+    control = narrow_indices(-scipy.sparse.csr_array(source))
+    rows = np.repeat(np.arange(m, dtype=np.int32), np.diff(stiffness.indptr))
+    diagonal = np.flatnonzero(stiffness.indices == rows)
+    weights = np.concatenate([mass, beta * control_mass])
+    places = np.arange(weights.size + 1, dtype=np.int32)
+
+    def offset(x: Vector) -> Vector:
+        return np.concatenate([x[:m] - target, x[m:]])
+
+    def objective(x: Vector) -> float:
+        error = offset(x)
+        return inner(weights * error, error) / 2
+
+    def constraints(x: Vector) -> Vector:
+        y = x[:m]
+        return stiffness @ y + mass * y * y * y + control @ x[m:]
+
+    def jacobian(x: Vector) -> StateControlJacobian:
+        data = stiffness.data.copy()
+        data[diagonal] += 3 * mass * x[:m] ** 2
+        return StateControlJacobian(scipy.sparse.csr_array((data, stiffness.indices, stiffness.indptr)), control)
+
+    def hessian(x: Vector, multipliers: Vector) -> SparseMatrix:
+        data = weights.copy()
+        data[:m] -= 6 * mass * x[:m] * multipliers
+        return scipy.sparse.csr_array((data, places[:-1], places))
+
+    metric = np.concatenate([mass, control_mass])
+    return Problem(
+        objective, lambda x: weights * offset(x), constraints, jacobian, hessian, metric=metric, multiplier_metric=mass
+    )
+
+
+def _distributed(operator: SparseMatrix, cell: float, target: Vector, beta: float) -> Case:
+    mass = np.full(target.size, cell)
+    problem = _tracking(cell * operator, scipy.sparse.diags_array(mass), mass, mass, target.ravel(), beta)
+    return Case(problem, np.zeros(2 * target.size), target.shape, target.shape)
+
+
+def _semilinear(size: int, dimension: int, beta: float) -> Case:
+    check_parameters(size, beta=beta)
+    h, points = interior_points(size, dimension)
+    target = np.exp(2 * points[0])
+    for coordinate in points:
+        target = target * np.sin(2 * np.pi * coordinate)
+    return _distributed(laplacian(size, dimension) / h**2, h**dimension, target, beta)
+
+
+def semilinear2d(size: int = 64, *, beta: float = 1e-4) -> Case:
+    """Distributed control of −Δy + y³ = u on the unit square.
+
+    The five-point scheme on size² interior points, with zero boundary values. The objective is
+    ½‖y − y_d‖² + β/2 ‖u‖², with y_d = exp(2x₁) sin(2πx₁) sin(2πx₂).
+    """
+    return _semilinear(size, 2, beta)
+
+
+def semilinear3d(size: int = 16, *, beta: float = 1e-4) -> Case:
+    """Distributed control of −Δy + y³ = u on the unit cube.
+
+    As `semilinear2d`, with the seven-point scheme and a further factor sin(2πx₃) in y_d.
+    """
+    return _semilinear(size, 3, beta)
+
+
+def convection(size: int = 64, *, beta: float = 1e-3, diffusion: float = 1e-3) -> Case:
+    """Distributed control of −εΔy + w·∇y + y³ = u in a strong circulating wind.
+
+    First-order upwind differences on size² interior points, with zero boundary values. The wind
+    turns about the centre of the unit square with speed up to 2, and y_d is a bump off the centre.
+    """
+    check_parameters(size, beta=beta, diffusion=diffusion)
+    h, (x1, x2) = interior_points(size, 2)
+    s, t = 2 * x1 - 1, 2 * x2 - 1
+    operator, identity = diffusion / h**2 * laplacian(size, 2), scipy.sparse.eye_array(size)
+    for axis, wind in enumerate([2 * t * (1 - s * s), -2 * s * (1 - t * t)]):
+        for part, line in [(np.maximum(wind, 0), differences(size)[:-1]), (np.minimum(wind, 0), differences(size)[1:])]:
+            operator = operator + scipy.sparse.diags_array(part.ravel() / h) @ along(line, axis, 2, identity)
+    return _distributed(operator, h * h, np.exp(-40 * ((x1 - 0.35) ** 2 + (x2 - 0.6) ** 2)), beta)
+
+
+def boundary_control(size: int = 64, *, beta: float = 1e-3) -> Case:
+    """Neumann boundary control of −Δy + y + y³ = 0 on the unit square.
+
+    Finite volumes on size² points, the boundary included, with ∂y/∂n = u on all four sides. The
+    control is listed anticlockwise from the origin, and y_d = 1 + x₁ sin(2πx₂).
+    """
+    check_parameters(size, beta=beta)
+    h, line = 1 / (size - 1), np.linspace(0, 1, size)
+    widths = np.full(size, h)
+    widths[[0, -1]] /= 2
+    mass, edges = np.outer(widths, widths).ravel(), differences(size)[1:-1]
+    stiffness = sum(along(edges.T @ edges / h, axis, 2, scipy.sparse.diags_array(widths)) for axis in range(2))
+    nodes = np.arange(size * size).reshape(size, size)
+    ring = np.concatenate([nodes[:-1, 0], nodes[-1, :-1], nodes[:0:-1, -1], nodes[0, :0:-1]])
+    arcs = np.full(ring.size, h)
+    source = scipy.sparse.csr_array((arcs, (ring, np.arange(ring.size))), shape=(mass.size, ring.size))
+    target = 1 + np.outer(line, np.sin(2 * np.pi * line)).ravel()
+    problem = _tracking(stiffness + scipy.sparse.diags_array(mass), source, mass, arcs, target, beta)
+    return Case(problem, np.zeros(mass.size + ring.size), (size, size), (ring.size,))
