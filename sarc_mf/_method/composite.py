@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.operators import Operator
-from .._linalg.vectors import Vector
+from .._linalg.vectors import EPS, Vector, axpby
 from .._model.evaluator import Evaluator
 from .._model.options import Options
 from .._steps.normal import Normal, NormalStep
@@ -32,12 +32,10 @@ class Step:
     tangential_length: float
     regularised_length: float  # Of the tangential step, in the norm of the cubic term.
     sigma: float
-    slope: float  # (g − Jᵀλ)ᵀp
-    curvature: float  # pᵀBp
+    held: bool  # Whether a radius shortened either part.
     objective_change: float  # gᵀp + ½ pᵀBp
-    linearised: Vector  # c + J p, as computed.
     linearised_violation: float  # ‖c + J n‖, as an exact solve would leave it.
-    drift: float  # The distance between those two.
+    drift: float  # How far c + J p is from that.
 
 
 class Composer:
@@ -89,6 +87,9 @@ class Composer:
             gradient = self.point.residual
             if normal.length > 0:
                 gradient = gradient + self._hessian.apply(normal.vector)
+            rounding = 10 * EPS * self._space.plain_norm(self.point.gradient)
+            if self._space.plain_norm(gradient) <= rounding:
+                gradient = np.zeros_like(gradient)
             self._tangential = None  # Free the old basis first.
             self._tangential, self._tangential_for = self._subproblem(gradient, self.rtol), normal
         return self._tangential
@@ -101,42 +102,42 @@ class Composer:
             self.escaping = True
         return self._tangential
 
-    def compose(self, normal: NormalStep, sigma: float, longest: float, penalty: float) -> Step:
+    def compose(self, normal: NormalStep, sigma: float, longest: float, penalty: float, norm_ratio: float = 0.0) -> Step:
         """The step for σ, or for as much more as keeps its tangential part within `longest`."""
-        subproblem = self.tangential(normal)
+        subproblem, least = self.tangential(normal), sigma
+        if subproblem.steps and norm_ratio:
+            sigma = max(sigma, subproblem.sigma_for(longest * norm_ratio) if longest < math.inf else 0.0)
         tangent, regularised = subproblem.solve(sigma, self.forcing)
         length = self._space.norm(tangent)
-        for _ in range(3):
-            if not length > 1.1 * longest:
+        for _ in range(4):
+            if not length > 1.2 * longest:
                 break
             sigma = max(sigma, subproblem.sigma_for(regularised * longest / length))
             tangent, regularised = subproblem.solve(sigma, self.forcing)
             length = self._space.norm(tangent)
         if self.escaping and self._space.pair(self.point.residual, tangent) > 0:
             tangent = -tangent
-        return self._predict(normal.vector + tangent, normal, length, regularised, sigma, penalty)
+        vector, change, left, drift = self._predict(normal.vector + tangent, normal, penalty)
+        held = sigma > least or not normal.whole or length > 0.8 * longest
+        return Step(vector, self._space.norm(vector), normal, length, regularised, sigma, held, change, left, drift)
 
-    def _predict(
-        self, vector: Vector, normal: NormalStep, tangential: float, regularised: float, sigma: float, penalty: float
-    ) -> Step:
-        point, rows, pair = self.point, self._rows, self._space.pair
-        slope, curvature = pair(point.residual, vector), pair(self._hessian.apply(vector), vector)
-        left = rows.dual_norm(normal.remainder)
-        linearised = point.values.c + point.jacobian.apply(vector)
-        error = linearised - normal.remainder
-        drift = rows.dual_norm(error)
-        allowed = self._allowed_drift(point.values.violation - left, abs(slope + curvature / 2), penalty)
+    def _lagrangian_change(self, vector: Vector) -> float:
+        image = self._hessian.apply(vector)
+        axpby(1.0, self.point.residual, 0.5, image)
+        return self._space.pair(image, vector)
+
+    def _predict(self, vector: Vector, normal: NormalStep, penalty: float) -> tuple[Vector, float, float, float]:
+        """The finished step, with its `objective_change`, `linearised_violation` and `drift`."""
+        point, rows = self.point, self._rows
+        aim = normal.remainder - point.values.c
+        error = point.jacobian.apply(vector) - aim
+        change, left, drift = self._lagrangian_change(vector), rows.dual_norm(normal.remainder), rows.dual_norm(error)
+        allowed = self._allowed_drift(point.values.violation - left, abs(change), penalty)
         if drift > allowed and not point.projector.exact:
-            # One more solve returns the finished step to the linearised constraints.
+            # One more solve returns the step to the linearised constraints.
             vector = vector + point.projector.least_norm(error, max(0.5 * allowed / drift, 1e-8))
-            slope, curvature = pair(point.residual, vector), pair(self._hessian.apply(vector), vector)
-            linearised = point.values.c + point.jacobian.apply(vector)
-            drift = rows.dual_norm(linearised - normal.remainder)
-        change = slope + curvature / 2 + rows.pair(normal.remainder - point.values.c, point.multipliers)
-        length = self._space.norm(vector)
-        return Step(
-            vector, length, normal, tangential, regularised, sigma, slope, curvature, change, linearised, left, drift
-        )
+            change, drift = self._lagrangian_change(vector), rows.dual_norm(point.jacobian.apply(vector) - aim)
+        return vector, change + rows.pair(aim, point.multipliers), left, drift
 
     def _allowed_drift(self, feasibility_gain: float, objective_gain: float, penalty: float) -> float:
         """How far c + J p may miss its aim without blurring the merit model (Heinkenschloss and Ridzal, 2014)."""

@@ -14,15 +14,18 @@ from .state import Controls
 
 ETA_1, ETA_2 = 1e-4, 0.75
 NU = 0.1
-FIRST_RADIUS = 3.0
-FIRST_TANGENT = 1.0
+FIRST_NEWTON = 3.0
+FIRST_RADIUS = 0.3
+FIRST_TANGENT = 3.0
+FIRST_BENT = 0.5
 FIRST_SIGMA = 1e-3
 SIGMA_CUT = 0.01
 GROW = 4.0
+GROW_MAX = 10.0
 GROW_OK = 1.5
-MOST_DEBTS = 4
 CONTRACTION = 0.7
 AIM = 0.35
+BENT_AIM = 0.2
 PENALTY_DECAY = 0.1
 PENALTY_LAMBDA = 1.0
 PENALTY_UP = 1.5
@@ -33,32 +36,37 @@ SHRINK_LO, SHRINK_HI = 0.1, 0.5
 class DefaultRules(Rules):
     safeguards = True
 
-    def multiplier_bound(self, point: Point, controls: Controls) -> float:
+    def multiplier_bound(self, point: Point) -> float:
         space, values = self._evaluator.space, point.values
         if values.violation <= self._options.tol:
             return math.inf
         return BOUND * space.dual_norm(point.gradient) * typical_length(space, values.x) / values.violation
 
     def step(self, composer: Composer, controls: Controls) -> Step:
-        length = typical_length(self._evaluator.space, composer.point.values.x)
+        point = composer.point
+        length = typical_length(self._evaluator.space, point.values.x)
         first = not controls.radius
-        if first or (composer.escaping and not controls.sigma):
-            controls.radius = FIRST_RADIUS * length
-        normal, longest = composer.normal.safeguarded(controls.radius), controls.radius
+        if first:
+            near = composer.normal.length <= FIRST_NEWTON * length
+            controls.radius = (FIRST_NEWTON if near else FIRST_RADIUS) * length * controls.boldness
+            controls.bent_radius = FIRST_BENT * length * controls.boldness
+        normal = composer.normal.safeguarded(controls.radius)
+        subproblem = composer.tangential(normal)
         if not controls.sigma:
-            subproblem = composer.tangential(normal)
-            cauchy = subproblem.cauchy_length()
-            reach = max(cauchy, length)
+            reach = max(subproblem.cauchy_length(), length)
             controls.sigma = FIRST_SIGMA * subproblem.slope / reach / reach
-            if cauchy:
-                subproblem.converge(controls.sigma, composer.forcing)
-            if subproblem.steps and subproblem.curvatures[0] > 0:
-                longest = math.inf if not composer.cheap else max(longest, 10 * cauchy)
-            else:
-                longest = FIRST_TANGENT * length
-                controls.sigma = max(controls.sigma, subproblem.sigma_for(longest))
-        step = composer.compose(normal, controls.sigma, longest, controls.penalty)
+        longest = controls.radius
+        if first:
+            longest = math.inf if point.values.violation <= self._options.tol else FIRST_TANGENT * length
+        if controls.sigma:
+            subproblem.converge(controls.sigma, composer.forcing, longest * (controls.norm_ratio or math.inf))
+        if subproblem.steps and subproblem.curvatures[0] <= 0:
+            longest = min(longest, controls.bent_radius)
+            controls.sigma = controls.sigma or subproblem.sigma_for(longest)
+        step = composer.compose(normal, controls.sigma, longest, controls.penalty, controls.norm_ratio)
         controls.sigma = step.sigma
+        if step.tangential_length:
+            controls.norm_ratio = step.regularised_length / step.tangential_length
         if first:
             controls.radius = max(controls.radius, step.tangential_length)
         return step
@@ -71,14 +79,19 @@ class DefaultRules(Rules):
 
     def penalty(self, point: Point, step: Step, controls: Controls) -> float:
         objective, feasibility = self._decreases(point, step)
-        rows, space = self._evaluator.multiplier_space, self._evaluator.space
+        rows = self._evaluator.multiplier_space
         least = -objective / ((1 - NU) * feasibility) if feasibility > 1e-12 * point.values.violation else 0.0
-        price = min(rows.norm(point.multipliers), self.multiplier_bound(point, controls))
+        price = min(rows.norm(point.multipliers), self.multiplier_bound(point))
         wanted = max(PENALTY_UP * least, PENALTY_LAMBDA * price)
         if wanted <= 0 and point.values.violation > 0:
-            wanted = max(abs(objective), EPS * abs(point.values.f)) / point.values.violation or 1.0
-        if controls.debts:
+            wanted = controls.penalty or max(abs(objective), EPS * abs(point.values.f)) / point.values.violation or 1.0
+        error = max(
+            point.optimality / max(controls.largest_optimality, self._options.tol),
+            point.values.violation / max(controls.largest_violation, self._options.tol),
+        )
+        if controls.debts or error > 0.9 * controls.error_at_last_fall or wanted >= controls.penalty:
             return max(wanted, controls.penalty)
+        controls.error_at_last_fall = error
         return max(wanted, PENALTY_DECAY * controls.penalty)
 
     def judge(self, point: Point, step: Step, trial: Values, controls: Controls) -> Verdict:
@@ -95,30 +108,22 @@ class DefaultRules(Rules):
 
         ratio = ratio_at(trial.f, trial.violation)
         verdict = Verdict(trial, ratio >= ETA_1, ratio, predicted <= noise, 0.0, ratio)
-        correction = None
-        if ratio < ETA_2 and rows.size:
-            error = trial.c - step.normal.remainder
-            correction = point.projector.least_norm(error, 1e-2)
-            left = step.linearised_violation
-            if not point.projector.full_rank:
-                left = rows.dual_norm(trial.c + point.jacobian.apply(correction))
-            hoped = ratio_at(trial.f + space.pair(point.gradient, correction), left)
-            verdict = replace(verdict, contraction=space.norm(correction) / step.length, model_ratio=hoped)
-        if not controls.debts:
-            controls.anchor_f, controls.anchor_violation = here.f, here.violation
-        gain = controls.anchor_f - trial.f + penalty * (controls.anchor_violation - trial.violation)
-        if gain + noise >= ETA_1 * max(predicted, 0.0) and (verdict.accepted or controls.debts):
-            controls.debts = 0
-            return replace(verdict, accepted=True)
-        if verdict.accepted:
+        if ratio >= ETA_2 and not (point.projector.exact or step.held):
             return verdict
-        if correction is None or verdict.model_ratio < ETA_1 or verdict.contraction > CONTRACTION:
+        correction = point.projector.least_norm(trial.c - step.normal.remainder, 0.1)
+        left = step.linearised_violation
+        if not point.projector.full_rank:
+            left = rows.dual_norm(trial.c + point.jacobian.apply(correction))
+        hoped = ratio_at(trial.f + space.pair(point.gradient, correction), left)
+        moved = space.norm(point.projector.dependent(step.vector))
+        contraction = space.norm(correction) / max(moved, 1e-3 * step.length)
+        verdict = replace(verdict, contraction=contraction, model_ratio=hoped)
+        if verdict.accepted or not (hoped >= ETA_1 and contraction <= CONTRACTION):
             return verdict
-        if controls.debts < MOST_DEBTS:
-            controls.debts += 1
-            return replace(verdict, accepted=True)
+        if controls.credit:
+            return replace(verdict, accepted=True, on_credit=True)
         try:
-            corrected = self._evaluator.values(trial.x + correction)
+            corrected = self._evaluator.values(trial.x + point.projector.least_norm(trial.c - step.normal.remainder, 1e-3))
         except NonFinite:
             return verdict
         ratio = ratio_at(corrected.f, corrected.violation)
@@ -126,25 +131,32 @@ class DefaultRules(Rules):
 
     def adapt(self, composer: Composer, step: Step, verdict: Verdict, controls: Controls) -> None:
         longest = max(step.normal.length, step.tangential_length)
+        contraction = max(verdict.contraction, 1e-9)
         if verdict.accepted:
             if verdict.ratio >= ETA_2:
-                growth = GROW
+                growth = min(max(GROW, AIM / contraction), GROW_MAX if abs(verdict.ratio - 1) < 0.05 else GROW)
             else:
-                growth = min(AIM / max(verdict.contraction, 1e-9), GROW if verdict.model_ratio >= ETA_2 else GROW_OK)
+                growth = min(AIM / contraction, GROW if verdict.model_ratio >= ETA_2 else GROW_OK)
                 if verdict.ratio >= 0.25:
                     growth = max(growth, 1.0)
                 elif verdict.model_ratio < 0.25:
                     growth = min(growth, 0.7)
             controls.radius = max(growth * longest, controls.radius if growth >= 1 else 0.0)
-            if max(verdict.ratio, verdict.model_ratio) >= ETA_2:
-                controls.sigma = max(SIGMA_CUT * controls.sigma, 1e-150)
+            controls.bent_radius = min(BENT_AIM / contraction * longest, max(growth * longest, controls.bent_radius))
+            if max(verdict.ratio, verdict.model_ratio) >= ETA_2 and controls.sigma:
+                space, point = self._evaluator.space, composer.point
+                length = typical_length(space, point.values.x)
+                floor = 1e-12 * space.dual_norm(point.gradient) / length / length / (controls.norm_ratio or 1.0)**3
+                controls.sigma = min(controls.sigma, max(SIGMA_CUT * controls.sigma, floor, 1e-150))
             return
         shrink = SHRINK_HI
         if verdict.trial is None:
             shrink = 0.25
         else:
-            if verdict.contraction > 0:
-                shrink = min(shrink, AIM / verdict.contraction)
+            shrink = min(shrink, AIM / contraction)
             if verdict.model_ratio < ETA_1:
                 shrink = min(shrink, math.sqrt(0.5 / (1 - verdict.model_ratio)))
+        length = typical_length(self._evaluator.space, composer.point.values.x)
         controls.radius = max(shrink, SHRINK_LO) * longest
+        if controls.radius > FIRST_TANGENT * length and shrink < SHRINK_LO:
+            controls.radius = math.sqrt(controls.radius * FIRST_TANGENT * length)

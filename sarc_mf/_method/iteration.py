@@ -8,6 +8,7 @@ from .._linalg.work import NonFinite, SolveFailure
 from .._model.differences import typical_length
 from .._model.evaluator import Evaluator, Values
 from .._model.options import Options
+from . import watchdog
 from .composite import Composer, Step
 from .default_rules import DefaultRules
 from .diagnosis import slopes_disagree
@@ -60,14 +61,16 @@ class Method:
             verdict = replace(verdict, trial=None, accepted=False)
         rules.adapt(composer, step, verdict, controls)  # (15)
         self._count_idle(state, verdict)
+        if not state.point.meets(self._options.tol):
+            watchdog.settle(state, point, step, verdict)
         return Outcome(verdict.accepted, step.length, verdict.ratio)
 
     def composer(self, state: State) -> Composer:
         point, controls = state.point, state.controls
-        if self._composer is None:
+        if self._composer is None or self._composer.point is not point:
             controls.largest_optimality = max(controls.largest_optimality, point.optimality)
             controls.largest_violation = max(controls.largest_violation, point.values.violation)
-            hessian = self.lineariser.hessian(point, self.rules.multiplier_bound(point, controls))
+            hessian = self.lineariser.hessian(point, self.rules.multiplier_bound(point))
             self._composer = Composer(point, hessian, controls, self._evaluator, self._options)
         return self._composer
 
@@ -89,7 +92,7 @@ class Method:
             new = self.lineariser.point(values, old.multipliers)
             self.lineariser.estimate_multipliers(new)
             if not new.meets(self._options.tol) and not controls.restoring_from:
-                self.lineariser.hessian(new, self.rules.multiplier_bound(new, controls))
+                self.lineariser.hessian(new, self.rules.multiplier_bound(new))
         except NonFinite as error:
             controls.non_finite = str(error)
             return False
@@ -134,12 +137,16 @@ class Method:
     @staticmethod
     def _forget_scales(state: State) -> None:
         controls = state.controls
-        controls.sigma = controls.radius = 0.0
+        controls.sigma = controls.radius = controls.norm_ratio = 0.0
         controls.poor_normal_steps = controls.idle_steps = controls.debts = 0
+        state.anchor = None
 
     def _recover(self, state: State) -> bool:
         """Turn to restoration, if the iteration is stuck short of feasibility."""
         point, controls = state.point, state.controls
+        if state.anchor is not None and not point.meets(self._options.tol):
+            watchdog.retreat(state)
+            return True
         floor = max(self._options.tol, 100 * point.noise)
         if not self.rules.safeguards or controls.restoring_from or point.values.violation <= floor:
             return False
@@ -165,5 +172,5 @@ class Method:
         if state.point.values.violation <= max(RESTORED * controls.restoring_from, self._options.tol):
             controls.restoring_from = 0.0
             self._forget_scales(state)
-            controls.radius = controls.restoration_radius
+            controls.radius = controls.bent_radius = controls.restoration_radius
         return Outcome(accepted, length, ratio)

@@ -21,6 +21,7 @@ class Verdict:
     negligible: bool = False  # Whether rounding hides the predicted decrease.
     contraction: float = 0.0  # The length of the second-order correction, per length of the step.
     model_ratio: float = 0.0  # The ratio that a perfect correction would give.
+    on_credit: bool = False
 
 
 class Rules(ABC):
@@ -47,7 +48,7 @@ class Rules(ABC):
     def adapt(self, composer: Composer, step: Step, verdict: Verdict, controls: Controls) -> None:
         """Step 4: set σ and the radius."""
 
-    def multiplier_bound(self, point: Point, controls: Controls) -> float:
+    def multiplier_bound(self, point: Point) -> float:
         """The longest multipliers that the Hessian is given."""
         return math.inf
 

@@ -56,7 +56,7 @@ class Solver:
             return
         try:
             method.lineariser.estimate_multipliers(point)
-            method.lineariser.hessian(point, method.rules.multiplier_bound(point, state.controls))
+            method.lineariser.hessian(point, method.rules.multiplier_bound(point))
         except OutOfTime:
             self._ending = Ending(Status.TIME_LIMIT)
         state.best = Summary.of(point)

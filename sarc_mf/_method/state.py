@@ -15,11 +15,15 @@ class Controls:
     sigma: float = 0.0  # Zero until the first tangential step gives it a scale.
     radius: float = 0.0  # The longest step allowed; zero until the first step.
     penalty: float = 0.0
+    bent_radius: float = 0.0  # The longest tangential step along negative curvature.
+    norm_ratio: float = 0.0  # The latest tangential step's length in the cubic term's norm, per length in M.
+    boldness: float = 1.0  # A factor on the first radius.
+    error_at_last_fall: float = math.inf  # The relative KKT error when the penalty was last lowered.
 
-    # The last iterate that lowered the merit function, and the steps taken on credit since.
-    anchor_f: float = math.inf
-    anchor_violation: float = math.inf
+    # The watchdog's account.
+    credit: bool = True
     debts: int = 0
+    anchor_radius: float = 0.0
 
     # The scales against which progress sets the inner tolerances.
     largest_optimality: float = 0.0
@@ -61,6 +65,7 @@ class Summary:
 class State:
     point: Point
     best: Summary
+    anchor: Point | None = None  # Where the watchdog returns to, while steps are taken on credit.
     controls: Controls = field(default_factory=Controls)
     history: list[Iteration] = field(default_factory=list)
 

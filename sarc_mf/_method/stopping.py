@@ -93,11 +93,12 @@ class Referee:
         controls.min_curvature = min(controls.min_curvature, least)
         reach = typical_length(self._evaluator.space, point.values.x)
         if self._escaping_from is point:
-            reach = min(reach, controls.radius)
+            reach = min(reach, controls.radius or reach)
         noise = (1e-6 if point.projector.exact else 1e-4) * float(abs(curvatures).max())
         if -least <= max(noise, 30 * self._options.tol / reach):
             return False
         if self._escaping_from is not point and self._method.rules.safeguards:
-            controls.sigma = 0.0  # Its scale came from gradients, and there is none here.
+            controls.sigma = controls.radius = 0.0  # Their scales came from gradients, and there is none here.
+            state.anchor, controls.debts = None, 0
         self._escaping_from = point
         return True

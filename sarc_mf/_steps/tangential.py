@@ -70,13 +70,22 @@ class Tangential:
     def sigma_for(self, length: float) -> float:
         return self._current().sigma_for(length) if self.steps and length > 0 else 0.0
 
-    def converge(self, sigma: float, forcing: float) -> None:
-        """Grow the space until the model's gradient at its minimiser is `forcing` of the first."""
+    def _residual(self, sigma: float, longest: float) -> float:
+        model = self._current()
+        weights = model.minimiser(sigma)
+        if weights @ weights > longest * longest:
+            weights = model.minimiser(max(sigma, model.sigma_for(longest)))
+        return self._lanczos.couplings[-1] * abs(weights[-1])
+
+    def converge(self, sigma: float, forcing: float, longest: float = math.inf) -> None:
+        """Grow the space until the model's gradient at its minimiser is `forcing` of the first.
+
+        Where the minimiser is longer than `longest`, that of a larger σ counts instead.
+        """
         if self.slope == 0 or self._restarts:
             return
-        lanczos, residual = self._lanczos, self.slope
-        if self.steps:
-            residual = lanczos.couplings[-1] * abs(self._current().minimiser(sigma)[-1])
+        lanczos = self._lanczos
+        residual = self._residual(sigma, longest) if self.steps else self.slope
         while residual > forcing * self.slope and self.steps < MOST_STEPS and not lanczos.exhausted:
             # Later vectors weigh less in the step, so their solves may be looser in proportion
             # (Simoncini and Szyld, 2003).
@@ -84,7 +93,7 @@ class Tangential:
             for _ in range(1 + self.steps // 30):
                 if not lanczos.exhausted:
                     lanczos.extend(rtol)
-            residual = lanczos.couplings[-1] * abs(self._current().minimiser(sigma)[-1])
+            residual = self._residual(sigma, longest)
         if lanczos.exhausted and 0 < self.steps < self.null.dimension:
             self.explore(self.steps + PROBE_STEPS)
 

@@ -52,6 +52,10 @@ class Projector(NullSpace, ABC):
         """The Levenberg-Marquardt step of length about `radius`, if this projector has one."""
         return None
 
+    def dependent(self, step: Vector) -> Vector:
+        """The part of a step that is in the variables which `least_norm` moves."""
+        return step
+
     def precondition(self, inverse: Operator) -> None:
         """Take the norm from an approximate inverse of the reduced Hessian, if its shape fits."""
 

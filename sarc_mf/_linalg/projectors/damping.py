@@ -11,7 +11,7 @@ def find_damping(length: Callable[[float], float], radius: float, slope: float, 
     called with is the one returned. The length falls smoothly on a log-log scale, which suits
     false position; the scale's forty decades are why SciPy's bracketing solvers do not fit.
     """
-    high = math.log(slope / radius)
+    high = math.log(min(max(slope / radius, 1e-200), 1e200))
     low, error_low, error_high, guess = -math.inf, math.inf, -1.0, high - 2.0
     for attempt in range(40):
         damping = math.exp(guess)

@@ -38,6 +38,9 @@ class StateControlProjector(Projector):
             reduced -= minus
         return reduced
 
+    def dependent(self, step: Vector) -> Vector:
+        return self._split.join(step[self._split.state], np.zeros(self.dimension))
+
     def precondition(self, inverse: Operator) -> None:
         split, zero = self._split, np.zeros(self.jacobian.shape[0])
         self.gram = None

@@ -1,0 +1,1 @@
+"""Test problems and peer solvers, shared by the benchmarks and the tests."""

@@ -1,0 +1,77 @@
+"""A problem with explicit derivatives, and a KKT test that owes nothing to any solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+import sarc_mf
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def products_only(matrix: Any) -> LinearOperator:
+    """An operator that does not let its entries be seen."""
+    transposed = matrix.T
+    return LinearOperator(matrix.shape, lambda v: matrix @ v, lambda w: transposed @ w, dtype=np.float64)
+
+
+@dataclass
+class Reference:
+    """`hessian(x, lam)` is that of f − lam·c."""
+
+    name: str
+    x0: np.ndarray
+    f: Callable[[np.ndarray], float]
+    g: Callable[[np.ndarray], np.ndarray]
+    c: Callable[[np.ndarray], np.ndarray]
+    jacobian: Callable[[np.ndarray], Any]
+    hessian: Callable[[np.ndarray, np.ndarray], Any]
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    constraint_bounds: tuple[np.ndarray, np.ndarray] | None = None
+    visited: set[bytes] = field(default_factory=set)
+
+    def watched(self) -> "Reference":
+        """A copy that notes each point at which any function is evaluated."""
+        visited: set[bytes] = set()
+
+        def watch(function: Callable[..., Any]) -> Callable[..., Any]:
+            def call(x: np.ndarray, *rest: np.ndarray) -> Any:
+                visited.add(np.asarray(x, dtype=float).tobytes())
+                with np.errstate(all="ignore"):
+                    return function(x, *rest)
+
+            return call
+
+        names = ("f", "g", "c", "jacobian", "hessian")
+        return replace(self, visited=visited, **{name: watch(getattr(self, name)) for name in names})
+
+    @property
+    def trial_points(self) -> int:
+        """Distinct points evaluated, other than the start."""
+        return len(self.visited - {self.x0.tobytes()})
+
+    def perturbed(self, seed: int) -> "Reference":
+        """The start moved by Gaussian noise of half its size, or of 0.5 where it is smaller than 1."""
+        noise = np.random.default_rng(seed).standard_normal(self.x0.size)
+        return replace(self, x0=self.x0 + 0.5 * np.maximum(abs(self.x0), 1) * noise)
+
+    def problem(self, *, operators: bool = False, hessian: bool = True) -> sarc_mf.Problem:
+        wrap = products_only if operators else lambda matrix: matrix
+        second = (lambda x, lam: wrap(self.hessian(x, lam))) if hessian else None
+        return sarc_mf.Problem(self.f, self.g, self.c, lambda x: wrap(self.jacobian(x)), second)
+
+    def residuals(self, x: np.ndarray) -> tuple[float, float]:
+        """‖c‖ and ‖Nᵀg‖, with the null-space basis N from a dense SVD."""
+        with np.errstate(all="ignore"):
+            c, g, jacobian = self.c(x), self.g(x), dense(self.jacobian(x))
+            if not (np.isfinite(c).all() and np.isfinite(g).all() and np.isfinite(jacobian).all()):
+                return np.inf, np.inf
+            reduced = scipy.linalg.null_space(jacobian).T @ g if g.any() and c.size else g
+            return float(np.linalg.norm(c)), float(np.linalg.norm(reduced))
