@@ -27,9 +27,13 @@ CONTRACTION = 0.7
 AIM = 0.35
 BENT_AIM = 0.2
 PENALTY_DECAY = 0.1
-PENALTY_LAMBDA = 1.0
+PENALTY_LAMBDA = 0.2
 PENALTY_UP = 1.5
 BOUND = 10.0
+CORRECT_BELOW = 1e-4
+HELD_CREDIT = 0.0
+CORRECTIONS = 2
+REST = 0.3
 SHRINK_LO, SHRINK_HI = 0.1, 0.5
 
 
@@ -47,10 +51,11 @@ class DefaultRules(Rules):
         length = typical_length(self._evaluator.space, point.values.x)
         first = not controls.radius
         if first:
-            near = composer.normal.length <= FIRST_NEWTON * length
-            controls.radius = (FIRST_NEWTON if near else FIRST_RADIUS) * length * controls.boldness
-            controls.bent_radius = FIRST_BENT * length * controls.boldness
-        normal = composer.normal.safeguarded(controls.radius)
+            near = point.values.violation <= REST * self._options.tol or composer.normal.newton.length <= FIRST_NEWTON * length
+            controls.radius = (FIRST_NEWTON if near else FIRST_RADIUS) * length
+            controls.bent_radius = FIRST_BENT * length
+        resting = point.values.violation <= REST * self._options.tol
+        normal = composer.normal.none if resting else composer.normal.safeguarded(controls.radius)
         subproblem = composer.tangential(normal)
         if not controls.sigma:
             reach = max(subproblem.cauchy_length(), length)
@@ -110,24 +115,38 @@ class DefaultRules(Rules):
         verdict = Verdict(trial, ratio >= ETA_1, ratio, predicted <= noise, 0.0, ratio)
         if ratio >= ETA_2 and not (point.projector.exact or step.held):
             return verdict
-        correction = point.projector.least_norm(trial.c - step.normal.remainder, 0.1)
-        left = step.linearised_violation
-        if not point.projector.full_rank:
-            left = rows.dual_norm(trial.c + point.jacobian.apply(correction))
+        correction, contraction, left = self._correction(point, step, trial, 0.1)
         hoped = ratio_at(trial.f + space.pair(point.gradient, correction), left)
-        moved = space.norm(point.projector.dependent(step.vector))
-        contraction = space.norm(correction) / max(moved, 1e-3 * step.length)
         verdict = replace(verdict, contraction=contraction, model_ratio=hoped)
-        if verdict.accepted or not (hoped >= ETA_1 and contraction <= CONTRACTION):
+        if ratio >= (CORRECT_BELOW if step.held else ETA_1) or not (hoped >= max(ETA_1, ratio + 0.2) and contraction <= CONTRACTION):
             return verdict
-        if controls.credit:
+        if controls.credit and (not step.held or HELD_CREDIT > contraction):
             return replace(verdict, accepted=True, on_credit=True)
-        try:
-            corrected = self._evaluator.values(trial.x + point.projector.least_norm(trial.c - step.normal.remainder, 1e-3))
-        except NonFinite:
-            return verdict
-        ratio = ratio_at(corrected.f, corrected.violation)
-        return replace(verdict, trial=corrected, accepted=True, ratio=ratio) if ratio >= ETA_1 else verdict
+        for _ in range(int(CORRECTIONS)):
+            try:
+                corrected = self._evaluator.values(trial.x + correction)
+            except NonFinite:
+                break
+            better = ratio_at(corrected.f, corrected.violation)
+            if better >= max(ETA_1, verdict.ratio):
+                return replace(verdict, trial=corrected, accepted=True, ratio=better)
+            if not 1 - better < 0.3 * (1 - ratio):
+                break
+            trial, ratio = corrected, better
+            correction, _, _ = self._correction(point, step, trial, 0.1)
+        return verdict
+
+    def _correction(self, point: Point, step: Step, trial: Values, rtol: float) -> tuple[Vector, float, float]:
+        space, projector = self._evaluator.space, point.projector
+        error = trial.c - step.normal.remainder
+        correction, left = projector.least_norm(error, rtol), step.linearised_violation
+        moved = max(space.norm(projector.dependent(step.vector)), 1e-3 * step.length)
+        solved = projector.full_rank
+        if space.norm(correction) > CONTRACTION * moved and step.normal.damping:
+            correction, solved = projector.damped(error, step.normal.damping, rtol), False
+        if not solved:
+            left = self._evaluator.multiplier_space.dual_norm(trial.c + point.jacobian.apply(correction))
+        return correction, space.norm(correction) / moved, left
 
     def adapt(self, composer: Composer, step: Step, verdict: Verdict, controls: Controls) -> None:
         longest = max(step.normal.length, step.tangential_length)
@@ -141,8 +160,10 @@ class DefaultRules(Rules):
                     growth = max(growth, 1.0)
                 elif verdict.model_ratio < 0.25:
                     growth = min(growth, 0.7)
+            if verdict.on_credit:
+                growth = min(growth, 1.0)
             controls.radius = max(growth * longest, controls.radius if growth >= 1 else 0.0)
-            controls.bent_radius = min(BENT_AIM / contraction * longest, max(growth * longest, controls.bent_radius))
+            controls.bent_radius = min(max(BENT_AIM / contraction, 0.25) * longest, max(growth * longest, controls.bent_radius))
             if max(verdict.ratio, verdict.model_ratio) >= ETA_2 and controls.sigma:
                 space, point = self._evaluator.space, composer.point
                 length = typical_length(space, point.values.x)

@@ -12,6 +12,7 @@ from . import watchdog
 from .composite import Composer, Step
 from .default_rules import DefaultRules
 from .diagnosis import slopes_disagree
+from .excursion import newton_excursion
 from .point import Lineariser, Point
 from .restoration import Restorer
 from .rules import PaperRules, Rules, Verdict
@@ -21,6 +22,7 @@ POOR_GAIN = 0.01
 POOR_STEPS = 5
 RESTORED = 0.5
 IDLE_STEPS = 8
+CRAWL_STEPS = 60
 
 
 class Stuck(Exception):
@@ -39,6 +41,8 @@ class Method:
 
     def advance(self, state: State) -> Outcome:
         """Try one step, or raise `Stuck`."""
+        if self._crawling(state) and (outcome := self._leap(state)):
+            return outcome
         while True:
             try:
                 return self._restore(state) if state.controls.restoring_from else self._iterate(state)
@@ -46,8 +50,31 @@ class Method:
                 if not self.demote(state):
                     raise Stuck from None
             except Stuck:
-                if not self._recover(state):
-                    raise
+                if self._recover(state):
+                    continue
+                if outcome := self._leap(state):
+                    return outcome
+                raise
+
+    def _crawling(self, state: State) -> bool:
+        controls, violation = state.controls, state.point.values.violation
+        controls.crawl_steps += 1
+        if violation <= max(0.1 * controls.crawl_violation, self._options.tol):
+            controls.crawl_steps, controls.crawl_violation = 0, violation
+        return controls.crawl_steps > CRAWL_STEPS and bool(controls.restoring_from)
+
+    def _leap(self, state: State) -> Outcome | None:
+        """Make the one Newton excursion of a solve, where factorisations make it cheap."""
+        point, controls, start = state.point, state.controls, state.start
+        if start is None or not controls.restoring_from or not point.projector.exact:
+            return None
+        state.start = None
+        found = newton_excursion(start, point.values.violation, self._evaluator, self._options.tol)
+        if found is None or not self._move(state, found):
+            return None
+        controls.restoring_from = 0.0
+        self._forget_scales(state)
+        return Outcome(True, self._evaluator.space.norm(found.x - point.values.x), math.nan)
 
     def _iterate(self, state: State) -> Outcome:
         point, controls, rules = state.point, state.controls, self.rules

@@ -49,7 +49,7 @@ class Solver:
         self._method = method = Method(evaluator, self._options)
         self._referee = Referee(method, evaluator, self._options)
         point = method.lineariser.point(values, np.zeros(values.c.size))
-        self._state = state = State(point, Summary.of(point))
+        self._state = state = State(point, Summary.of(point), values if values.c.size <= x.size else None)
         state.controls.first_f, state.controls.first_length = values.f, typical_length(evaluator.space, x)
         if fault := adjoint_fault(point.jacobian, evaluator.multiplier_space):
             self._ending = Ending(Status.BAD_DERIVATIVES, fault)

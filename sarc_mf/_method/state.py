@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from .._linalg.vectors import Vector
+from .._model.evaluator import Values
 from .._model.result import Iteration
 from .point import Point
 
@@ -17,7 +18,6 @@ class Controls:
     penalty: float = 0.0
     bent_radius: float = 0.0  # The longest tangential step along negative curvature.
     norm_ratio: float = 0.0  # The latest tangential step's length in the cubic term's norm, per length in M.
-    boldness: float = 1.0  # A factor on the first radius.
     error_at_last_fall: float = math.inf  # The relative KKT error when the penalty was last lowered.
 
     # The watchdog's account.
@@ -31,6 +31,8 @@ class Controls:
 
     # Signs of trouble, each counted over consecutive iterations.
     poor_normal_steps: int = 0
+    crawl_steps: int = 0  # Since the violation last fell tenfold, to `crawl_violation`.
+    crawl_violation: float = math.inf
     idle_steps: int = 0
     least_error: float = math.inf
     non_finite: str = ""  # The function to blame for the latest rejections.
@@ -65,6 +67,7 @@ class Summary:
 class State:
     point: Point
     best: Summary
+    start: Values | None = None  # Kept until the Newton excursion has been made from it.
     anchor: Point | None = None  # Where the watchdog returns to, while steps are taken on credit.
     controls: Controls = field(default_factory=Controls)
     history: list[Iteration] = field(default_factory=list)

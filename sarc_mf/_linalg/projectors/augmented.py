@@ -55,6 +55,7 @@ class AugmentedProjector(OrthogonalProjector):
         lengths = np.sqrt(matrix.power(2) @ (1 / space.diagonal()))
         self._lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)
         self._zero = np.zeros(space.size)
+        self._damped: tuple[float, _System] | None = None
         self.full_rank = matrix.shape[0] <= matrix.shape[1] and self._factorise_exactly()
         if not self.full_rank:
             self._system = self._factorise(scipy.sparse.diags_array(_REGULARISATION * self._lengths**2))
@@ -86,16 +87,17 @@ class AugmentedProjector(OrthogonalProjector):
             multipliers += self._system.solve(dual - self._matrix.T @ multipliers, zero)[1]
         return multipliers
 
-    def damped(self, c: Vector, radius: float, rtol: float) -> Vector:
-        weights, step = _gram(self.multiplier_space), self._zero
+    def damping_for(self, c: Vector, radius: float, rtol: float) -> float:
         slope = self.space.dual_norm(self._matrix.T @ self.multiplier_space.riesz(c))
-        least = _REGULARISATION * float(np.min(self._lengths**2 / weights.diagonal()))
+        least = _REGULARISATION * float(np.min(self._lengths**2 / self.multiplier_space.diagonal()))
 
         def length(damping: float) -> float:
-            nonlocal step
-            step, _ = self._factorise(max(damping, least) * weights).solve(self._zero, -c)
-            return self.space.norm(step) if damping > least else radius
+            return self.space.norm(self.damped(c, damping, rtol)) if damping > least else radius
 
-        if slope > 0:
-            find_damping(length, radius, slope, 0.2)  # Each try is a factorisation, so aim loosely.
-        return step
+        # Each try is a factorisation, so aim loosely.
+        return max(find_damping(length, radius, slope, 0.2), least) if slope > 0 else 0.0
+
+    def damped(self, c: Vector, damping: float, rtol: float) -> Vector:
+        if self._damped is None or self._damped[0] != damping:
+            self._damped = damping, self._factorise(damping * _gram(self.multiplier_space))
+        return self._damped[1].solve(self._zero, -c)[0]

@@ -48,9 +48,13 @@ class Projector(NullSpace, ABC):
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         """The λ that leaves `dual` − Jᵀλ least, in the projector's own norm."""
 
-    def damped(self, c: Vector, radius: float, rtol: float) -> Vector | None:
-        """The Levenberg-Marquardt step of length about `radius`, if this projector has one."""
-        return None
+    def damping_for(self, c: Vector, radius: float, rtol: float) -> float:
+        """The damping that gives `damped` a length of about `radius`; 0 if that is not to be had."""
+        return 0.0
+
+    def damped(self, c: Vector, damping: float, rtol: float) -> Vector:
+        """The Levenberg-Marquardt step, which minimises ‖c + J n‖² + damping·‖n‖²."""
+        return self.least_norm(c, rtol)
 
     def dependent(self, step: Vector) -> Vector:
         """The part of a step that is in the variables which `least_norm` moves."""

@@ -79,11 +79,14 @@ class DenseProjector(OrthogonalProjector):
         basis = self._svd[2] if self._qr is None else self._qr[0].T
         return dual - (basis @ (self._columns * dual)) @ basis / self._columns
 
-    def damped(self, c: Vector, radius: float, rtol: float) -> Vector:
-        u, s, vt = self._svd
+    def damping_for(self, c: Vector, radius: float, rtol: float) -> float:
+        u, s, _ = self._svd
         slopes = s * ((self._rows * c) @ u)
-        damping = 0.0
-        if np.linalg.norm(slopes / s / s) > radius:
-            slope = float(np.linalg.norm(slopes))
-            damping = find_damping(lambda d: float(np.linalg.norm(slopes / (s * s + d))), radius, slope, 0.01)
-        return -self._columns * ((slopes / (s * s + damping)) @ vt)
+        if np.linalg.norm(slopes / s / s) <= radius:
+            return 0.0
+        slope = float(np.linalg.norm(slopes))
+        return find_damping(lambda damping: float(np.linalg.norm(slopes / (s * s + damping))), radius, slope, 0.01)
+
+    def damped(self, c: Vector, damping: float, rtol: float) -> Vector:
+        u, s, vt = self._svd
+        return -self._columns * ((s * ((self._rows * c) @ u) / (s * s + damping)) @ vt)

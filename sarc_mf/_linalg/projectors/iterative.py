@@ -8,7 +8,7 @@ import scipy.linalg
 from ..lsqr import LeastSquares, Side, lsqr
 from ..operators import Operator
 from ..space import Space
-from ..vectors import Vector
+from ..vectors import EPS, Vector
 from ..work import Work
 from .base import OrthogonalProjector
 from .damping import find_damping
@@ -39,7 +39,7 @@ class IterativeProjector(OrthogonalProjector):
         self._plain = Side(multiplier_space, multiplier_space.riesz)
         self._rows = self._plain if preconditioner is None else Side(multiplier_space, preconditioner.apply)
         self._inverse_norm = 0.0
-        self._last: LeastSquares | None = None
+        self._undamped: tuple[Vector, LeastSquares] | None = None
 
     def _tolerance(self, rtol: float) -> float:
         return 1e-14 if self.exact else max(rtol * _MARGIN, 1e-14)
@@ -51,6 +51,8 @@ class IterativeProjector(OrthogonalProjector):
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         solution = self._solve(c, self._rows, rtol)
         self._inverse_norm = max(self._inverse_norm, solution.inverse_norm)
+        if self._rows is self._plain and self._undamped is None:
+            self._undamped = c, solution
         return solution.x
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
@@ -67,13 +69,19 @@ class IterativeProjector(OrthogonalProjector):
         self._inverse_norm = solution.inverse_norm
         return solution.x
 
-    def damped(self, c: Vector, radius: float, rtol: float) -> Vector:
-        # The preconditioner would change the norm of c, which the merit function fixes.
-        undamped = self._solve(c, self._plain, rtol)
-        if self.space.norm(undamped.x) <= radius:
-            return undamped.x
-        slope = undamped.diagonal[0] * undamped.rhs_norm
-        damping = find_damping(lambda value: _length(undamped, value), radius, slope, 0.01)
+    def damping_for(self, c: Vector, radius: float, rtol: float) -> float:
+        # A preconditioner would change the norm of c, which the merit function fixes.
+        if self._undamped is None or self._undamped[0] is not c:
+            self._undamped = c, self._solve(c, self._plain, rtol)
+        run = self._undamped[1]
+        if not run.diagonal.size:
+            return 0.0
+        slope = run.diagonal[0] * run.rhs_norm
+        if self.space.norm(run.x) <= radius:
+            return 0.0 if self._rows is self._plain else EPS * slope / radius
+        return find_damping(lambda damping: _length(run, damping), radius, slope, 0.01)
+
+    def damped(self, c: Vector, damping: float, rtol: float) -> Vector:
         return self._solve(c, self._plain, rtol, damping).x
 
 

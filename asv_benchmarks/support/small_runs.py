@@ -1,0 +1,104 @@
+"""One solver on one small problem, judged by the independent KKT test."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+import sarc_mf
+
+from .ipopt import Ipopt
+from .reference import Reference
+
+TOL = 1e-6
+MAX_ITER = 1000
+
+Solver = Callable[[Reference], tuple[np.ndarray, str]]  # -> the last point, and the status claimed
+
+
+@dataclass(frozen=True)
+class Run:
+    status: str
+    objective: float
+    violation: float
+    optimality: float
+    trial_points: int
+    seconds: float
+
+    @property
+    def solved(self) -> bool:
+        return max(self.violation, self.optimality) <= TOL
+
+    @property
+    def false_success(self) -> bool:
+        return self.status == "converged" and not self.solved
+
+
+def ours(*, operators: bool = False, hessian: bool = True, **options: Any) -> Solver:
+    def solve(reference: Reference) -> tuple[np.ndarray, str]:
+        problem = reference.problem(operators=operators, hessian=hessian)
+        result = sarc_mf.solve(problem, reference.x0, tol=TOL, max_iter=MAX_ITER, **options)
+        return result.x, result.status.value
+
+    return solve
+
+
+def scipy_arguments(r: Reference) -> dict[str, Any]:
+    """The problem as `scipy.optimize.minimize` takes it."""
+    zero = np.zeros(r.c(r.x0).size)
+    constraint = scipy.optimize.NonlinearConstraint(
+        r.c, *(r.constraint_bounds or (0, 0)), r.jacobian, lambda x, v: r.hessian(x, -v) - r.hessian(x, zero)
+    )
+    return {
+        "fun": r.f,
+        "x0": r.x0,
+        "jac": r.g,
+        "hess": lambda x: r.hessian(x, zero),
+        "constraints": [constraint] if zero.size else [],
+        "bounds": r.bounds and scipy.optimize.Bounds(*r.bounds),
+    }
+
+
+def trust_constr(reference: Reference) -> tuple[np.ndarray, str]:
+    """Its own test is in the maximum norm, so it is stopped as soon as ours holds instead."""
+
+    def stop(x: np.ndarray, state: Any) -> bool:
+        return max(np.linalg.norm(state.lagrangian_grad), np.linalg.norm(state.constr[0])) <= TOL
+
+    options: dict[str, Any] = {"gtol": 0.0, "xtol": 1e-14, "maxiter": MAX_ITER}
+    if reference.c(reference.x0).size > reference.x0.size:
+        options["factorization_method"] = "SVDFactorization"  # Its only method for m > n.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            result = scipy.optimize.minimize(
+                **scipy_arguments(reference), method="trust-constr", callback=stop, options=options
+            )
+        except (ValueError, np.linalg.LinAlgError):  # It raises at NaN.
+            return reference.x0, "error"
+    return result.x, "stopped"
+
+
+def ipopt(reference: Reference) -> tuple[np.ndarray, str]:
+    """Likewise stopped by our test, on its own multipliers."""
+
+    def stop(x: np.ndarray, multipliers: np.ndarray) -> bool:
+        residual = reference.g(x) - reference.jacobian(x).T @ multipliers
+        return max(np.linalg.norm(residual), np.linalg.norm(reference.c(x))) <= TOL
+
+    solver = Ipopt(reference, {"tol": 1e-12, "acceptable_iter": 0, "max_iter": MAX_ITER}, stop)
+    return solver.solve()[0], "stopped"
+
+
+def run(solver: Solver, reference: Reference) -> Run:
+    watched = reference.watched()
+    start = time.perf_counter()
+    x, status = solver(watched)
+    seconds = time.perf_counter() - start
+    with np.errstate(all="ignore"):
+        objective = float(reference.f(x))
+    return Run(status, objective, *reference.residuals(x), watched.trial_points, seconds)
