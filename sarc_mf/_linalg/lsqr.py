@@ -14,8 +14,6 @@ from .space import Space
 from .vectors import Map, Vector, axpby
 from .work import Work
 
-# Singular values below this share of the largest count as zero.
-_NEGLIGIBLE = 1e-13
 # Reorthogonalising ends a run within rank-many steps however poor the conditioning. It costs a pass
 # over the basis per step, so the shorter side gets it up to this length ...
 _SHORT_SIDE = 2000
@@ -23,6 +21,15 @@ _SHORT_SIDE = 2000
 _LONG_SIDE_ENTRIES = 100_000
 # Without reorthogonalisation, rounding can delay convergence to several times the rank.
 _DELAY = 20
+
+
+def rank_threshold(largest: float, harmless: float) -> float:
+    """The singular value at and below which a matrix counts as singular.
+
+    That is rounding error, or more if a value of `harmless` could not move the residual by tol.
+    Dropping such values keeps the multipliers bounded near a degenerate point.
+    """
+    return max(3e-14 * largest, min(1e-10 * largest, harmless))
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,7 @@ def lsqr(
     *,
     damping: float = 0.0,
     inverse_norm: float = 0.0,
+    harmless: float = 0.0,
 ) -> LeastSquares:
     """Minimise ‖A x − rhs‖² + damping·‖x‖², with the least norm among minimisers.
 
@@ -105,7 +113,8 @@ def lsqr(
         phi_bar *= rho_bar / rho_hat
         rho = math.hypot(rho_hat, beta)
         cosine, sine = rho_hat / rho, beta / rho
-        if math.sqrt(growth) * largest * _NEGLIGIBLE > rho:
+        negligible = rank_threshold(largest, harmless)
+        if math.sqrt(growth) * negligible > rho:
             break
         inverse_norm = max(inverse_norm, math.sqrt(growth) / rho)
         axpby(cosine * phi_bar / rho, direction, 1.0, x)
@@ -113,6 +122,6 @@ def lsqr(
         growth = 1 + growth * (sine * alpha / rho) * (sine * alpha / rho)  # ‖direction‖²
         rho_bar, phi_bar = -cosine * alpha, sine * phi_bar
         residual, slope = math.hypot(phi_bar, damped), abs(phi_bar * rho_bar)
-        if not (residual > rtol * start and slope > residual * max(rtol / inverse_norm, _NEGLIGIBLE * largest)):
+        if not (residual > rtol * start and slope > residual * max(rtol / inverse_norm, 1e-13 * largest)):
             break
     return LeastSquares(x, np.array(alphas), np.array(betas), start, inverse_norm)

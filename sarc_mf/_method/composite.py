@@ -56,10 +56,7 @@ class Composer:
         """Tighten as the residuals fall, for superlinear convergence, but never far past tol."""
         point, options = self.point, self._options
         optimality, violation = point.optimality, point.values.violation
-        progress = max(
-            optimality / max(controls.largest_optimality, options.tol),
-            violation / max(controls.largest_violation, options.tol),
-        )
+        progress = controls.progress(point, options.tol)
         enough = _TOL_SHARE * options.tol / max(optimality, violation, options.tol)
         wanted = LOOSEST_FORCING * min(progress, 1.0) ** FORCING_POWER
         wanted = max(wanted, 1e-6)

@@ -1,73 +1,76 @@
-"""The default rules: those of the paper, made independent of scale and safeguarded."""
+"""The default rules: σ, μ and the radius, each measured in the problem's own units.
+
+The constants were chosen on perturbed starts of small CUTEst problems and on the gallery, where
+the counts change little when any one of them is doubled or halved.
+"""
 
 import math
-from dataclasses import replace
 
-from .._linalg.vectors import EPS, Vector
-from .._linalg.work import NonFinite
+from .._linalg.vectors import EPS
 from .._model.differences import typical_length
 from .._model.evaluator import Values
+from .acceptance import ETA_1, ETA_2, Assessment, model_decreases
 from .composite import Composer, Step
 from .point import Point
 from .rules import Rules, Verdict
 from .state import Controls
 
-ETA_1, ETA_2 = 1e-4, 0.75
-NU = 0.1
-FIRST_NEWTON = 3.0
-FIRST_RADIUS = 0.3
-FIRST_TANGENT = 3.0
-FIRST_BENT = 0.5
+# The first normal step is whole if it is within this many typical lengths of x, else this short.
+FIRST_NEWTON, FIRST_RADIUS = 3.0, 0.3
+# At first the cubic term's slope is this share of the gradient, at the length of a Cauchy step.
 FIRST_SIGMA = 1e-3
-SIGMA_CUT = 0.01
-GROW = 4.0
-GROW_MAX = 10.0
-GROW_OK = 1.5
-CONTRACTION = 0.7
-AIM = 0.35
-BENT_AIM = 0.2
-PENALTY_DECAY = 0.1
-PENALTY_LAMBDA = 0.2
-PENALTY_UP = 1.5
-BOUND = 10.0
-CORRECT_BELOW = 1e-4
-HELD_CREDIT = 0.0
-CORRECTIONS = 2
+SIGMA_CUT = 0.01  # After a very good step.
+# The radius grows to this multiple of a very good step, or of one that the model got right to 5%.
+GROW, GROW_EXACT = 4.0, 10.0
+# Limits on a step after a rejection, as shares of the rejected one.
+SHRINK_MOST, SHRINK_LEAST = 0.1, 0.4
+# The contraction to aim for; less along negative curvature, where a step always fills its radius.
+AIM, BENT_AIM = 0.35, 0.2
+# Negative curvature is not followed if it gains less than this share of the penalty that it incurs.
+# Along a continuum of minimisers it is an artefact of the multipliers' error, and leads nowhere.
+WEAK_CURVATURE = 0.1
+# The share of the decrease kept for feasibility, (10), and the margin over the least μ that gives it.
+NU, PENALTY_MARGIN = 0.1, 1.5
+# μ is at least this share of ‖λ‖, which early estimates overstate, and falls at most tenfold at a time.
+PENALTY_SHARE, PENALTY_DECAY = 0.2, 0.1
+# ‖λ‖‖c‖ in the Hessian is at most this multiple of f's change over a typical length.
+MULTIPLIER_BOUND = 10.0
+# A violation within this share of tol is left alone: near a singular J, chasing it ruins the multipliers.
 REST = 0.3
-SHRINK_LO, SHRINK_HI = 0.1, 0.5
 
 
 class DefaultRules(Rules):
     safeguards = True
 
+    def _length(self, point: Point) -> float:
+        return typical_length(self._evaluator.space, point.values.x)
+
     def multiplier_bound(self, point: Point) -> float:
-        space, values = self._evaluator.space, point.values
-        if values.violation <= self._options.tol:
+        if point.values.violation <= self._options.tol:
             return math.inf
-        return BOUND * space.dual_norm(point.gradient) * typical_length(space, values.x) / values.violation
+        return MULTIPLIER_BOUND * point.gradient_norm * self._length(point) / point.values.violation
 
     def step(self, composer: Composer, controls: Controls) -> Step:
-        point = composer.point
-        length = typical_length(self._evaluator.space, point.values.x)
-        first = not controls.radius
+        point, first = composer.point, not controls.radius
+        resting, length = point.values.violation <= REST * self._options.tol, self._length(point)
         if first:
-            near = point.values.violation <= REST * self._options.tol or composer.normal.newton.length <= FIRST_NEWTON * length
-            controls.radius = (FIRST_NEWTON if near else FIRST_RADIUS) * length
-            controls.bent_radius = FIRST_BENT * length
-        resting = point.values.violation <= REST * self._options.tol
+            near = resting or composer.normal.newton.length <= FIRST_NEWTON * length
+            controls.radius, controls.bent_radius = (FIRST_NEWTON if near else FIRST_RADIUS) * length, length
         normal = composer.normal.none if resting else composer.normal.safeguarded(controls.radius)
         subproblem = composer.tangential(normal)
         if not controls.sigma:
             reach = max(subproblem.cauchy_length(), length)
             controls.sigma = FIRST_SIGMA * subproblem.slope / reach / reach
-        longest = controls.radius
-        if first:
-            longest = math.inf if point.values.violation <= self._options.tol else FIRST_TANGENT * length
+        # From a feasible start a convex model sets its own scale, however far x0 is from the solution.
+        longest = controls.radius if not first else math.inf if resting else length
         if controls.sigma:
             subproblem.converge(controls.sigma, composer.forcing, longest * (controls.norm_ratio or math.inf))
         if subproblem.steps and subproblem.curvatures[0] <= 0:
             longest = min(longest, controls.bent_radius)
             controls.sigma = controls.sigma or subproblem.sigma_for(longest)
+            cost = controls.penalty * controls.constraint_curvature
+            if -subproblem.curvatures[0] * controls.norm_ratio**2 < WEAK_CURVATURE * cost:
+                controls.sigma = max(controls.sigma, subproblem.convexifying_sigma())
         step = composer.compose(normal, controls.sigma, longest, controls.penalty, controls.norm_ratio)
         controls.sigma = step.sigma
         if step.tangential_length:
@@ -76,108 +79,62 @@ class DefaultRules(Rules):
             controls.radius = max(controls.radius, step.tangential_length)
         return step
 
-    @staticmethod
-    def _decreases(point: Point, step: Step) -> tuple[float, float]:
-        length = step.regularised_length
-        cubic = step.sigma / 3 * length * length * length
-        return -step.objective_change - cubic, point.values.violation - step.linearised_violation
-
     def penalty(self, point: Point, step: Step, controls: Controls) -> float:
-        objective, feasibility = self._decreases(point, step)
-        rows = self._evaluator.multiplier_space
-        least = -objective / ((1 - NU) * feasibility) if feasibility > 1e-12 * point.values.violation else 0.0
-        price = min(rows.norm(point.multipliers), self.multiplier_bound(point))
-        wanted = max(PENALTY_UP * least, PENALTY_LAMBDA * price)
-        if wanted <= 0 and point.values.violation > 0:
-            wanted = controls.penalty or max(abs(objective), EPS * abs(point.values.f)) / point.values.violation or 1.0
-        error = max(
-            point.optimality / max(controls.largest_optimality, self._options.tol),
-            point.values.violation / max(controls.largest_violation, self._options.tol),
-        )
+        """μ may fall, but only at a new low of the KKT error, so the merit function cannot cycle."""
+        (objective, feasibility), violation = model_decreases(point, step), point.values.violation
+        least = -objective / ((1 - NU) * feasibility) if feasibility > 1e-12 * violation else 0.0  # (11)
+        price = min(self._evaluator.multiplier_space.norm(point.multipliers), self.multiplier_bound(point))
+        wanted = max(PENALTY_MARGIN * least, PENALTY_SHARE * price)
+        if wanted <= 0 < violation:
+            wanted = controls.penalty or max(abs(objective), EPS * abs(point.values.f)) / violation or 1.0
+        error = controls.progress(point, self._options.tol)
         if controls.debts or error > 0.9 * controls.error_at_last_fall or wanted >= controls.penalty:
             return max(wanted, controls.penalty)
         controls.error_at_last_fall = error
         return max(wanted, PENALTY_DECAY * controls.penalty)
 
     def judge(self, point: Point, step: Step, trial: Values, controls: Controls) -> Verdict:
-        here, penalty = point.values, controls.penalty
-        rows, space = self._evaluator.multiplier_space, self._evaluator.space
-        objective, feasibility = self._decreases(point, step)
-        predicted = objective + penalty * feasibility
-        price = penalty + rows.norm(point.multipliers)
-        noise = 20 * EPS * (abs(here.f) + penalty * here.violation) + 2 * price * (step.drift + point.noise)
+        return Assessment(point, step, controls.penalty, self._evaluator).verdict(trial, controls.credit)
 
-        def ratio_at(f: float, violation: float) -> float:
-            actual = here.f - f + penalty * (here.violation - violation)
-            return (actual + noise) / (max(predicted, 0.0) + noise) if predicted > 0 or noise else -math.inf
-
-        ratio = ratio_at(trial.f, trial.violation)
-        verdict = Verdict(trial, ratio >= ETA_1, ratio, predicted <= noise, 0.0, ratio)
-        if ratio >= ETA_2 and not (point.projector.exact or step.held):
-            return verdict
-        correction, contraction, left = self._correction(point, step, trial, 0.1)
-        hoped = ratio_at(trial.f + space.pair(point.gradient, correction), left)
-        verdict = replace(verdict, contraction=contraction, model_ratio=hoped)
-        if ratio >= (CORRECT_BELOW if step.held else ETA_1) or not (hoped >= max(ETA_1, ratio + 0.2) and contraction <= CONTRACTION):
-            return verdict
-        if controls.credit and (not step.held or HELD_CREDIT > contraction):
-            return replace(verdict, accepted=True, on_credit=True)
-        for _ in range(int(CORRECTIONS)):
-            try:
-                corrected = self._evaluator.values(trial.x + correction)
-            except NonFinite:
-                break
-            better = ratio_at(corrected.f, corrected.violation)
-            if better >= max(ETA_1, verdict.ratio):
-                return replace(verdict, trial=corrected, accepted=True, ratio=better)
-            if not 1 - better < 0.3 * (1 - ratio):
-                break
-            trial, ratio = corrected, better
-            correction, _, _ = self._correction(point, step, trial, 0.1)
-        return verdict
-
-    def _correction(self, point: Point, step: Step, trial: Values, rtol: float) -> tuple[Vector, float, float]:
-        space, projector = self._evaluator.space, point.projector
-        error = trial.c - step.normal.remainder
-        correction, left = projector.least_norm(error, rtol), step.linearised_violation
-        moved = max(space.norm(projector.dependent(step.vector)), 1e-3 * step.length)
-        solved = projector.full_rank
-        if space.norm(correction) > CONTRACTION * moved and step.normal.damping:
-            correction, solved = projector.damped(error, step.normal.damping, rtol), False
-        if not solved:
-            left = self._evaluator.multiplier_space.dual_norm(trial.c + point.jacobian.apply(correction))
-        return correction, space.norm(correction) / moved, left
-
-    def adapt(self, composer: Composer, step: Step, verdict: Verdict, controls: Controls) -> None:
+    def adapt(self, point: Point, step: Step, verdict: Verdict, controls: Controls) -> None:
+        """Set the radius; the next step raises σ as far as it must to keep within it."""
         longest = max(step.normal.length, step.tangential_length)
-        contraction = max(verdict.contraction, 1e-9)
-        if verdict.accepted:
-            if verdict.ratio >= ETA_2:
-                growth = min(max(GROW, AIM / contraction), GROW_MAX if abs(verdict.ratio - 1) < 0.05 else GROW)
-            else:
-                growth = min(AIM / contraction, GROW if verdict.model_ratio >= ETA_2 else GROW_OK)
-                if verdict.ratio >= 0.25:
-                    growth = max(growth, 1.0)
-                elif verdict.model_ratio < 0.25:
-                    growth = min(growth, 0.7)
-            if verdict.on_credit:
-                growth = min(growth, 1.0)
-            controls.radius = max(growth * longest, controls.radius if growth >= 1 else 0.0)
-            controls.bent_radius = min(max(BENT_AIM / contraction, 0.25) * longest, max(growth * longest, controls.bent_radius))
-            if max(verdict.ratio, verdict.model_ratio) >= ETA_2 and controls.sigma:
-                space, point = self._evaluator.space, composer.point
-                length = typical_length(space, point.values.x)
-                floor = 1e-12 * space.dual_norm(point.gradient) / length / length / (controls.norm_ratio or 1.0)**3
-                controls.sigma = min(controls.sigma, max(SIGMA_CUT * controls.sigma, floor, 1e-150))
+        if not verdict.accepted:
+            shrink, usual = _shrinkage(verdict), self._length(point)
+            controls.radius = max(shrink, SHRINK_MOST) * longest
+            if shrink < SHRINK_MOST and controls.radius > usual:  # Far out of scale: halve the exponent.
+                controls.radius = math.sqrt(controls.radius * usual)
             return
-        shrink = SHRINK_HI
-        if verdict.trial is None:
-            shrink = 0.25
-        else:
-            shrink = min(shrink, AIM / contraction)
-            if verdict.model_ratio < ETA_1:
-                shrink = min(shrink, math.sqrt(0.5 / (1 - verdict.model_ratio)))
-        length = typical_length(self._evaluator.space, composer.point.values.x)
-        controls.radius = max(shrink, SHRINK_LO) * longest
-        if controls.radius > FIRST_TANGENT * length and shrink < SHRINK_LO:
-            controls.radius = math.sqrt(controls.radius * FIRST_TANGENT * length)
+        if verdict.trial is not None and step.length:
+            error = self._evaluator.multiplier_space.dual_norm(verdict.trial.c - step.normal.remainder)
+            controls.constraint_curvature = 2 * max(error - step.drift - point.noise, 0.0) / step.length / step.length
+        growth = _growth(verdict)
+        controls.radius = max(growth * longest, controls.radius if growth >= 1 else 0.0)
+        bent = max(BENT_AIM / max(verdict.contraction, EPS), 0.25) * longest
+        controls.bent_radius = min(bent, max(growth * longest, controls.bent_radius))
+        if max(verdict.ratio, verdict.model_ratio) >= ETA_2:
+            # Below the floor, curvature that is only rounding error would give long steps.
+            length, ratio = self._length(point), controls.norm_ratio or 1.0
+            floor = 1e-12 * point.gradient_norm / length / length / ratio / ratio / ratio
+            controls.sigma = min(controls.sigma, max(SIGMA_CUT * controls.sigma, floor, 1e-150))
+
+
+def _growth(verdict: Verdict) -> float:
+    """The contraction grows in proportion to the step, so it tells how long the next may be."""
+    aimed = AIM / max(verdict.contraction, EPS)
+    if verdict.ratio >= ETA_2:
+        return min(max(GROW, aimed), GROW_EXACT if abs(verdict.ratio - 1) < 0.05 else GROW)
+    growth = min(aimed, GROW if verdict.model_ratio >= ETA_2 and not verdict.on_credit else 1.0)
+    if verdict.ratio >= 0.25:
+        return max(growth, 1.0)
+    return growth if verdict.model_ratio >= 0.25 else min(growth, 0.7)
+
+
+def _shrinkage(verdict: Verdict) -> float:
+    """Interpolate for the step at which the model would have held (Gould, Porcelli and Toint, 2012)."""
+    if verdict.trial is None:
+        return 0.25
+    shrink = min(SHRINK_LEAST, AIM / max(verdict.contraction, EPS))
+    if verdict.model_ratio < ETA_1:  # The error is cubic in the length, and the decrease about linear.
+        shrink = min(shrink, math.sqrt(0.5 / (1 - verdict.model_ratio)))
+    return shrink

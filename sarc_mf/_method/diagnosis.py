@@ -39,7 +39,7 @@ def residual_fault(point: Point, evaluator: Evaluator, tol: float) -> str | None
     image = point.jacobian.apply(v)
     mismatch = abs(rows.pair(image, point.multipliers) - space.pair(point.gradient - point.residual, v))
     rounding = 100 * EPS * rows.pair(abs(image), abs(point.multipliers))
-    return _ADJOINT if mismatch > 10 * tol + rounding + 1e-6 * space.dual_norm(point.gradient) else None
+    return _ADJOINT if mismatch > 10 * tol + rounding + 1e-6 * point.gradient_norm else None
 
 
 def slopes_disagree(old: Point, new: Point, evaluator: Evaluator) -> bool | None:

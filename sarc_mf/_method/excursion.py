@@ -6,7 +6,7 @@ heeds neither, so it sometimes finds the zero that descent has missed. Nothing i
 
 import contextlib
 
-from .._linalg.projectors.choice import Projectors
+from .._linalg.projectors.choice import Hints, Projectors
 from .._linalg.vectors import Vector
 from .._linalg.work import NonFinite, SolveFailure
 from .._model.evaluator import Evaluator, Values
@@ -22,7 +22,7 @@ def newton_excursion(start: Values, violation: float, evaluator: Evaluator, tol:
     with contextlib.suppress(NonFinite, SolveFailure):
         for _ in range(_MOST_STEPS):
             evaluator.work.check_time()
-            step: Vector = projectors.build(evaluator.jacobian(values.x), lambda: None).least_norm(values.c, 1e-6)
+            step: Vector = projectors.build(evaluator.jacobian(values.x), Hints()).least_norm(values.c, 1e-6)
             if not space.norm(step) > 1e-12 * space.norm(values.x):
                 break
             values = evaluator.values(values.x + step)

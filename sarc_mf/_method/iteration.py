@@ -18,11 +18,14 @@ from .restoration import Restorer
 from .rules import PaperRules, Rules, Verdict
 from .state import Outcome, State, Summary
 
-POOR_GAIN = 0.01
-POOR_STEPS = 5
-RESTORED = 0.5
+# Restoration begins after this many normal steps in a row promise less than this share of the violation,
+# and ends when it has left this share.
+POOR_STEPS, POOR_GAIN, RESTORED = 3, 0.03, 0.5
+# The iteration has stalled after this many steps that rounding hides and that lower no residual.
 IDLE_STEPS = 8
-CRAWL_STEPS = 60
+# It is crawling after this many that have not cut the violation tenfold, and gives up if they gained less
+# than this share.
+CRAWL_STEPS, CRAWL_GAIN = 60, 1e-3
 
 
 class Stuck(Exception):
@@ -41,8 +44,13 @@ class Method:
 
     def advance(self, state: State) -> Outcome:
         """Try one step, or raise `Stuck`."""
-        if self._crawling(state) and (outcome := self._leap(state)):
-            return outcome
+        if self._crawling(state):
+            if outcome := self._leap(state):
+                return outcome
+            controls, violation = state.controls, state.point.values.violation
+            if controls.crawl_violation >= violation > (1 - CRAWL_GAIN) * controls.crawl_violation:
+                raise Stuck
+            controls.crawl_steps, controls.crawl_violation = 0, violation
         while True:
             try:
                 return self._restore(state) if state.controls.restoring_from else self._iterate(state)
@@ -57,6 +65,7 @@ class Method:
                 raise
 
     def _crawling(self, state: State) -> bool:
+        """Whether restoration is under way, and a whole window of iterations has not cut the violation tenfold."""
         controls, violation = state.controls, state.point.values.violation
         controls.crawl_steps += 1
         if violation <= max(0.1 * controls.crawl_violation, self._options.tol):
@@ -64,12 +73,14 @@ class Method:
         return controls.crawl_steps > CRAWL_STEPS and bool(controls.restoring_from)
 
     def _leap(self, state: State) -> Outcome | None:
-        """Make the one Newton excursion of a solve, where factorisations make it cheap."""
+        """The last resorts of restoration. The Newton excursion is made once, and only where solves are cheap."""
         point, controls, start = state.point, state.controls, state.start
-        if start is None or not controls.restoring_from or not point.projector.exact:
+        if not controls.restoring_from:
             return None
-        state.start = None
-        found = newton_excursion(start, point.values.violation, self._evaluator, self._options.tol)
+        found = self._restorer.blind_step() if self._restorer else None
+        if found is None and start is not None and point.projector.exact:
+            state.start = None
+            found = newton_excursion(start, point.values.violation, self._evaluator, self._options.tol)
         if found is None or not self._move(state, found):
             return None
         controls.restoring_from = 0.0
@@ -86,7 +97,7 @@ class Method:
         verdict = rules.judge(point, step, trial, controls) if trial else Verdict(None, False, -math.inf)  # (13)
         if verdict.accepted and not self._move(state, verdict.trial):
             verdict = replace(verdict, trial=None, accepted=False)
-        rules.adapt(composer, step, verdict, controls)  # (15)
+        rules.adapt(point, step, verdict, controls)  # (15)
         self._count_idle(state, verdict)
         if not state.point.meets(self._options.tol):
             watchdog.settle(state, point, step, verdict)
@@ -124,7 +135,7 @@ class Method:
             controls.non_finite = str(error)
             return False
         disagree = slopes_disagree(old, new, self._evaluator)
-        controls.doubt_derivatives = controls.doubt_derivatives if disagree is None else disagree
+        controls.doubts = controls.doubts if disagree is None else (controls.doubts + 1) * disagree
         state.point, self._composer, self._restorer = new, None, None
         price = max(controls.penalty, 2 * self._evaluator.multiplier_space.norm(new.multipliers))
         if controls.restoring_from or values.f - state.best.f <= price * (state.best.violation - values.violation):

@@ -7,9 +7,10 @@ import numpy as np
 
 from .._linalg.operators import Operator
 from .._linalg.projectors.base import Projector
-from .._linalg.projectors.choice import Projectors
+from .._linalg.projectors.choice import Hints, Projectors
 from .._linalg.vectors import EPS, Vector
 from .._linalg.work import NonFinite, SolveFailure
+from .._model.differences import typical_length
 from .._model.evaluator import Evaluator, Values
 from .._model.options import Options
 
@@ -24,6 +25,7 @@ class Point:
 
     values: Values
     gradient: Vector
+    gradient_norm: float
     projector: Projector
     multipliers: Vector
     residual: Vector
@@ -51,11 +53,16 @@ class Lineariser:
         """The derivatives at a point, with the given multipliers as they are."""
         evaluator, x = self._evaluator, values.x
         gradient, jacobian = evaluator.gradient(x), evaluator.jacobian(x)
-        projector = self._projectors.build(jacobian, lambda: evaluator.jacobian_preconditioner(x))
+        projector = self._projectors.build(jacobian, self._hints(x))
         noise = EPS * evaluator.multiplier_space.dual_norm(jacobian.apply(x * self._signs))
-        point = Point(values, gradient, projector, multipliers, gradient, math.inf, noise)
+        point = Point(values, gradient, evaluator.space.dual_norm(gradient), projector, multipliers, gradient, math.inf, noise)
         self._set_multipliers(point, multipliers)
         return point
+
+    def _hints(self, x: Vector) -> Hints:
+        evaluator, options = self._evaluator, self._options
+        harmless = 0.0 if options.rules == "paper" else options.tol / typical_length(evaluator.space, x)
+        return Hints(lambda: evaluator.jacobian_preconditioner(x), harmless)
 
     def _set_multipliers(self, point: Point, multipliers: Vector) -> None:
         residual = point.gradient - point.jacobian.adjoint(multipliers)
@@ -67,7 +74,7 @@ class Lineariser:
     def estimate_multipliers(self, point: Point) -> None:
         """Correct the multipliers until the residual is no longer the inner solves' error."""
         tol, fixed = self._options.tol, self._options.inner_tol
-        if point.projector.exact or point.optimality > self._evaluator.space.dual_norm(point.gradient):
+        if point.projector.exact or point.optimality > point.gradient_norm:
             self._set_multipliers(point, np.zeros_like(point.multipliers))
         for _ in range(_MOST_CORRECTIONS):
             before = point.optimality
@@ -85,8 +92,7 @@ class Lineariser:
 
     def demote(self, point: Point) -> bool:
         """Give the point a sturdier projector, if there is one."""
-        evaluator = self._evaluator
-        projector = self._projectors.demote(point.projector, lambda: evaluator.jacobian_preconditioner(point.values.x))
+        projector = self._projectors.demote(point.projector, self._hints(point.values.x))
         if projector is not None:
             point.projector = projector
         return projector is not None

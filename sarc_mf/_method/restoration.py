@@ -4,14 +4,16 @@ Normal steps see only J. This sees the curvature of c too, so it leaves saddles 
 converges fast to a minimum that is not zero, which is the evidence for "infeasible".
 """
 
+import contextlib
 import math
 
 import numpy as np
 
 from .._linalg.projectors.base import NullSpace
 from .._linalg.vectors import Map, Vector
+from .._linalg.work import NonFinite
 from .._model.differences import typical_length
-from .._model.evaluator import Evaluator
+from .._model.evaluator import Evaluator, Values
 from .._model.options import Options
 from .._steps.tangential import PROBE_STEPS, Tangential
 from .point import Point
@@ -36,7 +38,7 @@ class Restorer:
         """JᵀW⁻¹J + Σ wᵢ∇²cᵢ. The sum is a difference of two Lagrangians, scaled so that f cannot drown it."""
         point, evaluator = self.point, self._evaluator
         values, jacobian = point.values, point.jacobian
-        objective = abs(values.f) + evaluator.space.dual_norm(point.gradient) * typical_length(evaluator.space, values.x)
+        objective = abs(values.f) + point.gradient_norm * typical_length(evaluator.space, values.x)
         scale = 2.0**20 * max(objective, 1.0) / self.height
         with_c = evaluator.hessian(values.x, -scale * self._weights, point.gradient, jacobian)
         without = evaluator.hessian(values.x, np.zeros_like(self._weights), point.gradient, jacobian)
@@ -74,3 +76,17 @@ class Restorer:
             self._subproblem.explore(2 * PROBE_STEPS)
             step, decrease = self._minimise(radius)
         return (step, decrease) if decrease > STATIONARY * self.height else None
+
+    def blind_step(self) -> Values | None:
+        """A less infeasible point along a direction in which ψ is flat to second order, as x³ − 1 is at 0."""
+        space, values = self._evaluator.space, self.point.values
+        length, subproblem = typical_length(space, values.x), self._subproblem
+        if not (self._probed and subproblem.steps) or subproblem.curvatures[0] * length * length > 1e-6 * self.height:
+            return None
+        direction = subproblem.flattest()
+        for share in (1.0, -1.0, 0.1, -0.1):
+            with contextlib.suppress(NonFinite):
+                trial = self._evaluator.values(values.x + share * length * direction)
+                if trial.violation < (1 - 1e-6) * values.violation:
+                    return trial
+        return None

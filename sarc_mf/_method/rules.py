@@ -45,7 +45,7 @@ class Rules(ABC):
         """Step 3."""
 
     @abstractmethod
-    def adapt(self, composer: Composer, step: Step, verdict: Verdict, controls: Controls) -> None:
+    def adapt(self, point: Point, step: Step, verdict: Verdict, controls: Controls) -> None:
         """Step 4: set σ and the radius."""
 
     def multiplier_bound(self, point: Point) -> float:
@@ -85,8 +85,8 @@ class PaperRules(Rules):
         ratio = actual / predicted if predicted > 0 else -math.inf  # (13)
         return Verdict(trial, ratio >= self.ETA_1, ratio)
 
-    def adapt(self, composer: Composer, step: Step, verdict: Verdict, controls: Controls) -> None:
+    def adapt(self, point: Point, step: Step, verdict: Verdict, controls: Controls) -> None:
         if not verdict.accepted:  # (77)
             controls.sigma *= 2
         elif verdict.ratio >= self.ETA_2:
-            controls.sigma = max(min(controls.sigma, composer.point.optimality), self.LEAST_SIGMA)
+            controls.sigma = max(min(controls.sigma, point.optimality), self.LEAST_SIGMA)

@@ -86,20 +86,20 @@ class Solver:
         state, options = self._state, self._options
         self._record(outcome)
         ending = self._ending or self._assess()
-        if len(state.history) > 1 and self._callback_stops():
-            ending = ending or Ending(Status.STOPPED_BY_USER)
         if len(state.history) > options.max_iter:
             ending = ending or Ending(Status.ITERATION_LIMIT)
         if self._work.is_late():
             ending = ending or Ending(Status.TIME_LIMIT)
         if ending is not None:
             self._end(ending)
+        if len(state.history) > 1 and self._callback_stops() and not self.done:
+            self._end(Ending(Status.STOPPED_BY_USER))
 
     def _assess(self) -> Ending | None:
         try:
             return self._referee.assess(self._state)
-        except (OutOfTime, NonFinite, SolveFailure):  # Only the curvature probe was cut short.
-            return self._referee.verified(self._state)
+        except (OutOfTime, NonFinite, SolveFailure):  # Only the curvature probe, or a check, was cut short.
+            return self._referee.verified(self._state) if self._state.point.meets(self._options.tol) else None
 
     def _callback_stops(self) -> bool:
         if self._options.callback is None:
@@ -137,7 +137,7 @@ class Solver:
             ending = self._referee.verified(self._state)  # Cut short while leaving a saddle.
         self._ending = ending
         if self._options.verbose:
-            print(MESSAGES[ending.status].format(detail=ending.detail), flush=True)
+            print(f"Ended: {ending.status.value}", flush=True)
 
     def result(self) -> Result:
         """The current iterate; after a failure, the best one."""

@@ -17,6 +17,7 @@ class Controls:
     radius: float = 0.0  # The longest step allowed; zero until the first step.
     penalty: float = 0.0
     bent_radius: float = 0.0  # The longest tangential step along negative curvature.
+    constraint_curvature: float = 0.0  # Along the latest accepted step.
     norm_ratio: float = 0.0  # The latest tangential step's length in the cubic term's norm, per length in M.
     error_at_last_fall: float = math.inf  # The relative KKT error when the penalty was last lowered.
 
@@ -41,10 +42,17 @@ class Controls:
     restoration_radius: float = 0.0
 
     min_curvature: float = math.inf
-    doubt_derivatives: bool = False
+    doubts: int = 0  # Consecutive steps whose outcome disagreed with the slopes at their ends.
 
     first_f: float = 0.0
     first_length: float = 1.0
+
+    def progress(self, point: Point, tol: float) -> float:
+        """The KKT error, relative to the largest so far."""
+        return max(
+            point.optimality / max(self.largest_optimality, tol),
+            point.values.violation / max(self.largest_violation, tol),
+        )
 
 
 @dataclass(frozen=True)

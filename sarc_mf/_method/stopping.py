@@ -16,6 +16,8 @@ from .state import State
 _ENDLESS = 1e15
 # Up to this many variables a curvature probe is cheap with any projector.
 _CHEAP_PROBE = 200
+# After this many steps in a row cast doubt on the derivatives, they are checked by differences.
+_DOUBTS = 6
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,17 @@ class Referee:
         point = state.point
         if point.meets(self._options.tol):
             return None if self._at_saddle(state) else self.verified(state)
+        if state.controls.doubts >= _DOUBTS and self._method.rules.safeguards:
+            state.controls.doubts = 0
+            if fault := difference_fault(point, self._evaluator, self._options.tol):
+                return Ending(Status.BAD_DERIVATIVES, fault)
         return Ending(Status.UNBOUNDED) if self._unbounded(state) else None
 
     def verified(self, state: State) -> Ending:
         """Success, unless the derivatives behind it are wrong."""
         point, tol = state.point, self._options.tol
         fault = residual_fault(point, self._evaluator, tol)
-        if fault is None and state.controls.doubt_derivatives:
+        if fault is None and state.controls.doubts:
             fault = difference_fault(point, self._evaluator, tol)
         return Ending(Status.BAD_DERIVATIVES, fault) if fault else Ending(Status.CONVERGED)
 

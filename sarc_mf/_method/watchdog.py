@@ -5,12 +5,13 @@ since the next normal step is a second-order correction that costs no extra poin
 not repaid within a few iterations, the iteration returns to where it was incurred.
 """
 
+from .acceptance import ETA_2
 from .composite import Step
 from .point import Point
 from .rules import Verdict
 from .state import State
 
-MOST_DEBTS = 4
+MOST_DEBTS = 5
 
 
 def settle(state: State, origin: Point, step: Step, verdict: Verdict) -> None:
@@ -19,7 +20,7 @@ def settle(state: State, origin: Point, step: Step, verdict: Verdict) -> None:
     if anchor is None:
         if verdict.accepted and verdict.on_credit:
             state.anchor, controls.debts, controls.anchor_radius = origin, 1, step.length / 3
-        elif verdict.accepted and verdict.ratio >= 0.75:
+        elif verdict.accepted and verdict.ratio >= ETA_2:
             controls.credit = True
         return
     here, there = state.point.values, anchor.values

@@ -2,9 +2,13 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from .._linalg.vectors import Vector
 from .._linalg.work import Counts
+from .plotting import new_figure, plot_history
 
 
 class Status(enum.Enum):
@@ -26,7 +30,7 @@ MESSAGES = {
     Status.RUNNING: "The solve has not ended.",
     Status.CONVERGED: "Converged: the constraint violation and the gradient of the Lagrangian are within tol.",
     Status.INFEASIBLE: (
-        "Infeasible: the constraint violation has a local minimum above tol here. "
+        "Infeasible: the constraint violation is above tol, and no step from here lowers it appreciably. "
         "Check that the constraints can be met, or try another start."
     ),
     Status.UNBOUNDED: (
@@ -68,7 +72,7 @@ class Iteration:
     projector: str
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The outcome of a solve. docs/api.md describes each field."""
 
@@ -94,3 +98,35 @@ class Result:
     def nfev(self) -> int:
         """Evaluations of the objective."""
         return self.counts.objective
+
+    def __repr__(self) -> str:
+        def listed(**labels: str) -> str:
+            numbers = {label: getattr(self.counts, name) for name, label in labels.items()}
+            return ", ".join(f"{number} {label}" for label, number in numbers.items() if number) or "none"
+
+        rows = {
+            "status": self.status.value,
+            "message": self.message,
+            "objective": f"{self.fun:#.10g}",
+            "violation": f"{self.constr_violation:.2e}",
+            "optimality": f"{self.optimality:.2e}",
+            "x": np.array2string(self.x, precision=6, threshold=6, max_line_width=200),
+            "iterations": f"{self.nit} ({sum(not row.accepted for row in self.history)} rejected)",
+            "evaluations": listed(
+                objective="objective", gradient="gradient", constraints="constraints", jacobian="Jacobian", hessian="Hessian"
+            ),
+            "products": listed(
+                jacobian_products="Jacobian", hessian_products="Hessian", preconditioner_products="preconditioner"
+            ),
+            "inner steps": listed(lanczos_steps="Lanczos", krylov_iterations="Krylov", v_cycles="V-cycles"),
+            "set-ups": listed(multigrid_setups="multigrid", factorisations="factorisations"),
+            "time": f"{self.time:.3g} s",
+        }
+        return "\n".join(f"{name:12} {text}" for name, text in rows.items())
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw both residuals against the iteration on matplotlib axes, new by default, and return them."""
+        if axes is None:
+            axes = new_figure(managed=True).subplots()
+        plot_history(self.history, axes)
+        return axes

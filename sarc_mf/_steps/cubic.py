@@ -54,6 +54,11 @@ class CubicModel:
             extra += excess / (float((y / length) ** 2 @ (1 / shifted)) + (1 + excess) / shift)
         return self._vectors @ y
 
+    def convexifying_sigma(self) -> float:
+        """The σ whose shift is twice the most negative curvature, so that the step follows the gradient alone."""
+        length = float(np.linalg.norm(self._slopes / (self._gaps + self._floor))) if self._floor else 0.0
+        return 2 * self._floor / length if length else 0.0
+
     def sigma_for(self, length: float) -> float:
         """The σ whose minimiser has this length; 0 if even the Newton step is shorter."""
         slopes, gaps = self._slopes, self._gaps

@@ -105,6 +105,9 @@ class Tangential:
         weights = self._current().minimiser(sigma)
         return self.null.lift(self._lanczos.combine(weights), self._rtol), math.sqrt(weights @ weights)
 
+    def convexifying_sigma(self) -> float:
+        return self._current().convexifying_sigma()
+
     def flattest(self) -> Vector:
         """The direction of least curvature found."""
         return self.null.lift(self._lanczos.combine(self._current().leftmost), self._rtol)

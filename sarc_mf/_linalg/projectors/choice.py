@@ -1,6 +1,7 @@
 """The choice of a projector for each Jacobian, and what is kept from one to the next."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,14 @@ from .state_control import StateControlProjector
 # A sparse matrix with no more places than this, or at least this full, is factorised as dense.
 _DENSE_PLACES, _DENSE_SHARE = 40_000, 0.25
 
-Supplier = Callable[[], Operator | None]
+
+@dataclass(frozen=True)
+class Hints:
+    """What a projector may want to know of its point. The functions are called only if it does."""
+
+    preconditioner: Callable[[], Operator | None] = lambda: None  # For the iterative projector.
+    harmless: float = 0.0  # See `rank_threshold`.
+
 
 
 class Projectors:
@@ -34,24 +42,23 @@ class Projectors:
         self._failures = 0
         self._pause = 0  # Jacobians to go before the state block is tried again.
 
-    def build(self, jacobian: Operator, preconditioner: Supplier) -> Projector:
-        """`preconditioner` is called only for the iterative projector."""
+    def build(self, jacobian: Operator, hints: Hints) -> Projector:
         self._pause = max(self._pause - 1, 0)
         if isinstance(jacobian, BlockOperator) and not self._pause:
             if self._control_space is None:
                 self._control_space = self._space.restrict(jacobian.split.control, jacobian.control.shape[1])
             return StateControlProjector(jacobian, self._control_space, self._solver)
-        return self._general(jacobian, preconditioner)
+        return self._general(jacobian, hints)
 
-    def demote(self, failed: Projector, preconditioner: Supplier) -> Projector | None:
+    def demote(self, failed: Projector, hints: Hints) -> Projector | None:
         """A sturdier projector for the same Jacobian, if there is one."""
         if isinstance(failed, StateControlProjector):
             self._failures += 1
             self._pause = 4 ** (self._failures - 1)  # A block may be singular at one point only.
-            return self._general(failed.jacobian, preconditioner)
+            return self._general(failed.jacobian, hints)
         return None
 
-    def _general(self, jacobian: Operator, preconditioner: Supplier) -> Projector:
+    def _general(self, jacobian: Operator, hints: Hints) -> Projector:
         spaces = (self._space, self._rows)
         grams = [space.gram for space in spaces if isinstance(space, GramSpace)]
         matrix = _assembled(jacobian)
@@ -59,14 +66,14 @@ class Projectors:
             places = matrix.shape[0] * matrix.shape[1]
             sparse = scipy.sparse.issparse(matrix)
             if not grams and (not sparse or places <= max(_DENSE_PLACES, matrix.nnz / _DENSE_SHARE)):
-                return DenseProjector(jacobian, matrix.toarray() if sparse else matrix, *spaces, self._work)
+                return DenseProjector(jacobian, matrix.toarray() if sparse else matrix, *spaces, self._work, hints.harmless)
             matrix = scipy.sparse.csr_array(matrix)
             if places and _factors_fit(matrix):
                 try:
                     return AugmentedProjector(jacobian, matrix, *spaces, self._work)
                 except SolveFailure:
                     pass  # LSQR needs no factors.
-        return IterativeProjector(jacobian, *spaces, self._work, preconditioner())
+        return IterativeProjector(jacobian, *spaces, self._work, hints.preconditioner(), hints.harmless)
 
 
 def _assembled(jacobian: Operator) -> Any:

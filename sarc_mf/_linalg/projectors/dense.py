@@ -5,9 +5,10 @@ import functools
 import numpy as np
 import scipy.linalg
 
+from ..lsqr import rank_threshold
 from ..operators import Operator
 from ..space import Space
-from ..vectors import EPS, Vector
+from ..vectors import Vector
 from ..work import Work
 from .base import OrthogonalProjector
 from .damping import find_damping
@@ -24,9 +25,10 @@ class DenseProjector(OrthogonalProjector):
     exact = True
 
     def __init__(
-        self, jacobian: Operator, matrix: Vector, space: Space, multiplier_space: Space, work: Work
+        self, jacobian: Operator, matrix: Vector, space: Space, multiplier_space: Space, work: Work, harmless: float = 0.0
     ) -> None:
         super().__init__(jacobian, space, multiplier_space)
+        self._harmless = harmless
         work.counts.factorisations += 1
         self._columns = 1 / np.sqrt(space.diagonal())
         self._rows = 1 / np.sqrt(multiplier_space.diagonal())
@@ -56,7 +58,7 @@ class DenseProjector(OrthogonalProjector):
             u, s, vt = scipy.linalg.svd(self._scaled, full_matrices=False, check_finite=False)
         except np.linalg.LinAlgError:  # Divide and conquer fails to converge, rarely.
             u, s, vt = scipy.linalg.svd(self._scaled, full_matrices=False, lapack_driver="gesvd")
-        rank = np.count_nonzero(s > 4 * EPS * s.size * s[0])
+        rank = np.count_nonzero(s > rank_threshold(s[0], self._harmless))
         return u[:, :rank], s[:rank], vt[:rank]
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:

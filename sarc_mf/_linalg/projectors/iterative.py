@@ -31,10 +31,11 @@ class IterativeProjector(OrthogonalProjector):
         multiplier_space: Space,
         work: Work,
         preconditioner: Operator | None = None,
+        harmless: float = 0.0,
     ) -> None:
         super().__init__(jacobian, space, multiplier_space)
         self.exact = min(jacobian.shape) <= _FEW
-        self._work = work
+        self._work, self._harmless = work, harmless
         self._variables = Side(space, space.riesz)
         self._plain = Side(multiplier_space, multiplier_space.riesz)
         self._rows = self._plain if preconditioner is None else Side(multiplier_space, preconditioner.apply)
@@ -46,7 +47,7 @@ class IterativeProjector(OrthogonalProjector):
 
     def _solve(self, c: Vector, rows: Side, rtol: float, damping: float = 0.0) -> LeastSquares:
         jacobian, rtol = self.jacobian, self._tolerance(rtol)
-        return lsqr(jacobian.apply, jacobian.adjoint, -c, self._variables, rows, rtol, self._work, damping=damping)
+        return lsqr(jacobian.apply, jacobian.adjoint, -c, self._variables, rows, rtol, self._work, damping=damping, harmless=self._harmless)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         solution = self._solve(c, self._rows, rtol)
@@ -65,6 +66,7 @@ class IterativeProjector(OrthogonalProjector):
             self._tolerance(rtol),
             self._work,
             inverse_norm=self._inverse_norm,
+            harmless=self._harmless,
         )
         self._inverse_norm = solution.inverse_norm
         return solution.x

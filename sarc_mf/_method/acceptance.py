@@ -1,0 +1,90 @@
+"""The default rules' judgement of a trial point: ratio (13) with room for rounding, and corrections."""
+
+import math
+from dataclasses import replace
+
+from .._linalg.vectors import EPS, Vector
+from .._linalg.work import NonFinite
+from .._model.evaluator import Evaluator, Values
+from .composite import Step
+from .point import Point
+from .rules import Verdict
+
+ETA_1 = 1e-4  # A step is accepted from this ratio ...
+ETA_2 = 0.75  # ... and very good from this one.
+# A correction longer than its step is no second-order effect.
+_LONGEST_CORRECTION = 1.0
+# A step that a radius has shortened is a guess, so it gets credit only if its correction is this short.
+_HELD_CREDIT = 0.2
+_CORRECTIONS = 2
+
+
+def model_decreases(point: Point, step: Step) -> tuple[float, float]:
+    """The two parts of (9): the one without μ, and the one that μ multiplies.
+
+    The cubic term counts the tangential step only, as the radius already holds the normal one.
+    """
+    length = step.regularised_length
+    cubic = step.sigma / 3 * length * length * length
+    return -step.objective_change - cubic, point.values.violation - step.linearised_violation
+
+
+class Assessment:
+    """The merit function's view of one step."""
+
+    def __init__(self, point: Point, step: Step, penalty: float, evaluator: Evaluator) -> None:
+        self._point, self._step, self._penalty, self._evaluator = point, step, penalty, evaluator
+        objective, feasibility = model_decreases(point, step)
+        self._predicted = objective + penalty * feasibility
+        here, price = point.values, penalty + evaluator.multiplier_space.norm(point.multipliers)
+        # Added to both sides of the ratio, which then tends to 1 where the decrease cannot be measured.
+        self._noise = 20 * EPS * (abs(here.f) + penalty * here.violation) + 2 * price * (step.drift + point.noise)
+
+    def _ratio(self, f: float, violation: float) -> float:
+        here, expected = self._point.values, max(self._predicted, 0.0) + self._noise
+        actual = here.f - f + self._penalty * (here.violation - violation) + self._noise
+        return actual / expected if expected > 0 else -math.inf
+
+    def verdict(self, trial: Values, credit: bool) -> Verdict:
+        point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
+        verdict = Verdict(trial, ratio >= ETA_1, ratio, self._predicted <= self._noise, 0.0, ratio)
+        if ratio >= ETA_2 and not (point.projector.exact or step.held):
+            return verdict  # The contraction would cost a solve, and change nothing.
+        correction, contraction, left = self._correction(trial)
+        hoped = self._ratio(trial.f + self._evaluator.space.pair(point.gradient, correction), left)
+        verdict = replace(verdict, contraction=contraction, model_ratio=hoped)
+        if verdict.accepted or not (hoped >= max(ETA_1, ratio + 0.2) and contraction <= _LONGEST_CORRECTION):
+            return verdict
+        if credit and (not step.held or contraction < _HELD_CREDIT):
+            return replace(verdict, accepted=True, on_credit=True)
+        return self._corrected(verdict, trial, correction)
+
+    def _correction(self, trial: Values) -> tuple[Vector, float, float]:
+        """The second-order correction, its length per length of the step, and the violation it should leave."""
+        point, step, space = self._point, self._step, self._evaluator.space
+        projector, error = point.projector, trial.c - step.normal.remainder
+        correction, solved = projector.least_norm(error, 0.03), projector.full_rank
+        moved = max(space.norm(projector.dependent(step.vector)), 1e-3 * step.length)
+        if space.norm(correction) > _LONGEST_CORRECTION * moved and step.normal.damping:
+            correction, solved = projector.damped(error, step.normal.damping, 0.03), False
+        left = step.linearised_violation
+        if not solved:
+            left = self._evaluator.multiplier_space.dual_norm(trial.c + point.jacobian.apply(correction))
+        return correction, space.norm(correction) / moved, left
+
+    def _corrected(self, verdict: Verdict, trial: Values, correction: Vector) -> Verdict:
+        """Evaluate the corrected point, and correct again if that came much closer."""
+        ratio = verdict.ratio
+        for attempt in range(_CORRECTIONS):
+            if attempt:
+                correction = self._correction(trial)[0]
+            try:
+                trial = self._evaluator.values(trial.x + correction)
+            except NonFinite:
+                break
+            before, ratio = ratio, self._ratio(trial.f, trial.violation)
+            if ratio >= ETA_1:
+                return replace(verdict, trial=trial, accepted=True, ratio=ratio)
+            if not 1 - ratio < 0.3 * (1 - before):
+                break
+        return verdict

@@ -1,0 +1,79 @@
+"""Every numba kernel against NumPy or SciPy."""
+
+import numpy as np
+import pyamg
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from sarc_mf._linalg import kernels
+from sarc_mf._linalg.multigrid import Multigrid, _pyamg_levels
+from sarc_mf._linalg.operators import narrow_indices, unsigned_csr
+from sarc_mf._linalg.space import Space
+from sarc_mf._linalg.work import Work
+
+from .helpers import seeds
+
+sizes = st.integers(1, 5000)
+
+
+@given(seeds, sizes)
+def test_vector_kernels(seed, size):
+    p, q, x, r = np.random.default_rng(seed).standard_normal((4, size))
+    assert kernels.dot(p, q) == pytest.approx(p @ q, abs=1e-10)
+    y = q.copy()
+    kernels.axpby(0.3, p, -2.0, y)
+    assert_allclose(y, 0.3 * p - 2 * q, atol=1e-14)
+    moved, left = x + 0.7 * p, r - 0.7 * q
+    assert kernels.krylov_update(0.7, p, q, x, r) == pytest.approx(left @ left)
+    assert_allclose([x, r], [moved, left], atol=1e-14)
+
+
+@given(seeds, sizes, st.integers(1, 6))
+def test_basis_kernels(seed, size, count):
+    rng = np.random.default_rng(seed)
+    rows, x, weights = rng.standard_normal((count, size)), rng.standard_normal(size), rng.standard_normal(count)
+    dots, total = np.ones(count), x.copy()
+    kernels.row_dots(rows, x, dots)
+    kernels.add_rows(rows, weights, total)
+    assert_allclose(dots, 1 + rows @ x, atol=1e-10)
+    assert_allclose(total, x + weights @ rows, atol=1e-13)
+
+
+@given(seeds, st.integers(1, 60), st.integers(1, 60))
+def test_sparse_products(seed, rows, columns):
+    rng = np.random.default_rng(seed)
+    dense = rng.standard_normal((rows, columns)) * (rng.random((rows, columns)) < 0.1)
+    arrays = unsigned_csr(narrow_indices(scipy.sparse.csr_array(dense)))
+    x, w, image, back = rng.standard_normal(columns), rng.standard_normal(rows), np.empty(rows), np.zeros(columns)
+    kernels.csr_product(*arrays, x, image)
+    kernels.csr_adjoint(*arrays, w, back)
+    assert_allclose(image, dense @ x, atol=1e-13)
+    assert_allclose(back, w @ dense, atol=1e-13)
+
+
+def dense_cycle(levels):
+    """The V(1,1)-cycle as a matrix: Gauss-Seidel on the coarse points first, and the reverse after."""
+    a, identity = levels[0].A.toarray(), np.eye(levels[0].A.shape[0])
+    if len(levels) == 1:
+        return np.linalg.inv(a)
+    coarse = getattr(levels[0], "splitting", np.ones(len(a), bool))
+    rank, p = np.argsort(np.argsort(~coarse, kind="stable")), levels[0].P.toarray()
+    cycle = np.linalg.inv(a * (rank[:, None] >= rank))
+    cycle = cycle + p @ dense_cycle(levels[1:]) @ p.T @ (identity - a @ cycle)
+    return cycle + np.linalg.solve(a * (rank[:, None] <= rank), identity - a @ cycle)
+
+
+@pytest.mark.parametrize("aggregation", [False, True])
+@pytest.mark.parametrize(("wind", "scale"), [(0.0, 1.0), (0.4, -1e30)])
+def test_v_cycle_and_its_transpose(wind, scale, aggregation):
+    """Covers split_rows, gather, descend and ascend. The tolerance is that of single precision."""
+    matrix = pyamg.gallery.poisson((25, 25)) + wind * scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(625, 625))
+    matrix = narrow_indices(scipy.sparse.csr_array(matrix))
+    expected = dense_cycle(_pyamg_levels(matrix, aggregation)) / scale
+    cycle = Multigrid(scale * matrix, Space(625), Work(), aggregation=aggregation)
+    rhs = 1e-50 * np.random.default_rng(0).standard_normal(625)
+    for transpose, reference in [(False, expected @ rhs), (True, rhs @ expected)]:
+        assert_allclose(cycle.apply(rhs, transpose), reference, rtol=0, atol=2e-5 * abs(reference).max())
