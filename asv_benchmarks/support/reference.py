@@ -59,8 +59,12 @@ class Reference:
 
     def perturbed(self, seed: int) -> "Reference":
         """The start moved by Gaussian noise of half its size, or of 0.5 where it is smaller than 1."""
-        noise = np.random.default_rng(seed).standard_normal(self.x0.size)
-        return replace(self, x0=self.x0 + 0.5 * np.maximum(abs(self.x0), 1) * noise)
+        rng = np.random.default_rng(seed)
+        while True:  # Draw again if the point is outside the functions' domain.
+            x0 = self.x0 + 0.5 * np.maximum(abs(self.x0), 1) * rng.standard_normal(self.x0.size)
+            with np.errstate(all="ignore"):
+                if np.isfinite([self.f(x0), *self.c(x0)]).all():
+                    return replace(self, x0=x0)
 
     def problem(self, *, operators: bool = False, hessian: bool = True) -> sarc_mf.Problem:
         wrap = products_only if operators else lambda matrix: matrix

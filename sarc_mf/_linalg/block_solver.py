@@ -2,12 +2,12 @@
 
 import enum
 import math
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 
 from .direct import SparseLU, forecast
+from .fixed_cycles import FixedCycles, Inverse
 from .krylov import KrylovSolution, conjugate_gradients, gmres
 from .multigrid import Multigrid
 from .operators import Operator, narrow_indices
@@ -21,14 +21,6 @@ _ROUNDING = 1e-7
 _FEWEST, _MOST = 40, 400
 # The cost of one preconditioned iteration, per entry of a multigrid hierarchy, in `Forecast` units.
 _CYCLE_COST = 4.0
-
-
-class Inverse(Protocol):
-    """An approximate inverse, with its set-up cost in applications."""
-
-    setup_cost: float
-
-    def apply(self, rhs: Vector, transpose: bool = False) -> Vector: ...
 
 
 class Jacobi:
@@ -91,6 +83,7 @@ class BlockSolver:
         self._given: _Given | None = None
         self._inverse: Inverse | None = None
         self._matrix: SparseMatrix = None
+        self._fixed: FixedCycles | None = None
         self._kind: _Kind | None = None
         self._symmetric = self.indefinite = self.stale = False
         self._pace = 0.0  # Iterations per digit while the preconditioner was fresh.
@@ -115,7 +108,7 @@ class BlockSolver:
 
     def refresh(self) -> None:
         """Build the preconditioner anew at its next use."""
-        self._inverse, self.stale = None, False
+        self._inverse, self._fixed, self.stale = None, None, False
         self._pace = self._wasted = 0.0
 
     def escalate(self) -> None:
@@ -141,7 +134,7 @@ class BlockSolver:
                 self._forecast = forecast(self._matrix)
                 self._kind = self._first_kind()
             try:
-                self._inverse = self._build()
+                self._inverse, self._built_from = self._build(), self._matrix
             except SolveFailure:
                 self.escalate()
         return self._inverse
@@ -171,6 +164,7 @@ class BlockSolver:
 
     def solve(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
         """A solution with relative residual `rtol`, or `SolveFailure`."""
+        self._switch_if_overspent()
         while True:
             solution = self._iterate(rhs, rtol, transpose)
             if solution.reduction <= max(rtol, _ROUNDING):
@@ -182,6 +176,19 @@ class BlockSolver:
                 raise SolveFailure("the state solve does not converge")
             else:
                 self.escalate()
+
+    def cycles(self, rhs: Vector, transpose: bool = False) -> Vector:
+        """A fixed linear approximation of the solution: a few steps of the stationary iteration."""
+        while self._fixed is None or not self._fixed.serves(self._matrix):
+            if self._fixed is not None:
+                self.refresh()
+            if (fixed := FixedCycles.measured(self.inverse, self._built_from, self._space)) is None:
+                self.stale = False
+                self.escalate()
+            self._fixed = fixed
+        flip = transpose and not self._symmetric
+        self._spend(self._fixed.count, 1)
+        return self._fixed.apply(rhs, flip)
 
     def _iterate(self, rhs: Vector, rtol: float, transpose: bool) -> KrylovSolution:
         assert self._block is not None
@@ -207,10 +214,14 @@ class BlockSolver:
             self._wasted += max(0.0, solution.iterations - 1 - self._pace * digits)
         else:
             self._pace = max(self._pace, (solution.iterations - 1) / digits)
+        self._spend(solution.iterations, 2 if self.stale else 1)  # Factors of an earlier block need refinement.
+
+    def _spend(self, iterations: int, lu_solves: int) -> None:
         if self._kind != _Kind.LU and self._forecast.affordable:
-            lu_solves = 2 if self.stale else 1  # Factors of an earlier block would need refinement.
-            self._overspent += solution.iterations * self._iteration_cost() - lu_solves * self._forecast.solve
-            self._overspent = max(self._overspent, 0.0)
-            if self._overspent > self._forecast.factorise:
-                self._kind = _Kind.LU
-                self.refresh()
+            extra = iterations * self._iteration_cost() - lu_solves * self._forecast.solve
+            self._overspent = max(self._overspent + extra, 0.0)
+
+    def _switch_if_overspent(self) -> None:
+        if self._kind not in (None, _Kind.LU) and self._overspent > self._forecast.factorise:
+            self._kind = _Kind.LU
+            self.refresh()

@@ -29,7 +29,7 @@ def rank_threshold(largest: float, harmless: float) -> float:
     That is rounding error, or more if a value of `harmless` could not move the residual by tol.
     Dropping such values keeps the multipliers bounded near a degenerate point.
     """
-    return max(3e-14 * largest, min(1e-10 * largest, harmless))
+    return max(3e-14 * largest, min(3e-9 * largest, harmless))
 
 
 @dataclass(frozen=True)

@@ -19,14 +19,15 @@ _HELD_CREDIT = 0.2
 _CORRECTIONS = 2
 
 
-def model_decreases(point: Point, step: Step) -> tuple[float, float]:
-    """The two parts of (9): the one without μ, and the one that μ multiplies.
-
-    The cubic term counts the tangential step only, as the radius already holds the normal one.
-    """
+def _cubic_term(step: Step) -> float:
+    """It counts the tangential step only, as the radius already holds the normal one."""
     length = step.regularised_length
-    cubic = step.sigma / 3 * length * length * length
-    return -step.objective_change - cubic, point.values.violation - step.linearised_violation
+    return step.sigma / 3 * length * length * length
+
+
+def model_decreases(point: Point, step: Step) -> tuple[float, float]:
+    """The two parts of (9): the one without μ, and the one that μ multiplies."""
+    return -step.objective_change - _cubic_term(step), point.values.violation - step.linearised_violation
 
 
 class Assessment:
@@ -48,6 +49,9 @@ class Assessment:
     def verdict(self, trial: Values, credit: bool) -> Verdict:
         point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
         verdict = Verdict(trial, ratio >= ETA_1, ratio, self._predicted <= self._noise, 0.0, ratio)
+        if self._predicted > self._noise:
+            quadratic = self._predicted + _cubic_term(step)
+            verdict = replace(verdict, error=abs(ratio * self._predicted / quadratic - 1))
         if ratio >= ETA_2 and not (point.projector.exact or step.held):
             return verdict  # The contraction would cost a solve, and change nothing.
         correction, contraction, left = self._correction(trial)

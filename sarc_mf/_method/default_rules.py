@@ -20,8 +20,9 @@ FIRST_NEWTON, FIRST_RADIUS = 3.0, 0.3
 # At first the cubic term's slope is this share of the gradient, at the length of a Cauchy step.
 FIRST_SIGMA = 1e-3
 SIGMA_CUT = 0.01  # After a very good step.
-# The radius grows to this multiple of a very good step, or of one that the model got right to 5%.
-GROW, GROW_EXACT = 4.0, 10.0
+# The radius grows to this multiple of a very good step, or as far as the model's error, taken to
+# grow with the length, stays tolerable.
+GROW, GROW_MOST, TOLERABLE_ERROR = 4.0, 100.0, 0.2
 # Limits on a step after a rejection, as shares of the rejected one.
 SHRINK_MOST, SHRINK_LEAST = 0.1, 0.4
 # The contraction to aim for; less along negative curvature, where a step always fills its radius.
@@ -123,7 +124,7 @@ def _growth(verdict: Verdict) -> float:
     """The contraction grows in proportion to the step, so it tells how long the next may be."""
     aimed = AIM / max(verdict.contraction, EPS)
     if verdict.ratio >= ETA_2:
-        return min(max(GROW, aimed), GROW_EXACT if abs(verdict.ratio - 1) < 0.05 else GROW)
+        return max(GROW, min(aimed, TOLERABLE_ERROR / max(verdict.error, EPS), GROW_MOST))
     growth = min(aimed, GROW if verdict.model_ratio >= ETA_2 and not verdict.on_credit else 1.0)
     if verdict.ratio >= 0.25:
         return max(growth, 1.0)

@@ -6,7 +6,8 @@ heeds neither, so it sometimes finds the zero that descent has missed. Nothing i
 
 import contextlib
 
-from .._linalg.projectors.choice import Hints, Projectors
+from .._linalg.projectors.choice import Projectors
+from .._linalg.projectors.general import Hints
 from .._linalg.vectors import Vector
 from .._linalg.work import NonFinite, SolveFailure
 from .._model.evaluator import Evaluator, Values
@@ -17,7 +18,7 @@ _MOST_STEPS = 80
 def newton_excursion(start: Values, violation: float, evaluator: Evaluator, tol: float) -> Values | None:
     """The most feasible point met, if it beats `violation` a hundredfold."""
     space = evaluator.space
-    projectors = Projectors(space, evaluator.multiplier_space, evaluator.work)
+    projectors = Projectors(space, evaluator.multiplier_space, evaluator.work, guess=False)
     best = values = start
     with contextlib.suppress(NonFinite, SolveFailure):
         for _ in range(_MOST_STEPS):

@@ -136,6 +136,8 @@ class Method:
             return False
         disagree = slopes_disagree(old, new, self._evaluator)
         controls.doubts = controls.doubts if disagree is None else (controls.doubts + 1) * disagree
+        if new.projector.name != old.projector.name and self.rules.safeguards:
+            controls.sigma = controls.norm_ratio = 0.0  # They were measured in another norm.
         state.point, self._composer, self._restorer = new, None, None
         price = max(controls.penalty, 2 * self._evaluator.multiplier_space.norm(new.multipliers))
         if controls.restoring_from or values.f - state.best.f <= price * (state.best.violation - values.violation):
@@ -145,6 +147,7 @@ class Method:
     def _watch(self, state: State, composer: Composer, step: Step) -> None:
         controls, violation = state.controls, state.point.values.violation
         curvatures = composer.tangential(step.normal).curvatures
+        self.lineariser.projectors.observe(state.point.projector, curvatures.size)
         if curvatures.size:
             controls.min_curvature = min(controls.min_curvature, float(curvatures[0]))
         poor = violation > self._options.tol and step.linearised_violation > (1 - POOR_GAIN) * violation
@@ -180,14 +183,17 @@ class Method:
         state.anchor = None
 
     def _recover(self, state: State) -> bool:
-        """Turn to restoration, if the iteration is stuck short of feasibility."""
+        """Find another way on: back to the watchdog's anchor, a sturdier projector, or restoration."""
         point, controls = state.point, state.controls
         if state.anchor is not None and not point.meets(self._options.tol):
             watchdog.retreat(state)
             return True
-        floor = max(self._options.tol, 100 * point.noise)
-        if not self.rules.safeguards or controls.restoring_from or point.values.violation <= floor:
+        if not self.rules.safeguards or controls.restoring_from:
             return False
+        if point.values.violation <= max(self._options.tol, 100 * point.noise):
+            # Far above rounding, the fault may lie with an ill-conditioned state block.
+            far = point.optimality > max(self._options.tol, 1e-6 * point.gradient_norm)
+            return far and not (controls.non_finite or controls.doubts) and self.demote(state)
         if not self.demote(state):
             controls.restoring_from = point.values.violation
             controls.restoration_radius = typical_length(self._evaluator.space, point.values.x)

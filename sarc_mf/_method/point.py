@@ -1,13 +1,14 @@
 """An iterate with its derivatives, multipliers and projector."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._linalg.operators import Operator
 from .._linalg.projectors.base import Projector
-from .._linalg.projectors.choice import Hints, Projectors
+from .._linalg.projectors.choice import Projectors
+from .._linalg.projectors.general import Hints
 from .._linalg.vectors import EPS, Vector
 from .._linalg.work import NonFinite, SolveFailure
 from .._model.differences import typical_length
@@ -46,14 +47,20 @@ class Lineariser:
 
     def __init__(self, evaluator: Evaluator, options: Options) -> None:
         self._evaluator, self._options = evaluator, options
-        self._projectors = Projectors(evaluator.space, evaluator.multiplier_space, evaluator.work)
+        self._guess = options.rules != "paper"
+        self.projectors = Projectors(evaluator.space, evaluator.multiplier_space, evaluator.work, guess=self._guess)
         self._signs = np.sign(evaluator.space.random(0)).astype(np.int8)
 
     def point(self, values: Values, multipliers: Vector) -> Point:
         """The derivatives at a point, with the given multipliers as they are."""
         evaluator, x = self._evaluator, values.x
         gradient, jacobian = evaluator.gradient(x), evaluator.jacobian(x)
-        projector = self._projectors.build(jacobian, self._hints(x))
+
+        def hessian() -> Operator | None:
+            own = evaluator.problem.hessian_preconditioner is not None
+            return None if own else evaluator.hessian(x, multipliers, gradient, jacobian)
+
+        projector = self.projectors.build(jacobian, replace(self._hints(x), hessian=hessian))
         noise = EPS * evaluator.multiplier_space.dual_norm(jacobian.apply(x * self._signs))
         point = Point(values, gradient, evaluator.space.dual_norm(gradient), projector, multipliers, gradient, math.inf, noise)
         self._set_multipliers(point, multipliers)
@@ -61,8 +68,8 @@ class Lineariser:
 
     def _hints(self, x: Vector) -> Hints:
         evaluator, options = self._evaluator, self._options
-        harmless = 0.0 if options.rules == "paper" else options.tol / typical_length(evaluator.space, x)
-        return Hints(lambda: evaluator.jacobian_preconditioner(x), harmless)
+        harmless = options.tol / typical_length(evaluator.space, x) if self._guess else 0.0
+        return Hints(lambda: evaluator.jacobian_preconditioner(x), harmless=harmless)
 
     def _set_multipliers(self, point: Point, multipliers: Vector) -> None:
         residual = point.gradient - point.jacobian.adjoint(multipliers)
@@ -92,7 +99,7 @@ class Lineariser:
 
     def demote(self, point: Point) -> bool:
         """Give the point a sturdier projector, if there is one."""
-        projector = self._projectors.demote(point.projector, self._hints(point.values.x))
+        projector = self.projectors.demote(point.projector, self._hints(point.values.x))
         if projector is not None:
             point.projector = projector
         return projector is not None
@@ -107,8 +114,8 @@ class Lineariser:
             hessian = evaluator.hessian(x, multipliers, point.gradient, point.jacobian)
             if hessian.matrix is None and evaluator.problem.hessian is not None:
                 hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
-            inverse = evaluator.hessian_preconditioner(x, multipliers, point.jacobian)
+            inverse = evaluator.hessian_preconditioner(x, multipliers)
             if inverse is not None:
                 point.projector.precondition(inverse)
-            point.hessian = hessian
+            point.projector, point.hessian = self.projectors.tuned(point.projector, hessian), hessian
         return point.hessian

@@ -21,6 +21,7 @@ class Verdict:
     negligible: bool = False  # Whether rounding hides the predicted decrease.
     contraction: float = 0.0  # The length of the second-order correction, per length of the step.
     model_ratio: float = 0.0  # The ratio that a perfect correction would give.
+    error: float = math.inf  # Of the quadratic model, as a share of its predicted decrease.
     on_credit: bool = False
 
 

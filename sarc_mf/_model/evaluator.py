@@ -54,6 +54,8 @@ class Evaluator:
         self.call = _Caller()
         self.space = as_space(problem.metric, "metric", size, self.call)
         self._multiplier_space: Space | None = None
+        self._declares_blocks = False
+        self._last_hessian: tuple[Vector, Vector, Operator] | None = None
 
     @property
     def multiplier_space(self) -> Space:
@@ -104,7 +106,8 @@ class Evaluator:
         if self.problem.constraints is None:
             return MatrixOperator(np.zeros((0, n)))
         value = self._evaluate("jacobian", x)
-        if not isinstance(value, StateControlJacobian):
+        self._declares_blocks = isinstance(value, StateControlJacobian)
+        if not self._declares_blocks:
             return self._operator(value, "jacobian", (m, n), "jacobian_products")
         if value.shape != (m, n):
             raise ValueError(f"jacobian has shape {value.shape}; expected {(m, n)}")
@@ -118,8 +121,12 @@ class Evaluator:
     def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:
         """The Hessian of the Lagrangian; `gradient` and `jacobian` are those at x."""
         if self.problem.hessian is not None:
-            value = self._evaluate("hessian", x, multipliers)
-            return self._operator(value, "hessian", (x.size, x.size), "hessian_products", symmetric=True)
+            last = self._last_hessian
+            if last is None or last[0] is not x or self.multiplier_space.plain_norm(last[1] - multipliers) > 0:
+                value = self._evaluate("hessian", x, multipliers)
+                operator = self._operator(value, "hessian", (x.size, x.size), "hessian_products", symmetric=True)
+                last = self._last_hessian = x, multipliers, operator
+            return last[2]
         return difference_hessian(
             lambda point: self.gradient(point) - self.jacobian(point).adjoint(multipliers),
             x,
@@ -134,10 +141,10 @@ class Evaluator:
             return None
         return self._operator(self._evaluate(name, x), name, (m, m), "preconditioner_products", symmetric=True)
 
-    def hessian_preconditioner(self, x: Vector, multipliers: Vector, jacobian: Operator) -> Operator | None:
+    def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
         name = "hessian_preconditioner"
         if self.problem.hessian_preconditioner is None:
             return None
-        size = jacobian.control.shape[1] if isinstance(jacobian, BlockOperator) else x.size
+        size = x.size - multipliers.size if self._declares_blocks else x.size
         value = self._evaluate(name, x, multipliers)
         return self._operator(value, name, (size, size), "preconditioner_products", symmetric=True)

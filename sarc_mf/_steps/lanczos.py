@@ -62,8 +62,8 @@ class Lanczos:
 
         Under a preconditioner runs are short, and this would need a second basis, so it is left out.
         """
-        if self._null.gram is not None and len(self._basis):
-            dual -= self._null.gram(self._basis.combine(self._basis.pairings(dual)))
+        if not self._null.preconditioned and len(self._basis):
+            dual -= self._null.coordinates.lower(self._basis.combine(self._basis.pairings(dual)))
 
     def _recur(self, front: _Front, rtol: float) -> tuple[float, Vector]:
         self._work.check_time()
@@ -98,7 +98,7 @@ class Lanczos:
     def restart(self, dual: Vector, rtol: float) -> bool:
         """Go on past an invariant space from the full-space `dual`; False if nothing is left."""
         null = self._null
-        if self.diagonal and (null.gram is None or len(self._basis) >= self._basis.capacity):
+        if self.diagonal and (null.preconditioned or len(self._basis) >= self._basis.capacity):
             return False
         start = null.reduce(dual, rtol)
         noise = 1e-6 * math.sqrt(abs(null.coordinates.pair(start, null.riesz(start))))

@@ -4,22 +4,24 @@ from abc import ABC, abstractmethod
 
 from ..operators import Operator
 from ..space import Space
-from ..vectors import Map, Vector
+from ..vectors import Vector
 
 
 class NullSpace:
     """Coordinates on a subspace, with the norm of the cubic term. This base is the whole space.
 
     `lift` maps coordinates to a step, and `reduce` is its transpose. `riesz` maps dual coordinates to
-    primal ones; `gram`, its inverse, is None when a preconditioner sets the norm. Each `rtol` is the
-    relative accuracy asked of the inner solves.
+    primal ones, and so sets the norm. Each `rtol` is the relative accuracy asked of the inner solves.
     """
+
+    preconditioned = False  # Whether `riesz` is a preconditioner, and not the Riesz map of `coordinates`.
 
     def __init__(self, coordinates: Space, dimension: int) -> None:
         self.coordinates = coordinates
         self.dimension = dimension  # If the Jacobian has full rank.
-        self.riesz: Map = coordinates.riesz
-        self.gram: Map | None = coordinates.lower
+
+    def riesz(self, dual: Vector) -> Vector:
+        return self.coordinates.riesz(dual)
 
     def lift(self, coordinates: Vector, rtol: float) -> Vector:
         return coordinates
@@ -39,6 +41,7 @@ class Projector(NullSpace, ABC):
     def __init__(self, jacobian: Operator, coordinates: Space) -> None:
         super().__init__(coordinates, max(jacobian.shape[1] - jacobian.shape[0], 0))
         self.jacobian = jacobian
+        self._inverse_hessian: Operator | None = None
 
     @abstractmethod
     def least_norm(self, c: Vector, rtol: float) -> Vector:
@@ -62,6 +65,8 @@ class Projector(NullSpace, ABC):
 
     def precondition(self, inverse: Operator) -> None:
         """Take the norm from an approximate inverse of the reduced Hessian, if its shape fits."""
+        if inverse.shape[0] in (self.coordinates.size, self.jacobian.shape[1]):
+            self._inverse_hessian, self.preconditioned = inverse, True
 
     def project(self, dual: Vector, rtol: float) -> Vector:
         """The step in the null space that represents `dual` there."""
@@ -87,10 +92,8 @@ class OrthogonalProjector(Projector):
             reduced = self._without_range(reduced, rtol)  # Cancellation has magnified the error.
         return reduced
 
-    def precondition(self, inverse: Operator) -> None:
-        if inverse.shape[0] == self.space.size:
-            self.gram = None
-            self.riesz = lambda dual: self._back_to_null_space(inverse.apply(dual))
-
-    def _back_to_null_space(self, step: Vector) -> Vector:
+    def riesz(self, dual: Vector) -> Vector:
+        if self._inverse_hessian is None:
+            return super().riesz(dual)
+        step = self._inverse_hessian.apply(dual)
         return step + self.least_norm(self.jacobian.apply(step), 1e-10)

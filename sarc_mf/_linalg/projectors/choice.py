@@ -1,94 +1,135 @@
 """The choice of a projector for each Jacobian, and what is kept from one to the next."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 import scipy.sparse
 
 from ..block_solver import BlockSolver
-from ..direct import forecast
-from ..gram_space import GramSpace
-from ..operators import BlockOperator, Operator
+from ..operators import BlockOperator, MatrixOperator, Operator, Split
 from ..space import Space
+from ..vectors import Vector
 from ..work import SolveFailure, Work
-from .augmented import AugmentedProjector
 from .base import Projector
-from .dense import DenseProjector
-from .iterative import IterativeProjector
+from .general import Hints, augmented_forecast, general_projector
+from .matching import Layout, Match, MatchingProjector, PartialMatchingProjector, lumped
+from .state_block import find_split, split_up
 from .state_control import StateControlProjector
 
-# A sparse matrix with no more places than this, or at least this full, is factorised as dense.
-_DENSE_PLACES, _DENSE_SHARE = 40_000, 0.25
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What a projector may want to know of its point. The functions are called only if it does."""
-
-    preconditioner: Callable[[], Operator | None] = lambda: None  # For the iterative projector.
-    harmless: float = 0.0  # See `rank_threshold`.
-
+# With fewer rows, an orthogonal projector or plain Lanczos is fast enough, and needs no guesswork.
+_SEARCH_ROWS, _MATCH_ROWS = 1500, 100
+# A state block is sought only if factorising the whole would cost more than this many products.
+_SEARCH_COST = 500
+# A state block that was found is refused if a control moves the state this many times as far.
+_AMPLIFICATION = 1e4
+# Partial matching doubles the cost of a Lanczos step, so it waits for a run this long. Any matching
+# that still gives a run as long as the second figure does not fit the problem, and is dropped.
+_LONG_RUN, _MISMATCHED_RUN = 20, 80
 
 
 class Projectors:
     """Builds the fastest projector that has not failed lately."""
 
-    def __init__(self, space: Space, multiplier_space: Space, work: Work) -> None:
+    def __init__(self, space: Space, multiplier_space: Space, work: Work, *, guess: bool = True) -> None:
+        """`guess` allows structure to be used that the user has not declared."""
         self._space, self._rows, self._work = space, multiplier_space, work
-        self._solver = BlockSolver(Space(multiplier_space.size), work)
+        self._state, self._shifted, self._control = (BlockSolver(Space(multiplier_space.size), work) for _ in range(3))
         self._control_space: Space | None = None
+        self._may_search = self._may_match = guess
+        self._found: Split | None = None
+        self._diagonal: Vector | None = None  # The lumped Hessian that matching last used.
+        self._longest_run = 0
         self._failures = 0
         self._pause = 0  # Jacobians to go before the state block is tried again.
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
         self._pause = max(self._pause - 1, 0)
-        if isinstance(jacobian, BlockOperator) and not self._pause:
-            if self._control_space is None:
-                self._control_space = self._space.restrict(jacobian.split.control, jacobian.control.shape[1])
-            return StateControlProjector(jacobian, self._control_space, self._solver)
-        return self._general(jacobian, hints)
+        if not self._pause:
+            if isinstance(jacobian, BlockOperator):
+                return self._matched(jacobian, hints) or self._plain(jacobian)
+            if projector := self._search(jacobian, hints):
+                return projector
+        return general_projector(jacobian, self._space, self._rows, self._work, hints)
+
+    def tuned(self, projector: Projector, hessian: Operator) -> Projector:
+        """The projector again, or one that is matched to this Hessian if that has changed much."""
+        if not isinstance(projector, MatchingProjector | PartialMatchingProjector):
+            return projector
+        blocks, diagonal = projector.jacobian, lumped(hessian, self._space)
+        assert isinstance(blocks, BlockOperator)
+        match = None if diagonal is None else Match.of(blocks, projector.match.layout, diagonal)
+        if match is None or match.resembles(projector.match):
+            return projector
+        self._diagonal = diagonal
+        return self._with_match(blocks, match)
+
+    def observe(self, projector: Projector, lanczos_steps: int) -> None:
+        self._longest_run = max(self._longest_run, lanczos_steps)
+        if isinstance(projector, MatchingProjector | PartialMatchingProjector) and lanczos_steps >= _MISMATCHED_RUN:
+            self._may_match = False
 
     def demote(self, failed: Projector, hints: Hints) -> Projector | None:
         """A sturdier projector for the same Jacobian, if there is one."""
+        if isinstance(failed, MatchingProjector | PartialMatchingProjector):
+            assert isinstance(failed.jacobian, BlockOperator)
+            self._may_match = False
+            return self._plain(failed.jacobian)
         if isinstance(failed, StateControlProjector):
             self._failures += 1
             self._pause = 4 ** (self._failures - 1)  # A block may be singular at one point only.
-            return self._general(failed.jacobian, hints)
+            return general_projector(failed.jacobian, self._space, self._rows, self._work, hints)
         return None
 
-    def _general(self, jacobian: Operator, hints: Hints) -> Projector:
-        spaces = (self._space, self._rows)
-        grams = [space.gram for space in spaces if isinstance(space, GramSpace)]
-        matrix = _assembled(jacobian)
-        if matrix is not None and all(gram.matrix is not None for gram in grams):
-            places = matrix.shape[0] * matrix.shape[1]
-            sparse = scipy.sparse.issparse(matrix)
-            if not grams and (not sparse or places <= max(_DENSE_PLACES, matrix.nnz / _DENSE_SHARE)):
-                return DenseProjector(jacobian, matrix.toarray() if sparse else matrix, *spaces, self._work, hints.harmless)
-            matrix = scipy.sparse.csr_array(matrix)
-            if places and _factors_fit(matrix):
-                try:
-                    return AugmentedProjector(jacobian, matrix, *spaces, self._work)
-                except SolveFailure:
-                    pass  # LSQR needs no factors.
-        return IterativeProjector(jacobian, *spaces, self._work, hints.preconditioner(), hints.harmless)
+    def _controls(self, blocks: BlockOperator) -> Space:
+        if self._control_space is None:
+            self._control_space = self._space.restrict(blocks.split.control, blocks.control.shape[1])
+        return self._control_space
 
+    def _plain(self, blocks: BlockOperator) -> Projector:
+        return StateControlProjector(blocks, self._controls(blocks), self._state)
 
-def _assembled(jacobian: Operator) -> Any:
-    if jacobian.matrix is not None or not isinstance(jacobian, BlockOperator):
-        return jacobian.matrix
-    blocks = [jacobian.state.matrix, jacobian.control.matrix]
-    if any(block is None for block in blocks):
-        return None
-    return scipy.sparse.hstack([scipy.sparse.csr_array(block) for block in blocks], format="csr")
+    def _with_match(self, blocks: BlockOperator, match: Match) -> Projector:
+        if isinstance(match.layout.rows, slice):
+            return MatchingProjector(blocks, match, self._shifted, self._control)
+        return PartialMatchingProjector(blocks, self._controls(blocks), self._state, match, self._shifted)
 
+    def _matched(self, blocks: BlockOperator, hints: Hints) -> Projector | None:
+        assembled = blocks.state.matrix is not None and blocks.control.matrix is not None
+        m, k = blocks.control.shape
+        if not (self._may_match and assembled and blocks.preconditioner is None and m >= _MATCH_ROWS):
+            return None
+        if k != m and self._longest_run < _LONG_RUN:
+            return None
+        layout = Layout.of(scipy.sparse.csr_array(blocks.control.matrix))
+        if layout is None:
+            return None
+        if self._diagonal is None:
+            hessian = hints.hessian()
+            self._diagonal = None if hessian is None else lumped(hessian, self._space)
+        match = None if self._diagonal is None else Match.of(blocks, layout, self._diagonal)
+        self._may_match = match is not None
+        return match and self._with_match(blocks, match)
 
-def _factors_fit(matrix: Any) -> bool:
-    """Forecast from the graph of the augmented system, less the full rows and columns that hide its width."""
-    if sum(matrix.shape) < 20_000:
-        return True
-    graph = scipy.sparse.block_array([[None, matrix.T], [matrix, None]], format="csr")
-    thin = np.flatnonzero(np.diff(graph.indptr) <= 10 * np.sqrt(graph.shape[0]))
-    return forecast(graph[thin][:, thin]).affordable
+    def _search(self, jacobian: Operator, hints: Hints) -> Projector | None:
+        """A state/control projector for a plain sparse Jacobian. The search is made once."""
+        if not (isinstance(jacobian, MatrixOperator) and scipy.sparse.issparse(jacobian.matrix)):
+            return None
+        first, self._may_search = self._may_search, False
+        if first and jacobian.shape[0] >= _SEARCH_ROWS:
+            split = find_split(jacobian.matrix, self._space)
+            if split and augmented_forecast(jacobian.matrix).factorise > _SEARCH_COST * jacobian.matrix.nnz:
+                self._found = split
+        if self._found is None:
+            return None
+        blocks = split_up(jacobian, self._found)
+        if matched := self._matched(blocks, hints):
+            return matched
+        projector = self._plain(blocks)
+        if first and not self._is_stable(projector):
+            self._found = None
+            return None
+        return projector
+
+    def _is_stable(self, projector: Projector) -> bool:
+        control = 1 + projector.coordinates.random(0)
+        try:
+            return self._space.norm(projector.lift(control, 1e-2)) <= _AMPLIFICATION * projector.coordinates.norm(control)
+        except SolveFailure:
+            return False

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..block_solver import BlockSolver
-from ..operators import BlockOperator, Operator
+from ..operators import BlockOperator
 from ..space import Space
 from ..vectors import Vector
 from .base import Projector
@@ -41,10 +41,10 @@ class StateControlProjector(Projector):
     def dependent(self, step: Vector) -> Vector:
         return self._split.join(step[self._split.state], np.zeros(self.dimension))
 
-    def precondition(self, inverse: Operator) -> None:
-        split, zero = self._split, np.zeros(self.jacobian.shape[0])
-        self.gram = None
+    def riesz(self, dual: Vector) -> Vector:
+        inverse = self._inverse_hessian
+        if inverse is None:
+            return super().riesz(dual)
         if inverse.shape[0] == self.dimension:
-            self.riesz = inverse.apply
-        else:
-            self.riesz = lambda dual: inverse.apply(split.join(zero, dual))[split.control]
+            return inverse.apply(dual)
+        return inverse.apply(self._split.join(np.zeros(self.jacobian.shape[0]), dual))[self._split.control]

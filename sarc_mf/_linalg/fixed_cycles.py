@@ -1,0 +1,63 @@
+"""A fixed number of preconditioner cycles, for where an approximate inverse must be a linear map."""
+
+from typing import Protocol
+
+import numpy as np
+
+from .operators import MatrixOperator
+from .space import Space
+from .vectors import SparseMatrix, Vector, axpby
+
+# The residual that the cycles must leave of a smooth right-hand side, which is their worst case.
+RESIDUAL = 0.04
+_MOST = 6
+# The relative change of the matrix past which its old inverse no longer serves.
+_CHANGE = 0.4
+
+
+class Inverse(Protocol):
+    """An approximate inverse, with its set-up cost in applications."""
+
+    setup_cost: float
+
+    def apply(self, rhs: Vector, transpose: bool = False) -> Vector: ...
+
+
+class FixedCycles:
+    """The stationary iteration on the matrix that `inverse` was built from."""
+
+    def __init__(self, inverse: Inverse, matrix: SparseMatrix, count: int, smooth: Vector, space: Space) -> None:
+        self._inverse, self._operator, self.count = inverse, MatrixOperator(matrix), count
+        self._smooth, self._space, self._checked = smooth, space, matrix
+
+    @classmethod
+    def measured(cls, inverse: Inverse, matrix: SparseMatrix, space: Space) -> "FixedCycles | None":
+        """With as few cycles as work; None if the iteration is too slow."""
+        operator, rhs = MatrixOperator(matrix), np.ones(space.size)
+        x, residual = np.zeros(space.size), rhs
+        for count in range(1, _MOST + 1):
+            x += inverse.apply(residual)
+            residual = rhs - operator.apply(x)
+            if space.plain_norm(residual) <= RESIDUAL * space.plain_norm(rhs):
+                return cls(inverse, matrix, count, x, space)
+        return None
+
+    def serves(self, matrix: SparseMatrix) -> bool:
+        """Whether `matrix` acts like the old one, on a smooth vector and on its diagonal."""
+        if matrix is not self._checked:
+            old, norm = self._operator, self._space.plain_norm
+            image, diagonal = old.apply(self._smooth), old.matrix.diagonal()
+            if norm(MatrixOperator(matrix).apply(self._smooth) - image) > _CHANGE * norm(image):
+                return False
+            if np.any(abs(matrix.diagonal() - diagonal) > _CHANGE * abs(diagonal)):
+                return False
+            self._checked = matrix
+        return True
+
+    def apply(self, rhs: Vector, transpose: bool) -> Vector:
+        x = self._inverse.apply(rhs, transpose)
+        for _ in range(self.count - 1):
+            residual = self._operator.adjoint(x) if transpose else self._operator.apply(x)
+            axpby(1.0, rhs, -1.0, residual)
+            axpby(1.0, self._inverse.apply(residual, transpose), 1.0, x)
+        return x

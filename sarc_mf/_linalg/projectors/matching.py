@@ -1,0 +1,179 @@
+"""The matching preconditioner for the reduced Hessian (Pearson and Wathen, 2012).
+
+Take J = [K, B], and a Hessian near diag(h_y, h_u). In terms of the state, the reduced Hessian is
+h_y + KᵀQK with Q = h_u / B². With D = sqrt(h_y / Q) that is within a factor of two of
+(K + D)ᵀ Q (K + D), whatever the mesh and however small h_u is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from ..block_solver import BlockSolver, is_diagonal, is_mass_like
+from ..operators import BlockOperator, MatrixOperator, Operator
+from ..space import Space
+from ..vectors import SparseMatrix, Vector
+from .base import Projector
+from .state_control import StateControlProjector
+
+# The shift is chosen anew when it is off by more than this factor.
+_DRIFT = 2.0
+
+
+def lumped(hessian: Operator, space: Space) -> Vector | None:
+    """Row sums, if they stand for the Hessian on rough vectors as they do on smooth ones."""
+    sums, signs = hessian.apply(np.ones(space.size)), np.sign(space.random(0))
+    weights = 1 / np.maximum(abs(sums), 1e-300)
+    weights[abs(sums) <= 1e-14 * abs(sums).max()] = 0
+    # The mean of diagonal / row sum: 1 for a diagonal matrix, near ½ for a mass matrix, huge for a stiffness.
+    roughness = space.pair(abs(hessian.apply(signs)), weights) / max(np.count_nonzero(weights), 1)
+    return abs(sums) if roughness <= 4 else None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a control block acts: column j is a bump of mass `mass[j]` at row `rows[j]`."""
+
+    rows: np.ndarray | slice
+    mass: Vector
+
+    @classmethod
+    def of(cls, control: SparseMatrix) -> "Layout | None":
+        m, k = control.shape
+        if m == k and (is_diagonal(control) or is_mass_like(control)):
+            return cls(slice(None), control @ np.ones(k))
+        columns = control.T.tocsr()
+        if not 0 < k < m or np.diff(columns.indptr).min() == 0:
+            return None
+        rows, mass = largest_in_rows(columns), columns @ np.ones(m)
+        one_signed = np.all(abs(mass) > 0.5 * (abs(columns) @ np.ones(m)))
+        return cls(rows, mass) if one_signed and np.unique(rows).size == k else None
+
+
+def largest_in_rows(matrix: SparseMatrix) -> np.ndarray:
+    """The column of the first largest magnitude in each row, none being empty. SciPy's `argmax` loops in Python."""
+    sizes, lengths = abs(matrix.data), np.diff(matrix.indptr)
+    leading = np.flatnonzero(sizes == np.repeat(np.maximum.reduceat(sizes, matrix.indptr[:-1]), lengths))
+    return matrix.indices[leading[np.searchsorted(leading, matrix.indptr[:-1])]].astype(np.intp)
+
+
+@dataclass(frozen=True)
+class Match:
+    """D, and the inverse of Q, on the rows that the control acts on."""
+
+    layout: Layout
+    shift: Vector
+    inverse_weight: Vector
+
+    @classmethod
+    def of(cls, jacobian: BlockOperator, layout: Layout, diagonal: Vector) -> "Match | None":
+        state, control = diagonal[jacobian.split.state][layout.rows], diagonal[jacobian.split.control]
+        if not control.min() > 0:
+            return None
+        inverse_weight = layout.mass**2 / control
+        signs = np.where(jacobian.state.matrix.diagonal()[layout.rows] < 0, -1.0, 1.0)
+        return cls(layout, signs * np.sqrt(state * inverse_weight), inverse_weight)
+
+    def resembles(self, other: "Match") -> bool:
+        if self.shift.shape != other.shift.shape:
+            return False
+        ratios, typical = self.inverse_weight / other.inverse_weight, abs(other.shift).mean()
+        shifts = (abs(self.shift) + typical) / np.maximum(abs(other.shift) + typical, 1e-300)
+        return all(1 / _DRIFT <= values.min() and values.max() <= _DRIFT for values in (ratios, shifts))
+
+    def shifted(self, state: MatrixOperator) -> Operator:
+        """K + D."""
+        diagonal = np.zeros(state.shape[0])
+        diagonal[self.layout.rows] = self.shift
+        return MatrixOperator(scipy.sparse.csr_array(state.matrix) + scipy.sparse.diags_array(diagonal, format="csr"), state.tally)
+
+
+class MatchingProjector(Projector):
+    """For a square, mass-like B: the state is the coordinate, and the control follows from it.
+
+    A projection then needs no solve with K, which may even be singular. The only hard solves are
+    with K + D, and as they only precondition, two V-cycles serve.
+    """
+
+    name = "matching"
+    full_rank = True
+
+    def __init__(self, jacobian: BlockOperator, match: Match, shifted: BlockSolver, control: BlockSolver) -> None:
+        super().__init__(jacobian, Space(jacobian.shape[0]))
+        assert isinstance(jacobian.state, MatrixOperator)
+        self.match, self._blocks, self._split = match, jacobian, jacobian.split
+        self._shifted_block, self._shifted, self._control = match.shifted(jacobian.state), shifted, control
+        self._diagonal = is_diagonal(scipy.sparse.csr_array(jacobian.control.matrix))
+        self._consistent = not self._diagonal and jacobian.control.is_symmetric(self.coordinates)
+        self.preconditioned = True
+
+    def _solver(self) -> BlockSolver:
+        self._shifted.use(self._shifted_block)
+        return self._shifted
+
+    def _divide(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
+        """B⁻¹ rhs."""
+        if self._diagonal:
+            return rhs / self.match.layout.mass
+        self._control.use(self._blocks.control)
+        return self._control.solve(rhs, rtol, transpose)
+
+    def _completed(self, state: Vector, c: Vector | None, rtol: float) -> Vector:
+        """The step with this state for which J p = −c."""
+        image = self._blocks.state.apply(state)
+        if c is not None:
+            image += c
+        control = self._divide(image, rtol)
+        return self._split.join(state, np.negative(control, out=control))
+
+    def least_norm(self, c: Vector, rtol: float) -> Vector:
+        # Any state gives J n = −c; this one makes n short in the Hessian's norm.
+        return self._completed(self._solver().cycles(-c), c, rtol)
+
+    def multipliers(self, dual: Vector, rtol: float) -> Vector:
+        rhs = dual[self._split.state] + self.match.shift * self._divide(dual[self._split.control], rtol, True)
+        return self._solver().solve(rhs, rtol, transpose=True)
+
+    def lift(self, coordinates: Vector, rtol: float) -> Vector:
+        return self._completed(coordinates, None, rtol)
+
+    def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
+        reduced = self._blocks.state.adjoint(self._divide(dual[self._split.control], rtol, True))
+        np.subtract(dual[self._split.state], reduced, out=reduced)
+        if minus is not None:
+            reduced -= minus
+        return reduced
+
+    def riesz(self, dual: Vector) -> Vector:
+        solver, match = self._solver(), self.match
+        middle = solver.cycles(dual, transpose=True)
+        if self._consistent:  # Q⁻¹ = B h_u⁻¹ Bᵀ is a multiple of B if h_u is, and lumping would blur that.
+            scale = np.sqrt(match.inverse_weight / abs(match.layout.mass))
+            middle = np.sign(match.layout.mass) * scale * self._blocks.control.apply(scale * middle)
+        else:
+            middle *= match.inverse_weight
+        return solver.cycles(middle)
+
+
+class PartialMatchingProjector(StateControlProjector):
+    """For a control on part of the domain: D lives there, and K (K + D)⁻¹ is restricted to it."""
+
+    name = "partial matching"
+
+    def __init__(
+        self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver, match: Match, shifted: BlockSolver
+    ) -> None:
+        super().__init__(jacobian, control_space, solver)
+        assert isinstance(jacobian.state, MatrixOperator)
+        self.match, self._shifted, self._shifted_block = match, shifted, match.shifted(jacobian.state)
+        self.preconditioned = True
+
+    def riesz(self, dual: Vector) -> Vector:
+        self._shifted.use(self._shifted_block)
+        state, layout = self._blocks.state, self.match.layout
+        source = np.zeros(state.shape[0])
+        source[layout.rows] = dual / layout.mass
+        middle = self._shifted.cycles(state.adjoint(source), transpose=True)
+        source[layout.rows] = self.match.inverse_weight * middle[layout.rows]
+        return state.apply(self._shifted.cycles(source))[layout.rows] / layout.mass

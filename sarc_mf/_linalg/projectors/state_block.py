@@ -1,0 +1,36 @@
+"""Finding a state block in a plain sparse Jacobian."""
+
+import numpy as np
+
+from ..operators import BlockOperator, MatrixOperator, Split
+from ..space import Space
+from ..vectors import SparseMatrix
+from .matching import largest_in_rows
+
+
+def find_split(matrix: SparseMatrix, space: Space) -> Split | None:
+    """Columns that give each row a leading diagonal entry, as a discretised PDE's own unknown does.
+
+    Entries are compared per unit of the metric. The first and the last m columns are preferred,
+    being the usual layouts; otherwise each row names the column of its largest entry.
+    """
+    m, n = matrix.shape
+    if m > n or np.diff(matrix.indptr).min() == 0:
+        return None
+    scaled = abs(matrix)
+    scaled.data /= np.sqrt(space.diagonal())[scaled.indices]
+    largest = np.maximum.reduceat(scaled.data, scaled.indptr[:-1])
+    for offset, control in ((0, slice(m, n)), (n - m, slice(0, n - m))):
+        if np.all(4 * scaled.diagonal(offset) > largest):
+            return Split(slice(offset, offset + m), control)
+    state, free = largest_in_rows(scaled), np.ones(n, dtype=bool)
+    free[state] = False
+    return Split(state, np.flatnonzero(free)) if np.count_nonzero(free) == n - m else None
+
+
+def split_up(jacobian: MatrixOperator, split: Split) -> BlockOperator:
+    blocks = [jacobian.matrix[:, index] for index in (split.state, split.control)]
+    for block in blocks:
+        block.sort_indices()
+    state, control = (MatrixOperator(block, jacobian.tally) for block in blocks)
+    return BlockOperator(state, control, split)
