@@ -1,0 +1,89 @@
+"""The benchmarked PDE problems, in the form that each solver takes."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from sarc_mf import Problem, gallery
+
+from .reference import Reference
+
+
+def build(label: str) -> gallery.Case:
+    """From a label such as "semilinear2d 256 beta=1e-8". The word "sparse" merges the Jacobian's blocks."""
+    name, size, *words = label.split()
+    settings = {key: float(value) for key, value in (word.split("=") for word in words if "=" in word)}
+    case = gallery.CASES[name](int(size), **settings)
+    if "sparse" not in words:
+        return case
+    blocks = case.problem.jacobian
+    return dataclasses.replace(case, problem=dataclasses.replace(case.problem, jacobian=lambda x: _merged(blocks(x))))
+
+
+def _merged(jacobian: Any) -> Any:
+    if scipy.sparse.issparse(jacobian):
+        return jacobian
+    return scipy.sparse.hstack([jacobian.state, jacobian.control], format="csr")
+
+
+def _assembled_burgers(case: gallery.Case) -> Problem:
+    """The matrices that the gallery's Burgers problem never forms, for the peers that need them."""
+    problem, size = case.problem, case.state_shape[0]
+    m, operators = size * size, problem.jacobian(case.x0)
+    stencil = operators.state @ np.eye(1, m, 1).ravel()  # At y = 0 the coefficients are constant.
+    line = scipy.sparse.diags_array([stencil[0], stencil[1], stencil[0]], offsets=[-1, 0, 1], shape=(size, size))
+    identity = scipy.sparse.eye_array(size)
+    linear = scipy.sparse.kron(identity, line, "csr") + stencil[size + 1] * scipy.sparse.eye_array(m, k=-size)
+    central = scipy.sparse.diags_array([-0.5 / size, 0.5 / size], offsets=[-1, 1], shape=(size, size))
+    derivative = scipy.sparse.kron(identity, central, "csr")
+    control = scipy.sparse.diags_array(operators.control @ np.ones(m), format="csr")
+    return dataclasses.replace(
+        problem,
+        jacobian=lambda x: scipy.sparse.hstack([linear + derivative @ scipy.sparse.diags_array(x[:m]), control], format="csr"),
+        hessian=lambda x, lam: scipy.sparse.diags_array(problem.hessian(x, lam) @ np.ones(2 * m), format="csr"),
+    )
+
+
+def _dual_norm(dual: np.ndarray, metric: Any) -> float:
+    primal = dual / metric if metric.ndim == 1 else scipy.sparse.linalg.spsolve(metric.tocsc(), dual)
+    return float(np.sqrt(np.sum(dual * primal)))
+
+
+def kkt_error(problem: Problem, x: np.ndarray, multipliers: np.ndarray, tol: float = np.inf) -> float:
+    """The larger residual of the stopping test, by SciPy alone. The second is skipped if the first fails `tol`."""
+    violation = _dual_norm(problem.constraints(x), problem.multiplier_metric)
+    if violation > tol:
+        return violation
+    return max(violation, _dual_norm(problem.gradient(x) - problem.jacobian(x).T @ multipliers, problem.metric))
+
+
+class Scaled:
+    """A case with explicit matrices in mass-scaled variables, where Euclidean norms are the metric's."""
+
+    def __init__(self, case: gallery.Case) -> None:
+        sample = case.problem.jacobian(case.x0)
+        operators = not scipy.sparse.issparse(getattr(sample, "state", sample))
+        p = _assembled_burgers(case) if operators else case.problem
+        self._columns = s = 1 / np.sqrt(p.metric if p.metric.ndim == 1 else p.metric.diagonal())
+        self._rows = r = 1 / np.sqrt(p.multiplier_metric)
+
+        def scaled(left: np.ndarray, matrix: Any) -> Any:
+            matrix = matrix.tocsr()
+            data = matrix.data * np.repeat(left, np.diff(matrix.indptr)) * s[matrix.indices]
+            return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+        self.reference = Reference(
+            "scaled",
+            case.x0 / s,
+            lambda z: p.objective(s * z),
+            lambda z: s * p.gradient(s * z),
+            lambda z: r * p.constraints(s * z),
+            lambda z: scaled(r, _merged(p.jacobian(s * z))),
+            lambda z, lam: scaled(s, p.hessian(s * z, r * lam)),
+        )
+
+    def original(self, z: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._columns * z, self._rows * multipliers
