@@ -59,8 +59,11 @@ class _Kind(enum.IntEnum):
 
 
 def is_diagonal(matrix: SparseMatrix) -> bool:
-    size = matrix.shape[0]
-    return bool(matrix.nnz == size == np.count_nonzero(matrix.diagonal()))
+    """Whether a CSR matrix stores its whole diagonal and nothing else."""
+    if matrix.nnz != matrix.shape[0]:
+        return False
+    count = np.arange(matrix.nnz, dtype=matrix.indices.dtype)
+    return np.array_equal(matrix.indices, count) and np.array_equal(matrix.indptr[:-1], count)
 
 
 def is_mass_like(matrix: SparseMatrix) -> bool:
@@ -144,7 +147,7 @@ class BlockSolver:
         if is_diagonal(matrix):
             return _Kind.JACOBI
         multigrid_setup = Multigrid.setup_cost * _CYCLE_COST * matrix.nnz
-        if self._space.size < COMPILED_SIZE or self._forecast.factorise <= multigrid_setup * 2:
+        if self._space.size < COMPILED_SIZE or self._forecast.factorise <= multigrid_setup * 4:
             return _Kind.LU
         return _Kind.JACOBI if is_mass_like(matrix) else _Kind.CLASSICAL
 

@@ -9,7 +9,7 @@ from .space import Space
 from .vectors import SparseMatrix, Vector, axpby
 
 # The residual that the cycles must leave of a smooth right-hand side, which is their worst case.
-RESIDUAL = 0.04
+RESIDUAL = 0.1
 _MOST = 6
 # The relative change of the matrix past which its old inverse no longer serves.
 _CHANGE = 0.4

@@ -5,7 +5,7 @@ import numpy as np
 from .block_solver import BlockSolver
 from .direct import SparseLU
 from .operators import MatrixOperator, Operator
-from .space import DiagonalSpace, Space
+from .space import Space, diagonal_space
 from .vectors import COMPILED_SIZE, Index, Vector
 from .work import SolveFailure, Work
 
@@ -69,5 +69,5 @@ class GramSpace(Space):
 def assembled_space(gram: MatrixOperator) -> Space:
     """The cheapest space with this Gram matrix, whose diagonal is positive."""
     if gram.matrix.count_nonzero() == gram.shape[0]:
-        return DiagonalSpace(gram.matrix.diagonal())
+        return diagonal_space(gram.matrix.diagonal())
     return GramSpace(gram)

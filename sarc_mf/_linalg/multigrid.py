@@ -1,26 +1,57 @@
-"""A compiled V(1,1)-cycle over a hierarchy that pyamg sets up."""
+"""A compiled V(1,1)-cycle over an algebraic multigrid hierarchy."""
 
 import functools
-import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from .coarsening import Level, aggregation_levels, classical_levels
 from .direct import SparseLU
 from .operators import narrow_indices, unsigned_csr
 from .space import Space
-from .vectors import SparseMatrix, Vector, compiled, import_quietly
+from .threads import PARALLEL_ENTRIES, both
+from .vectors import SparseMatrix, Vector, compiled
 from .work import SolveFailure, Work
 
-_COARSEST = 200
 # Single precision spans this ratio of diagonal entries with room to spare for the vectors.
 _SINGLE_RANGE = 1e10
 # Added to the unit right-hand side, so that decaying tails never become slow subnormal numbers.
 _FLOOR = 1e-22
 
 Triple = tuple[Any, Any, Any]
+
+
+def _kernels() -> Any:
+    return compiled("multigrid_kernels")
+
+
+class _Order(NamedTuple):
+    """The order of a level's forward sweep."""
+
+    rows: Any
+    positions: Any  # The inverse of `rows`.
+    halves: tuple[int, int] | None  # Where two parts end that do not touch, and so can be swept at once.
+
+
+def _sweep_order(level: Level) -> _Order:
+    """Coarse points go first, which smooths better and frees neighbouring rows from waiting for each other.
+
+    A large level is swept as two halves and then the rows between them.
+    """
+    size, keys, halves = level.coarse.size, (~level.coarse).astype(np.uint8), None
+    if level.prolongation is not None and level.matrix.nnz >= PARALLEL_ENTRIES:
+        between = np.zeros(size, bool)
+        _kernels().find_separator(*unsigned_csr(level.matrix)[:2], between)
+        if np.count_nonzero(between) < size / 4:
+            keys[size // 2 :] += 2
+            keys[between] = 4 + keys[between] % 2
+            halves = np.count_nonzero(keys < 2), np.count_nonzero(keys < 4)
+    rows = np.argsort(keys, kind="stable").astype(np.uint32)
+    positions = np.empty_like(rows)
+    positions[rows] = np.arange(size, dtype=np.uint32)
+    return _Order(rows, positions, halves)
 
 
 @dataclass(frozen=True)
@@ -31,53 +62,49 @@ class _Level:
     upper: Triple
     inverse_diagonal: Any
     prolongation: Triple
+    halves: tuple[int, int] | None
+
+    def descend(self, rhs: Any, x: Any, coarse_rhs: Any) -> None:
+        """Smooth from zero and restrict the residual, in one pass over the matrix."""
+        kernels, sweep = _kernels(), (self.lower, self.inverse_diagonal, rhs, x)
+        transfer, (middle, end) = (self.upper, self.prolongation, x), self.halves or (0, 0)
+        coarse_rhs.fill(0)
+        if end:
+            both(kernels.sweep_from_zero, (*sweep, 0, middle), (*sweep, middle, end))
+        kernels.sweep_from_zero(*sweep, end, x.size)
+        if end:
+            other = np.zeros_like(coarse_rhs)
+            both(kernels.restrict, (*transfer, other, 0, middle), (*transfer, coarse_rhs, middle, x.size))
+            coarse_rhs += other
+        else:
+            kernels.restrict(*transfer, coarse_rhs, 0, x.size)
+
+    def ascend(self, rhs: Any, x: Any, coarse_x: Any) -> None:
+        """Add the coarse correction, and smooth in the reverse order."""
+        kernels, sweep = _kernels(), (self.lower, self.upper, self.inverse_diagonal, rhs, x)
+        transfer, (middle, end) = (self.prolongation, coarse_x, x), self.halves or (0, 0)
+        if end:
+            both(kernels.prolong, (*transfer, 0, middle), (*transfer, middle, x.size))
+        else:
+            kernels.prolong(*transfer, 0, x.size)
+        kernels.sweep_back(*sweep, end, x.size)
+        if end:
+            both(kernels.sweep_back, (*sweep, 0, middle), (*sweep, middle, end))
 
 
-def _pyamg_levels(matrix: SparseMatrix, aggregation: bool) -> list[Any]:
-    """Neither set-up draws random numbers: local weighting avoids pyamg's spectral-radius estimate."""
-    pyamg = import_quietly("pyamg")
-    common = {"max_coarse": _COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            if aggregation:
-                smooth = ("jacobi", {"weighting": "local"})
-                solver = pyamg.smoothed_aggregation_solver(
-                    matrix.copy(), smooth=smooth, improve_candidates=None, **common
-                )
-            else:
-                strength = ("classical", {"theta": 0.25, "norm": "min"})
-                solver = pyamg.ruge_stuben_solver(matrix, strength=strength, interpolation="direct", **common)
-        except ValueError as error:
-            raise SolveFailure("multigrid set-up failed") from error
-    return list(solver.levels)
+def _room_for(matrix: SparseMatrix, dtype: Any) -> Triple:
+    return np.zeros(matrix.shape[0] + 1, np.uint32), np.empty(matrix.nnz, np.uint32), np.empty(matrix.nnz, dtype)
 
 
-def _csr(matrix: Any) -> SparseMatrix:
-    return narrow_indices(scipy.sparse.csr_array(matrix))
-
-
-def _sweep_order(level: Any) -> tuple[Any, Any]:
-    """The order of the forward sweep, and its inverse.
-
-    Coarse points go first. That smooths better than the natural order, and frees neighbouring rows
-    from waiting for each other.
-    """
-    size = level.A.shape[0]
-    coarse = np.asarray(getattr(level, "splitting", np.ones(size)), dtype=bool)
-    order = np.concatenate([np.flatnonzero(coarse), np.flatnonzero(~coarse)]).astype(np.uint32)
-    position = np.empty_like(order)
-    position[order] = np.arange(size, dtype=np.uint32)
-    return order, position
-
-
-def _triangles(matrix: SparseMatrix, order: Any, position: Any, scale: float, dtype: Any) -> list[Triple]:
-    parts = [
-        (np.zeros(order.size + 1, np.uint32), np.empty(matrix.nnz, np.uint32), np.empty(matrix.nnz, dtype))
-        for _ in range(2)
-    ]
-    compiled().split_rows(unsigned_csr(matrix), order, position, scale, *parts)
-    return [(ptr, indices[: ptr[-1]].copy(), data[: ptr[-1]].copy()) for ptr, indices, data in parts]
+def _converted(level: Level, order: _Order, next_order: _Order, scale: float, dtype: Any) -> _Level:
+    parts, inverse = [_room_for(level.matrix, dtype) for _ in range(2)], np.zeros(order.rows.size, dtype)
+    _kernels().split_rows(unsigned_csr(level.matrix), order.rows, order.positions, scale, *parts, inverse)
+    for indptr, indices, data in parts:
+        indices.resize(indptr[-1], refcheck=False)
+        data.resize(indptr[-1], refcheck=False)
+    prolongation = _room_for(level.prolongation, dtype)
+    _kernels().permute_rows(unsigned_csr(level.prolongation), order.rows, next_order.positions, prolongation)
+    return _Level(parts[0], parts[1], inverse, prolongation, order.halves)
 
 
 def _transposed(part: Triple) -> Triple:
@@ -94,7 +121,7 @@ class Multigrid:
     """
 
     # A set-up takes about as long as this many preconditioned Krylov iterations.
-    setup_cost = 50.0
+    setup_cost = 25.0
 
     def __init__(self, matrix: SparseMatrix, space: Space, work: Work, *, aggregation: bool = False) -> None:
         diagonal = matrix.diagonal()
@@ -106,43 +133,36 @@ class Multigrid:
         self._space, self._work = space, work
         self._scale = sign / diagonal.max()
         dtype = np.float32 if diagonal.max() <= _SINGLE_RANGE * diagonal.min() else np.float64
-        levels = _pyamg_levels(matrix if sign > 0 else -matrix, aggregation)
-        if len(levels) == 1:
+        levels = (aggregation_levels if aggregation else classical_levels)(matrix if sign > 0 else -matrix)
+        level, self.entries = next(levels), matrix.nnz
+        self._order = order = _sweep_order(level)
+        self._levels, sizes = [], [matrix.shape[0]]
+        for coarser in levels:
+            next_order = _sweep_order(coarser)
+            self._levels.append(_converted(level, order, next_order, abs(self._scale), dtype))
+            level, order = coarser, next_order
+            self.entries += level.matrix.nnz
+            sizes.append(order.rows.size)
+        if not self._levels:
             raise SolveFailure("the matrix does not coarsen")
-        orders = [_sweep_order(level) for level in levels]
-        self._order, self._position = orders[0]
-        self._rhs = [np.zeros(order.size, dtype) for order, _ in orders]
-        self._x = [np.zeros(order.size, dtype) for order, _ in orders]
-        self.entries = sum(level.A.nnz for level in levels)
-        self._coarsest = SparseLU(_csr(levels.pop().A) * abs(self._scale), Work())
-        self._levels = []
-        for k, (order, position) in enumerate(orders[:-1]):
-            level, levels[k] = levels[k], None  # Free each level once it is converted.
-            fine = _csr(level.A)
-            lower, upper = _triangles(fine, order, position, abs(self._scale), dtype)
-            indptr, indices, weights = unsigned_csr(_csr(_csr(level.P)[order]))
-            prolongation = (indptr, orders[k + 1][1][indices], weights.astype(dtype))
-            inverse = (1 / (abs(self._scale) * fine.diagonal()[order])).astype(dtype)
-            self._levels.append(_Level(lower, upper, inverse, prolongation))
+        self._coarsest = SparseLU(level.matrix * abs(self._scale), Work())
+        self._rhs, self._x = ([np.zeros(size, dtype) for size in sizes] for _ in range(2))
 
     @functools.cached_property
     def _transposed_levels(self) -> list[_Level]:
-        return [
-            _Level(_transposed(level.upper), _transposed(level.lower), level.inverse_diagonal, level.prolongation)
-            for level in self._levels
-        ]
+        return [replace(level, lower=_transposed(level.upper), upper=_transposed(level.lower)) for level in self._levels]
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
         self._work.counts.v_cycles += 1
-        kernels, b, x = compiled(), self._rhs, self._x
+        gather, b, x = _kernels().gather, self._rhs, self._x
         levels = self._transposed_levels if transpose else self._levels
         size = self._space.plain_norm(rhs)
-        kernels.gather(rhs, self._order, 1 / size if size else 0.0, _FLOOR, b[0])
+        gather(rhs, self._order.rows, 1 / size if size else 0.0, _FLOOR, b[0])
         for k, level in enumerate(levels):
-            kernels.descend(level.lower, level.upper, level.inverse_diagonal, level.prolongation, b[k], x[k], b[k + 1])
+            level.descend(b[k], x[k], b[k + 1])
         x[-1][:] = self._coarsest.apply(b[-1].astype(np.float64), transpose)
         for k, level in reversed(list(enumerate(levels))):
-            kernels.ascend(level.lower, level.upper, level.inverse_diagonal, level.prolongation, b[k], x[k], x[k + 1])
+            level.ascend(b[k], x[k], x[k + 1])
         out = np.empty(rhs.size)
-        kernels.gather(x[0], self._position, size * self._scale, 0.0, out)
+        gather(x[0], self._order.positions, size * self._scale, 0.0, out)
         return out

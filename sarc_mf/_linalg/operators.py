@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .space import Space
+from .threads import PARALLEL_ENTRIES, both
 from .vectors import COMPILED_SIZE, Index, Map, SparseMatrix, Vector, compiled
 
 # Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
@@ -36,7 +37,7 @@ class Operator:
 
     def is_symmetric(self, space: Space) -> bool:
         """Judge symmetry from one random product on each side."""
-        probe = space.random(0)
+        probe = space.signs.astype(np.float64)
         image = self.apply(probe)
         return space.plain_norm(image - self.adjoint(probe)) <= _ASYMMETRY * space.plain_norm(image)
 
@@ -72,7 +73,12 @@ class MatrixOperator(Operator):
         if self._arrays is None:
             return self.matrix @ vector
         out = np.empty(self.shape[0])
-        compiled().csr_product(*self._arrays, vector, out)
+        (indptr, indices, data), half = self._arrays, out.size // 2
+        if data.size < PARALLEL_ENTRIES:
+            compiled().csr_product(indptr, indices, data, vector, out)
+        else:
+            rest = (indices, data, vector)
+            both(compiled().csr_product, (indptr, *rest, out[:half]), (indptr[half:], *rest, out[half:]))
         return out
 
     def adjoint(self, vector: Vector) -> Vector:
@@ -82,6 +88,18 @@ class MatrixOperator(Operator):
         out = np.zeros(self.shape[1])
         compiled().csr_adjoint(*self._arrays, vector, out)
         return out
+
+
+def plus_diagonal(matrix: SparseMatrix, diagonal: Vector) -> SparseMatrix:
+    """The sum, sharing the matrix's index arrays where it can. SciPy's sum takes five times as long."""
+    if diagonal.size >= COMPILED_SIZE and matrix.indices.dtype == np.int32:
+        places = np.full(diagonal.size, -1)
+        compiled().diagonal_places(*unsigned_csr(matrix)[:2], places)
+        if places.min() >= 0:
+            data = matrix.data.copy()
+            data[places] += diagonal
+            return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return matrix + scipy.sparse.diags_array(diagonal, format="csr")
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,11 @@ Points and steps are *primal*; gradients and residuals are *dual*. The metric M 
 dual (`lower`), and its inverse maps back (`riesz`). Constraint values are dual to multipliers.
 """
 
+import functools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .vectors import COMPILED_SIZE, Index, Vector, compiled
 
@@ -55,6 +57,11 @@ class Space:
     def dual_norm(self, dual: Vector) -> float:
         return math.sqrt(abs(self.pair(dual, self.riesz(dual))))
 
+    @functools.cached_property
+    def unit_length(self) -> float:
+        """The norm of a vector of ones, but at most 1."""
+        return min(1.0, self.norm(np.ones(self.size)))
+
     def plain_norm(self, vector: Vector) -> float:
         """The Euclidean norm, for relative residuals, which need no metric."""
         return math.sqrt(self.pair(vector, vector))
@@ -72,9 +79,40 @@ class Space:
         residual -= step * image
         return self.plain_norm(residual)
 
+    @functools.cached_property
+    def signs(self) -> NDArray[np.int8]:
+        """Seeded entries of ±1: a rough vector that is cheap to keep."""
+        return np.where(self.random(0) < 0, -1, 1).astype(np.int8)
+
     def random(self, seed: int) -> Vector:
         """Seeded entries of mean 0 and variance 1, drawn without NumPy's global state."""
         return np.random.default_rng(seed).uniform(-math.sqrt(3), math.sqrt(3), self.size)
+
+
+class UniformSpace(Space):
+    """A space whose metric is a multiple of the identity, as on a uniform grid."""
+
+    def __init__(self, size: int, weight: float) -> None:
+        super().__init__(size)
+        self._weight = weight
+
+    def lower(self, primal: Vector) -> Vector:
+        return self._weight * primal
+
+    def riesz(self, dual: Vector) -> Vector:
+        return dual / self._weight
+
+    def diagonal(self) -> Vector:
+        return np.full(self.size, self._weight)
+
+    def restrict(self, index: Index, size: int) -> Space:
+        return UniformSpace(size, self._weight)
+
+    def norm(self, primal: Vector) -> float:
+        return self.plain_norm(primal) * math.sqrt(self._weight)
+
+    def dual_norm(self, dual: Vector) -> float:
+        return self.plain_norm(dual) / math.sqrt(self._weight)
 
 
 class DiagonalSpace(Space):
@@ -82,16 +120,33 @@ class DiagonalSpace(Space):
 
     def __init__(self, weights: Vector) -> None:
         super().__init__(weights.size)
-        self._weights = weights
+        self._weights, self._inverses = weights, 1 / weights
 
     def lower(self, primal: Vector) -> Vector:
         return self._weights * primal
 
     def riesz(self, dual: Vector) -> Vector:
-        return dual / self._weights
+        return self._inverses * dual
 
     def diagonal(self) -> Vector:
         return self._weights
 
     def restrict(self, index: Index, size: int) -> Space:
-        return DiagonalSpace(self._weights[index])
+        return diagonal_space(self._weights[index])
+
+    def _weighted_norm(self, vector: Vector, weights: Vector) -> float:
+        if vector.size >= COMPILED_SIZE:
+            return math.sqrt(compiled().weighted_square(vector, weights))
+        return math.sqrt(self.pair(weights * vector, vector))
+
+    def norm(self, primal: Vector) -> float:
+        return self._weighted_norm(primal, self._weights)
+
+    def dual_norm(self, dual: Vector) -> float:
+        return self._weighted_norm(dual, self._inverses)
+
+
+def diagonal_space(weights: Vector) -> Space:
+    if weights.size and weights.min() == weights.max():
+        return UniformSpace(weights.size, float(weights[0]))
+    return DiagonalSpace(weights.copy())

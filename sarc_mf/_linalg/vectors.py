@@ -28,9 +28,9 @@ def import_quietly(name: str) -> ModuleType:
 
 
 @functools.cache
-def compiled() -> ModuleType:
-    """The module of numba kernels."""
-    return import_quietly("sarc_mf._linalg.kernels")
+def compiled(module: str = "kernels") -> ModuleType:
+    """A module of numba kernels."""
+    return import_quietly(f"{__package__}.{module}")
 
 
 def axpby(a: float, x: Vector, b: float, y: Vector) -> None:

@@ -94,7 +94,7 @@ class Composer:
     def probe(self) -> Tangential:
         """Search the null space for negative curvature, which later steps from here then follow."""
         if not self.escaping or self._tangential is None:
-            self._tangential = self._subproblem(np.zeros(self._space.size), self._options.inner_tol or 1e-5)
+            self._tangential = self._subproblem(np.zeros(self._space.size), self._options.inner_tol or 1e-4)
             self._tangential.explore(2 * PROBE_STEPS if self.point.projector.exact else PROBE_STEPS)
             self.escaping = True
         return self._tangential

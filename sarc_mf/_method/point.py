@@ -9,7 +9,7 @@ from .._linalg.operators import Operator
 from .._linalg.projectors.base import Projector
 from .._linalg.projectors.choice import Projectors
 from .._linalg.projectors.general import Hints
-from .._linalg.vectors import EPS, Vector
+from .._linalg.vectors import EPS, Vector, axpby
 from .._linalg.work import NonFinite, SolveFailure
 from .._model.differences import typical_length
 from .._model.evaluator import Evaluator, Values
@@ -49,7 +49,6 @@ class Lineariser:
         self._evaluator, self._options = evaluator, options
         self._guess = options.rules != "paper"
         self.projectors = Projectors(evaluator.space, evaluator.multiplier_space, evaluator.work, guess=self._guess)
-        self._signs = np.sign(evaluator.space.random(0)).astype(np.int8)
 
     def point(self, values: Values, multipliers: Vector) -> Point:
         """The derivatives at a point, with the given multipliers as they are."""
@@ -61,7 +60,7 @@ class Lineariser:
             return None if own else evaluator.hessian(x, multipliers, gradient, jacobian)
 
         projector = self.projectors.build(jacobian, replace(self._hints(x), hessian=hessian))
-        noise = EPS * evaluator.multiplier_space.dual_norm(jacobian.apply(x * self._signs))
+        noise = EPS * evaluator.multiplier_space.dual_norm(jacobian.apply(x * evaluator.space.signs))
         point = Point(values, gradient, evaluator.space.dual_norm(gradient), projector, multipliers, gradient, math.inf, noise)
         self._set_multipliers(point, multipliers)
         return point
@@ -72,7 +71,10 @@ class Lineariser:
         return Hints(lambda: evaluator.jacobian_preconditioner(x), harmless=harmless)
 
     def _set_multipliers(self, point: Point, multipliers: Vector) -> None:
-        residual = point.gradient - point.jacobian.adjoint(multipliers)
+        residual = point.gradient
+        if self._evaluator.multiplier_space.plain_norm(multipliers):
+            residual = point.jacobian.adjoint(multipliers)
+            axpby(1.0, point.gradient, -1.0, residual)
         optimality = self._evaluator.space.dual_norm(residual)
         if not math.isfinite(optimality):
             raise NonFinite("jacobian")

@@ -51,9 +51,14 @@ def as_scalar(value: Any, name: str) -> float:
     return float(array.item())
 
 
-def as_csr(value: Any, name: str) -> SparseMatrix:
-    """A float64 CSR copy with sorted indices and no duplicates."""
+def as_csr(value: Any, name: str, like: SparseMatrix = None) -> SparseMatrix:
+    """A float64 CSR copy with sorted indices and no duplicates. It shares with `like` whatever is equal."""
     _require_real(value.dtype, value, name)
+    comparable = like is not None and value.format == "csr" and value.shape == like.shape
+    if comparable and np.array_equal(value.indptr, like.indptr) and np.array_equal(value.indices, like.indices):
+        if np.array_equal(value.data, like.data):
+            return like
+        return scipy.sparse.csr_array((value.data.astype(np.float64), like.indices, like.indptr), shape=like.shape)
     matrix = scipy.sparse.csr_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     return matrix
@@ -64,10 +69,10 @@ def _require_shape(found: tuple[int, ...], shape: tuple[int, int], name: str) ->
         raise ValueError(f"{name} has shape {tuple(found)}; expected {shape}")
 
 
-def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
+def as_matrix(value: Any, name: str, shape: tuple[int, int], like: SparseMatrix = None) -> Any:
     """A dense or CSR copy of a matrix. A single row or column may come flat."""
     if scipy.sparse.issparse(value):
-        matrix = as_csr(value, name)
+        matrix = as_csr(value, name, like)
     else:
         matrix = real_array(value, name)
         if matrix.size == shape[0] * shape[1] and (matrix.size == 0 or (matrix.ndim < 2 and 1 in shape)):
@@ -84,10 +89,11 @@ def as_operator(
     tally: Callable[[], None],
     *,
     symmetric: bool = False,
+    like: SparseMatrix = None,
 ) -> Operator:
     """Copy a matrix, or wrap an operator so that each product is copied, checked and counted."""
     if not is_operator(value):
-        matrix = as_matrix(value, name, shape)
+        matrix = as_matrix(value, name, shape, like)
         if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
             raise NonFinite(name)
         return MatrixOperator(matrix, tally)

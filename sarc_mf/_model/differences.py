@@ -12,8 +12,8 @@ from .._linalg.work import NonFinite
 
 
 def typical_length(space: Space, x: Vector) -> float:
-    """The norm of x, or of a vector of ones if that is larger, per unit of the space's own norm."""
-    return max(space.norm(x), min(1.0, space.norm(np.ones(x.size))))
+    """The norm of x, unless x is too near zero to give a scale."""
+    return max(space.norm(x), space.unit_length)
 
 
 def difference_hessian(slope: Map, x: Vector, base: Vector, space: Space, tally: Callable[[], None]) -> Operator:

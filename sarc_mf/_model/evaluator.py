@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._linalg.operators import BlockOperator, MatrixOperator, Operator, Split
 from .._linalg.space import Space
-from .._linalg.vectors import Vector
+from .._linalg.vectors import SparseMatrix, Vector
 from .._linalg.work import Counts, NonFinite, Work
 from .convert import as_operator, as_scalar, as_vector
 from .differences import difference_hessian
@@ -55,6 +56,7 @@ class Evaluator:
         self.space = as_space(problem.metric, "metric", size, self.call)
         self._multiplier_space: Space | None = None
         self._declares_blocks = False
+        self._latest: dict[str, SparseMatrix] = {}
         self._last_hessian: tuple[Vector, Vector, Operator] | None = None
 
     @property
@@ -68,7 +70,11 @@ class Evaluator:
         return self.call(getattr(self.problem, name), *(argument.copy() for argument in arguments))
 
     def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
-        return as_operator(value, name, shape, self.call, _tally(self.work.counts, count), symmetric=symmetric)
+        tally, like = _tally(self.work.counts, count), self._latest.get(name)
+        operator = as_operator(value, name, shape, self.call, tally, symmetric=symmetric, like=like)
+        if scipy.sparse.issparse(operator.matrix):
+            self._latest[name] = operator.matrix
+        return operator
 
     def objective(self, x: Vector) -> float:
         f = as_scalar(self._evaluate("objective", x), "objective")

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from .._linalg.gram_space import GramSpace, assembled_space
 from .._linalg.operators import MatrixOperator
-from .._linalg.space import DiagonalSpace, Space
+from .._linalg.space import Space, diagonal_space
 from .._linalg.vectors import Vector
 from .._linalg.work import NonFinite
 from .convert import Caller, as_csr, as_operator, is_operator, real_array
@@ -46,7 +46,7 @@ def as_space(value: Any, name: str, size: int, call: Caller) -> Space:
     if value.shape not in ((), (size,), (size, size)):
         raise ValueError(f"{name} has shape {value.shape}; expected ({size},) or ({size}, {size})")
     if len(value.shape) < 2:
-        return DiagonalSpace(np.broadcast_to(value, size).copy())
+        return diagonal_space(np.broadcast_to(value, size))
     if is_operator(value):
         space: Space = GramSpace(as_operator(value, name, (size, size), call, lambda: None, symmetric=True))
     else:

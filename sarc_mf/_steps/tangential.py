@@ -33,7 +33,7 @@ class Tangential:
         self._lanczos = Lanczos(hessian, null, start, memory, work)
         self.slope = self._lanczos.start_norm
         self._model: CubicModel | None = None
-        self._restarts = 0
+        self._restarted = False
 
     @property
     def steps(self) -> int:
@@ -50,12 +50,14 @@ class Tangential:
         return self._model
 
     def _restart(self) -> bool:
-        """The gradient's Krylov space can miss negative curvature; a random vector's does not."""
-        self._restarts += 1
-        return self._lanczos.restart(self._space.random(self._restarts), self._rtol)
+        """The gradient's Krylov space can miss negative curvature. A random vector's meets every eigenvalue."""
+        if self._restarted:
+            return False
+        self._restarted = True
+        return self._lanczos.restart(self._space.random(1), self._rtol)
 
     def explore(self, steps: int) -> None:
-        """Grow the space to `steps` vectors, past any breakdown, or until it is the whole null space."""
+        """Grow the space to `steps` vectors, going past a breakdown, or until nothing is left to find."""
         while self.steps < steps and (not self._lanczos.exhausted or self._restart()):
             self._lanczos.extend(self._rtol)
 
@@ -82,7 +84,7 @@ class Tangential:
 
         Where the minimiser is longer than `longest`, that of a larger σ counts instead.
         """
-        if self.slope == 0 or self._restarts:
+        if self.slope == 0 or self._restarted:
             return
         lanczos = self._lanczos
         residual = self._residual(sigma, longest) if self.steps else self.slope

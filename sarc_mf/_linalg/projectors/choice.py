@@ -5,7 +5,7 @@ import scipy.sparse
 from ..block_solver import BlockSolver
 from ..operators import BlockOperator, MatrixOperator, Operator, Split
 from ..space import Space
-from ..vectors import Vector
+from ..vectors import SparseMatrix
 from ..work import SolveFailure, Work
 from .base import Projector
 from .general import Hints, augmented_forecast, general_projector
@@ -34,7 +34,7 @@ class Projectors:
         self._control_space: Space | None = None
         self._may_search = self._may_match = guess
         self._found: Split | None = None
-        self._diagonal: Vector | None = None  # The lumped Hessian that matching last used.
+        self._match: tuple[SparseMatrix, Match] | None = None  # With the control block that it is for.
         self._longest_run = 0
         self._failures = 0
         self._pause = 0  # Jacobians to go before the state block is tried again.
@@ -57,7 +57,6 @@ class Projectors:
         match = None if diagonal is None else Match.of(blocks, projector.match.layout, diagonal)
         if match is None or match.resembles(projector.match):
             return projector
-        self._diagonal = diagonal
         return self._with_match(blocks, match)
 
     def observe(self, projector: Projector, lanczos_steps: int) -> None:
@@ -86,6 +85,7 @@ class Projectors:
         return StateControlProjector(blocks, self._controls(blocks), self._state)
 
     def _with_match(self, blocks: BlockOperator, match: Match) -> Projector:
+        self._match = blocks.control.matrix, match
         if isinstance(match.layout.rows, slice):
             return MatchingProjector(blocks, match, self._shifted, self._control)
         return PartialMatchingProjector(blocks, self._controls(blocks), self._state, match, self._shifted)
@@ -97,15 +97,18 @@ class Projectors:
             return None
         if k != m and self._longest_run < _LONG_RUN:
             return None
-        layout = Layout.of(scipy.sparse.csr_array(blocks.control.matrix))
-        if layout is None:
-            return None
-        if self._diagonal is None:
+        if self._match is None or self._match[0] is not blocks.control.matrix:
+            layout = Layout.of(blocks)
+            if layout is None:
+                return None
             hessian = hints.hessian()
-            self._diagonal = None if hessian is None else lumped(hessian, self._space)
-        match = None if self._diagonal is None else Match.of(blocks, layout, self._diagonal)
-        self._may_match = match is not None
-        return match and self._with_match(blocks, match)
+            diagonal = None if hessian is None else lumped(hessian, self._space)
+            match = None if diagonal is None else Match.of(blocks, layout, diagonal)
+            if match is None:
+                self._may_match = False
+                return None
+            return self._with_match(blocks, match)
+        return self._with_match(blocks, self._match[1])
 
     def _search(self, jacobian: Operator, hints: Hints) -> Projector | None:
         """A state/control projector for a plain sparse Jacobian. The search is made once."""
@@ -118,7 +121,7 @@ class Projectors:
                 self._found = split
         if self._found is None:
             return None
-        blocks = split_up(jacobian, self._found)
+        blocks = split_up(jacobian, self._found, self._match and self._match[0])
         if matched := self._matched(blocks, hints):
             return matched
         projector = self._plain(blocks)

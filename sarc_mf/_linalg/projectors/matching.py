@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ..block_solver import BlockSolver, is_diagonal, is_mass_like
-from ..operators import BlockOperator, MatrixOperator, Operator
+from ..operators import BlockOperator, MatrixOperator, Operator, plus_diagonal
 from ..space import Space
 from ..vectors import SparseMatrix, Vector
 from .base import Projector
@@ -23,12 +23,12 @@ _DRIFT = 2.0
 
 def lumped(hessian: Operator, space: Space) -> Vector | None:
     """Row sums, if they stand for the Hessian on rough vectors as they do on smooth ones."""
-    sums, signs = hessian.apply(np.ones(space.size)), np.sign(space.random(0))
-    weights = 1 / np.maximum(abs(sums), 1e-300)
-    weights[abs(sums) <= 1e-14 * abs(sums).max()] = 0
+    if scipy.sparse.issparse(hessian.matrix) and is_diagonal(hessian.matrix):
+        return abs(hessian.matrix.data)
+    sums, rough = abs(hessian.apply(np.ones(space.size))), abs(hessian.apply(space.signs.astype(np.float64)))
+    counted = sums > 1e-14 * sums.max()
     # The mean of diagonal / row sum: 1 for a diagonal matrix, near ½ for a mass matrix, huge for a stiffness.
-    roughness = space.pair(abs(hessian.apply(signs)), weights) / max(np.count_nonzero(weights), 1)
-    return abs(sums) if roughness <= 4 else None
+    return sums if not counted.any() or np.mean(rough[counted] / sums[counted]) <= 4 else None
 
 
 @dataclass(frozen=True)
@@ -37,18 +37,22 @@ class Layout:
 
     rows: np.ndarray | slice
     mass: Vector
+    signs: Vector  # Those of K's diagonal on these rows, which D must share.
 
     @classmethod
-    def of(cls, control: SparseMatrix) -> "Layout | None":
-        m, k = control.shape
+    def of(cls, jacobian: BlockOperator) -> "Layout | None":
+        control = scipy.sparse.csr_array(jacobian.control.matrix)
+        (m, k), rows = control.shape, slice(None)
         if m == k and (is_diagonal(control) or is_mass_like(control)):
-            return cls(slice(None), control @ np.ones(k))
+            mass = control @ np.ones(k)
+            return cls(rows, mass, jacobian.state.matrix.diagonal()) if mass.all() else None
         columns = control.T.tocsr()
         if not 0 < k < m or np.diff(columns.indptr).min() == 0:
             return None
-        rows, mass = largest_in_rows(columns), columns @ np.ones(m)
-        one_signed = np.all(abs(mass) > 0.5 * (abs(columns) @ np.ones(m)))
-        return cls(rows, mass) if one_signed and np.unique(rows).size == k else None
+        places, mass = largest_in_rows(columns), columns @ np.ones(m)
+        if np.any(abs(mass) <= 0.5 * (abs(columns) @ np.ones(m))) or np.unique(places).size < k:
+            return None
+        return cls(places, mass, jacobian.state.matrix.diagonal()[places])
 
 
 def largest_in_rows(matrix: SparseMatrix) -> np.ndarray:
@@ -72,21 +76,18 @@ class Match:
         if not control.min() > 0:
             return None
         inverse_weight = layout.mass**2 / control
-        signs = np.where(jacobian.state.matrix.diagonal()[layout.rows] < 0, -1.0, 1.0)
-        return cls(layout, signs * np.sqrt(state * inverse_weight), inverse_weight)
+        return cls(layout, np.copysign(np.sqrt(state * inverse_weight), layout.signs), inverse_weight)
 
     def resembles(self, other: "Match") -> bool:
-        if self.shift.shape != other.shift.shape:
-            return False
         ratios, typical = self.inverse_weight / other.inverse_weight, abs(other.shift).mean()
         shifts = (abs(self.shift) + typical) / np.maximum(abs(other.shift) + typical, 1e-300)
-        return all(1 / _DRIFT <= values.min() and values.max() <= _DRIFT for values in (ratios, shifts))
+        return all(values.min() >= 1 / _DRIFT and values.max() <= _DRIFT for values in (ratios, shifts))
 
     def shifted(self, state: MatrixOperator) -> Operator:
         """K + D."""
         diagonal = np.zeros(state.shape[0])
         diagonal[self.layout.rows] = self.shift
-        return MatrixOperator(scipy.sparse.csr_array(state.matrix) + scipy.sparse.diags_array(diagonal, format="csr"), state.tally)
+        return MatrixOperator(plus_diagonal(scipy.sparse.csr_array(state.matrix), diagonal), state.tally)
 
 
 class MatchingProjector(Projector):

@@ -28,9 +28,9 @@ def find_split(matrix: SparseMatrix, space: Space) -> Split | None:
     return Split(state, np.flatnonzero(free)) if np.count_nonzero(free) == n - m else None
 
 
-def split_up(jacobian: MatrixOperator, split: Split) -> BlockOperator:
-    blocks = [jacobian.matrix[:, index] for index in (split.state, split.control)]
-    for block in blocks:
-        block.sort_indices()
-    state, control = (MatrixOperator(block, jacobian.tally) for block in blocks)
-    return BlockOperator(state, control, split)
+def split_up(jacobian: MatrixOperator, split: Split, known_control: SparseMatrix) -> BlockOperator:
+    """The blocks of a Jacobian. A control block equal to the known one is that very object."""
+    state, control = (jacobian.matrix[:, index].sorted_indices() for index in (split.state, split.control))
+    if known_control is not None and (control != known_control).nnz == 0:
+        control = known_control
+    return BlockOperator(MatrixOperator(state, jacobian.tally), MatrixOperator(control, jacobian.tally), split)

@@ -1,0 +1,78 @@
+"""The levels of an algebraic multigrid hierarchy, made one at a time so that each can be freed.
+
+Neither method draws random numbers, so NumPy's global state is untouched.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .operators import narrow_indices, unsigned_csr
+from .vectors import SparseMatrix, compiled, import_quietly
+from .work import SolveFailure
+
+_COARSEST = 200
+_STRONG = 0.25  # A connection is strong from this share of its row's most negative entry.
+
+
+class Level(NamedTuple):
+    matrix: SparseMatrix
+    prolongation: SparseMatrix  # None on the coarsest level.
+    coarse: Any  # Which points go on to the next level.
+
+
+def _csr(matrix: Any) -> SparseMatrix:
+    return narrow_indices(scipy.sparse.csr_array(matrix))
+
+
+def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
+    """Ruge-Stüben coarsening of a matrix with a positive diagonal.
+
+    pyamg chooses the coarse points. Its strength and interpolation routines copy the matrix several
+    times, and its classical interpolation can print, so two kernels stand in for them.
+    """
+    core, kernels = import_quietly("pyamg").amg_core, compiled("multigrid_kernels")
+    while (size := matrix.shape[0]) > _COARSEST:
+        arrays, starts, columns = unsigned_csr(matrix), np.zeros(size + 1, np.uint32), np.empty(matrix.nnz, np.uint32)
+        kernels.strong_connections(*arrays, _STRONG, starts, columns)
+        strong = (np.ones(starts[-1], np.int8), columns[: starts[-1]].view(np.int32), starts.view(np.int32))
+        graph = scipy.sparse.csr_array(strong, shape=matrix.shape)
+        reverse, splitting = graph.tocsc(), np.empty(size, np.int32)
+        core.rs_cf_splitting(
+            size, graph.indptr, graph.indices, reverse.indptr, reverse.indices, np.zeros(size, np.int32), splitting
+        )
+        coarse = splitting.astype(bool)
+        number = np.where(coarse, np.cumsum(coarse) - 1, -1).astype(np.int32)
+        if not 0 < (coarse_size := np.count_nonzero(coarse)) < 0.9 * size:
+            break
+        room = graph.nnz + size
+        ptr, indices, weights = np.zeros(size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
+        kernels.interpolation(arrays, starts, columns, number, np.full(size, -1, np.int32), (ptr, indices, weights))
+        parts = (weights[: ptr[-1]].copy(), indices[: ptr[-1]].astype(np.int32), ptr.view(np.int32))
+        prolongation = scipy.sparse.csr_array(parts, shape=(size, coarse_size))
+        del graph, reverse, strong, columns, indices, weights
+        yield Level(matrix, prolongation, coarse)
+        matrix = _csr(prolongation.T.tocsr() @ matrix @ prolongation)
+    yield Level(matrix, None, np.ones(matrix.shape[0], bool))
+
+
+def aggregation_levels(matrix: SparseMatrix) -> Iterator[Level]:
+    """pyamg's smoothed aggregation, for matrices far from M-matrices. Local weighting needs no spectral radius."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            solver = import_quietly("pyamg").smoothed_aggregation_solver(
+                matrix.copy(),
+                smooth=("jacobi", {"weighting": "local"}),
+                improve_candidates=None,
+                presmoother=None,
+                postsmoother=None,
+                max_coarse=_COARSEST,
+            )
+        except ValueError as error:
+            raise SolveFailure("multigrid set-up failed") from error
+    for level in solver.levels:
+        yield Level(_csr(level.A), _csr(level.P) if hasattr(level, "P") else None, np.ones(level.A.shape[0], bool))
