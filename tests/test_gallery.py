@@ -66,7 +66,9 @@ def test_optimum_agrees_with_slsqp(name):
     p = case.problem
     constraint = {"type": "eq", "fun": p.constraints, "jac": lambda x: entries(p.jacobian(x))}
     options = {"ftol": 1e-15, "maxiter": 3000}
-    peer = scipy.optimize.minimize(p.objective, case.x0, jac=p.gradient, constraints=constraint, method="SLSQP", options=options)
+    peer = scipy.optimize.minimize(
+        p.objective, case.x0, jac=p.gradient, constraints=constraint, method="SLSQP", options=options
+    )
     assert solved(p, case.x0).fun == pytest.approx(peer.fun, rel=1e-6)
 
 
@@ -77,7 +79,9 @@ def test_poisson_control_converges_at_second_order():
         h = 1 / (size + 1)
         line = np.sin(np.pi * h * np.arange(1, size + 1))
         s, control = np.outer(line, line).ravel(), -h * h * scipy.sparse.eye_array(size**2)
-        problem = linear_quadratic(pyamg.gallery.poisson((size, size)), control, (1 + 4 * np.pi**4 * beta) * s, beta, h * h)
+        problem = linear_quadratic(
+            pyamg.gallery.poisson((size, size)), control, (1 + 4 * np.pi**4 * beta) * s, beta, h * h
+        )
         y, u = solved(problem, np.zeros(2 * s.size), tol=1e-10).x.reshape(2, -1)
         errors.append([h * np.linalg.norm(y - s), h * np.linalg.norm(u - 2 * np.pi**2 * s)])
     assert_allclose(np.log2(np.divide(errors[:-1], errors[1:])), 2, atol=0.05)
@@ -102,7 +106,11 @@ FORMS = {
         lambda j: StateControlJacobian(products_only(j.state), products_only(j.control), lu_preconditioner(j.state)),
         "state/control",
     ),
-    "operator blocks alone": (24, lambda j: StateControlJacobian(*map(products_only, (j.state, j.control))), "state/control"),
+    "operator blocks alone": (
+        24,
+        lambda j: StateControlJacobian(*map(products_only, (j.state, j.control))),
+        "state/control",
+    ),
     "one bare operator": (24, lambda j: products_only(assembled(j)), "iterative"),
     "one sparse matrix": (16, assembled, "factorised"),
     "one dense matrix": (12, lambda j: assembled(j).toarray(), "factorised"),
@@ -163,7 +171,10 @@ def test_singular_state_block_falls_back(size):
     wave = np.repeat(np.cos(np.pi * h * (np.arange(size) + 0.5)), size)
     problem = linear_quadratic(neumann, -h * h * scipy.sparse.eye_array(size**2), 3 + wave, 1e-2, h * h)
     eigenvalue = (2 * np.sin(np.pi * h / 2) / h) ** 2
-    for form in (problem, reformed(problem, lambda j: StateControlJacobian(j.state, products_only(j.control)))):
+    for form in (
+        problem,
+        reformed(problem, lambda j: StateControlJacobian(j.state, products_only(j.control))),
+    ):
         if form is problem or size < 20:
             y = solved(form, np.zeros(2 * size**2)).x[: size**2]
             assert_allclose(y, 3 + wave / (1 + 1e-2 * eigenvalue**2), atol=1e-6)

@@ -30,12 +30,22 @@ CASES = {
     "NaN at a trial point": ("x1 - log(x1) + x2 - log(x2)", ["x1 - x2"], [5, 5], [1, 1]),
     "infeasible": ("x1 + x2", ["x1**2 + x2**2 + 1"], [1, 1], Status.INFEASIBLE),
     "unbounded": ("x1", ["x2"], [0, 0], Status.UNBOUNDED),
-    "Maratos effect": ("2*(x1**2 + x2**2 - 1) - x1", ["x1**2 + x2**2 - 1"], [np.cos(0.1), np.sin(0.1)], [1, 0]),
+    "Maratos effect": (
+        "2*(x1**2 + x2**2 - 1) - x1",
+        ["x1**2 + x2**2 - 1"],
+        [np.cos(0.1), np.sin(0.1)],
+        [1, 0],
+    ),
     "no constraints": (ROSENBROCK, [], [-1.2, 1], [1, 1]),
     "as many constraints as variables": ("0", ["10*(x2 - x1**2)", "1 - x1"], [-1.2, 1], [1, 1]),
     "flat violation at the start": ("x2**2", ["x1**3 - 1"], [0, 0], [1, 0]),
     "saddle on the way": ("x1**2 - x2**2 + x2**4/2", ["x3 - x1"], [1, 0, 0], [0, 1, 0]),
-    "inconsistent linear constraints": ("x1**2 + x2**2", ["x1 + x2 - 1", "x1 + x2 + 1"], [3, 3], Status.INFEASIBLE),
+    "inconsistent linear constraints": (
+        "x1**2 + x2**2",
+        ["x1 + x2 - 1", "x1 + x2 + 1"],
+        [3, 3],
+        Status.INFEASIBLE,
+    ),
     "unbounded along a curve": ("-x1", ["x2 - x1**2"], [1, 1], Status.UNBOUNDED),
 }
 EITHER_SIGN = {"zero Jacobian at the start", "saddle on the way"}
@@ -120,7 +130,9 @@ def test_nan_that_a_step_overshoots_into(name, operators):
         met.append(x[0] < -0.1)
         return met[-1]
 
-    assert_allclose(solved(poisoned(reference.problem(operators=operators), name, beyond), reference.x0).x, 0, atol=1e-7)
+    assert_allclose(
+        solved(poisoned(reference.problem(operators=operators), name, beyond), reference.x0).x, 0, atol=1e-7
+    )
     assert any(met)
 
 
@@ -149,7 +161,9 @@ def wrong(problem, name, change):
 
 @forms
 @pytest.mark.parametrize("change", [np.negative, lambda g: g + np.array([0.5, 0]), lambda g: g * [1, -1]])
-@pytest.mark.parametrize("name", ["repeated constraint", "Maratos effect", "more constraints than variables", "no constraints"])
+@pytest.mark.parametrize(
+    "name", ["repeated constraint", "Maratos effect", "more constraints than variables", "no constraints"]
+)
 def test_wrong_gradient_is_no_success(name, change, operators):
     reference = build(name)
     result = sarc_mf.solve(wrong(reference.problem(operators=operators), "gradient", change), reference.x0)
@@ -226,7 +240,11 @@ def test_large_sparse_problem_with_every_constraint_repeated(wrap, gap):
     jacobian, rhs = scipy.sparse.vstack([rows, rows]), np.repeat([1 - gap, 1 + gap], 300)
     identity = scipy.sparse.eye_array(500)
     problem = sarc_mf.Problem(
-        lambda x: x @ x / 2, lambda x: x, lambda x: jacobian @ x - rhs, lambda x: wrap(jacobian), lambda x, lam: wrap(identity)
+        lambda x: x @ x / 2,
+        lambda x: x,
+        lambda x: jacobian @ x - rhs,
+        lambda x: wrap(jacobian),
+        lambda x, lam: wrap(identity),
     )
     result = sarc_mf.solve(problem, np.ones(500), tol=1e-8)
     assert result.status is (Status.INFEASIBLE if gap else Status.CONVERGED)

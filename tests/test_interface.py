@@ -62,7 +62,8 @@ def test_evaluations_are_counted_and_never_repeated():
 
 @circles
 @pytest.mark.parametrize(
-    "x0", [[2, -1], (2.0, -1.0), np.array([2, -1]), np.float32([2, -1]), START[:, None], np.repeat(START, 2)[::2]]
+    "x0",
+    [[2, -1], (2.0, -1.0), np.array([2, -1]), np.float32([2, -1]), START[:, None], np.repeat(START, 2)[::2]],
 )
 def test_spellings_of_the_start(problem, x0):
     assert_array_equal(sarc_mf.solve(problem, x0).x, sarc_mf.solve(problem, START).x)
@@ -71,7 +72,13 @@ def test_spellings_of_the_start(problem, x0):
 def untidy(matrix):
     """CSR with 64-bit indices, columns in falling order and every entry split in two."""
     m, n = matrix.shape
-    result = scipy.sparse.csr_array((np.tile(matrix[:, ::-1] / 2, 2).ravel(), np.tile(np.arange(n)[::-1], 2 * m), 2 * n * np.arange(m + 1)))
+    result = scipy.sparse.csr_array(
+        (
+            np.tile(matrix[:, ::-1] / 2, 2).ravel(),
+            np.tile(np.arange(n)[::-1], 2 * m),
+            2 * n * np.arange(m + 1),
+        )
+    )
     result.indices, result.indptr = result.indices.astype(np.int64), result.indptr.astype(np.int64)
     return result
 
@@ -89,7 +96,11 @@ SPARSE = [getattr(scipy.sparse, f"{name}_{kind}") for name in FORMATS for kind i
         ("gradient", lambda g: g[:, None]),
         ("constraints", lambda c: float(c[0])),
         ("jacobian", np.ravel),
-        *[(name, change) for name in ("jacobian", "hessian") for change in (*SPARSE, untidy, np.matrix, np.ndarray.tolist)],
+        *[
+            (name, change)
+            for name in ("jacobian", "hessian")
+            for change in (*SPARSE, untidy, np.matrix, np.ndarray.tolist)
+        ],
     ],
 )
 def test_spellings_of_what_callbacks_return(name, change):
@@ -97,7 +108,14 @@ def test_spellings_of_what_callbacks_return(name, change):
 
 
 @pytest.mark.parametrize(
-    "metric", [2.0, [2, 3], np.diag([2.0, 3]), scipy.sparse.coo_array([[2.0, 1], [1, 3]]), products_only(np.diag([2.0, 3]))]
+    "metric",
+    [
+        2.0,
+        [2, 3],
+        np.diag([2.0, 3]),
+        scipy.sparse.coo_array([[2.0, 1], [1, 3]]),
+        products_only(np.diag([2.0, 3])),
+    ],
 )
 def test_spellings_of_the_metric(metric):
     result = sarc_mf.solve(dataclasses.replace(CIRCLE, metric=metric, multiplier_metric=[4.0]), START, max_iter=1)
@@ -273,7 +291,9 @@ def test_callback_cannot_disturb_the_solve():
 
 def test_verbose_prints_a_row_per_iteration(capsys):
     result = sarc_mf.solve(CIRCLE, START, verbose=True)
-    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[1:-1]] == list(map(str, range(result.nit + 1)))
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[1:-1]] == list(
+        map(str, range(result.nit + 1))
+    )
 
 
 def run_python(code):
@@ -318,7 +338,9 @@ def test_memory_does_not_grow_without_the_garbage_collector(name):
     else:
         row, x0 = np.ones((1, 5000)), np.arange(5000.0)
         jacobian, hessian = products_only(row) if name == "operators" else row, scipy.sparse.eye_array(5000)
-        problem = sarc_mf.Problem(lambda x: x @ x / 2, lambda x: x, lambda x: row @ x, lambda x: jacobian, lambda x, lam: hessian)
+        problem = sarc_mf.Problem(
+            lambda x: x @ x / 2, lambda x: x, lambda x: row @ x, lambda x: jacobian, lambda x, lam: hessian
+        )
     sarc_mf.solve(problem, x0)
     gc.collect()
     gc.disable()

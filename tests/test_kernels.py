@@ -38,7 +38,11 @@ def test_vector_kernels(seed, size):
 @given(seeds, sizes, st.integers(1, 6))
 def test_basis_kernels(seed, size, count):
     rng = np.random.default_rng(seed)
-    rows, x, weights = rng.standard_normal((count, size)), rng.standard_normal(size), rng.standard_normal(count)
+    rows, x, weights = (
+        rng.standard_normal((count, size)),
+        rng.standard_normal(size),
+        rng.standard_normal(count),
+    )
     dots, total = np.ones(count), x.copy()
     kernels.row_dots(rows, x, dots)
     kernels.add_rows(rows, weights, total)
@@ -51,7 +55,12 @@ def test_sparse_products(seed, rows, columns):
     rng = np.random.default_rng(seed)
     dense = rng.standard_normal((rows, columns)) * (rng.random((rows, columns)) < 0.1)
     arrays = unsigned_csr(narrow_indices(scipy.sparse.csr_array(dense)))
-    x, w, image, back = rng.standard_normal(columns), rng.standard_normal(rows), np.empty(rows), np.zeros(columns)
+    x, w, image, back = (
+        rng.standard_normal(columns),
+        rng.standard_normal(rows),
+        np.empty(rows),
+        np.zeros(columns),
+    )
     kernels.csr_product(*arrays, x, image)
     kernels.csr_adjoint(*arrays, w, back)
     assert_allclose(image, dense @ x, atol=1e-13)
@@ -90,7 +99,9 @@ def dense_cycle(levels):
 @pytest.mark.parametrize(("wind", "scale"), [(0.0, 1.0), (0.4, -(2.0**100))])
 def test_v_cycle_and_its_transpose(wind, scale, aggregation):
     """Covers split_rows, permute_rows, gather, both sweeps and both transfers. The tolerance is that of single precision."""
-    matrix = pyamg.gallery.poisson((25, 25)) + wind * scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(625, 625))
+    matrix = pyamg.gallery.poisson((25, 25)) + wind * scipy.sparse.diags_array(
+        [1.0, -1.0], offsets=[0, -1], shape=(625, 625)
+    )
     matrix = narrow_indices(scipy.sparse.csr_array(matrix))
     expected = dense_cycle(list((aggregation_levels if aggregation else classical_levels)(matrix))) / scale
     cycle = Multigrid(scale * matrix, Space(625), Work(), aggregation=aggregation)

@@ -38,7 +38,10 @@ def test_krylov_methods_solve(seed, size, method):
 @given(seeds, st.integers(1, 20), st.integers(1, 20), st.integers(1, 20), st.sampled_from([0.0, 0.5]))
 def test_lsqr_gives_the_pseudoinverse_solution(seed, rows, columns, rank, damping):
     rng = np.random.default_rng(seed)
-    matrix, rhs = rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, columns)), rng.standard_normal(rows)
+    matrix, rhs = (
+        rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, columns)),
+        rng.standard_normal(rows),
+    )
     sides = [Side(space, space.riesz) for space in (Space(columns), Space(rows))]
     found = lsqr(matrix.dot, matrix.T.dot, rhs, *sides, 1e-14, Work(), damping=damping).x
     stacked = np.vstack([matrix, np.sqrt(damping) * np.eye(columns)])

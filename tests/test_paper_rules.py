@@ -17,7 +17,12 @@ from .helpers import random_symmetric, seeds
 def random_problem(seed, m, n):
     """A quartic with an indefinite quadratic part, under mildly quadratic constraints."""
     rng = np.random.default_rng(seed)
-    q, linear, a, b = random_symmetric(rng, n), rng.standard_normal(n), rng.standard_normal((m, n)), rng.standard_normal(m)
+    q, linear, a, b = (
+        random_symmetric(rng, n),
+        rng.standard_normal(n),
+        rng.standard_normal((m, n)),
+        rng.standard_normal(m),
+    )
     bends = 0.1 * np.array([random_symmetric(rng, n) for _ in range(m)])
     return Reference(
         "random",

@@ -56,7 +56,11 @@ def test_orthogonal_projectors_at_any_rank(kind, seed, m, n, deficiency):
     jacobian = random_jacobian(rng, m, n, max(min(m, n) - deficiency, 0))
     metric, weights = (np.diag(rng.uniform(0.1, 3, k)) if kind == "dense" else random_spd(rng, k) for k in (n, m))
     projector = build(kind, jacobian, metric, weights)
-    g, c, basis = rng.standard_normal(n), jacobian @ rng.standard_normal(n), scipy.linalg.null_space(jacobian, 1e-10)
+    g, c, basis = (
+        rng.standard_normal(n),
+        jacobian @ rng.standard_normal(n),
+        scipy.linalg.null_space(jacobian, 1e-10),
+    )
     projection = basis @ np.linalg.solve(basis.T @ metric @ basis, basis.T @ g)
     tolerance = 1e-3 if kind == "augmented" and not projector.full_rank else 1e-8  # Its regularisation.
     close(projector.project(g, 1e-12), projection)
@@ -92,7 +96,10 @@ def test_larger_jacobians(kind, rank):
 
 def test_preconditioner_shortens_lsqr():
     rng = np.random.default_rng(0)
-    jacobian, c = np.geomspace(1, 1e4, 150)[:, None] * rng.standard_normal((150, 300)), rng.standard_normal(150)
+    jacobian, c = (
+        np.geomspace(1, 1e4, 150)[:, None] * rng.standard_normal((150, 300)),
+        rng.standard_normal(150),
+    )
     work, inverse = Work(), hidden(np.linalg.inv(jacobian @ jacobian.T))
     step = IterativeProjector(hidden(jacobian), Space(300), Space(150), work, inverse).least_norm(c, 1e-8)
     close(step, -np.linalg.pinv(jacobian) @ c)
@@ -107,7 +114,11 @@ def test_state_control_projector(wrap, seed, m, k, symmetric):
     control, metric = rng.standard_normal((m, k)), random_spd(rng, k)
     blocks = BlockOperator(wrap(state), wrap(control), Split(slice(0, m), slice(m, None)))
     projector = StateControlProjector(blocks, space_of(metric), BlockSolver(Space(m), Work()))
-    g, c, basis = rng.standard_normal(m + k), rng.standard_normal(m), np.vstack([-np.linalg.solve(state, control), np.eye(k)])
+    g, c, basis = (
+        rng.standard_normal(m + k),
+        rng.standard_normal(m),
+        np.vstack([-np.linalg.solve(state, control), np.eye(k)]),
+    )
     close(projector.project(g, 1e-12), basis @ np.linalg.solve(metric, basis.T @ g))
     close(projector.least_norm(c, 1e-12), np.concatenate([-np.linalg.solve(state, c), np.zeros(k)]))
     close(projector.multipliers(g, 1e-12), np.linalg.solve(state.T, g[:m]))

@@ -31,7 +31,9 @@ def test_bdvalue_is_its_formula():
     assert_same_functions(vectorised.bdvalue(4), from_formulas("BDVALUE", "0", rows, t * (t - 1)))
 
 
-@pytest.mark.parametrize("name", ["BT3", "HS56", "HS71", "HS118", "LUKVLE2", "ORTHREGC", "STREGNE", "SSBRYBNDNE", "GULFNE"])
+@pytest.mark.parametrize(
+    "name", ["BT3", "HS56", "HS71", "HS118", "LUKVLE2", "ORTHREGC", "STREGNE", "SSBRYBNDNE", "GULFNE"]
+)
 def test_assembly_agrees_with_s2mpjs_own(name):
     original, reference, rng = s2mpj.original(name), s2mpj.load(name), np.random.default_rng(0)
     x, lam = reference.x0 + 0.1 * rng.random(original.n), rng.standard_normal(original.m)

@@ -42,7 +42,9 @@ def _assembled_burgers(case: gallery.Case) -> Problem:
     control = scipy.sparse.diags_array(operators.control @ np.ones(m), format="csr")
     return dataclasses.replace(
         problem,
-        jacobian=lambda x: scipy.sparse.hstack([linear + derivative @ scipy.sparse.diags_array(x[:m]), control], format="csr"),
+        jacobian=lambda x: scipy.sparse.hstack(
+            [linear + derivative @ scipy.sparse.diags_array(x[:m]), control], format="csr"
+        ),
         hessian=lambda x, lam: scipy.sparse.diags_array(problem.hessian(x, lam) @ np.ones(2 * m), format="csr"),
     )
 

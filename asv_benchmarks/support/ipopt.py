@@ -82,7 +82,10 @@ class Ipopt:
         n, m = r.x0.size, r.c(r.x0).size
         rng = np.random.default_rng(0)
         sample, unwatched = r.x0 + 0.1 * rng.random(n), set(r.visited)
-        jacobian, hessian = _Pattern(r.jacobian(sample)), _Pattern(r.hessian(sample, rng.random(m)), upper=True)
+        jacobian, hessian = (
+            _Pattern(r.jacobian(sample)),
+            _Pattern(r.hessian(sample, rng.random(m)), upper=True),
+        )
         r.visited.intersection_update(unwatched)
         vector = casadi.Sparsity.dense
         point, one = [vector(n, 1), vector(0, 1)], vector(1, 1)
@@ -96,7 +99,10 @@ class Ipopt:
         self._functions = {
             "grad_f": _callback("grad_f", point, [one, vector(n, 1)], [f, lambda x, _: r.g(x)]),
             "jac_g": _callback(
-                "jac_g", point, [vector(m, 1), jacobian.sparsity], [c, lambda x, _: jacobian.values(r.jacobian(x))]
+                "jac_g",
+                point,
+                [vector(m, 1), jacobian.sparsity],
+                [c, lambda x, _: jacobian.values(r.jacobian(x))],
             ),
             "hess_lag": _callback("hess_lag", [*point, one, vector(m, 1)], [hessian.sparsity], [lagrangian]),
         }

@@ -129,7 +129,9 @@ def best_run(solver: str, label: str, limit: float) -> Run | None:
         command = [sys.executable, "-m", __name__, solver, label, str(k)]
         timeout = limit if best is None else min(limit, 1.3 * best.seconds + 30)
         try:
-            output = subprocess.run(command, stdout=subprocess.PIPE, timeout=timeout, check=True, cwd=Path(__file__).parents[2])
+            output = subprocess.run(
+                command, stdout=subprocess.PIPE, timeout=timeout, check=True, cwd=Path(__file__).parents[2]
+            )
         except subprocess.TimeoutExpired:
             continue
         run = Run(**json.loads(output.stdout.splitlines()[-1]))

@@ -83,7 +83,12 @@ def solve(r: Reference, tol: float, inner_tol: float) -> tuple[np.ndarray, np.nd
         "Optimality System Solver": {"Nominal Relative Tolerance": inner_tol, "Fix Tolerance": False},
         "Tangential Subproblem Solver": {"Iteration Limit": 200, "Relative Tolerance": 1e-2},
     }
-    stop = {"Gradient Tolerance": tol, "Constraint Tolerance": tol, "Step Tolerance": 1e-16, "Iteration Limit": 100}
+    stop = {
+        "Gradient Tolerance": tol,
+        "Constraint Tolerance": tol,
+        "Step Tolerance": 1e-16,
+        "Iteration Limit": 100,
+    }
     x, y, objective, constraint = Vector(r.x0.copy()), Vector(zero.copy()), Objective(), Constraint()
     problem = pyrol.Problem(objective, x)
     problem.addConstraint("c", constraint, y)

@@ -85,7 +85,9 @@ def load(name: str, *parameters: int) -> Reference:
     terms = [_Group(problem, int(k)) for k in getattr(problem, "objgrps", ())]
     rows = [_Group(problem, int(k)) for k in getattr(problem, "congrps", ())]
     quadratic = problem.H.toarray() if hasattr(problem, "H") else np.zeros((problem.n, problem.n))
-    lower, upper = (np.where(abs(b) >= 1e20, np.copysign(np.inf, b), b).ravel() for b in (problem.xlower, problem.xupper))
+    lower, upper = (
+        np.where(abs(b) >= 1e20, np.copysign(np.inf, b), b).ravel() for b in (problem.xlower, problem.xupper)
+    )
     free = lower < upper
 
     def whole(x: np.ndarray) -> np.ndarray:

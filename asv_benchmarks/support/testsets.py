@@ -25,7 +25,9 @@ class Row:
 @functools.cache
 def paper_table() -> dict[str, Row]:
     with (DATA / "paper_table.csv").open() as file:
-        return {row["name"]: Row(int(row["paper_evaluations"]), float(row["objective"])) for row in csv.DictReader(file)}
+        return {
+            row["name"]: Row(int(row["paper_evaluations"]), float(row["objective"])) for row in csv.DictReader(file)
+        }
 
 
 def small_table() -> list[str]:

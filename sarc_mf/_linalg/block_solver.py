@@ -66,10 +66,10 @@ def is_diagonal(matrix: SparseMatrix) -> bool:
     return np.array_equal(matrix.indices, count) and np.array_equal(matrix.indptr[:-1], count)
 
 
-def is_mass_like(matrix: SparseMatrix) -> bool:
-    """Whether no row nearly annihilates constants, as the rows of a differential operator do."""
+def row_sum_ratios(matrix: SparseMatrix) -> Vector:
+    """Row sums over the diagonal: near 0 for a differential operator, and 1 or more for a mass matrix."""
     diagonal = matrix.diagonal()
-    return bool(np.all(diagonal * (matrix @ np.ones(diagonal.size)) > 0.2 * diagonal**2))
+    return matrix @ np.ones(diagonal.size) / np.where(diagonal != 0, diagonal, np.inf)
 
 
 class BlockSolver:
@@ -149,7 +149,7 @@ class BlockSolver:
         multigrid_setup = Multigrid.setup_cost * _CYCLE_COST * matrix.nnz
         if self._space.size < COMPILED_SIZE or self._forecast.factorise <= multigrid_setup * 4:
             return _Kind.LU
-        return _Kind.JACOBI if is_mass_like(matrix) else _Kind.CLASSICAL
+        return _Kind.JACOBI if np.mean(row_sum_ratios(matrix) > 0.2) > 0.6 else _Kind.CLASSICAL
 
     def _build(self) -> Inverse:
         if self._kind == _Kind.JACOBI:

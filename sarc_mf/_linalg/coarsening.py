@@ -36,13 +36,23 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
     """
     core, kernels = import_quietly("pyamg").amg_core, compiled("multigrid_kernels")
     while (size := matrix.shape[0]) > _COARSEST:
-        arrays, starts, columns = unsigned_csr(matrix), np.zeros(size + 1, np.uint32), np.empty(matrix.nnz, np.uint32)
+        arrays, starts, columns = (
+            unsigned_csr(matrix),
+            np.zeros(size + 1, np.uint32),
+            np.empty(matrix.nnz, np.uint32),
+        )
         kernels.strong_connections(*arrays, _STRONG, starts, columns)
         strong = (np.ones(starts[-1], np.int8), columns[: starts[-1]].view(np.int32), starts.view(np.int32))
         graph = scipy.sparse.csr_array(strong, shape=matrix.shape)
         reverse, splitting = graph.tocsc(), np.empty(size, np.int32)
         core.rs_cf_splitting(
-            size, graph.indptr, graph.indices, reverse.indptr, reverse.indices, np.zeros(size, np.int32), splitting
+            size,
+            graph.indptr,
+            graph.indices,
+            reverse.indptr,
+            reverse.indices,
+            np.zeros(size, np.int32),
+            splitting,
         )
         coarse = splitting.astype(bool)
         number = np.where(coarse, np.cumsum(coarse) - 1, -1).astype(np.int32)

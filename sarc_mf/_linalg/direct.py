@@ -27,7 +27,11 @@ class SparseLU:
         matrix = scipy.sparse.csc_array(matrix)
         if pivot is None:
             pivot = not np.all(2 * abs(matrix.diagonal()) >= abs(matrix).max(axis=0).toarray().ravel())
-        symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        symmetric = {
+            "permc_spec": "MMD_AT_PLUS_A",
+            "diag_pivot_thresh": 0.0,
+            "options": {"SymmetricMode": True},
+        }
         try:
             self._factors = scipy.sparse.linalg.splu(matrix, **({} if pivot else symmetric))
         except (RuntimeError, MemoryError) as error:

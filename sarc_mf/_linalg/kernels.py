@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]

@@ -47,7 +47,7 @@ def _sweep_order(level: Level) -> _Order:
         if np.count_nonzero(between) < size / 4:
             keys[size // 2 :] += 2
             keys[between] = 4 + keys[between] % 2
-            halves = np.count_nonzero(keys < 2), np.count_nonzero(keys < 4)
+            halves = int(np.count_nonzero(keys < 2)), int(np.count_nonzero(keys < 4))
     rows = np.argsort(keys, kind="stable").astype(np.uint32)
     positions = np.empty_like(rows)
     positions[rows] = np.arange(size, dtype=np.uint32)
@@ -93,7 +93,11 @@ class _Level:
 
 
 def _room_for(matrix: SparseMatrix, dtype: Any) -> Triple:
-    return np.zeros(matrix.shape[0] + 1, np.uint32), np.empty(matrix.nnz, np.uint32), np.empty(matrix.nnz, dtype)
+    return (
+        np.zeros(matrix.shape[0] + 1, np.uint32),
+        np.empty(matrix.nnz, np.uint32),
+        np.empty(matrix.nnz, dtype),
+    )
 
 
 def _converted(level: Level, order: _Order, next_order: _Order, scale: float, dtype: Any) -> _Level:
@@ -150,7 +154,9 @@ class Multigrid:
 
     @functools.cached_property
     def _transposed_levels(self) -> list[_Level]:
-        return [replace(level, lower=_transposed(level.upper), upper=_transposed(level.lower)) for level in self._levels]
+        return [
+            replace(level, lower=_transposed(level.upper), upper=_transposed(level.lower)) for level in self._levels
+        ]
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
         self._work.counts.v_cycles += 1

@@ -178,7 +178,9 @@ def prolong(prolongation: Triple, coarse_x: Array, x: Array, start: int, stop: i
 
 
 @kernel(reorder=False)
-def sweep_back(lower: Triple, upper: Triple, inverse_diagonal: Array, rhs: Array, x: Array, start: int, stop: int) -> None:
+def sweep_back(
+    lower: Triple, upper: Triple, inverse_diagonal: Array, rhs: Array, x: Array, start: int, stop: int
+) -> None:
     """A backward Gauss-Seidel sweep over some rows."""
     lower_indptr, lower_indices, lower_data = lower
     indptr, indices, data = upper

@@ -69,9 +69,7 @@ class Space:
     def is_finite(self, vector: Vector) -> bool:
         return bool(np.isfinite(vector).all())
 
-    def krylov_update(
-        self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector
-    ) -> float:
+    def krylov_update(self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector) -> float:
         """Move a solution and its residual in place, and return the residual's Euclidean norm."""
         if solution.size >= COMPILED_SIZE:
             return math.sqrt(compiled().krylov_update(step, direction, image, solution, residual))

@@ -99,7 +99,9 @@ class Composer:
             self.escaping = True
         return self._tangential
 
-    def compose(self, normal: NormalStep, sigma: float, longest: float, penalty: float, norm_ratio: float = 0.0) -> Step:
+    def compose(
+        self, normal: NormalStep, sigma: float, longest: float, penalty: float, norm_ratio: float = 0.0
+    ) -> Step:
         """The step for σ, or for as much more as keeps its tangential part within `longest`."""
         subproblem, least = self.tangential(normal), sigma
         if subproblem.steps and norm_ratio:
@@ -128,12 +130,19 @@ class Composer:
         point, rows = self.point, self._rows
         aim = normal.remainder - point.values.c
         error = point.jacobian.apply(vector) - aim
-        change, left, drift = self._lagrangian_change(vector), rows.dual_norm(normal.remainder), rows.dual_norm(error)
+        change, left, drift = (
+            self._lagrangian_change(vector),
+            rows.dual_norm(normal.remainder),
+            rows.dual_norm(error),
+        )
         allowed = self._allowed_drift(point.values.violation - left, abs(change), penalty)
         if drift > allowed and not point.projector.exact:
             # One more solve returns the step to the linearised constraints.
             vector = vector + point.projector.least_norm(error, max(0.5 * allowed / drift, 1e-8))
-            change, drift = self._lagrangian_change(vector), rows.dual_norm(point.jacobian.apply(vector) - aim)
+            change, drift = (
+                self._lagrangian_change(vector),
+                rows.dual_norm(point.jacobian.apply(vector) - aim),
+            )
         return vector, change + rows.pair(aim, point.multipliers), left, drift
 
     def _allowed_drift(self, feasibility_gain: float, objective_gain: float, penalty: float) -> float:

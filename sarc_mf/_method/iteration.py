@@ -13,7 +13,7 @@ from .composite import Composer, Step
 from .default_rules import DefaultRules
 from .diagnosis import slopes_disagree
 from .excursion import newton_excursion
-from .point import Lineariser, Point
+from .point import Lineariser
 from .restoration import Restorer
 from .rules import PaperRules, Rules, Verdict
 from .state import Outcome, State, Summary

@@ -61,7 +61,16 @@ class Lineariser:
 
         projector = self.projectors.build(jacobian, replace(self._hints(x), hessian=hessian))
         noise = EPS * evaluator.multiplier_space.dual_norm(jacobian.apply(x * evaluator.space.signs))
-        point = Point(values, gradient, evaluator.space.dual_norm(gradient), projector, multipliers, gradient, math.inf, noise)
+        point = Point(
+            values,
+            gradient,
+            evaluator.space.dual_norm(gradient),
+            projector,
+            multipliers,
+            gradient,
+            math.inf,
+            noise,
+        )
         self._set_multipliers(point, multipliers)
         return point
 

@@ -133,7 +133,9 @@ class Solver:
             print(table_row(row) if row.nit else f"{HEADER}\n{table_row(row)}", flush=True)
 
     def _end(self, ending: Ending) -> None:
-        if ending.status not in (Status.CONVERGED, Status.BAD_DERIVATIVES) and self._state.point.meets(self._options.tol):
+        if ending.status not in (Status.CONVERGED, Status.BAD_DERIVATIVES) and self._state.point.meets(
+            self._options.tol
+        ):
             ending = self._referee.verified(self._state)  # Cut short while leaving a saddle.
         self._ending = ending
         if self._options.verbose:

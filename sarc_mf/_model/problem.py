@@ -7,7 +7,14 @@ from typing import Any
 from .._linalg.vectors import Vector
 from .metric import checked_metric
 
-_FUNCTIONS = ("gradient", "constraints", "jacobian", "hessian", "jacobian_preconditioner", "hessian_preconditioner")
+_FUNCTIONS = (
+    "gradient",
+    "constraints",
+    "jacobian",
+    "hessian",
+    "jacobian_preconditioner",
+    "hessian_preconditioner",
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -113,10 +113,16 @@ class Result:
             "x": np.array2string(self.x, precision=6, threshold=6, max_line_width=200),
             "iterations": f"{self.nit} ({sum(not row.accepted for row in self.history)} rejected)",
             "evaluations": listed(
-                objective="objective", gradient="gradient", constraints="constraints", jacobian="Jacobian", hessian="Hessian"
+                objective="objective",
+                gradient="gradient",
+                constraints="constraints",
+                jacobian="Jacobian",
+                hessian="Hessian",
             ),
             "products": listed(
-                jacobian_products="Jacobian", hessian_products="Hessian", preconditioner_products="preconditioner"
+                jacobian_products="Jacobian",
+                hessian_products="Hessian",
+                preconditioner_products="preconditioner",
             ),
             "inner steps": listed(lanczos_steps="Lanczos", krylov_iterations="Krylov", v_cycles="V-cycles"),
             "set-ups": listed(multigrid_setups="multigrid", factorisations="factorisations"),

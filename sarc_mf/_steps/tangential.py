@@ -23,7 +23,14 @@ class Tangential:
     """The subproblem for one gradient and Hessian. The Krylov space is kept from one σ to the next."""
 
     def __init__(
-        self, gradient: Vector, hessian: Map, null: NullSpace, space: Space, rtol: float, memory: float, work: Work
+        self,
+        gradient: Vector,
+        hessian: Map,
+        null: NullSpace,
+        space: Space,
+        rtol: float,
+        memory: float,
+        work: Work,
     ) -> None:
         """`gradient` is in the dual of `space`; `rtol` is for the first inner solves."""
         self.null, self._space, self._rtol = null, space, rtol

@@ -57,7 +57,10 @@ class _Scheme:
     def stepper(self, y: Vector) -> LinearOperator:
         """March the linearised equation forwards in time, or its adjoint backwards."""
         middle = np.full(self.shape[1], self.inertia + 2 * self._viscous)
-        below, above = -self._viscous - self._convective * y[:, :-1], -self._viscous + self._convective * y[:, 1:]
+        below, above = (
+            -self._viscous - self._convective * y[:, :-1],
+            -self._viscous + self._convective * y[:, 1:],
+        )
         factors = [dgttrf(lower, middle, upper)[:5] for lower, upper in zip(below, above, strict=True)]
 
         def march(rhs: Vector, times: range, trans: str) -> Vector:

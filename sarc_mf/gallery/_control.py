@@ -12,7 +12,12 @@ from ._grid import along, differences, inner, interior_points, laplacian
 
 
 def _tracking(
-    stiffness: SparseMatrix, source: SparseMatrix, mass: Vector, control_mass: Vector, target: Vector, beta: float
+    stiffness: SparseMatrix,
+    source: SparseMatrix,
+    mass: Vector,
+    control_mass: Vector,
+    target: Vector,
+    beta: float,
 ) -> Problem:
     """min ½‖y − target‖² + β/2 ‖u‖² subject to stiffness·y + mass·y³ = source·u, with lumped masses."""
     m = mass.size
@@ -47,7 +52,13 @@ def _tracking(
 
     metric = np.concatenate([mass, control_mass])
     return Problem(
-        objective, lambda x: weights * offset(x), constraints, jacobian, hessian, metric=metric, multiplier_metric=mass
+        objective,
+        lambda x: weights * offset(x),
+        constraints,
+        jacobian,
+        hessian,
+        metric=metric,
+        multiplier_metric=mass,
     )
 
 
@@ -94,7 +105,10 @@ def convection(size: int = 64, *, beta: float = 1e-3, diffusion: float = 1e-3) -
     s, t = 2 * x1 - 1, 2 * x2 - 1
     operator, identity = diffusion / h**2 * laplacian(size, 2), scipy.sparse.eye_array(size)
     for axis, wind in enumerate([2 * t * (1 - s * s), -2 * s * (1 - t * t)]):
-        for part, line in [(np.maximum(wind, 0), differences(size)[:-1]), (np.minimum(wind, 0), differences(size)[1:])]:
+        for part, line in [
+            (np.maximum(wind, 0), differences(size)[:-1]),
+            (np.minimum(wind, 0), differences(size)[1:]),
+        ]:
             operator = operator + scipy.sparse.diags_array(part.ravel() / h) @ along(line, axis, 2, identity)
     return _distributed(operator, h * h, np.exp(-40 * ((x1 - 0.35) ** 2 + (x2 - 0.6) ** 2)), beta)
 

@@ -21,7 +21,7 @@ _SEARCH_COST = 500
 _AMPLIFICATION = 1e4
 # Partial matching doubles the cost of a Lanczos step, so it waits for a run this long. Any matching
 # that still gives a run as long as the second figure does not fit the problem, and is dropped.
-_LONG_RUN, _MISMATCHED_RUN = 20, 80
+_LONG_RUN, _MISMATCHED_RUN = 12, 80
 
 
 class Projectors:
@@ -133,6 +133,8 @@ class Projectors:
     def _is_stable(self, projector: Projector) -> bool:
         control = 1 + projector.coordinates.random(0)
         try:
-            return self._space.norm(projector.lift(control, 1e-2)) <= _AMPLIFICATION * projector.coordinates.norm(control)
+            return self._space.norm(projector.lift(control, 1e-2)) <= _AMPLIFICATION * projector.coordinates.norm(
+                control
+            )
         except SolveFailure:
             return False

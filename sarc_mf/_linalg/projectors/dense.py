@@ -25,7 +25,13 @@ class DenseProjector(OrthogonalProjector):
     exact = True
 
     def __init__(
-        self, jacobian: Operator, matrix: Vector, space: Space, multiplier_space: Space, work: Work, harmless: float = 0.0
+        self,
+        jacobian: Operator,
+        matrix: Vector,
+        space: Space,
+        multiplier_space: Space,
+        work: Work,
+        harmless: float = 0.0,
     ) -> None:
         super().__init__(jacobian, space, multiplier_space)
         self._harmless = harmless

@@ -47,7 +47,17 @@ class IterativeProjector(OrthogonalProjector):
 
     def _solve(self, c: Vector, rows: Side, rtol: float, damping: float = 0.0) -> LeastSquares:
         jacobian, rtol = self.jacobian, self._tolerance(rtol)
-        return lsqr(jacobian.apply, jacobian.adjoint, -c, self._variables, rows, rtol, self._work, damping=damping, harmless=self._harmless)
+        return lsqr(
+            jacobian.apply,
+            jacobian.adjoint,
+            -c,
+            self._variables,
+            rows,
+            rtol,
+            self._work,
+            damping=damping,
+            harmless=self._harmless,
+        )
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         solution = self._solve(c, self._rows, rtol)

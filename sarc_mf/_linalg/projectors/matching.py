@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from ..block_solver import BlockSolver, is_diagonal, is_mass_like
+from ..block_solver import BlockSolver, is_diagonal, row_sum_ratios
 from ..operators import BlockOperator, MatrixOperator, Operator, plus_diagonal
 from ..space import Space
 from ..vectors import SparseMatrix, Vector
@@ -43,11 +43,11 @@ class Layout:
     def of(cls, jacobian: BlockOperator) -> "Layout | None":
         control = scipy.sparse.csr_array(jacobian.control.matrix)
         (m, k), rows = control.shape, slice(None)
-        if m == k and (is_diagonal(control) or is_mass_like(control)):
+        if m == k and (is_diagonal(control) or row_sum_ratios(control).min() > 0.2):
             mass = control @ np.ones(k)
             return cls(rows, mass, jacobian.state.matrix.diagonal()) if mass.all() else None
         columns = control.T.tocsr()
-        if not 0 < k < m or np.diff(columns.indptr).min() == 0:
+        if not 0 < k <= m or np.diff(columns.indptr).min() == 0:
             return None
         places, mass = largest_in_rows(columns), columns @ np.ones(m)
         if np.any(abs(mass) <= 0.5 * (abs(columns) @ np.ones(m))) or np.unique(places).size < k:
@@ -163,7 +163,12 @@ class PartialMatchingProjector(StateControlProjector):
     name = "partial matching"
 
     def __init__(
-        self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver, match: Match, shifted: BlockSolver
+        self,
+        jacobian: BlockOperator,
+        control_space: Space,
+        solver: BlockSolver,
+        match: Match,
+        shifted: BlockSolver,
     ) -> None:
         super().__init__(jacobian, control_space, solver)
         assert isinstance(jacobian.state, MatrixOperator)

@@ -1,0 +1,140 @@
+"""Run the peers beside sarc_mf, and write the tables and the plot of docs/performance.md."""
+
+import argparse
+import functools
+
+from . import bench_kernels
+from .support import pages
+from .support.large_runs import Run, best_run
+
+PAGE = "performance.md"
+PEERS = ("Ipopt", "ROL", "trust-constr")
+CASES = {
+    "semilinear2d 8": PEERS,
+    "semilinear2d 64": PEERS,
+    "semilinear2d 256": PEERS,
+    "semilinear2d 1024": ("Ipopt",),
+    "semilinear3d 32": ("Ipopt", "ROL"),
+    "semilinear2d 256 beta=1e-8": ("Ipopt",),
+    "semilinear2d 256 sparse": ("Ipopt",),
+    "boundary_control 316": ("Ipopt",),
+    "convection 224": ("Ipopt",),
+    "inverse_diffusion 224": ("Ipopt",),
+    "burgers 224": ("Ipopt",),
+}
+SCALING = ["semilinear2d 316", "semilinear2d 1000", "semilinear3d 46", "semilinear3d 100", "semilinear3d 171"]
+LIMIT = 400  # Seconds for one run.
+
+
+@functools.cache
+def measured(solver: str, label: str) -> Run | None:
+    run = best_run(solver, label, LIMIT)
+    print(f"{solver}, {label}: {run}", flush=True)
+    return run
+
+
+def ours(label: str) -> Run:
+    run = measured("sarc_mf", label)
+    if run is None:
+        raise SystemExit(f"sarc_mf did not solve {label}")
+    return run
+
+
+def peer_cell(peer: str, label: str, peers: tuple[str, ...]) -> str:
+    if peer not in peers:
+        return ""
+    run = measured(peer, label)
+    if run is None:
+        return "failed"
+    differs = "" if abs(run.objective / ours(label).objective - 1) <= 1e-5 else f", objective {run.objective:.6g}"
+    return f"{run.seconds:.3g} s (**{run.seconds / ours(label).seconds:.1f}×**), {run.megabytes:.0f} MB{differs}"
+
+
+def write_peers() -> None:
+    rows = []
+    for label, peers in CASES.items():
+        run = ours(label)
+        cells = [peer_cell(peer, label, peers) for peer in PEERS]
+        rows.append(
+            [
+                f"`{label}`",
+                f"{run.variables:,}",
+                run.iterations,
+                f"{run.seconds:.3g} s, {run.megabytes:.0f} MB",
+                *cells,
+            ]
+        )
+    text = pages.table(["problem", "variables", "iterations", "sarc_mf", *PEERS], rows)
+    pages.publish(PAGE, "peers", f"{text}\n\n{pages.machine('numba', 'pyamg', 'casadi', 'rol-python')}")
+    plot_scaling()
+
+
+def plot_scaling() -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for solver in ("sarc_mf", *PEERS):
+        labels = [f"semilinear2d {size}" for size in (8, 64, 256, 1024)]
+        runs = [run for label in labels if solver in ("sarc_mf", *CASES[label]) and (run := measured(solver, label))]
+        axes.loglog([run.variables for run in runs], [run.seconds for run in runs], "o-", label=solver)
+    axes.set(xlabel="variables", ylabel="seconds to tol = 1e-8", title="semilinear2d")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(pages.DOCS / "scaling.png", dpi=100)
+
+
+def write_scaling() -> None:
+    rows = []
+    for label in SCALING:
+        run = ours(label)
+        each = [f"{1e6 * total / run.variables:.{digits}f}" for total, digits in ((run.seconds, 2), (run.megabytes, 0))]
+        rows.append(
+            [
+                f"`{label}`",
+                f"{run.variables:,}",
+                run.iterations,
+                f"{run.seconds:.3g}",
+                f"{run.megabytes:,.0f}",
+                *each,
+            ]
+        )
+    header = [
+        "problem",
+        "variables",
+        "iterations",
+        "seconds",
+        "peak MB",
+        "µs per variable",
+        "bytes per variable",
+    ]
+    pages.publish(PAGE, "scaling", pages.table(header, rows))
+
+
+def write_kernels() -> None:
+    bandwidth, rows = bench_kernels.bandwidth(), []
+    for name, kernel in bench_kernels.kernels(2048).items():
+        time, library = bench_kernels.seconds(kernel.ours), bench_kernels.seconds(kernel.library)
+        share = f"{kernel.traffic / time / bandwidth:.0%}" if kernel.traffic else ""
+        rows.append([name, f"{1e3 * time:.0f}", f"{library / time:.1f}×", share])
+    header = [
+        "kernel",
+        "ms",
+        "against pyamg, SciPy or NumPy",
+        f"share of one core's {bandwidth / 1e9:.1f} GB/s",
+    ]
+    pages.publish(PAGE, "kernels", pages.table(header, rows))
+
+
+def main() -> None:
+    parts = {"peers": write_peers, "scaling": write_scaling, "kernels": write_kernels}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=list(parts), help="write one table instead of all")
+    only = parser.parse_args().only
+    for name, write in parts.items():
+        if only in (None, name):
+            write()
+
+
+if __name__ == "__main__":
+    main()
