@@ -1,9 +1,11 @@
 """Matrix-free SQP with adaptive cubic regularisation: min f(x) subject to c(x) = 0."""
 
-from ._method.solver import solve
+from ._checker.check import check_derivatives
+from ._driver.solver import Solver, solve
 from ._model.jacobian import StateControlJacobian
 from ._model.problem import Problem
 from ._model.result import Result, Status
+from .interop._scipy import sarc
 
-__all__ = ["Problem", "Result", "StateControlJacobian", "Status", "solve"]
+__all__ = ["Problem", "Result", "Solver", "StateControlJacobian", "Status", "check_derivatives", "sarc", "solve"]
 __version__ = "0.1.0"

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from . import __version__
-from ._method.solver import solve
+from ._driver.solver import solve
 from ._model.options import Options
 from ._model.plotting import new_figure
 from ._model.result import Result

@@ -76,7 +76,7 @@ def test_adding_a_diagonal(offsets):
 
 @pytest.mark.parametrize("example", ["knot", (30, 25), (9, 8, 7)])
 def test_coarsening_is_pyamgs(example):
-    """Covers strong_connections and interpolation. pyamg differs only where it prunes links between fine points."""
+    """Covers strong_connections and interpolation. pyamg would differ where it prunes fine links."""
     matrix = pyamg.gallery.load_example(example)["A"] if example == "knot" else pyamg.gallery.poisson(example)
     matrix = narrow_indices(scipy.sparse.csr_array(matrix))
     strength = ("classical", {"theta": 0.25, "norm": "min"})

@@ -17,7 +17,7 @@ class Space:
     """Vectors of one length under the Euclidean metric. Maps may return their argument itself."""
 
     def __init__(self, size: int) -> None:
-        self.size = size
+        self.size = self.dimension = size
 
     def lower(self, primal: Vector) -> Vector:
         return primal
@@ -66,8 +66,11 @@ class Space:
         """The Euclidean norm, for relative residuals, which need no metric."""
         return math.sqrt(self.pair(vector, vector))
 
+    def everywhere(self, flags: NDArray[np.bool_]) -> bool:
+        return bool(flags.all())
+
     def is_finite(self, vector: Vector) -> bool:
-        return bool(np.isfinite(vector).all())
+        return self.everywhere(np.isfinite(vector))
 
     def krylov_update(self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector) -> float:
         """Move a solution and its residual in place, and return the residual's Euclidean norm."""

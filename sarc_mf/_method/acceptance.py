@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .._linalg.vectors import EPS, Vector
 from .._linalg.work import NonFinite
-from .._model.evaluator import Evaluator, Values
+from .._model.model import Model, Values
 from .composite import Step
 from .point import Point
 from .rules import Verdict
@@ -33,13 +33,13 @@ def model_decreases(point: Point, step: Step) -> tuple[float, float]:
 class Assessment:
     """The merit function's view of one step."""
 
-    def __init__(self, point: Point, step: Step, penalty: float, evaluator: Evaluator) -> None:
-        self._point, self._step, self._penalty, self._evaluator = point, step, penalty, evaluator
+    def __init__(self, point: Point, step: Step, penalty: float, model: Model) -> None:
+        self._point, self._step, self._penalty, self._model = point, step, penalty, model
         objective, feasibility = model_decreases(point, step)
         self._predicted = objective + penalty * feasibility
-        here, price = point.values, penalty + evaluator.multiplier_space.norm(point.multipliers)
+        here, price = point.values, penalty + model.multiplier_space.norm(point.multipliers)
         # Added to both sides of the ratio, which then tends to 1 where the decrease cannot be measured.
-        self._noise = 20 * EPS * (abs(here.f) + penalty * here.violation) + 2 * price * (step.drift + point.noise)
+        self._noise = 20 * (here.f_noise + EPS * penalty * here.violation) + 2 * price * (step.drift + point.noise)
 
     def _ratio(self, f: float, violation: float) -> float:
         here, expected = self._point.values, max(self._predicted, 0.0) + self._noise
@@ -55,7 +55,7 @@ class Assessment:
         if ratio >= ETA_2 and not (point.projector.exact or step.held):
             return verdict  # The contraction would cost a solve, and change nothing.
         correction, contraction, left = self._correction(trial)
-        hoped = self._ratio(trial.f + self._evaluator.space.pair(point.gradient, correction), left)
+        hoped = self._ratio(trial.f + self._model.space.pair(point.gradient, correction), left)
         verdict = replace(verdict, contraction=contraction, model_ratio=hoped)
         if verdict.accepted or not (hoped >= max(ETA_1, ratio + 0.2) and contraction <= _LONGEST_CORRECTION):
             return verdict
@@ -65,7 +65,7 @@ class Assessment:
 
     def _correction(self, trial: Values) -> tuple[Vector, float, float]:
         """The second-order correction, its length per length of the step, and the violation it should leave."""
-        point, step, space = self._point, self._step, self._evaluator.space
+        point, step, space = self._point, self._step, self._model.space
         projector, error = point.projector, trial.c - step.normal.remainder
         correction, solved = projector.least_norm(error, 0.03), projector.full_rank
         moved = max(space.norm(projector.dependent(step.vector)), 1e-3 * step.length)
@@ -73,7 +73,7 @@ class Assessment:
             correction, solved = projector.damped(error, step.normal.damping, 0.03), False
         left = step.linearised_violation
         if not solved:
-            left = self._evaluator.multiplier_space.dual_norm(trial.c + point.jacobian.apply(correction))
+            left = self._model.multiplier_space.dual_norm(trial.c + point.jacobian.apply(correction))
         return correction, space.norm(correction) / moved, left
 
     def _corrected(self, verdict: Verdict, trial: Values, correction: Vector) -> Verdict:
@@ -83,7 +83,7 @@ class Assessment:
             if attempt:
                 correction = self._correction(trial)[0]
             try:
-                trial = self._evaluator.values(trial.x + correction)
+                trial = self._model.values(trial.x + correction)
             except NonFinite:
                 break
             before, ratio = ratio, self._ratio(trial.f, trial.violation)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._linalg.operators import Operator
 from .._linalg.vectors import EPS, Vector, axpby
-from .._model.evaluator import Evaluator
+from .._model.model import Model
 from .._model.options import Options
 from .._steps.normal import Normal, NormalStep
 from .._steps.tangential import PROBE_STEPS, Tangential
@@ -41,11 +41,9 @@ class Step:
 class Composer:
     """Composes steps at one point. After a rejection, whatever σ has left alone is used again."""
 
-    def __init__(
-        self, point: Point, hessian: Operator, controls: Controls, evaluator: Evaluator, options: Options
-    ) -> None:
+    def __init__(self, point: Point, hessian: Operator, controls: Controls, model: Model, options: Options) -> None:
         self.point, self._hessian, self._options = point, hessian, options
-        self._space, self._rows, self._work = evaluator.space, evaluator.multiplier_space, evaluator.work
+        self._space, self._rows, self._work = model.space, model.multiplier_space, model.work
         self._choose_tolerances(controls)
         self.normal = Normal(point.values.c, point.projector, self._space, self._rows, self.rtol)
         self._tangential: Tangential | None = None

@@ -8,7 +8,7 @@ import math
 
 from .._linalg.vectors import EPS
 from .._model.differences import typical_length
-from .._model.evaluator import Values
+from .._model.model import Values
 from .acceptance import ETA_1, ETA_2, Assessment, model_decreases
 from .composite import Composer, Step
 from .point import Point
@@ -44,7 +44,7 @@ class DefaultRules(Rules):
     safeguards = True
 
     def _length(self, point: Point) -> float:
-        return typical_length(self._evaluator.space, point.values.x)
+        return typical_length(self._model.space, point.values.x)
 
     def multiplier_bound(self, point: Point) -> float:
         if point.values.violation <= self._options.tol:
@@ -84,7 +84,7 @@ class DefaultRules(Rules):
         """μ may fall, but only at a new low of the KKT error, so the merit function cannot cycle."""
         (objective, feasibility), violation = model_decreases(point, step), point.values.violation
         least = -objective / ((1 - NU) * feasibility) if feasibility > 1e-12 * violation else 0.0  # (11)
-        price = min(self._evaluator.multiplier_space.norm(point.multipliers), self.multiplier_bound(point))
+        price = min(self._model.multiplier_space.norm(point.multipliers), self.multiplier_bound(point))
         wanted = max(PENALTY_MARGIN * least, PENALTY_SHARE * price)
         if wanted <= 0 < violation:
             wanted = controls.penalty or max(abs(objective), EPS * abs(point.values.f)) / violation or 1.0
@@ -95,7 +95,7 @@ class DefaultRules(Rules):
         return max(wanted, PENALTY_DECAY * controls.penalty)
 
     def judge(self, point: Point, step: Step, trial: Values, controls: Controls) -> Verdict:
-        return Assessment(point, step, controls.penalty, self._evaluator).verdict(trial, controls.credit)
+        return Assessment(point, step, controls.penalty, self._model).verdict(trial, controls.credit)
 
     def adapt(self, point: Point, step: Step, verdict: Verdict, controls: Controls) -> None:
         """Set the radius; the next step raises σ as far as it must to keep within it."""
@@ -107,7 +107,7 @@ class DefaultRules(Rules):
                 controls.radius = math.sqrt(controls.radius * usual)
             return
         if verdict.trial is not None and step.length:
-            error = self._evaluator.multiplier_space.dual_norm(verdict.trial.c - step.normal.remainder)
+            error = self._model.multiplier_space.dual_norm(verdict.trial.c - step.normal.remainder)
             controls.constraint_curvature = 2 * max(error - step.drift - point.noise, 0.0) / step.length / step.length
         growth = _growth(verdict)
         controls.radius = max(growth * longest, controls.radius if growth >= 1 else 0.0)

@@ -7,7 +7,7 @@ from .._linalg.space import Space
 from .._linalg.vectors import EPS, Vector
 from .._linalg.work import NonFinite
 from .._model.differences import typical_length
-from .._model.evaluator import Evaluator
+from .._model.model import Model
 from .point import Point
 
 # Relative errors below this may be honest: single precision, or a user's own differences.
@@ -30,11 +30,11 @@ def adjoint_fault(jacobian: Operator, rows: Space) -> str | None:
     return None
 
 
-def residual_fault(point: Point, evaluator: Evaluator, tol: float) -> str | None:
+def residual_fault(point: Point, model: Model, tol: float) -> str | None:
     """Test Jᵀλ itself against `matvec`: a random pairing is about the norm of its error."""
     if point.jacobian.matrix is not None:
         return None
-    space, rows = evaluator.space, evaluator.multiplier_space
+    space, rows = model.space, model.multiplier_space
     v = space.random(3) / np.sqrt(space.diagonal())
     image = point.jacobian.apply(v)
     mismatch = abs(rows.pair(image, point.multipliers) - space.pair(point.gradient - point.residual, v))
@@ -42,33 +42,33 @@ def residual_fault(point: Point, evaluator: Evaluator, tol: float) -> str | None
     return _ADJOINT if mismatch > 10 * tol + rounding + 1e-6 * point.gradient_norm else None
 
 
-def slopes_disagree(old: Point, new: Point, evaluator: Evaluator) -> bool | None:
+def slopes_disagree(old: Point, new: Point, old_slope: Vector, model: Model) -> bool | None:
     """Whether the Lagrangian's change over a step lies outside its slopes at the two ends.
 
     That costs no evaluation. None means that rounding hides the answer.
     """
-    space, rows, multipliers = evaluator.space, evaluator.multiplier_space, new.multipliers
+    space, rows, multipliers = model.space, model.multiplier_space, new.multipliers
     step = new.values.x - old.values.x
     change = new.values.f - old.values.f - rows.pair(new.values.c - old.values.c, multipliers)
-    first = space.pair(old.gradient - old.jacobian.adjoint(multipliers), step)
+    first = space.pair(old_slope, step)
     last = space.pair(new.residual, step)
-    noise = 1e3 * (EPS * abs(new.values.f) + new.noise * rows.norm(multipliers))
+    noise = 1e3 * (new.values.f_noise + new.noise * rows.norm(multipliers))
     if max(abs(change), abs(first), abs(last)) <= 10 * noise:
         return None
     return abs(change - (first + last) / 2) > abs(first - last) / 2 + _GROSS * abs(change) + noise
 
 
-def difference_fault(point: Point, evaluator: Evaluator, tol: float) -> str | None:
+def difference_fault(point: Point, model: Model, tol: float) -> str | None:
     """Compare the first derivatives with central differences of two widths, along a random direction.
 
     A derivative is blamed only if the differences agree with each other far better than with it.
     """
-    space, rows, x = evaluator.space, evaluator.multiplier_space, point.values.x
+    space, rows, x = model.space, model.multiplier_space, point.values.x
     direction = space.random(4)
     direction *= typical_length(space, x) / space.norm(direction)
 
     def difference(width: float) -> tuple[float, Vector]:
-        ahead, behind = evaluator.values(x + width * direction), evaluator.values(x - width * direction)
+        ahead, behind = model.values(x + width * direction), model.values(x - width * direction)
         return (ahead.f - behind.f) / (2 * width), (ahead.c - behind.c) / (2 * width)
 
     try:
@@ -77,7 +77,7 @@ def difference_fault(point: Point, evaluator: Evaluator, tol: float) -> str | No
         return None
     harmless = tol * space.norm(direction) / np.sqrt(space.size)  # What an error of norm tol would show.
     error = abs(space.pair(point.gradient, direction) - fine_f)
-    noise = 30 * abs(rough_f - fine_f) + 1e7 * EPS * abs(point.values.f) + harmless
+    noise = 30 * abs(rough_f - fine_f) + 1e7 * point.values.f_noise + harmless
     if error > noise + _GROSS * abs(fine_f):
         return "the gradient disagrees with differences of the objective"
     error = rows.plain_norm(point.jacobian.apply(direction) - fine_c)

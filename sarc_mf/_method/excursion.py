@@ -10,23 +10,23 @@ from .._linalg.projectors.choice import Projectors
 from .._linalg.projectors.general import Hints
 from .._linalg.vectors import Vector
 from .._linalg.work import NonFinite, SolveFailure
-from .._model.evaluator import Evaluator, Values
+from .._model.model import Model, Values
 
 _MOST_STEPS = 80
 
 
-def newton_excursion(start: Values, violation: float, evaluator: Evaluator, tol: float) -> Values | None:
+def newton_excursion(start: Values, violation: float, model: Model, tol: float) -> Values | None:
     """The most feasible point met, if it beats `violation` a hundredfold."""
-    space = evaluator.space
-    projectors = Projectors(space, evaluator.multiplier_space, evaluator.work, guess=False)
+    space = model.space
+    projectors = Projectors(space, model.multiplier_space, model.work, guess=False)
     best = values = start
     with contextlib.suppress(NonFinite, SolveFailure):
         for _ in range(_MOST_STEPS):
-            evaluator.work.check_time()
-            step: Vector = projectors.build(evaluator.jacobian(values.x), Hints()).least_norm(values.c, 1e-6)
+            model.work.check_time()
+            step: Vector = projectors.build(model.jacobian(values.x), Hints()).least_norm(values.c, 1e-6)
             if not space.norm(step) > 1e-12 * space.norm(values.x):
                 break
-            values = evaluator.values(values.x + step)
+            values = model.values(values.x + step)
             best = min(best, values, key=lambda candidate: candidate.violation)
             if values.violation <= tol:
                 break

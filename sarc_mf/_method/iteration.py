@@ -6,7 +6,7 @@ from dataclasses import replace
 from .._linalg.vectors import EPS, Vector
 from .._linalg.work import NonFinite, SolveFailure
 from .._model.differences import typical_length
-from .._model.evaluator import Evaluator, Values
+from .._model.model import Model, Values
 from .._model.options import Options
 from . import watchdog
 from .composite import Composer, Step
@@ -16,7 +16,7 @@ from .excursion import newton_excursion
 from .point import Lineariser
 from .restoration import Restorer
 from .rules import PaperRules, Rules, Verdict
-from .state import Outcome, State, Summary
+from .state import Outcome, State
 
 # Restoration begins after this many normal steps in a row promise less than this share of the violation,
 # and ends when it has left this share.
@@ -35,10 +35,10 @@ class Stuck(Exception):
 class Method:
     """Advances a state. It holds only what can be made again from the state."""
 
-    def __init__(self, evaluator: Evaluator, options: Options) -> None:
-        self._evaluator, self._options = evaluator, options
-        self.lineariser = Lineariser(evaluator, options)
-        self.rules: Rules = (PaperRules if options.rules == "paper" else DefaultRules)(evaluator, options)
+    def __init__(self, model: Model, options: Options, lineariser: Lineariser) -> None:
+        self._model, self._options = model, options
+        self.lineariser = lineariser
+        self.rules: Rules = (PaperRules if options.rules == "paper" else DefaultRules)(model, options)
         self._composer: Composer | None = None
         self._restorer: Restorer | None = None
 
@@ -80,12 +80,12 @@ class Method:
         found = self._restorer.blind_step() if self._restorer else None
         if found is None and start is not None and point.projector.exact:
             state.start = None
-            found = newton_excursion(start, point.values.violation, self._evaluator, self._options.tol)
+            found = newton_excursion(start, point.values.violation, self._model, self._options.tol)
         if found is None or not self._move(state, found):
             return None
         controls.restoring_from = 0.0
         self._forget_scales(state)
-        return Outcome(True, self._evaluator.space.norm(found.x - point.values.x), math.nan)
+        return Outcome(True, self._model.space.norm(found.x - point.values.x), math.nan)
 
     def _iterate(self, state: State) -> Outcome:
         point, controls, rules = state.point, state.controls, self.rules
@@ -98,10 +98,15 @@ class Method:
         if verdict.accepted and not self._move(state, verdict.trial):
             verdict = replace(verdict, trial=None, accepted=False)
         rules.adapt(point, step, verdict, controls)  # (15)
-        self._count_idle(state, verdict)
-        if not state.point.meets(self._options.tol):
-            watchdog.settle(state, point, step, verdict)
+        self._count_idle(state, step, verdict)
+        if not state.point.meets(self._options.tol) and watchdog.overdue(state, point, step, verdict):
+            self._retreat(state)
+            return Outcome(False, step.length, verdict.ratio, reverted=True)
         return Outcome(verdict.accepted, step.length, verdict.ratio)
+
+    def _retreat(self, state: State) -> None:
+        watchdog.retreat(state)
+        state.point = self.lineariser.revisited(state.point)
 
     def composer(self, state: State) -> Composer:
         point, controls = state.point, state.controls
@@ -109,15 +114,15 @@ class Method:
             controls.largest_optimality = max(controls.largest_optimality, point.optimality)
             controls.largest_violation = max(controls.largest_violation, point.values.violation)
             hessian = self.lineariser.hessian(point, self.rules.multiplier_bound(point))
-            self._composer = Composer(point, hessian, controls, self._evaluator, self._options)
+            self._composer = Composer(point, hessian, controls, self._model, self._options)
         return self._composer
 
     def _evaluate(self, state: State, step: Vector) -> Values | None:
         x = state.point.values.x
-        if self._evaluator.space.plain_norm(step / (abs(x) + 1e-30 * state.controls.first_length)) <= EPS:
+        if self._model.space.plain_norm(step / (abs(x) + 1e-30 * state.controls.first_length)) <= EPS:
             raise Stuck
         try:
-            return self._evaluator.values(x + step)
+            return self._model.values(x + step)
         except NonFinite as error:
             state.controls.non_finite = str(error)
             return None
@@ -129,19 +134,22 @@ class Method:
         try:
             new = self.lineariser.point(values, old.multipliers)
             self.lineariser.estimate_multipliers(new)
+            slope = old.gradient - old.jacobian.adjoint(new.multipliers)  # At the old x, for the new multipliers.
+            self.lineariser.learn(old, new, slope)
             if not new.meets(self._options.tol) and not controls.restoring_from:
                 self.lineariser.hessian(new, self.rules.multiplier_bound(new))
         except NonFinite as error:
             controls.non_finite = str(error)
+            state.point = self.lineariser.revisited(old)
             return False
-        disagree = slopes_disagree(old, new, self._evaluator)
+        disagree = slopes_disagree(old, new, slope, self._model)
         controls.doubts = controls.doubts if disagree is None else (controls.doubts + 1) * disagree
         if new.projector.name != old.projector.name and self.rules.safeguards:
             controls.sigma = controls.norm_ratio = 0.0  # They were measured in another norm.
         state.point, self._composer, self._restorer = new, None, None
-        price = max(controls.penalty, 2 * self._evaluator.multiplier_space.norm(new.multipliers))
+        price = max(controls.penalty, 2 * self._model.multiplier_space.norm(new.multipliers))
         if controls.restoring_from or values.f - state.best.f <= price * (state.best.violation - values.violation):
-            state.best = Summary.of(new)
+            state.best = self.lineariser.summary(new)
         return True
 
     def _watch(self, state: State, composer: Composer, step: Step) -> None:
@@ -155,14 +163,14 @@ class Method:
         if controls.idle_steps >= IDLE_STEPS or (self.rules.safeguards and controls.poor_normal_steps > POOR_STEPS):
             raise Stuck
 
-    def _count_idle(self, state: State, verdict: Verdict) -> None:
+    def _count_idle(self, state: State, step: Step, verdict: Verdict) -> None:
         controls, point = state.controls, state.point
         error = max(point.optimality, point.values.violation)
         if not verdict.negligible or error < 0.9 * controls.least_error:
             controls.idle_steps, controls.least_error = 0, error
         else:
             controls.idle_steps += 1
-        if verdict.trial is not None and not verdict.accepted and not verdict.negligible:
+        if verdict.trial is not None and not verdict.negligible and not (verdict.accepted and step.held):
             controls.non_finite = ""
 
     def demote(self, state: State) -> bool:
@@ -186,7 +194,7 @@ class Method:
         """Find another way on: back to the watchdog's anchor, a sturdier projector, or restoration."""
         point, controls = state.point, state.controls
         if state.anchor is not None and not point.meets(self._options.tol):
-            watchdog.retreat(state)
+            self._retreat(state)
             return True
         if not self.rules.safeguards or controls.restoring_from:
             return False
@@ -196,17 +204,17 @@ class Method:
             return far and not (controls.non_finite or controls.doubts) and self.demote(state)
         if not self.demote(state):
             controls.restoring_from = point.values.violation
-            controls.restoration_radius = typical_length(self._evaluator.space, point.values.x)
+            controls.restoration_radius = typical_length(self._model.space, point.values.x)
         return True
 
     def _restore(self, state: State) -> Outcome:
         controls = state.controls
-        self._restorer = restorer = self._restorer or Restorer(state.point, self._evaluator, self._options)
+        self._restorer = restorer = self._restorer or Restorer(state.point, self._model, self._options)
         proposal = restorer.step(controls.restoration_radius)
         if proposal is None:
             raise Stuck
         step, predicted = proposal
-        trial, length = self._evaluate(state, step), self._evaluator.space.norm(step)
+        trial, length = self._evaluate(state, step), self._model.space.norm(step)
         ratio = (restorer.height - trial.violation * trial.violation / 2) / predicted if trial else -math.inf
         accepted = ratio >= 1e-4 and self._move(state, trial)
         if not accepted or ratio < 0.25:

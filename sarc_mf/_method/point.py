@@ -1,5 +1,6 @@
 """An iterate with its derivatives, multipliers and projector."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -12,8 +13,9 @@ from .._linalg.projectors.general import Hints
 from .._linalg.vectors import EPS, Vector, axpby
 from .._linalg.work import NonFinite, SolveFailure
 from .._model.differences import typical_length
-from .._model.evaluator import Evaluator, Values
+from .._model.model import Model, Summary, Values
 from .._model.options import Options
+from .._model.sr1 import SymmetricRankOne
 
 # One correction of the multipliers gains at most this factor; more follow if it was not enough.
 _CORRECTION = 1e-3
@@ -45,26 +47,27 @@ class Point:
 class Lineariser:
     """Makes points."""
 
-    def __init__(self, evaluator: Evaluator, options: Options) -> None:
-        self._evaluator, self._options = evaluator, options
+    def __init__(self, model: Model, options: Options) -> None:
+        self._model, self._options = model, options
         self._guess = options.rules != "paper"
-        self.projectors = Projectors(evaluator.space, evaluator.multiplier_space, evaluator.work, guess=self._guess)
+        self.projectors = Projectors(model.space, model.multiplier_space, model.work, guess=self._guess)
+        self.sr1 = SymmetricRankOne(model.space) if options.hessian_approximation == "sr1" else None
 
     def point(self, values: Values, multipliers: Vector) -> Point:
         """The derivatives at a point, with the given multipliers as they are."""
-        evaluator, x = self._evaluator, values.x
-        gradient, jacobian = evaluator.gradient(x), evaluator.jacobian(x)
+        model, x = self._model, values.x
+        gradient, jacobian = model.gradient(x), model.jacobian(x)
 
         def hessian() -> Operator | None:
-            own = evaluator.problem.hessian_preconditioner is not None
-            return None if own else evaluator.hessian(x, multipliers, gradient, jacobian)
+            unmatched = model.has_hessian_preconditioner or self.sr1
+            return None if unmatched else model.hessian(x, multipliers, gradient, jacobian)
 
         projector = self.projectors.build(jacobian, replace(self._hints(x), hessian=hessian))
-        noise = EPS * evaluator.multiplier_space.dual_norm(jacobian.apply(x * evaluator.space.signs))
+        noise = self._noise(jacobian, x)
         point = Point(
             values,
             gradient,
-            evaluator.space.dual_norm(gradient),
+            model.space.dual_norm(gradient),
             projector,
             multipliers,
             gradient,
@@ -74,17 +77,32 @@ class Lineariser:
         self._set_multipliers(point, multipliers)
         return point
 
+    def _noise(self, jacobian: Operator, x: Vector) -> float:
+        return EPS * self._model.multiplier_space.dual_norm(jacobian.apply(x * self._model.space.signs))
+
+    def revisited(self, point: Point) -> Point:
+        """An earlier point, evaluated anew if its operators were views of a simulation that has moved on."""
+        with contextlib.suppress(NonFinite):
+            if math.isclose(self._noise(point.jacobian, point.values.x), point.noise, rel_tol=1e-9):
+                return point
+        self._model.forget()
+        return self.point(point.values, point.multipliers)
+
+    def summary(self, point: Point) -> Summary:
+        values = point.values
+        return Summary(values.x, values.f, values.violation, point.multipliers, point.optimality)
+
     def _hints(self, x: Vector) -> Hints:
-        evaluator, options = self._evaluator, self._options
-        harmless = options.tol / typical_length(evaluator.space, x) if self._guess else 0.0
-        return Hints(lambda: evaluator.jacobian_preconditioner(x), harmless=harmless)
+        model, options = self._model, self._options
+        harmless = options.tol / typical_length(model.space, x) if self._guess else 0.0
+        return Hints(lambda: model.jacobian_preconditioner(x), harmless=harmless)
 
     def _set_multipliers(self, point: Point, multipliers: Vector) -> None:
         residual = point.gradient
-        if self._evaluator.multiplier_space.plain_norm(multipliers):
+        if self._model.multiplier_space.plain_norm(multipliers):
             residual = point.jacobian.adjoint(multipliers)
             axpby(1.0, point.gradient, -1.0, residual)
-        optimality = self._evaluator.space.dual_norm(residual)
+        optimality = self._model.space.dual_norm(residual)
         if not math.isfinite(optimality):
             raise NonFinite("jacobian")
         point.multipliers, point.residual, point.optimality = multipliers, residual, optimality
@@ -108,6 +126,11 @@ class Lineariser:
             if point.optimality <= tol or point.optimality > 10 * rtol * before:
                 break
 
+    def learn(self, old: Point, new: Point, old_slope: Vector) -> None:
+        """Take note of an accepted step. `old_slope` is the old residual for the new multipliers."""
+        if self.sr1:
+            self.sr1.learn(new.values.x - old.values.x, new.residual - old_slope)
+
     def demote(self, point: Point) -> bool:
         """Give the point a sturdier projector, if there is one."""
         projector = self.projectors.demote(point.projector, self._hints(point.values.x))
@@ -118,15 +141,21 @@ class Lineariser:
     def hessian(self, point: Point, bound: float = math.inf) -> Operator:
         """The point's Hessian, evaluated on first use with multipliers no longer than `bound`."""
         if point.hessian is None:
-            evaluator, x, multipliers = self._evaluator, point.values.x, point.multipliers
-            length = evaluator.multiplier_space.norm(multipliers)
+            model, x, multipliers = self._model, point.values.x, point.multipliers
+            length = model.multiplier_space.norm(multipliers)
             if length > bound:
                 multipliers = multipliers * (bound / length)
-            hessian = evaluator.hessian(x, multipliers, point.gradient, point.jacobian)
-            if hessian.matrix is None and evaluator.problem.hessian is not None:
+            hessian = self._second_derivative(point, multipliers)
+            if hessian.matrix is None and model.has_hessian:
                 hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
-            inverse = evaluator.hessian_preconditioner(x, multipliers)
+            inverse = model.hessian_preconditioner(x, multipliers)
             if inverse is not None:
                 point.projector.precondition(inverse)
             point.projector, point.hessian = self.projectors.tuned(point.projector, hessian), hessian
         return point.hessian
+
+    def _second_derivative(self, point: Point, multipliers: Vector) -> Operator:
+        model, x = self._model, point.values.x
+        if self.sr1 and not point.meets(self._options.tol):  # A saddle is judged by true curvature.
+            return self.sr1.operator(point.gradient_norm / typical_length(model.space, x))
+        return model.hessian(x, multipliers, point.gradient, point.jacobian)

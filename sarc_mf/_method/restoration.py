@@ -13,7 +13,7 @@ from .._linalg.projectors.base import NullSpace
 from .._linalg.vectors import Map, Vector
 from .._linalg.work import NonFinite
 from .._model.differences import typical_length
-from .._model.evaluator import Evaluator, Values
+from .._model.model import Model, Values
 from .._model.options import Options
 from .._steps.tangential import PROBE_STEPS, Tangential
 from .point import Point
@@ -25,37 +25,34 @@ STATIONARY = 1e-13
 class Restorer:
     """Restoration steps from one point."""
 
-    def __init__(self, point: Point, evaluator: Evaluator, options: Options) -> None:
-        self.point, self._evaluator, self._memory = point, evaluator, options.lanczos_memory
+    def __init__(self, point: Point, model: Model, options: Options) -> None:
+        self.point, self._model, self._memory = point, model, options.lanczos_memory
         self.height = point.values.violation**2 / 2
-        self._weights = evaluator.multiplier_space.riesz(point.values.c)
+        self._weights = model.multiplier_space.riesz(point.values.c)
         self._gradient = point.jacobian.adjoint(self._weights)
         self._hessian = self._violation_hessian()
-        self._subproblem = self._model(self._gradient)
+        self._subproblem = self._subproblem_for(self._gradient)
         self._probed = False
 
     def _violation_hessian(self) -> Map:
-        """JᵀW⁻¹J + Σ wᵢ∇²cᵢ. The sum is a difference of two Lagrangians, scaled so that f cannot drown it."""
-        point, evaluator = self.point, self._evaluator
+        """JᵀW⁻¹J + Σ wᵢ∇²cᵢ."""
+        point, model = self.point, self._model
         values, jacobian = point.values, point.jacobian
-        objective = abs(values.f) + point.gradient_norm * typical_length(evaluator.space, values.x)
-        scale = 2.0**20 * max(objective, 1.0) / self.height
-        with_c = evaluator.hessian(values.x, -scale * self._weights, point.gradient, jacobian)
-        without = evaluator.hessian(values.x, np.zeros_like(self._weights), point.gradient, jacobian)
+        objective = abs(values.f) + point.gradient_norm * typical_length(model.space, values.x)
+        bend = model.constraint_hessian(values.x, self._weights, jacobian, 1e6 * max(objective, 1.0) / self.height)
 
         def product(vector: Vector) -> Vector:
-            gauss_newton = jacobian.adjoint(evaluator.multiplier_space.riesz(jacobian.apply(vector)))
-            return gauss_newton + (with_c.apply(vector) - without.apply(vector)) / scale
+            return jacobian.adjoint(model.multiplier_space.riesz(jacobian.apply(vector))) + bend(vector)
 
         return product
 
-    def _model(self, gradient: Vector) -> Tangential:
-        space = self._evaluator.space
+    def _subproblem_for(self, gradient: Vector) -> Tangential:
+        space = self._model.space
         whole = NullSpace(space, space.size)
-        return Tangential(gradient, self._hessian, whole, space, 1e-12, self._memory, self._evaluator.work)
+        return Tangential(gradient, self._hessian, whole, space, 1e-12, self._memory, self._model.work)
 
     def _minimise(self, radius: float) -> tuple[Vector, float]:
-        subproblem, space = self._subproblem, self._evaluator.space
+        subproblem, space = self._subproblem, self._model.space
         sigma = 1e-6 * subproblem.slope / radius / radius
         for _ in range(3):
             subproblem.converge(sigma, 1e-10 if space.size <= PROBE_STEPS else 1e-4)
@@ -72,21 +69,21 @@ class Restorer:
         step, decrease = self._minimise(radius)
         if decrease <= STATIONARY * self.height and not self._probed:
             self._probed = True
-            self._subproblem = self._model(np.zeros_like(step))
+            self._subproblem = self._subproblem_for(np.zeros_like(step))
             self._subproblem.explore(2 * PROBE_STEPS)
             step, decrease = self._minimise(radius)
         return (step, decrease) if decrease > STATIONARY * self.height else None
 
     def blind_step(self) -> Values | None:
         """A less infeasible point along a direction in which ψ is flat to second order, as x³ − 1 is at 0."""
-        space, values = self._evaluator.space, self.point.values
+        space, values = self._model.space, self.point.values
         length, subproblem = typical_length(space, values.x), self._subproblem
         if not (self._probed and subproblem.steps) or subproblem.curvatures[0] * length * length > 1e-6 * self.height:
             return None
         direction = subproblem.flattest()
         for share in (1.0, -1.0, 0.1, -0.1):
             with contextlib.suppress(NonFinite):
-                trial = self._evaluator.values(values.x + share * length * direction)
+                trial = self._model.values(values.x + share * length * direction)
                 if trial.violation < (1 - 1e-6) * values.violation:
                     return trial
         return None

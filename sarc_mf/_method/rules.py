@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from .._model.evaluator import Evaluator, Values
+from .._model.model import Model, Values
 from .._model.options import Options
 from .composite import Composer, Step
 from .point import Point
@@ -30,8 +30,8 @@ class Rules(ABC):
 
     safeguards: bool
 
-    def __init__(self, evaluator: Evaluator, options: Options) -> None:
-        self._evaluator, self._options = evaluator, options
+    def __init__(self, model: Model, options: Options) -> None:
+        self._model, self._options = model, options
 
     @abstractmethod
     def step(self, composer: Composer, controls: Controls) -> Step:

@@ -3,9 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from .._linalg.vectors import Vector
-from .._model.evaluator import Values
-from .._model.result import Iteration
+from .._model.model import Summary, Values
 from .point import Point
 
 
@@ -55,22 +53,6 @@ class Controls:
         )
 
 
-@dataclass(frozen=True)
-class Summary:
-    """What a result reports of a point."""
-
-    x: Vector
-    f: float
-    violation: float
-    multipliers: Vector
-    optimality: float
-
-    @classmethod
-    def of(cls, point: Point) -> "Summary":
-        values = point.values
-        return cls(values.x, values.f, values.violation, point.multipliers, point.optimality)
-
-
 @dataclass
 class State:
     point: Point
@@ -78,7 +60,6 @@ class State:
     start: Values | None = None  # Kept until the Newton excursion has been made from it.
     anchor: Point | None = None  # Where the watchdog returns to, while steps are taken on credit.
     controls: Controls = field(default_factory=Controls)
-    history: list[Iteration] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -88,3 +69,4 @@ class Outcome:
     accepted: bool
     step_norm: float
     ratio: float
+    reverted: bool = False

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import scipy.sparse
 
 from .._model.differences import typical_length
-from .._model.evaluator import Evaluator
+from .._model.model import Model
 from .._model.options import Options
 from .._model.result import Status
 from .diagnosis import difference_fault, residual_fault
@@ -27,8 +27,8 @@ class Ending:
 
 
 class Referee:
-    def __init__(self, method: Method, evaluator: Evaluator, options: Options) -> None:
-        self._method, self._evaluator, self._options = method, evaluator, options
+    def __init__(self, method: Method, model: Model, options: Options) -> None:
+        self._method, self._model, self._options = method, model, options
         self._escaping_from: object = None
 
     def assess(self, state: State) -> Ending | None:
@@ -38,16 +38,16 @@ class Referee:
             return None if self._at_saddle(state) else self.verified(state)
         if state.controls.doubts >= _DOUBTS and self._method.rules.safeguards:
             state.controls.doubts = 0
-            if fault := difference_fault(point, self._evaluator, self._options.tol):
+            if fault := difference_fault(point, self._model, self._options.tol):
                 return Ending(Status.BAD_DERIVATIVES, fault)
         return Ending(Status.UNBOUNDED) if self._unbounded(state) else None
 
     def verified(self, state: State) -> Ending:
         """Success, unless the derivatives behind it are wrong."""
         point, tol = state.point, self._options.tol
-        fault = residual_fault(point, self._evaluator, tol)
+        fault = residual_fault(point, self._model, tol)
         if fault is None and state.controls.doubts:
-            fault = difference_fault(point, self._evaluator, tol)
+            fault = difference_fault(point, self._model, tol)
         return Ending(Status.BAD_DERIVATIVES, fault) if fault else Ending(Status.CONVERGED)
 
     def explain(self, state: State) -> Ending:
@@ -55,7 +55,7 @@ class Referee:
         point, controls, tol = state.point, state.controls, self._options.tol
         if point.meets(tol):
             return self.verified(state)
-        fault = difference_fault(point, self._evaluator, tol)
+        fault = difference_fault(point, self._model, tol)
         if fault:
             return Ending(Status.BAD_DERIVATIVES, fault)
         if controls.non_finite:
@@ -67,7 +67,7 @@ class Referee:
     def _unbounded(self, state: State) -> bool:
         values, controls = state.point.values, state.controls
         fall = controls.first_f - values.f
-        far = self._evaluator.space.norm(values.x) > _ENDLESS * controls.first_length
+        far = self._model.space.norm(values.x) > _ENDLESS * controls.first_length
         deep = fall > 1e5 * _ENDLESS * max(abs(controls.first_f), 1.0)
         feasible = values.violation <= max(self._options.tol, 1e10 * state.point.noise)
         return fall > 0 and (far or deep) and feasible
@@ -97,7 +97,7 @@ class Referee:
             return False
         least = float(curvatures[0])
         controls.min_curvature = min(controls.min_curvature, least)
-        reach = typical_length(self._evaluator.space, point.values.x)
+        reach = typical_length(self._model.space, point.values.x)
         if self._escaping_from is point:
             reach = min(reach, controls.radius or reach)
         noise = (1e-6 if point.projector.exact else 1e-4) * float(abs(curvatures).max())

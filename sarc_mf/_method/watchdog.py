@@ -14,22 +14,21 @@ from .state import State
 MOST_DEBTS = 5
 
 
-def settle(state: State, origin: Point, step: Step, verdict: Verdict) -> None:
-    """Update the debt after a step from `origin`, and take the iterate back if it is overdue."""
+def overdue(state: State, origin: Point, step: Step, verdict: Verdict) -> bool:
+    """Update the debt after a step from `origin`, and say whether its time is up."""
     controls, anchor = state.controls, state.anchor
     if anchor is None:
         if verdict.accepted and verdict.on_credit:
             state.anchor, controls.debts, controls.anchor_radius = origin, 1, step.length / 3
         elif verdict.accepted and verdict.ratio >= ETA_2:
             controls.credit = True
-        return
+        return False
     here, there = state.point.values, anchor.values
     if here.f - there.f < controls.penalty * (there.violation - here.violation) or verdict.negligible:
         state.anchor, controls.debts = None, 0
-    elif controls.debts < MOST_DEBTS:
-        controls.debts += 1
-    else:
-        retreat(state)
+        return False
+    controls.debts += 1
+    return controls.debts > MOST_DEBTS
 
 
 def retreat(state: State) -> None:

@@ -9,24 +9,16 @@ import numpy as np
 import scipy.sparse
 
 from .._linalg.operators import BlockOperator, MatrixOperator, Operator, Split
-from .._linalg.space import Space
-from .._linalg.vectors import SparseMatrix, Vector
+from .._linalg.vectors import EPS, Map, SparseMatrix, Vector
 from .._linalg.work import Counts, NonFinite, Work
+from .box import Box
 from .convert import as_operator, as_scalar, as_vector
-from .differences import difference_hessian
+from .differences import CENTRAL_ERROR, difference_jacobian, difference_operator, require_small
 from .jacobian import StateControlJacobian
+from .memo import Memo
 from .metric import as_space
+from .model import Model, Values
 from .problem import Problem
-
-
-@dataclass(frozen=True)
-class Values:
-    """The objective and the constraints at x, all finite."""
-
-    x: Vector
-    f: float
-    c: Vector
-    violation: float
 
 
 class _Caller:
@@ -44,25 +36,36 @@ def _tally(counts: Counts, name: str) -> Callable[[], None]:
     return lambda: setattr(counts, name, getattr(counts, name) + 1)
 
 
-class Evaluator:
-    """The problem in the solver's own types. A NaN or infinity raises `NonFinite`.
+@dataclass
+class _Memos:
+    objective: Memo[float]
+    constraints: Memo[Vector]
+    gradient: Memo[Vector]
+    jacobian: Memo[Operator]
+
+
+class Evaluator(Model):
+    """The user's problem in the solver's own types. A NaN or infinity raises `NonFinite`.
 
     Arguments and results are copied, so a callback may overwrite the one and reuse the other.
     """
 
     def __init__(self, problem: Problem, size: int, work: Work) -> None:
-        self.problem, self.work = problem, work
-        self.call = _Caller()
+        self.problem, self.work, self.call = problem, work, _Caller()
+        self.has_hessian = problem.hessian is not None
+        self.has_hessian_preconditioner = problem.hessian_preconditioner is not None
         self.space = as_space(problem.metric, "metric", size, self.call)
-        self._multiplier_space: Space | None = None
+        self.box = None if problem.bounds is None else Box.checked(problem.bounds, "bounds", size)
+        self._noise = EPS
+        for name, needed in (("gradient", True), ("jacobian", problem.constraints is not None)):
+            if needed and getattr(problem, name) is None:
+                require_small(size, name)
+                self._noise = CENTRAL_ERROR
+        self._rows: int | None = None
         self._declares_blocks = False
+        self._memos = _Memos(Memo(size), Memo(size), Memo(size), Memo(size))
         self._latest: dict[str, SparseMatrix] = {}
-        self._last_hessian: tuple[Vector, Vector, Operator] | None = None
-
-    @property
-    def multiplier_space(self) -> Space:
-        assert self._multiplier_space is not None, "the constraints give its size"
-        return self._multiplier_space
+        self._hessians: tuple[Vector, Memo[Operator]] | None = None
 
     def _evaluate(self, name: str, *arguments: Vector) -> Any:
         if hasattr(self.work.counts, name):
@@ -76,45 +79,57 @@ class Evaluator:
             self._latest[name] = operator.matrix
         return operator
 
-    def objective(self, x: Vector) -> float:
+    def _objective(self, x: Vector) -> float:
         f = as_scalar(self._evaluate("objective", x), "objective")
         if not math.isfinite(f):
             raise NonFinite("objective")
         return f
 
-    def constraints(self, x: Vector) -> Vector:
-        size = None if self._multiplier_space is None else self._multiplier_space.size
+    def _constraints(self, x: Vector) -> Vector:
         value = () if self.problem.constraints is None else self._evaluate("constraints", x)
-        c = as_vector(value, "constraints", size)
-        if size is None:
-            self._multiplier_space = as_space(self.problem.multiplier_metric, "multiplier_metric", c.size, self.call)
-        if not self.multiplier_space.is_finite(c):
+        c = as_vector(value, "constraints", self._rows)
+        if self._rows is None:
+            self.multiplier_space = as_space(self.problem.multiplier_metric, "multiplier_metric", c.size, self.call)
+            self._rows = c.size
+        if not math.isfinite(self.multiplier_space.plain_norm(c)):
             raise NonFinite("constraints")
         return c
+
+    def objective(self, x: Vector) -> float:
+        return self._memos.objective.get(x, lambda: self._objective(x))
+
+    def constraints(self, x: Vector) -> Vector:
+        """The first call also sets `multiplier_space`."""
+        return self._memos.constraints.get(x, lambda: self._constraints(x))
 
     def values(self, x: Vector) -> Values:
         if not self.space.is_finite(x):
             raise NonFinite("the step")
         f, c = self.objective(x), self.constraints(x)
-        violation = self.multiplier_space.dual_norm(c)
-        if not math.isfinite(violation):
-            raise NonFinite("constraints")
-        return Values(x, f, c, violation)
+        return Values(x, f, c, self.multiplier_space.dual_norm(c), EPS * abs(f))
 
-    def gradient(self, x: Vector) -> Vector:
+    def _gradient(self, x: Vector) -> Vector:
+        if self.problem.gradient is None:
+            return difference_jacobian(self._objective, x, lambda: self.objective(x), self.box)
         gradient = as_vector(self._evaluate("gradient", x), "gradient", x.size)
         if not math.isfinite(self.space.plain_norm(gradient)):
             raise NonFinite("gradient")
         return gradient
 
-    def jacobian(self, x: Vector) -> Operator:
+    def gradient(self, x: Vector) -> Vector:
+        return self._memos.gradient.get(x, lambda: self._gradient(x))
+
+    def _jacobian(self, x: Vector) -> Operator:
         m, n = self.multiplier_space.size, x.size
         if self.problem.constraints is None:
             return MatrixOperator(np.zeros((0, n)))
-        value = self._evaluate("jacobian", x)
-        self._declares_blocks = isinstance(value, StateControlJacobian)
-        if not self._declares_blocks:
+        if self.problem.jacobian is None:
+            value = difference_jacobian(self._constraints, x, lambda: self.constraints(x), self.box)
+        else:
+            value = self._evaluate("jacobian", x)
+        if not isinstance(value, StateControlJacobian):
             return self._operator(value, "jacobian", (m, n), "jacobian_products")
+        self._declares_blocks = True
         if value.shape != (m, n):
             raise ValueError(f"jacobian has shape {value.shape}; expected {(m, n)}")
         state = self._operator(value.state, "jacobian's state block", (m, m), "jacobian_products")
@@ -124,22 +139,36 @@ class Evaluator:
             inverse = self._operator(inverse, "jacobian's preconditioner", (m, m), "preconditioner_products")
         return BlockOperator(state, control, Split(slice(0, m), slice(m, n)), inverse)
 
+    def jacobian(self, x: Vector) -> Operator:
+        return self._memos.jacobian.get(x, lambda: self._jacobian(x))
+
+    def _given_hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        def evaluate() -> Operator:
+            value = self._evaluate("hessian", x, multipliers)
+            return self._operator(value, "hessian", (x.size, x.size), "hessian_products", symmetric=True)
+
+        if self._hessians is None or self._hessians[0] is not x:
+            self._hessians = x, Memo(x.size)
+        return self._hessians[1].get(multipliers, evaluate)
+
+    def _differences(self, slope: Map, x: Vector, base: Vector) -> Operator:
+        tally = _tally(self.work.counts, "hessian_products")
+        return difference_operator(slope, x, base, self.space, self.box, self._noise, tally)
+
     def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:
-        """The Hessian of the Lagrangian; `gradient` and `jacobian` are those at x."""
-        if self.problem.hessian is not None:
-            last = self._last_hessian
-            if last is None or last[0] is not x or self.multiplier_space.plain_norm(last[1] - multipliers) > 0:
-                value = self._evaluate("hessian", x, multipliers)
-                operator = self._operator(value, "hessian", (x.size, x.size), "hessian_products", symmetric=True)
-                last = self._last_hessian = x, multipliers, operator
-            return last[2]
-        return difference_hessian(
-            lambda point: self.gradient(point) - self.jacobian(point).adjoint(multipliers),
-            x,
-            gradient - jacobian.adjoint(multipliers),
-            self.space,
-            _tally(self.work.counts, "hessian_products"),
-        )
+        if self.has_hessian:
+            return self._given_hessian(x, multipliers)
+        base = gradient - jacobian.adjoint(multipliers)
+        return self._differences(lambda z: self.gradient(z) - self.jacobian(z).adjoint(multipliers), x, base)
+
+    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, dwarf: float) -> Map:
+        if not self.has_hessian:
+            return self._differences(lambda z: self.jacobian(z).adjoint(weights), x, jacobian.adjoint(weights)).apply
+        with_c, without = self._given_hessian(x, -dwarf * weights), self._given_hessian(x, np.zeros_like(weights))
+        return lambda vector: (with_c.apply(vector) - without.apply(vector)) / dwarf
+
+    def forget(self) -> None:
+        self._memos.jacobian, self._hessians = Memo(self.space.size), None
 
     def jacobian_preconditioner(self, x: Vector) -> Operator | None:
         name, m = "jacobian_preconditioner", self.multiplier_space.size
@@ -149,7 +178,7 @@ class Evaluator:
 
     def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
         name = "hessian_preconditioner"
-        if self.problem.hessian_preconditioner is None:
+        if not self.has_hessian_preconditioner:
             return None
         size = x.size - multipliers.size if self._declares_blocks else x.size
         value = self._evaluate(name, x, multipliers)

@@ -13,6 +13,10 @@ from .._linalg.work import NonFinite
 from .convert import Caller, as_csr, as_operator, is_operator, real_array
 
 
+class BadMetric(ValueError):
+    """A metric that is not symmetric positive definite. The message begins with its name."""
+
+
 def _require_positive(diagonal: Vector, name: str) -> None:
     bad = np.flatnonzero(~((diagonal > 0) & np.isfinite(diagonal)))
     if bad.size:
@@ -35,7 +39,7 @@ def checked_metric(value: Any, name: str) -> Any:
     value = scipy.sparse.csr_array(value)
     _require_positive(value.diagonal(), name)
     if value.nnz and not abs(value - value.T).max() <= 1e-10 * value.diagonal().max():
-        raise ValueError(f"{name} is not symmetric; expected a symmetric positive definite matrix")
+        raise BadMetric(f"{name} is not symmetric; expected a symmetric positive definite matrix")
     return value
 
 
@@ -56,4 +60,4 @@ def as_space(value: Any, name: str, size: int, call: Caller) -> Space:
             return space
     except NonFinite:
         pass
-    raise ValueError(f"{name} is not positive definite; expected a symmetric positive definite matrix")
+    raise BadMetric(f"{name} is not positive definite; expected a symmetric positive definite matrix")

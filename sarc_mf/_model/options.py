@@ -2,10 +2,12 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict
 
+from .problem import Problem
 from .result import Result
 
 
@@ -21,6 +23,9 @@ class Keywords(TypedDict, total=False):
     inner_tol: float | None
     lanczos_memory: float
     check_curvature: bool | None
+    hessian_approximation: Literal["differences", "sr1"]
+    checkpoint: str | os.PathLike[str] | None
+    resume: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,13 +39,18 @@ class Options:
     inner_tol: float | None = None
     lanczos_memory: float = 2**30
     check_curvature: bool | None = None
+    hessian_approximation: Literal["differences", "sr1"] = "differences"
+    checkpoint: str | os.PathLike[str] | None = None
+    resume: bool = False
 
     @classmethod
-    def from_keywords(cls, keywords: Keywords) -> "Options":
+    def for_problem(cls, problem: Problem, keywords: Keywords) -> "Options":
         names = [field.name for field in fields(cls)]
         for name in keywords:
             if name not in names:
                 raise TypeError(f"unknown option {name!r}; expected one of {', '.join(names)}")
+        if "hessian_approximation" in keywords and problem.hessian is not None:
+            raise ValueError("hessian_approximation is given for a problem with a hessian; expected only one of them")
         return cls(**keywords)
 
     def __post_init__(self) -> None:
@@ -54,6 +64,12 @@ class Options:
         self._choice("rules", ("default", "paper"))
         self._choice("verbose", (False, True))
         self._choice("check_curvature", (None, False, True))
+        self._choice("hessian_approximation", ("differences", "sr1"))
+        self._choice("resume", (False, True))
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint is {self.checkpoint!r}; expected a path")
+        if self.resume and self.checkpoint is None:
+            raise ValueError("resume is True without a checkpoint; expected checkpoint=path as well")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback is {self.callback!r}; expected a function")
 

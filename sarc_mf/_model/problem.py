@@ -24,12 +24,14 @@ class Problem:
     Parameters
     ----------
     objective : x -> float
-    gradient : x -> (n,)
+    gradient : x -> (n,), optional
         Plain partial derivatives, never a Riesz representative.
     constraints : x -> (m,), optional
-    jacobian : x -> LinearOperator, sparse matrix, array or StateControlJacobian, of shape (m, n)
+    jacobian : x -> LinearOperator, sparse matrix, array or StateControlJacobian, of shape (m, n), optional
+        Without `gradient` or `jacobian`, differences stand in, for up to 1000 variables.
     hessian : (x, lam) -> LinearOperator, sparse matrix or array, of shape (n, n), optional
-        The Hessian of ``objective(x) - lam @ constraints(x)``.
+        The Hessian of ``objective(x) - lam @ constraints(x)``. Without it, products come
+        from differences of that function's gradient.
     metric, multiplier_metric : matrix, LinearOperator, 1-D diagonal or scalar, optional
         The Gram (mass) matrices of the spaces of x and of lam. They set the norms of the stopping
         test and of the steps, and make iteration counts independent of the mesh.
@@ -41,11 +43,12 @@ class Problem:
     """
 
     objective: Callable[[Vector], Any]
-    gradient: Callable[[Vector], Any]
+    gradient: Callable[[Vector], Any] | None = None
     constraints: Callable[[Vector], Any] | None = None
     jacobian: Callable[[Vector], Any] | None = None
     hessian: Callable[[Vector, Vector], Any] | None = None
     _: KW_ONLY
+    bounds: tuple[Any, Any] | None = None
     metric: Any = None
     multiplier_metric: Any = None
     jacobian_preconditioner: Callable[[Vector], Any] | None = None
@@ -58,7 +61,8 @@ class Problem:
                 continue
             if not callable(function) or hasattr(function, "matvec"):
                 raise TypeError(f"{name} is of type {type(function).__name__}; expected a function")
-        if (self.jacobian is None) != (self.constraints is None):
-            raise TypeError("only one of constraints and jacobian is given; expected both or neither")
+        for name in ("jacobian", "multiplier_metric", "jacobian_preconditioner"):
+            if self.constraints is None and getattr(self, name) is not None:
+                raise TypeError(f"{name} is given without constraints; expected both or neither")
         for name in ("metric", "multiplier_metric"):
             checked_metric(getattr(self, name), name)

@@ -9,6 +9,7 @@ import numpy as np
 from .._linalg.vectors import Vector
 from .._linalg.work import Counts
 from .plotting import new_figure, plot_history
+from .trail import Trail
 
 
 class Status(enum.Enum):
@@ -45,7 +46,7 @@ MESSAGES = {
         "Non-finite values: {detail} gave NaN or infinity, and shorter steps did not get past it. "
         "Try another start, or change variables so that the functions are defined everywhere."
     ),
-    Status.BAD_DERIVATIVES: "The derivatives are inconsistent: {detail}. Correct them and solve again.",
+    Status.BAD_DERIVATIVES: "The derivatives are inconsistent: {detail}. sarc_mf.check_derivatives can say more.",
     Status.ITERATION_LIMIT: (
         "The iteration limit was reached. Raise max_iter; if progress is slow, check the derivatives and the scaling."
     ),
@@ -63,6 +64,7 @@ class Iteration:
     constr_violation: float
     optimality: float
     accepted: bool
+    reverted: bool  # Whether the iterate went back to an earlier one, whose successors had not paid off.
     step_norm: float
     ratio: float
     sigma: float
@@ -85,9 +87,12 @@ class Result:
     optimality: float
     constr_violation: float
     min_curvature: float | None
+    sigma: float
+    penalty: float
     history: tuple[Iteration, ...]
     counts: Counts
     time: float
+    _trail: Trail
 
     @property
     def success(self) -> bool:

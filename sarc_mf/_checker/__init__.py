@@ -1,0 +1,1 @@
+"""Tests of a problem's derivatives, metrics and preconditioners."""

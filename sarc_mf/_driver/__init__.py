@@ -1,0 +1,1 @@
+"""The solver as callers meet it: stepping, reporting and checkpoints."""

@@ -1,0 +1,106 @@
+"""Checkpoint files. docs/checkpoints.md describes the format."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._linalg.work import Counts
+from .._method.run import Saved
+from .._model.result import Iteration
+
+FORMAT, VERSION = "sarc_mf checkpoint", 1
+
+
+@dataclass
+class Checkpoint:
+    problem: dict[str, Any]  # What must be the same when the solve is resumed.
+    state: Saved
+    history: list[Iteration]
+    counts: Counts
+
+
+def write(path: Path, checkpoint: Checkpoint) -> None:
+    """Replace the file at once, and only when the new one is whole and on the disk."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "problem": checkpoint.problem,
+        "state": checkpoint.state.numbers,
+        "arrays": sorted(checkpoint.state.arrays),
+        "history": [vars(row) for row in checkpoint.history],
+        "counts": asdict(checkpoint.counts),
+    }
+    text = np.frombuffer(json.dumps(header, default=lambda number: number.item()).encode(), np.uint8)
+    members: dict[str, Any] = {"header": text, **checkpoint.state.arrays}
+    path = path.resolve()  # Write through a symbolic link, not over it.
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+    with contextlib.suppress(OSError):  # Make the rename durable, where folders can be synced.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def refusal(path: Path, reason: str) -> ValueError:
+    return ValueError(f"checkpoint {str(path)!r} {reason}. It is untouched; move it, or name another file.")
+
+
+def _from_known(kind: Any, values: dict[str, Any]) -> Any:
+    names = {field.name for field in fields(kind)}
+    return kind(**{name: value for name, value in values.items() if name in names})
+
+
+def read(path: Path) -> Checkpoint:
+    damage = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, TypeError, NotImplementedError, OSError)
+    with path.open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(bytes(archive["header"]))
+                ours, version = header["format"] == FORMAT, header["version"]
+                if ours and version == VERSION:
+                    return Checkpoint(
+                        header["problem"],
+                        Saved(header["state"], {name: archive[name] for name in header["arrays"]}),
+                        [_from_known(Iteration, row) for row in header["history"]],
+                        _from_known(Counts, header["counts"]),
+                    )
+        except damage as error:
+            raise refusal(path, "is truncated, damaged, or not a sarc_mf checkpoint") from error
+    raise refusal(path, f"has format version {version}, which needs a newer sarc_mf" if ours else "is not sarc_mf's")
+
+
+class CheckpointFile:
+    """The place where one solve keeps its checkpoint."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).absolute()  # A simulation may change the working folder.
+
+    def load(self, resume: bool) -> Checkpoint | None:
+        """What there is to resume from. An existing file is never replaced without `resume`."""
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(f"checkpoint {str(self.path)!r} is not in an existing folder")
+        if not self.path.exists():
+            return None
+        if not resume:
+            raise FileExistsError(f"checkpoint {str(self.path)!r} exists; pass resume=True, or name another file")
+        return read(self.path)
+
+    def store(self, checkpoint: Checkpoint) -> None:
+        write(self.path, checkpoint)

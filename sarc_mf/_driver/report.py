@@ -1,0 +1,38 @@
+"""The iteration table, for standard output and for the log."""
+
+import logging
+
+from .._model.result import Iteration
+
+LOGGER = logging.getLogger("sarc_mf")
+LOGGER.addHandler(logging.NullHandler())
+
+_HEADER = (
+    f"{'iter':>5} {'objective':>17} {'violation':>10} {'optimality':>10} {'step':>9} "
+    f"{'sigma':>9} {'penalty':>9} {'lanczos':>7} {'krylov':>7}"
+)
+
+
+def table_row(row: Iteration) -> str:
+    remark = "  reverted" if row.reverted else "" if row.accepted else "  rejected"
+    return (
+        f"{row.nit:5d} {row.fun:17.9e} {row.constr_violation:10.2e} {row.optimality:10.2e} {row.step_norm:9.2e} "
+        f"{row.sigma:9.2e} {row.penalty:9.2e} {row.lanczos_steps:7d} {row.krylov_iterations:7d}{remark}"
+    )
+
+
+class Reporter:
+    def __init__(self, verbose: bool) -> None:
+        self._verbose = verbose
+        self._headed = False
+
+    def say(self, line: str) -> None:
+        LOGGER.info("%s", line)
+        if self._verbose:
+            print(line, flush=True)
+
+    def row(self, row: Iteration) -> None:
+        if not self._headed:
+            self._headed = True
+            self.say(_HEADER)
+        self.say(table_row(row))

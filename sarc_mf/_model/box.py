@@ -1,0 +1,50 @@
+"""Lower and upper limits on a vector."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._linalg.vectors import Vector
+from .convert import as_vector
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    lower: Vector
+    upper: Vector
+
+    @classmethod
+    def checked(cls, limits: Any, name: str, size: int | None = None) -> "Box":
+        """From a user's (lower, upper). Without `size`, a scalar pair stays of length one."""
+        if not hasattr(limits, "__len__") or len(limits) != 2:
+            raise ValueError(f"{name} is not a pair; expected (lower, upper), each a scalar or an array")
+        sides = [
+            as_vector(default if side is None else side, f"{name}'s {word} side")
+            for side, default, word in zip(limits, (-np.inf, np.inf), ("lower", "upper"), strict=True)
+        ]
+        if size is None:
+            size = next((side.size for side in sides if side.size != 1), 1)
+        for side in sides:
+            if side.size not in (1, size):
+                raise ValueError(f"{name} has a side of shape {side.shape}; expected a scalar or shape ({size},)")
+        lower, upper = (np.broadcast_to(side, size).copy() for side in sides)
+        bad = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+        if bad.size:
+            i = bad[0]
+            raise ValueError(
+                f"{name} has lower {lower[i]} and upper {upper[i]} at index {i}; "
+                "expected lower <= upper, with a finite number between them"
+            )
+        return cls(lower, upper)
+
+    def clip(self, x: Vector) -> Vector:
+        return np.clip(x, self.lower, self.upper)
+
+    def holds(self, x: Vector) -> np.ndarray:
+        """Entry by entry."""
+        return (self.lower <= x) & (x <= self.upper)
+
+    def room(self, x: Vector) -> Vector:
+        """The distance of each entry from its nearer limit."""
+        return np.minimum(x - self.lower, self.upper - x)

@@ -1,0 +1,69 @@
+"""An equality-constrained problem as the method sees it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from .._linalg.operators import Operator
+from .._linalg.space import Space
+from .._linalg.vectors import Map, Vector
+from .._linalg.work import Work
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """The objective and the constraints at x, all finite."""
+
+    x: Vector
+    f: float
+    c: Vector
+    violation: float
+    f_noise: float  # The rounding error in f.
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """What a result reports of a point, in the user's terms."""
+
+    x: Vector
+    f: float
+    violation: float
+    multipliers: Vector
+    optimality: float
+    bound_multipliers: Vector | None = None
+
+
+class Model(ABC):
+    """The user's problem itself, or a layer's reformulation of it. A NaN or infinity raises `NonFinite`."""
+
+    space: Space
+    multiplier_space: Space
+    work: Work
+    has_hessian: bool
+    has_hessian_preconditioner: bool
+
+    @abstractmethod
+    def values(self, x: Vector) -> Values: ...
+
+    @abstractmethod
+    def gradient(self, x: Vector) -> Vector: ...
+
+    @abstractmethod
+    def jacobian(self, x: Vector) -> Operator: ...
+
+    @abstractmethod
+    def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:
+        """The Hessian of the Lagrangian. `gradient` and `jacobian` are those at x."""
+
+    @abstractmethod
+    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, dwarf: float) -> Map:
+        """The Hessian of weights·c. Multiplying the weights by `dwarf` makes f's part small beside it."""
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Drop the operators that are remembered."""
+
+    @abstractmethod
+    def jacobian_preconditioner(self, x: Vector) -> Operator | None: ...
+
+    @abstractmethod
+    def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None: ...

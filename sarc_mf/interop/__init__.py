@@ -1,0 +1,5 @@
+"""Adapters from other libraries. Each only builds a `Problem` or its parts, and imports its library on use."""
+
+from ._jax import from_jax
+
+__all__ = ["from_jax"]

@@ -1,0 +1,211 @@
+"""The method for `scipy.optimize.minimize`. SciPy's optimisers are imported only when it is called."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from .._driver.solver import solve
+from .._linalg.vectors import Vector
+from .._model.box import Box
+from .._model.convert import as_vector, is_operator
+from .._model.options import Keywords
+from .._model.problem import Problem
+from .._model.result import Result, Status
+from ._scipy_terms import Term, constraint_term, ignored, objective_term, symmetric_operator, transposed_product
+
+# SciPy's statuses are integers, with 0 for success in all methods but trust-constr, and 99 for a callback's stop.
+_CODES = {
+    Status.RUNNING: -1,
+    Status.CONVERGED: 0,
+    Status.ITERATION_LIMIT: 1,
+    Status.INFEASIBLE: 2,
+    Status.UNBOUNDED: 3,
+    Status.STALLED: 4,
+    Status.NON_FINITE: 5,
+    Status.BAD_DERIVATIVES: 6,
+    Status.TIME_LIMIT: 7,
+    Status.STOPPED_BY_USER: 99,
+}
+_PROBLEM_KEYWORDS = ("metric", "multiplier_metric", "jacobian_preconditioner", "hessian_preconditioner")
+# SLSQP's ftol is a precision of f, whose error is quadratic in the residual that tol limits.
+_LEAST_FTOL = 1e-8
+
+
+def _stacked(parts: list[Any], size: int) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    if any(map(is_operator, parts)):
+        ends = np.cumsum([part.shape[0] for part in parts])
+
+        def adjoint(w: Vector) -> Any:
+            return sum(map(transposed_product, parts, np.split(w.ravel(), ends[:-1])))
+
+        def apply(v: Vector) -> Vector:
+            return np.concatenate([np.array(aslinearoperator(part).matvec(v.flatten())) for part in parts])
+
+        return LinearOperator((ends[-1], size), apply, adjoint, dtype=np.float64)
+    if any(map(scipy.sparse.issparse, parts)):
+        return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in parts], format="csr")
+    return np.vstack(parts)
+
+
+def _summed(parts: list[Any], size: int) -> Any:
+    if not any(map(is_operator, parts)):
+        return functools.reduce(operator.add, parts)
+    return symmetric_operator(size, lambda v: sum(np.array(aslinearoperator(part).matvec(v.copy())) for part in parts))
+
+
+class _Translation:
+    """A SciPy problem as a `Problem`, and a `Result` as SciPy's."""
+
+    def __init__(self, objective: Term, terms: list[Term], box: Box | None) -> None:
+        self._objective, self._terms, self._box = objective, terms, box
+        self._ends = np.cumsum([term.size for term in terms], dtype=int)[:-1]
+        self._limits = Box(
+            *(np.concatenate([[], *(vars(term.limits)[side] for term in terms)]) for side in ("lower", "upper"))
+        )
+
+    def _values(self, x: Vector) -> Vector:
+        return np.concatenate([[], *(term.value(x) for term in self._terms)])
+
+    def _parts(self, multipliers: Vector) -> list[tuple[Term, Vector]]:
+        return list(zip(self._terms, np.split(multipliers, self._ends), strict=False))
+
+    def _hessian(self, x: Vector, multipliers: Vector) -> Any:
+        parts = [term.hessian(x, -weights) for term, weights in self._parts(multipliers) if not term.linear]
+        return _summed([self._objective.hessian(x, np.ones(1)), *parts], x.size)
+
+    def problem(self, **keywords: Any) -> Problem:
+        objective, terms = self._objective, self._terms
+        differenced = all(term.differenced or term.linear for term in (objective, *terms))
+        if terms:
+            keywords["constraints"] = self._values
+            keywords["jacobian"] = lambda x: _stacked([term.jacobian(x) for term in terms], x.size)
+            keywords["constraint_bounds"] = (self._limits.lower, self._limits.upper)
+        if self._box is not None:
+            keywords["bounds"] = (self._box.lower, self._box.upper)
+        return Problem(objective.value, objective.jacobian, hessian=None if differenced else self._hessian, **keywords)
+
+    def result(self, result: Result) -> Any:
+        from scipy.optimize import OptimizeResult
+
+        x, objective, terms, parts = result.x, self._objective, self._terms, self._parts(result.multipliers)
+        gradient, c = objective.jacobian(x).flatten(), self._values(x)
+        slope = gradient - sum(transposed_product(term.jacobian(x), weights) for term, weights in parts)
+        values, v = [term.value(x).copy() for term in terms], [-weights for _, weights in parts]
+        if self._box is not None:  # trust-constr lists the bounds as a last constraint.
+            values, v, slope = [*values, x.copy()], [*v, -result.bound_multipliers], slope - result.bound_multipliers
+        # SLSQP lists equalities first, then lower and upper limits as inequalities "≥ 0".
+        lower, upper, multipliers = self._limits.lower, self._limits.upper, result.multipliers
+        ordered = [multipliers[lower == upper]]
+        for term, weights in parts:
+            low, high = term.limits.lower, term.limits.upper
+            ordered.append(np.maximum(weights, 0)[(low < high) & np.isfinite(low)])
+            ordered.append(np.maximum(-weights, 0)[(low < high) & np.isfinite(high)])
+        return OptimizeResult(
+            x=x,
+            fun=result.fun,
+            success=result.success,
+            status=_CODES[result.status],
+            message=result.message,
+            nit=result.nit,
+            niter=result.nit,
+            nfev=objective.evaluations,
+            njev=objective.jacobian_evaluations,
+            nhev=objective.hessian_evaluations,
+            jac=gradient,
+            grad=gradient,
+            lagrangian_grad=slope,
+            optimality=float(abs(slope).max()),
+            constr=values,
+            constr_violation=float(abs(c - self._limits.clip(c)).max(initial=0)),
+            constr_nfev=[term.evaluations for term in terms],
+            constr_njev=[term.jacobian_evaluations for term in terms],
+            constr_nhev=[term.hessian_evaluations for term in terms],
+            constr_penalty=result.penalty,
+            v=v,
+            multipliers=np.concatenate(ordered),
+            cg_niter=result.counts.lanczos_steps,
+            execution_time=result.time,
+            method="sarc",
+        )
+
+    def callback(self, callback: Callable[..., Any]) -> Callable[[Result], Any]:
+        """Choose among SciPy's three signatures as SciPy does, by the parameters."""
+        try:
+            parameters = inspect.signature(callback).parameters
+        except ValueError:  # A built-in, such as `list.append`.
+            return lambda result: callback(result.x)
+        if set(parameters) == {"intermediate_result"}:
+            return lambda result: callback(intermediate_result=self.result(result))
+        required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+        if len(required) == 2:
+            return lambda result: callback(result.x.copy(), self.result(result))
+        return lambda result: callback(result.x)
+
+
+def _box(bounds: Any, size: int) -> Box | None:
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb"):
+        return Box.checked((bounds.lb, bounds.ub), "bounds", size)
+    pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
+    return Box.checked(tuple(zip(*pairs, strict=True)), "bounds", size) if pairs else None
+
+
+def _solver_keywords(options: dict[str, Any]) -> dict[str, Any]:
+    """Our options for SciPy's. Those of `solve` pass through, and any other draws a warning, as in SciPy."""
+    options = {name: value for name, value in options.items() if value is not None}
+    if "ftol" in options:
+        options["tol"] = max(options.pop("ftol"), _LEAST_FTOL)
+    for theirs, ours in (("gtol", "tol"), ("maxiter", "max_iter")):
+        if theirs in options:
+            options[ours] = options.pop(theirs)
+    for name in sorted(options.keys() - Keywords.__annotations__.keys()):
+        ignored(f"the option {name!r}")
+        del options[name]
+    return options
+
+
+def sarc(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> Any:
+    """A method for ``scipy.optimize.minimize(..., method=sarc_mf.sarc)``.
+
+    It takes what trust-constr and SLSQP take, and a LinearOperator or `StateControlJacobian` as a
+    constraint's Jacobian. docs/scipy.md lists the options and the fields of the `OptimizeResult`.
+    """
+    x0 = as_vector(x0, "x0")
+    box = _box(bounds, x0.size)
+    first = x0 if box is None else box.clip(x0)
+    step, absolute = options.pop("finite_diff_rel_step", None), options.pop("eps", None)
+    step = absolute / np.maximum(abs(first), 1) if step is None and absolute is not None else step
+    loudness, detail = options.pop("verbose", 0), options.pop("iprint", 1)
+    loudness = max(loudness, detail if options.pop("disp", False) else 0)
+    extras = {name: options.pop(name) for name in _PROBLEM_KEYWORDS if name in options}
+    keywords = _solver_keywords(options)
+    if isinstance(constraints, dict) or hasattr(constraints, "lb"):
+        constraints = [constraints]
+    objective = objective_term(fun, first, args, jac, hess, hessp, box=box, step=step)
+    terms = [constraint_term(f"constraints[{k}]", given, first, box, step) for k, given in enumerate(constraints or ())]
+    translation = _Translation(objective, terms, box)
+    watcher = callback and translation.callback(callback)
+    result = solve(translation.problem(**extras), x0, callback=watcher, verbose=loudness >= 2, **keywords)
+    if loudness:
+        print(result)
+    return translation.result(result)

@@ -1,0 +1,179 @@
+"""SciPy's ways to state an objective or a constraint, brought to one form."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.space import Space
+from .._linalg.vectors import EPS, Vector
+from .._model.box import Box
+from .._model.convert import as_matrix, as_vector, is_operator
+from .._model.differences import CENTRAL_ERROR, difference_jacobian, difference_operator, require_small
+from .._model.memo import Memo
+
+_SCHEMES = ("2-point", "3-point", "cs")
+
+
+def ignored(what: str) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    warnings.warn(f"sarc does not use {what}", OptimizeWarning, stacklevel=4)
+
+
+def symmetric_operator(size: int, product: Callable[[Vector], Any]) -> LinearOperator:
+    return LinearOperator((size, size), lambda v: product(v.ravel()), lambda v: product(v.ravel()), dtype=np.float64)
+
+
+class Term:
+    """A vector function with limits: the objective, or one of SciPy's constraint objects.
+
+    `jac` is a function or a difference scheme. `hess` is a function of x and the weights of the
+    rows, an update strategy, a scheme, or None.
+    """
+
+    def __init__(
+        self, name: str, fun: Any, jac: Any, hess: Any, x0: Vector, box: Box | None, *, step: Any = None
+    ) -> None:
+        from scipy.optimize import HessianUpdateStrategy
+
+        self.name, self._fun, self._jac, self._hess, self._box, self._step = name, fun, jac, hess, box, step
+        self._strategy = isinstance(hess, HessianUpdateStrategy)
+        for word, value, valid in (("jac", jac, False), ("hess", hess, self._strategy)):
+            if not (valid or value is None or callable(value) or (isinstance(value, str) and value in _SCHEMES)):
+                raise TypeError(f"{name}'s {word} is {value!r}; expected a function or one of {_SCHEMES}")
+        if not callable(jac):
+            require_small(x0.size, f"{name}'s jac")
+        self._values, self._jacobians = Memo[Vector](x0.size), Memo[Any](x0.size)
+        self._last: tuple[Vector, Any] | None = None
+        self.evaluations = self.jacobian_evaluations = self.hessian_evaluations = 0
+        self.linear = False
+        self._rows: int | None = None
+        self.size = self._rows = self.value(x0).size
+        self.limits = Box(np.zeros(self.size), np.zeros(self.size))
+
+    def _evaluate(self, x: Vector) -> Any:
+        self.evaluations += 1
+        return self._fun(x.copy())
+
+    def _checked(self, x: Vector) -> Vector:
+        return as_vector(self._evaluate(x), self.name, self._rows)
+
+    def value(self, x: Vector) -> Vector:
+        return self._values.get(x.copy(), lambda: self._checked(x))
+
+    def _derivative(self, x: Vector) -> Any:
+        if callable(self._jac):
+            self.jacobian_evaluations += 1
+            value = self._jac(x.copy())
+            return value if is_operator(value) else as_matrix(value, f"{self.name}'s jac", (self.size, x.size))
+        if self._jac == "cs":
+            columns = [np.imag(self._evaluate(x + 1e-30j * unit)) / 1e-30 for unit in np.eye(x.size)]
+            return np.reshape(columns, (x.size, self.size)).T
+        return difference_jacobian(self._checked, x, lambda: self.value(x), self._box, self._step)
+
+    def jacobian(self, x: Vector) -> Any:
+        return self._jacobians.get(x.copy(), lambda: self._derivative(x))
+
+    @property
+    def differenced(self) -> bool:
+        """Whether second derivatives are left to differences of exact first ones."""
+        return callable(self._jac) and not (self._strategy or callable(self._hess))
+
+    def hessian(self, x: Vector, weights: Vector) -> Any:
+        """The Hessian of weights·value, as a matrix or a LinearOperator."""
+        if self._strategy:
+            return self._updated(x, weights)
+        if callable(self._hess):
+            self.hessian_evaluations += 1
+            value = self._hess(x.copy(), weights.copy())
+            return value if is_operator(value) else as_matrix(value, f"{self.name}'s hess", (x.size, x.size))
+        noise = EPS if callable(self._jac) or self._jac == "cs" else CENTRAL_ERROR
+
+        def slope(point: Vector) -> Vector:
+            return transposed_product(self.jacobian(point), weights)
+
+        operator = difference_operator(slope, x, slope(x), Space(x.size), self._box, noise, lambda: None)
+        return symmetric_operator(x.size, operator.apply)
+
+    def _updated(self, x: Vector, weights: Vector) -> Vector:
+        """The user's strategy, updated as SciPy updates it: at the new weights, from the last point."""
+        jacobian = self.jacobian(x)
+        if self._last is None:
+            self._hess.initialize(x.size, "hess")
+        elif not np.array_equal(x, self._last[0]):
+            change = transposed_product(jacobian, weights) - transposed_product(self._last[1], weights)
+            if change.any():
+                self._hess.update(x - self._last[0], change)
+        self._last = x, jacobian
+        return self._hess.get_matrix()
+
+
+def transposed_product(jacobian: Any, weights: Vector) -> Vector:
+    return np.array(jacobian.rmatvec(weights.copy()) if is_operator(jacobian) else jacobian.T @ weights).ravel()
+
+
+def objective_term(fun: Any, x0: Vector, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any, **rest: Any) -> Term:
+    if hess is not None and hessp is not None:
+        ignored("hessp, as hess is given")
+
+    def second(x: Vector, _: Vector) -> Any:
+        return hess(x, *args) if hess is not None else symmetric_operator(x.size, lambda v: hessp(x.copy(), v, *args))
+
+    first = (lambda x: np.ravel(jac(x, *args))) if callable(jac) else jac
+    given = callable(hess) or (hess is None and hessp is not None)
+    term = Term("fun", lambda x: fun(x, *args), first, second if given else hess, x0, **rest)
+    if term.size != 1:
+        raise ValueError(f"fun has shape ({term.size},); expected a scalar")
+    return term
+
+
+def _is_default_strategy(hess: Any) -> bool:
+    """NonlinearConstraint fills in a missing `hess` with BFGS(), which is dense and cannot be indefinite."""
+    from scipy.optimize import BFGS
+
+    settings = ("exception_strategy", "min_curvature", "init_scale")
+    return type(hess) is BFGS and all(np.array_equal(getattr(hess, name), getattr(BFGS(), name)) for name in settings)
+
+
+def _from_dict(name: str, given: dict[str, Any], x0: Vector, box: Box | None, step: Any) -> tuple[Term, Any]:
+    kind, args = str(given.get("type")).lower(), given.get("args", ())
+    if kind not in ("eq", "ineq") or "fun" not in given:
+        raise ValueError(
+            f"{name} has type {given.get('type')!r} and keys {list(given)}; expected 'eq' or 'ineq', and 'fun'"
+        )
+    for key in given.keys() - {"type", "fun", "jac", "args"}:
+        ignored(f"the key {key!r} of {name}")
+    jac = given.get("jac")
+    first = (lambda x: jac(x, *args)) if callable(jac) else jac
+    term = Term(name, lambda x: given["fun"](x, *args), first, None, x0, box, step=step)
+    return term, (0.0, 0.0 if kind == "eq" else np.inf)
+
+
+def constraint_term(name: str, given: Any, x0: Vector, box: Box | None, step: Any) -> Term:
+    from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+    if isinstance(given, dict):
+        term, limits = _from_dict(name, given, x0, box, step)
+    elif isinstance(given, LinearConstraint):
+        matrix = as_matrix(given.A, f"{name}'s A", (given.A.shape[0], x0.size))
+        zero = scipy.sparse.csr_array((x0.size, x0.size))
+        term = Term(name, lambda x: matrix @ x, lambda x: matrix, lambda x, v: zero, x0, box)
+        term.linear, limits = True, (given.lb, given.ub)
+    elif isinstance(given, NonlinearConstraint):
+        if given.finite_diff_jac_sparsity is not None:
+            ignored(f"finite_diff_jac_sparsity of {name}")
+        hess = None if _is_default_strategy(given.hess) else given.hess
+        step = step if given.finite_diff_rel_step is None else given.finite_diff_rel_step
+        term, limits = Term(name, given.fun, given.jac, hess, x0, box, step=step), (given.lb, given.ub)
+    else:
+        raise TypeError(
+            f"{name} is of type {type(given).__name__}; expected a dict, LinearConstraint or NonlinearConstraint"
+        )
+    term.limits = Box.checked(limits, name, term.size)
+    if np.any(np.asarray(getattr(given, "keep_feasible", False), bool) & (term.limits.lower < term.limits.upper)):
+        ignored(f"keep_feasible of {name}: only the variables' bounds hold at every evaluation")
+    return term
