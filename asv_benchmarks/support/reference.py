@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import sarc_mf
+
+ACTIVE = 1e-6
 
 
 def dense(matrix: Any) -> np.ndarray:
@@ -69,13 +72,41 @@ class Reference:
     def problem(self, *, operators: bool = False, hessian: bool = True) -> sarc_mf.Problem:
         wrap = products_only if operators else lambda matrix: matrix
         second = (lambda x, lam: wrap(self.hessian(x, lam))) if hessian else None
-        return sarc_mf.Problem(self.f, self.g, self.c, lambda x: wrap(self.jacobian(x)), second)
+        return sarc_mf.Problem(
+            self.f,
+            self.g,
+            self.c,
+            lambda x: wrap(self.jacobian(x)),
+            second,
+            bounds=self.bounds,
+            constraint_bounds=self.constraint_bounds,
+        )
 
     def residuals(self, x: np.ndarray) -> tuple[float, float]:
-        """‖c‖ and ‖Nᵀg‖, with the null-space basis N from a dense SVD."""
+        """‖c‖ and ‖Nᵀg‖, with the null-space basis N from a dense SVD. See `_with_limits` if there are any."""
         with np.errstate(all="ignore"):
             c, g, jacobian = self.c(x), self.g(x), dense(self.jacobian(x))
             if not (np.isfinite(c).all() and np.isfinite(g).all() and np.isfinite(jacobian).all()):
                 return np.inf, np.inf
+            if self.bounds or self.constraint_bounds:
+                return self._with_limits(x, c, g, jacobian)
             reduced = scipy.linalg.null_space(jacobian).T @ g if g.any() and c.size else g
             return float(np.linalg.norm(c)), float(np.linalg.norm(reduced))
+
+    def _with_limits(self, x: np.ndarray, c: np.ndarray, g: np.ndarray, jacobian: np.ndarray) -> tuple[float, float]:
+        """The distance from the limits, and the least ‖g − Jᵀλ − z‖ for multipliers of the right sign.
+
+        Only limits within `ACTIVE` of their value may have a multiplier.
+        """
+        values, rows = np.concatenate([c, x]), np.vstack([jacobian, np.eye(x.size)])
+        limits = [
+            self.constraint_bounds or (0 * c, 0 * c),
+            self.bounds or (np.full(x.size, -np.inf), np.full(x.size, np.inf)),
+        ]
+        lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
+        columns = np.vstack([rows[values - lower <= ACTIVE], -rows[upper - values <= ACTIVE], np.zeros(x.size)]).T
+        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        weights = scipy.optimize.nnls(columns, g, maxiter=100 * columns.size)[0]
+        used, residual = columns[:, weights > 0], g - columns @ weights
+        residual = residual - used @ np.linalg.lstsq(used, residual, rcond=None)[0]  # Removes rounding error.
+        return float(np.linalg.norm(values - np.clip(values, lower, upper))), float(np.linalg.norm(residual))

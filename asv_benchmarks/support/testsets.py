@@ -39,6 +39,14 @@ def further_cutest() -> list[str]:
 
 
 @functools.cache
+def hock_schittkowski() -> list[str]:
+    """Every problem of S2MPJ named HS and a number that has bounds or inequalities."""
+    files = (s2mpj.folder() / "src" / "python_problems").glob("HS*.py")
+    names = sorted((file.stem for file in files if file.stem[2:].isdigit()), key=lambda name: int(name[2:]))
+    return [name for name in names if load(name).bounds or load(name).constraint_bounds]
+
+
+@functools.cache
 def load(name: str) -> Reference:
     if name in LARGE:
         return LARGE[name](1000)

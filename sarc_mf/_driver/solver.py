@@ -8,9 +8,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from .._bounds.run import MARGIN, WARM_MARGIN, choose_run
 from .._linalg.vectors import Vector
 from .._linalg.work import NonFinite, Work
-from .._method.run import Run
 from .._method.state import Outcome
 from .._method.stopping import Ending
 from .._model.convert import as_vector
@@ -54,18 +54,14 @@ class Solver:
                 self._start(x, warm)
             self._conclude()
 
-    def _new_run(self, x: Vector) -> None:
-        """The constraints at x give the size of the multipliers' space."""
-        self._evaluator.constraints(x)
-        self._run = Run(self._evaluator, self._options)
-
     def _fingerprint(self) -> dict[str, Any]:
         evaluator = self._evaluator
-        return {"variables": evaluator.space.size, "constraints": evaluator.multiplier_space.size}
+        sizes = {"variables": evaluator.space.size, "constraints": evaluator.multiplier_space.size}
+        return {**sizes, "limits": self._run.limits_digest}
 
     def _start(self, x: Vector, warm: Result | None) -> None:
         try:
-            self._new_run(x)
+            self._run, x = choose_run(self._evaluator, self._options, x, MARGIN if warm is None else WARM_MARGIN)
             rows = self._evaluator.multiplier_space.size
             if warm is not None and warm.multipliers.size != rows:
                 raise ValueError(f"x0 is a result with {warm.multipliers.size} multipliers; expected {rows}")
@@ -85,7 +81,7 @@ class Solver:
         if checkpoint.problem["variables"] != size:
             raise refusal(path, f"is for {checkpoint.problem['variables']} variables, but x0 has {size}")
         try:
-            self._new_run(checkpoint.state.arrays["x"][:size])
+            self._run, _ = choose_run(self._evaluator, self._options, checkpoint.state.arrays["x"][:size], 0.0)
             for name, value in self._fingerprint().items():
                 if checkpoint.problem[name] != value:
                     raise refusal(path, f"has {name} = {checkpoint.problem[name]}, but this problem has {value}")
@@ -184,6 +180,9 @@ class Solver:
             x=point.x.copy(),
             fun=point.f,
             multipliers=point.multipliers.copy(),
+            bound_multipliers=np.zeros(point.x.size)
+            if point.bound_multipliers is None
+            else point.bound_multipliers.copy(),
             status=ending.status,
             message=MESSAGES[ending.status].format(detail=ending.detail),
             nit=len(self._history) - 1,

@@ -93,12 +93,12 @@ class BlockSolver:
         self._wasted = 0.0  # Iterations beyond that pace since.
         self._overspent = 0.0  # Cost beyond that of LU solves.
 
-    def use(self, block: Operator, preconditioner: Operator | None = None) -> None:
+    def use(self, block: Operator, preconditioner: Operator | None = None, *, symmetric: bool = False) -> None:
         """Make `block` the one that is solved with."""
         if block is self._block:
             return
         self._block = block
-        self._symmetric = block.is_symmetric(self._space)
+        self._symmetric = symmetric or block.is_symmetric(self._space)
         if preconditioner is not None or block.matrix is None:
             self._given = _Given(preconditioner)
             return

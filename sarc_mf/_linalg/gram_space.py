@@ -4,8 +4,9 @@ import numpy as np
 
 from .block_solver import BlockSolver
 from .direct import SparseLU
-from .operators import MatrixOperator, Operator
+from .operators import MatrixOperator, Operator, plus_diagonal
 from .space import Space, diagonal_space
+from .team import ALONE, Team
 from .vectors import COMPILED_SIZE, Index, Vector
 from .work import SolveFailure, Work
 
@@ -16,12 +17,16 @@ _RTOL = 1e-11
 class GramSpace(Space):
     """The Riesz map is a solve with the Gram matrix."""
 
-    def __init__(self, gram: Operator) -> None:
-        super().__init__(gram.shape[0])
-        self.gram = gram
+    def __init__(self, gram: Operator, team: Team = ALONE, diagonal: Vector | None = None) -> None:
+        """`diagonal`, or something like it, preconditions a Gram matrix that is not assembled."""
+        super().__init__(gram.shape[0], team)
+        self.gram, self._diagonal = gram, diagonal if gram.matrix is None else gram.matrix.diagonal()
+        jacobi = None
+        if gram.matrix is None and diagonal is not None:
+            jacobi = Operator(gram.shape, lambda r: r / diagonal, lambda r: r / diagonal)
         # Riesz maps have a tally of their own: a solve's counts describe the constraints.
-        self._solver = BlockSolver(Space(self.size), Work())
-        self._solver.use(gram)
+        self._solver = BlockSolver(self.plain(self.size), Work())
+        self._solver.use(gram, jacobi, symmetric=True)
 
     def lower(self, primal: Vector) -> Vector:
         return self.gram.apply(primal)
@@ -36,10 +41,19 @@ class GramSpace(Space):
         return float(np.sqrt(abs(self.pair(dual, self._solver.solve(dual, np.sqrt(_RTOL))))))
 
     def diagonal(self) -> Vector:
+        if self._diagonal is None:  # An operator's is unknown, and its mean stands in.
+            probe = self.random(0)
+            self._diagonal = np.full(self.size, self.pair(self.lower(probe), probe) / self.pair(probe, probe))
+        return self._diagonal
+
+    def plus(self, weights: Vector) -> Space:
         if self.gram.matrix is not None:
-            return self.gram.matrix.diagonal()
-        probe = self.random(0)
-        return np.full(self.size, self.pair(self.lower(probe), probe) / self.pair(probe, probe))
+            return GramSpace(MatrixOperator(plus_diagonal(self.gram.matrix, weights)))
+
+        def product(primal: Vector) -> Vector:
+            return self.lower(primal) + weights * primal
+
+        return GramSpace(Operator(self.gram.shape, product, product), self.team, self.diagonal() + weights)
 
     def restrict(self, index: Index, size: int) -> Space:
         if self.gram.matrix is not None:
@@ -50,7 +64,7 @@ class GramSpace(Space):
             whole[index] = part
             return self.lower(whole)[index].copy()
 
-        return GramSpace(Operator((size, size), block, block))
+        return GramSpace(Operator((size, size), block, block), self.team, self.diagonal()[index])
 
     def is_positive_definite(self) -> bool:
         """Exact for a small matrix. Otherwise CG must converge from a random right-hand side."""

@@ -10,14 +10,26 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from .team import ALONE, Team
 from .vectors import COMPILED_SIZE, Index, Vector, compiled
 
 
-class Space:
-    """Vectors of one length under the Euclidean metric. Maps may return their argument itself."""
+def _dot(a: Vector, b: Vector) -> float:
+    return float(compiled().dot(a, b) if a.size >= COMPILED_SIZE else a @ b)
 
-    def __init__(self, size: int) -> None:
-        self.size = self.dimension = size
+
+class Space:
+    """Vectors under the Euclidean metric. Maps may return their argument itself.
+
+    `size` counts this process's entries, and `dimension` those of the whole team.
+    """
+
+    def __init__(self, size: int, team: Team = ALONE) -> None:
+        self.size, self.team = size, team
+
+    @functools.cached_property
+    def dimension(self) -> int:
+        return int(self.team.sum(self.size))
 
     def lower(self, primal: Vector) -> Vector:
         return primal
@@ -35,21 +47,27 @@ class Space:
 
     def plain(self, size: int) -> "Space":
         """A Euclidean space of another size."""
-        return Space(size)
+        return Space(size, self.team)
+
+    def plus(self, weights: Vector) -> "Space":
+        """The space whose metric is this one's plus a diagonal."""
+        return DiagonalSpace(self.diagonal() + weights, self.team)
 
     def pair(self, dual: Vector, primal: Vector) -> float:
-        if dual.size >= COMPILED_SIZE:
-            return float(compiled().dot(dual, primal))
-        return float(dual @ primal)
+        return self.team.sum(_dot(dual, primal))
+
+    def pairs(self, *couples: tuple[Vector, Vector]) -> Vector:
+        """Several pairings in one reduction."""
+        return self.team.sums(np.array([_dot(*couple) for couple in couples]))
 
     def pair_rows(self, blocks: list[Vector], vector: Vector) -> Vector:
-        """The pairing of `vector` with every row of every block."""
+        """The pairing of `vector` with every row of every block, in one reduction."""
         if vector.size < COMPILED_SIZE:
-            return np.concatenate([block @ vector for block in blocks])
+            return self.team.sums(np.concatenate([block @ vector for block in blocks]))
         parts = [np.zeros(len(block)) for block in blocks]
         for block, part in zip(blocks, parts, strict=True):
             compiled().row_dots(block, vector, part)
-        return np.concatenate(parts)
+        return self.team.sums(np.concatenate(parts))
 
     def norm(self, primal: Vector) -> float:
         return math.sqrt(abs(self.pair(self.lower(primal), primal)))
@@ -66,8 +84,11 @@ class Space:
         """The Euclidean norm, for relative residuals, which need no metric."""
         return math.sqrt(self.pair(vector, vector))
 
+    def least(self, values: Vector) -> float:
+        return self.team.least(float(values.min(initial=math.inf)))
+
     def everywhere(self, flags: NDArray[np.bool_]) -> bool:
-        return bool(flags.all())
+        return self.team.all(flags.all())
 
     def is_finite(self, vector: Vector) -> bool:
         return self.everywhere(np.isfinite(vector))
@@ -75,7 +96,7 @@ class Space:
     def krylov_update(self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector) -> float:
         """Move a solution and its residual in place, and return the residual's Euclidean norm."""
         if solution.size >= COMPILED_SIZE:
-            return math.sqrt(compiled().krylov_update(step, direction, image, solution, residual))
+            return math.sqrt(self.team.sum(compiled().krylov_update(step, direction, image, solution, residual)))
         solution += step * direction
         residual -= step * image
         return self.plain_norm(residual)
@@ -87,7 +108,7 @@ class Space:
 
     def random(self, seed: int) -> Vector:
         """Seeded entries of mean 0 and variance 1, drawn without NumPy's global state."""
-        return np.random.default_rng(seed).uniform(-math.sqrt(3), math.sqrt(3), self.size)
+        return np.random.default_rng([seed, self.team.rank]).uniform(-math.sqrt(3), math.sqrt(3), self.size)
 
 
 class UniformSpace(Space):
@@ -119,8 +140,8 @@ class UniformSpace(Space):
 class DiagonalSpace(Space):
     """A space whose metric is a positive diagonal."""
 
-    def __init__(self, weights: Vector) -> None:
-        super().__init__(weights.size)
+    def __init__(self, weights: Vector, team: Team = ALONE) -> None:
+        super().__init__(weights.size, team)
         self._weights, self._inverses = weights, 1 / weights
 
     def lower(self, primal: Vector) -> Vector:
@@ -133,11 +154,11 @@ class DiagonalSpace(Space):
         return self._weights
 
     def restrict(self, index: Index, size: int) -> Space:
-        return diagonal_space(self._weights[index])
+        return diagonal_space(self._weights[index], self.team)
 
     def _weighted_norm(self, vector: Vector, weights: Vector) -> float:
         if vector.size >= COMPILED_SIZE:
-            return math.sqrt(compiled().weighted_square(vector, weights))
+            return math.sqrt(self.team.sum(compiled().weighted_square(vector, weights)))
         return math.sqrt(self.pair(weights * vector, vector))
 
     def norm(self, primal: Vector) -> float:
@@ -147,7 +168,7 @@ class DiagonalSpace(Space):
         return self._weighted_norm(dual, self._inverses)
 
 
-def diagonal_space(weights: Vector) -> Space:
-    if weights.size and weights.min() == weights.max():
+def diagonal_space(weights: Vector, team: Team = ALONE) -> Space:
+    if team.ranks == 1 and weights.size and weights.min() == weights.max():
         return UniformSpace(weights.size, float(weights[0]))
-    return DiagonalSpace(weights.copy())
+    return DiagonalSpace(weights.copy(), team)

@@ -6,9 +6,10 @@ from dataclasses import replace
 from .._linalg.vectors import EPS, Vector
 from .._linalg.work import NonFinite
 from .._model.model import Model, Values
-from .composite import Step
 from .point import Point
 from .rules import Verdict
+from .state import Controls
+from .step import Step
 
 ETA_1 = 1e-4  # A step is accepted from this ratio ...
 ETA_2 = 0.75  # ... and very good from this one.
@@ -33,13 +34,18 @@ def model_decreases(point: Point, step: Step) -> tuple[float, float]:
 class Assessment:
     """The merit function's view of one step."""
 
-    def __init__(self, point: Point, step: Step, penalty: float, model: Model) -> None:
+    def __init__(self, point: Point, step: Step, controls: Controls, model: Model) -> None:
+        penalty = controls.penalty
         self._point, self._step, self._penalty, self._model = point, step, penalty, model
         objective, feasibility = model_decreases(point, step)
         self._predicted = objective + penalty * feasibility
         here, price = point.values, penalty + model.multiplier_space.norm(point.multipliers)
         # Added to both sides of the ratio, which then tends to 1 where the decrease cannot be measured.
-        self._noise = 20 * (here.f_noise + EPS * penalty * here.violation) + 2 * price * (step.drift + point.noise)
+        self._noise = (
+            4 * controls.f_noise
+            + 20 * (here.f_noise + EPS * penalty * here.violation)
+            + 2 * price * (step.drift + point.noise)
+        )
 
     def _ratio(self, f: float, violation: float) -> float:
         here, expected = self._point.values, max(self._predicted, 0.0) + self._noise
@@ -76,6 +82,10 @@ class Assessment:
             left = self._model.multiplier_space.dual_norm(trial.c + point.jacobian.apply(correction))
         return correction, space.norm(correction) / moved, left
 
+    def _fenced(self, trial: Values, correction: Vector) -> Vector:
+        point, so_far = self._point, trial.x - self._point.values.x
+        return correction if point.fence is None else point.fence.clip(so_far + correction) - so_far
+
     def _corrected(self, verdict: Verdict, trial: Values, correction: Vector) -> Verdict:
         """Evaluate the corrected point, and correct again if that came much closer."""
         ratio = verdict.ratio
@@ -83,7 +93,7 @@ class Assessment:
             if attempt:
                 correction = self._correction(trial)[0]
             try:
-                trial = self._model.values(trial.x + correction)
+                trial = self._model.values(trial.x + self._fenced(trial, correction))
             except NonFinite:
                 break
             before, ratio = ratio, self._ratio(trial.f, trial.violation)

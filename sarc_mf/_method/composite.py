@@ -1,18 +1,18 @@
-"""The composite step p = n + t at one point, and what the model predicts for it."""
+"""The composite step p = n + t at one point, with the inner tolerances that it is computed to."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from .._linalg.operators import Operator
-from .._linalg.vectors import EPS, Vector, axpby
+from .._linalg.vectors import EPS, Vector
 from .._model.model import Model
 from .._model.options import Options
 from .._steps.normal import Normal, NormalStep
 from .._steps.tangential import PROBE_STEPS, Tangential
 from .point import Point
 from .state import Controls
+from .step import Predictor, Step
 
 # The share of the KKT error that a step's inexactness may leave, far from a solution.
 LOOSEST_FORCING = 0.03
@@ -24,20 +24,6 @@ INNER_SHARE = 0.3
 _TOL_SHARE = 0.3
 
 
-@dataclass(frozen=True)
-class Step:
-    vector: Vector
-    length: float
-    normal: NormalStep
-    tangential_length: float
-    regularised_length: float  # Of the tangential step, in the norm of the cubic term.
-    sigma: float
-    held: bool  # Whether a radius shortened either part.
-    objective_change: float  # gᵀp + ½ pᵀBp
-    linearised_violation: float  # ‖c + J n‖, as an exact solve would leave it.
-    drift: float  # How far c + J p is from that.
-
-
 class Composer:
     """Composes steps at one point. After a rejection, whatever σ has left alone is used again."""
 
@@ -45,6 +31,8 @@ class Composer:
         self.point, self._hessian, self._options = point, hessian, options
         self._space, self._rows, self._work = model.space, model.multiplier_space, model.work
         self._choose_tolerances(controls)
+        floor = _TOL_SHARE * options.tol * (options.inner_tol or 1.0)
+        self._predictor = Predictor(point, hessian, model, options.inner_tol or self.forcing * (not self._final), floor)
         self.normal = Normal(point.values.c, point.projector, self._space, self._rows, self.rtol)
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
@@ -70,7 +58,7 @@ class Composer:
     def cheap(self) -> bool:
         """Whether Lanczos can span the whole null space at little cost."""
         projector = self.point.projector
-        return projector.exact and projector.dimension <= PROBE_STEPS and self._space.size <= 1000
+        return projector.exact and projector.dimension <= PROBE_STEPS and self._space.dimension <= 1000
 
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         memory, projector = self._options.lanczos_memory, self.point.projector
@@ -114,40 +102,5 @@ class Composer:
             length = self._space.norm(tangent)
         if self.escaping and self._space.pair(self.point.residual, tangent) > 0:
             tangent = -tangent
-        vector, change, left, drift = self._predict(normal.vector + tangent, normal, penalty)
         held = sigma > least or not normal.whole or length > 0.8 * longest
-        return Step(vector, self._space.norm(vector), normal, length, regularised, sigma, held, change, left, drift)
-
-    def _lagrangian_change(self, vector: Vector) -> float:
-        image = self._hessian.apply(vector)
-        axpby(1.0, self.point.residual, 0.5, image)
-        return self._space.pair(image, vector)
-
-    def _predict(self, vector: Vector, normal: NormalStep, penalty: float) -> tuple[Vector, float, float, float]:
-        """The finished step, with its `objective_change`, `linearised_violation` and `drift`."""
-        point, rows = self.point, self._rows
-        aim = normal.remainder - point.values.c
-        error = point.jacobian.apply(vector) - aim
-        change, left, drift = (
-            self._lagrangian_change(vector),
-            rows.dual_norm(normal.remainder),
-            rows.dual_norm(error),
-        )
-        allowed = self._allowed_drift(point.values.violation - left, abs(change), penalty)
-        if drift > allowed and not point.projector.exact:
-            # One more solve returns the step to the linearised constraints.
-            vector = vector + point.projector.least_norm(error, max(0.5 * allowed / drift, 1e-8))
-            change, drift = (
-                self._lagrangian_change(vector),
-                rows.dual_norm(point.jacobian.apply(vector) - aim),
-            )
-        return vector, change + rows.pair(aim, point.multipliers), left, drift
-
-    def _allowed_drift(self, feasibility_gain: float, objective_gain: float, penalty: float) -> float:
-        """How far c + J p may miss its aim without blurring the merit model (Heinkenschloss and Ridzal, 2014)."""
-        floor = _TOL_SHARE * self._options.tol
-        price = penalty + self._rows.norm(self.point.multipliers)
-        if self._final and self._options.inner_tol is None:
-            return floor
-        gain = max(feasibility_gain, objective_gain / price if price > 0 else math.inf)
-        return max(self.forcing * gain, floor * (self._options.inner_tol or 1.0))
+        return self._predictor.finish(Step(normal.vector + tangent, normal, length, regularised, sigma, held), penalty)

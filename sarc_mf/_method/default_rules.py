@@ -10,10 +10,11 @@ from .._linalg.vectors import EPS
 from .._model.differences import typical_length
 from .._model.model import Values
 from .acceptance import ETA_1, ETA_2, Assessment, model_decreases
-from .composite import Composer, Step
+from .composite import Composer
 from .point import Point
 from .rules import Rules, Verdict
 from .state import Controls
+from .step import Step
 
 # The first normal step is whole if it is within this many typical lengths of x, else this short.
 FIRST_NEWTON, FIRST_RADIUS = 3.0, 0.3
@@ -34,10 +35,14 @@ WEAK_CURVATURE = 0.1
 NU, PENALTY_MARGIN = 0.1, 1.5
 # μ is at least this share of ‖λ‖, which early estimates overstate, and falls at most tenfold at a time.
 PENALTY_SHARE, PENALTY_DECAY = 0.2, 0.1
+# A μ this many times larger than it need be may fall without a new low, this many times in a solve.
+EXCESSIVE, FREE_FALLS = 30.0, 20
 # ‖λ‖‖c‖ in the Hessian is at most this multiple of f's change over a typical length.
 MULTIPLIER_BOUND = 10.0
 # A violation within this share of tol is left alone: near a singular J, chasing it ruins the multipliers.
 REST = 0.3
+# Over this share of a typical length, a smooth function is its quadratic model, and any miss is noise.
+MINUTE = 1e-8
 
 
 class DefaultRules(Rules):
@@ -47,13 +52,13 @@ class DefaultRules(Rules):
         return typical_length(self._model.space, point.values.x)
 
     def multiplier_bound(self, point: Point) -> float:
-        if point.values.violation <= self._options.tol:
+        if point.values.tested_violation <= self._options.tol:
             return math.inf
         return MULTIPLIER_BOUND * point.gradient_norm * self._length(point) / point.values.violation
 
     def step(self, composer: Composer, controls: Controls) -> Step:
         point, first = composer.point, not controls.radius
-        resting, length = point.values.violation <= REST * self._options.tol, self._length(point)
+        resting, length = point.values.tested_violation <= REST * self._options.tol, self._length(point)
         if first:
             near = resting or composer.normal.newton.length <= FIRST_NEWTON * length
             controls.radius, controls.bent_radius = (FIRST_NEWTON if near else FIRST_RADIUS) * length, length
@@ -81,7 +86,7 @@ class DefaultRules(Rules):
         return step
 
     def penalty(self, point: Point, step: Step, controls: Controls) -> float:
-        """μ may fall, but only at a new low of the KKT error, so the merit function cannot cycle."""
+        """μ may fall, but only finitely often short of a new low of the KKT error, so it cannot cycle."""
         (objective, feasibility), violation = model_decreases(point, step), point.values.violation
         least = -objective / ((1 - NU) * feasibility) if feasibility > 1e-12 * violation else 0.0  # (11)
         price = min(self._model.multiplier_space.norm(point.multipliers), self.multiplier_bound(point))
@@ -89,19 +94,26 @@ class DefaultRules(Rules):
         if wanted <= 0 < violation:
             wanted = controls.penalty or max(abs(objective), EPS * abs(point.values.f)) / violation or 1.0
         error = controls.progress(point, self._options.tol)
-        if controls.debts or error > 0.9 * controls.error_at_last_fall or wanted >= controls.penalty:
+        if controls.debts or wanted >= controls.penalty:
             return max(wanted, controls.penalty)
-        controls.error_at_last_fall = error
+        if error <= 0.9 * controls.error_at_last_fall:
+            controls.error_at_last_fall = error
+        elif controls.penalty > EXCESSIVE * wanted and controls.free_falls < FREE_FALLS:
+            controls.free_falls += 1
+        else:
+            return controls.penalty
         return max(wanted, PENALTY_DECAY * controls.penalty)
 
     def judge(self, point: Point, step: Step, trial: Values, controls: Controls) -> Verdict:
-        return Assessment(point, step, controls.penalty, self._model).verdict(trial, controls.credit)
+        return Assessment(point, step, controls, self._model).verdict(trial, controls.credit)
 
     def adapt(self, point: Point, step: Step, verdict: Verdict, controls: Controls) -> None:
         """Set the radius; the next step raises σ as far as it must to keep within it."""
         longest = max(step.normal.length, step.tangential_length)
         if not verdict.accepted:
             shrink, usual = _shrinkage(verdict), self._length(point)
+            if verdict.trial is not None and step.length <= MINUTE * usual:
+                controls.jitter = max(controls.jitter, abs(verdict.trial.f - point.values.f - step.objective_change))
             controls.radius = max(shrink, SHRINK_MOST) * longest
             if shrink < SHRINK_MOST and controls.radius > usual:  # Far out of scale: halve the exponent.
                 controls.radius = math.sqrt(controls.radius * usual)
@@ -109,7 +121,7 @@ class DefaultRules(Rules):
         if verdict.trial is not None and step.length:
             error = self._model.multiplier_space.dual_norm(verdict.trial.c - step.normal.remainder)
             controls.constraint_curvature = 2 * max(error - step.drift - point.noise, 0.0) / step.length / step.length
-        growth = _growth(verdict)
+        growth = min(_growth(verdict), 1.0) if controls.debts else _growth(verdict)
         controls.radius = max(growth * longest, controls.radius if growth >= 1 else 0.0)
         bent = max(BENT_AIM / max(verdict.contraction, EPS), 0.25) * longest
         controls.bent_radius = min(bent, max(growth * longest, controls.bent_radius))

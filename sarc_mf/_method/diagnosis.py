@@ -1,5 +1,11 @@
 """Cheap tests that keep wrong derivatives from passing for a solution."""
 
+import contextlib
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
 import numpy as np
 
 from .._linalg.operators import BlockOperator, Operator
@@ -7,7 +13,7 @@ from .._linalg.space import Space
 from .._linalg.vectors import EPS, Vector
 from .._linalg.work import NonFinite
 from .._model.differences import typical_length
-from .._model.model import Model
+from .._model.model import Model, Values
 from .point import Point
 
 # Relative errors below this may be honest: single precision, or a user's own differences.
@@ -59,29 +65,54 @@ def slopes_disagree(old: Point, new: Point, old_slope: Vector, model: Model) -> 
 
 
 def difference_fault(point: Point, model: Model, tol: float) -> str | None:
-    """Compare the first derivatives with central differences of two widths, along a random direction.
+    """Compare the first derivatives with central differences along a random direction.
 
-    A derivative is blamed only if the differences agree with each other far better than with it.
+    A derivative is cleared by any one width. It is blamed only if the differences at two widths
+    agree with each other far better than with it.
     """
-    space, rows, x = model.space, model.multiplier_space, point.values.x
-    direction = space.random(4)
+    model, x, box = model.underlying(point.values.x)
+    space, rows, direction = model.space, model.multiplier_space, model.space.random(4)
     direction *= typical_length(space, x) / space.norm(direction)
+    if box is not None:
+        direction = np.clip(direction, -100 * box.room(x), 100 * box.room(x))
+    gradient = model.gradient(x)
+    f_noise = model.values(x).f_noise + EPS * space.pair(abs(gradient), abs(x))
+    c_noise = EPS * (rows.plain_norm(model.values(x).c) + rows.plain_norm(model.jacobian(x).apply(x * space.signs)))
+    harmless = tol * space.norm(direction) / np.sqrt(space.dimension)  # What an error of norm tol would show.
+    suspects: dict[str, _Suspect] = {
+        "the gradient disagrees with differences of the objective": _Suspect(
+            space.pair(gradient, direction), lambda values: values.f, abs, f_noise, harmless
+        ),
+        "the Jacobian disagrees with differences of the constraints": _Suspect(
+            model.jacobian(x).apply(direction), lambda values: values.c, rows.plain_norm, c_noise, 0.0
+        ),
+    }
+    for width in (1e-5, 1e-6, 1e-4, 1e-3):
+        with contextlib.suppress(NonFinite):
+            ahead, behind = model.values(x + width * direction), model.values(x - width * direction)
+            suspects = {fault: each for fault, each in suspects.items() if not each.cleared(ahead, behind, width)}
+        if not suspects:
+            break
+    return next((fault for fault, each in suspects.items() if each.convicted()), None)
 
-    def difference(width: float) -> tuple[float, Vector]:
-        ahead, behind = model.values(x + width * direction), model.values(x - width * direction)
-        return (ahead.f - behind.f) / (2 * width), (ahead.c - behind.c) / (2 * width)
 
-    try:
-        (rough_f, rough_c), (fine_f, fine_c) = difference(1e-5), difference(1e-6)
-    except NonFinite:
-        return None
-    harmless = tol * space.norm(direction) / np.sqrt(space.size)  # What an error of norm tol would show.
-    error = abs(space.pair(point.gradient, direction) - fine_f)
-    noise = 30 * abs(rough_f - fine_f) + 1e7 * point.values.f_noise + harmless
-    if error > noise + _GROSS * abs(fine_f):
-        return "the gradient disagrees with differences of the objective"
-    error = rows.plain_norm(point.jacobian.apply(direction) - fine_c)
-    noise = 30 * rows.plain_norm(rough_c - fine_c) + 1e7 * EPS * rows.plain_norm(point.values.c)
-    if error > noise + _GROSS * rows.plain_norm(fine_c):
-        return "the Jacobian disagrees with differences of the constraints"
-    return None
+@dataclass
+class _Suspect:
+    """One directional derivative, and the differences that have failed to match it."""
+
+    claimed: Any
+    part: Callable[[Values], Any]
+    norm: Callable[[Any], float]
+    noise: float
+    harmless: float
+    differences: list[Any] = field(default_factory=list)
+
+    def cleared(self, ahead: Values, behind: Values, width: float) -> bool:
+        difference = (self.part(ahead) - self.part(behind)) / (2 * width)
+        self.differences.append(difference)
+        allowed = _GROSS * self.norm(difference) + 10 * self.noise / width + self.harmless
+        return self.norm(difference - self.claimed) <= allowed
+
+    def convicted(self) -> bool:
+        pairs = itertools.combinations(self.differences, 2)
+        return any(self.norm(a - self.claimed) > 30 * self.norm(a - b) for a, b in pairs)

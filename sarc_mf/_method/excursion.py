@@ -18,12 +18,12 @@ _MOST_STEPS = 80
 def newton_excursion(start: Values, violation: float, model: Model, tol: float) -> Values | None:
     """The most feasible point met, if it beats `violation` a hundredfold."""
     space = model.space
-    projectors = Projectors(space, model.multiplier_space, model.work, guess=False)
+    projectors = Projectors(model.multiplier_space, model.work, guess=False)
     best = values = start
     with contextlib.suppress(NonFinite, SolveFailure):
         for _ in range(_MOST_STEPS):
             model.work.check_time()
-            step: Vector = projectors.build(model.jacobian(values.x), Hints()).least_norm(values.c, 1e-6)
+            step: Vector = projectors.build(model.jacobian(values.x), Hints(space)).least_norm(values.c, 1e-6)
             if not space.norm(step) > 1e-12 * space.norm(values.x):
                 break
             values = model.values(values.x + step)

@@ -9,7 +9,7 @@ from .._model.differences import typical_length
 from .._model.model import Model, Values
 from .._model.options import Options
 from . import watchdog
-from .composite import Composer, Step
+from .composite import Composer
 from .default_rules import DefaultRules
 from .diagnosis import slopes_disagree
 from .excursion import newton_excursion
@@ -17,6 +17,7 @@ from .point import Lineariser
 from .restoration import Restorer
 from .rules import PaperRules, Rules, Verdict
 from .state import Outcome, State
+from .step import Step
 
 # Restoration begins after this many normal steps in a row promise less than this share of the violation,
 # and ends when it has left this share.
@@ -95,7 +96,7 @@ class Method:
         controls.penalty = rules.penalty(point, step, controls)  # (11), (12)
         trial = self._evaluate(state, step.vector)
         verdict = rules.judge(point, step, trial, controls) if trial else Verdict(None, False, -math.inf)  # (13)
-        if verdict.accepted and not self._move(state, verdict.trial):
+        if verdict.accepted and not self._move(state, verdict.trial, step.aim):
             verdict = replace(verdict, trial=None, accepted=False)
         rules.adapt(point, step, verdict, controls)  # (15)
         self._count_idle(state, step, verdict)
@@ -127,12 +128,12 @@ class Method:
             state.controls.non_finite = str(error)
             return None
 
-    def _move(self, state: State, values: Values | None) -> bool:
+    def _move(self, state: State, values: Values | None, aim: Vector | None = None) -> bool:
         """Make an accepted trial the iterate, unless its derivatives are not finite."""
         assert values is not None
         old, controls = state.point, state.controls
         try:
-            new = self.lineariser.point(values, old.multipliers)
+            new = self.lineariser.successor(old, values, values.x - old.values.x if aim is None else aim)
             self.lineariser.estimate_multipliers(new)
             slope = old.gradient - old.jacobian.adjoint(new.multipliers)  # At the old x, for the new multipliers.
             self.lineariser.learn(old, new, slope)
@@ -148,8 +149,9 @@ class Method:
             controls.sigma = controls.norm_ratio = 0.0  # They were measured in another norm.
         state.point, self._composer, self._restorer = new, None, None
         price = max(controls.penalty, 2 * self._model.multiplier_space.norm(new.multipliers))
-        if controls.restoring_from or values.f - state.best.f <= price * (state.best.violation - values.violation):
-            state.best = self.lineariser.summary(new)
+        latest = self.lineariser.summary(new)
+        if controls.restoring_from or latest.f - state.best.f <= price * (state.best.violation - latest.violation):
+            state.best = latest
         return True
 
     def _watch(self, state: State, composer: Composer, step: Step) -> None:
@@ -158,7 +160,8 @@ class Method:
         self.lineariser.projectors.observe(state.point.projector, curvatures.size)
         if curvatures.size:
             controls.min_curvature = min(controls.min_curvature, float(curvatures[0]))
-        poor = violation > self._options.tol and step.linearised_violation > (1 - POOR_GAIN) * violation
+        feasible = state.point.values.tested_violation <= self._options.tol
+        poor = not feasible and step.linearised_violation > (1 - POOR_GAIN) * violation
         controls.poor_normal_steps = controls.poor_normal_steps + 1 if poor else 0
         if controls.idle_steps >= IDLE_STEPS or (self.rules.safeguards and controls.poor_normal_steps > POOR_STEPS):
             raise Stuck
@@ -198,7 +201,11 @@ class Method:
             return True
         if not self.rules.safeguards or controls.restoring_from:
             return False
-        if point.values.violation <= max(self._options.tol, 100 * point.noise):
+        if point.values.tested_violation <= max(self._options.tol, 100 * point.noise):
+            if controls.jitter > point.values.f_noise and not controls.f_noise and not controls.doubts:
+                controls.f_noise = controls.jitter  # f is noisier than its size suggests, so allow for that.
+                self._forget_scales(state)
+                return True
             # Far above rounding, the fault may lie with an ill-conditioned state block.
             far = point.optimality > max(self._options.tol, 1e-6 * point.gradient_norm)
             return far and not (controls.non_finite or controls.doubts) and self.demote(state)

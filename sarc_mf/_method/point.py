@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .._linalg.projectors.choice import Projectors
 from .._linalg.projectors.general import Hints
 from .._linalg.vectors import EPS, Vector, axpby
 from .._linalg.work import NonFinite, SolveFailure
+from .._model.box import Box
 from .._model.differences import typical_length
 from .._model.model import Model, Summary, Values
 from .._model.options import Options
@@ -22,26 +24,38 @@ _CORRECTION = 1e-3
 _MOST_CORRECTIONS = 6
 
 
+@dataclass(frozen=True, eq=False)
+class Fence(Box):
+    """Limits that a layer sets on the steps from a point."""
+
+    excess: Callable[[Vector], float]  # What the layer knows a step to add to the quadratic model of f.
+
+
 @dataclass(eq=False)
 class Point:
-    """`residual` is always the true g − Jᵀλ, and `optimality` its norm."""
+    """`residual` is always the true g − Jᵀλ, and `optimality` the norm of it that the stopping test takes."""
 
     values: Values
     gradient: Vector
     gradient_norm: float
     projector: Projector
+    hints: Hints
     multipliers: Vector
     residual: Vector
     optimality: float
     noise: float  # The violation that rounding x alone would cause.
     hessian: Operator | None = None
+    fence: Fence | None = None
 
     @property
     def jacobian(self) -> Operator:
         return self.projector.jacobian
 
+    def fenced(self, step: Vector) -> Vector:
+        return step if self.fence is None else self.fence.clip(step)
+
     def meets(self, tol: float) -> bool:
-        return self.optimality <= tol and self.values.violation <= tol
+        return self.optimality <= tol and self.values.tested_violation <= tol
 
 
 class Lineariser:
@@ -50,32 +64,33 @@ class Lineariser:
     def __init__(self, model: Model, options: Options) -> None:
         self._model, self._options = model, options
         self._guess = options.rules != "paper"
-        self.projectors = Projectors(model.space, model.multiplier_space, model.work, guess=self._guess)
+        self.projectors = Projectors(model.multiplier_space, model.work, guess=self._guess)
         self.sr1 = SymmetricRankOne(model.space) if options.hessian_approximation == "sr1" else None
 
     def point(self, values: Values, multipliers: Vector) -> Point:
         """The derivatives at a point, with the given multipliers as they are."""
         model, x = self._model, values.x
         gradient, jacobian = model.gradient(x), model.jacobian(x)
-
-        def hessian() -> Operator | None:
-            unmatched = model.has_hessian_preconditioner or self.sr1
-            return None if unmatched else model.hessian(x, multipliers, gradient, jacobian)
-
-        projector = self.projectors.build(jacobian, replace(self._hints(x), hessian=hessian))
-        noise = self._noise(jacobian, x)
-        point = Point(
-            values,
-            gradient,
-            model.space.dual_norm(gradient),
-            projector,
-            multipliers,
-            gradient,
-            math.inf,
-            noise,
-        )
+        hints = self._first_hints(values, gradient, jacobian, multipliers)
+        projector, noise = self.projectors.build(jacobian, hints), self._noise(jacobian, x)
+        size = model.space.dual_norm(gradient)
+        point = Point(values, gradient, size, projector, hints, multipliers, gradient, math.inf, noise)
         self._set_multipliers(point, multipliers)
         return point
+
+    def successor(self, old: Point, values: Values, aim: Vector) -> Point:
+        """The point that a step from `old` has reached. `aim` is that step before any fence cut it."""
+        return self.point(values, old.multipliers)
+
+    def _first_hints(self, values: Values, gradient: Vector, jacobian: Operator, multipliers: Vector) -> Hints:
+        model, x = self._model, values.x
+        unmatched = model.has_hessian_preconditioner or self.sr1
+        return Hints(
+            model.space,
+            lambda: model.jacobian_preconditioner(x),
+            lambda: None if unmatched else model.hessian(x, multipliers, gradient, jacobian),
+            self._options.tol / typical_length(model.space, x) if self._guess else 0.0,
+        )
 
     def _noise(self, jacobian: Operator, x: Vector) -> float:
         return EPS * self._model.multiplier_space.dual_norm(jacobian.apply(x * self._model.space.signs))
@@ -92,20 +107,18 @@ class Lineariser:
         values = point.values
         return Summary(values.x, values.f, values.violation, point.multipliers, point.optimality)
 
-    def _hints(self, x: Vector) -> Hints:
-        model, options = self._model, self._options
-        harmless = options.tol / typical_length(model.space, x) if self._guess else 0.0
-        return Hints(lambda: model.jacobian_preconditioner(x), harmless=harmless)
+    def _optimality(self, point: Point) -> float:
+        return self._model.space.dual_norm(point.residual)
 
     def _set_multipliers(self, point: Point, multipliers: Vector) -> None:
         residual = point.gradient
         if self._model.multiplier_space.plain_norm(multipliers):
             residual = point.jacobian.adjoint(multipliers)
             axpby(1.0, point.gradient, -1.0, residual)
-        optimality = self._model.space.dual_norm(residual)
-        if not math.isfinite(optimality):
+        point.multipliers, point.residual = multipliers, residual
+        point.optimality = self._optimality(point)
+        if not math.isfinite(point.optimality):
             raise NonFinite("jacobian")
-        point.multipliers, point.residual, point.optimality = multipliers, residual, optimality
 
     def estimate_multipliers(self, point: Point) -> None:
         """Correct the multipliers until the residual is no longer the inner solves' error."""
@@ -133,7 +146,7 @@ class Lineariser:
 
     def demote(self, point: Point) -> bool:
         """Give the point a sturdier projector, if there is one."""
-        projector = self.projectors.demote(point.projector, self._hints(point.values.x))
+        projector = self.projectors.demote(point.projector, point.hints)
         if projector is not None:
             point.projector = projector
         return projector is not None
@@ -141,21 +154,29 @@ class Lineariser:
     def hessian(self, point: Point, bound: float = math.inf) -> Operator:
         """The point's Hessian, evaluated on first use with multipliers no longer than `bound`."""
         if point.hessian is None:
-            model, x, multipliers = self._model, point.values.x, point.multipliers
+            model, multipliers = self._model, point.multipliers
             length = model.multiplier_space.norm(multipliers)
             if length > bound:
                 multipliers = multipliers * (bound / length)
             hessian = self._second_derivative(point, multipliers)
             if hessian.matrix is None and model.has_hessian:
                 hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
-            inverse = model.hessian_preconditioner(x, multipliers)
+            inverse = self._preconditioner(point, multipliers)
             if inverse is not None:
                 point.projector.precondition(inverse)
-            point.projector, point.hessian = self.projectors.tuned(point.projector, hessian), hessian
+            point.projector, point.hessian = self.projectors.tuned(point.projector, hessian, point.hints), hessian
         return point.hessian
 
+    def _approximation(self, point: Point) -> Operator | None:
+        """SR1's, if it is in use. A saddle is judged by true curvature."""
+        if self.sr1 is None or point.meets(self._options.tol):
+            return None
+        return self.sr1.operator(point.gradient_norm / typical_length(self._model.space, point.values.x))
+
     def _second_derivative(self, point: Point, multipliers: Vector) -> Operator:
-        model, x = self._model, point.values.x
-        if self.sr1 and not point.meets(self._options.tol):  # A saddle is judged by true curvature.
-            return self.sr1.operator(point.gradient_norm / typical_length(model.space, x))
-        return model.hessian(x, multipliers, point.gradient, point.jacobian)
+        return self._approximation(point) or self._model.hessian(
+            point.values.x, multipliers, point.gradient, point.jacobian
+        )
+
+    def _preconditioner(self, point: Point, multipliers: Vector) -> Operator | None:
+        return self._model.hessian_preconditioner(point.values.x, multipliers)

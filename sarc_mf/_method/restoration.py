@@ -47,22 +47,38 @@ class Restorer:
         return product
 
     def _subproblem_for(self, gradient: Vector) -> Tangential:
-        space = self._model.space
-        whole = NullSpace(space, space.size)
-        return Tangential(gradient, self._hessian, whole, space, 1e-12, self._memory, self._model.work)
+        """A variable that descent would carry to its fence is weighted by its nearness (Coleman and Li, 1996)."""
+        space, fence, product = self._model.space, self.point.fence, self._hessian
+        whole = NullSpace(space, space.dimension)
+        if fence is not None:
+            length = typical_length(space, self.point.values.x)
+            room = np.maximum(np.where(self._gradient > 0, -fence.lower, fence.upper), 1e-16 * length)
+            whole, extra = (
+                NullSpace(space.plus(space.diagonal() * length / room), space.dimension),
+                abs(self._gradient) / room,
+            )
+
+            def product(vector: Vector) -> Vector:
+                return self._hessian(vector) + extra * vector
+
+        return Tangential(gradient, product, whole, space, 1e-12, self._memory, self._model.work)
 
     def _minimise(self, radius: float) -> tuple[Vector, float]:
         subproblem, space = self._subproblem, self._model.space
         sigma = 1e-6 * subproblem.slope / radius / radius
         for _ in range(3):
-            subproblem.converge(sigma, 1e-10 if space.size <= PROBE_STEPS else 1e-4)
+            subproblem.converge(sigma, 1e-10 if space.dimension <= PROBE_STEPS else 1e-4)
             sigma = max(sigma, subproblem.sigma_for(radius))
         if not sigma:
             return np.zeros(space.size), 0.0
-        step, _ = subproblem.solve(sigma, 1.0)
-        slope = space.pair(self._gradient, step)
-        step *= -math.copysign(1.0, slope)
-        return step, abs(slope) - space.pair(self._hessian(step), step) / 2
+        whole, _ = subproblem.solve(sigma, 1.0)
+        whole *= -math.copysign(1.0, space.pair(self._gradient, whole))
+        for _ in range(1 if self.point.fence is None else 20):  # Clipping may spoil a long step.
+            step, whole = self.point.fenced(whole), whole / 4
+            decrease = -space.pair(self._gradient + self._hessian(step) / 2, step)
+            if decrease > 0:
+                break
+        return step, decrease
 
     def step(self, radius: float) -> tuple[Vector, float] | None:
         """A step no longer than about `radius` and the decrease it predicts; None if ψ is stationary."""
@@ -83,7 +99,7 @@ class Restorer:
         direction = subproblem.flattest()
         for share in (1.0, -1.0, 0.1, -0.1):
             with contextlib.suppress(NonFinite):
-                trial = self._model.values(values.x + share * length * direction)
+                trial = self._model.values(values.x + self.point.fenced(share * length * direction))
                 if trial.violation < (1 - 1e-6) * values.violation:
                     return trial
         return None

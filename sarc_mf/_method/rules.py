@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from .._model.model import Model, Values
 from .._model.options import Options
-from .composite import Composer, Step
+from .composite import Composer
 from .point import Point
 from .state import Controls
+from .step import Step
 
 
 @dataclass(frozen=True)

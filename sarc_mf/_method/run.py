@@ -33,6 +33,7 @@ class Run:
     """`ending` is None while the run can go on. It is `start`ed or `restore`d first."""
 
     state: State
+    limits_digest = ""  # Tells the bounds that a checkpoint was made under.
 
     def __init__(self, model: Model, options: Options, lineariser: Lineariser | None = None) -> None:
         self._model, self._options = model, options
@@ -50,8 +51,10 @@ class Run:
             controls.sigma, controls.penalty = warm.sigma, warm.penalty
             controls.largest_optimality = warm._trail.largest_optimality
             controls.largest_violation = warm._trail.largest_violation
+            if warm.min_curvature is not None and warm.min_curvature > 0:
+                controls.min_curvature = warm.min_curvature  # No new cause to suspect a saddle.
             point = self._predicted(point, warm._trail)
-        start = values if model.multiplier_space.dimension <= model.space.dimension else None
+        start = values if model.multiplier_space.dimension <= model.space.dimension and point.fence is None else None
         self.state = state = State(point, self._lineariser.summary(point), start, controls=controls)
         if fault := adjoint_fault(point.jacobian, model.multiplier_space):
             self.ending = Ending(Status.BAD_DERIVATIVES, fault)
@@ -75,7 +78,9 @@ class Run:
             # Along a sweep the violation may start at zero, so the residuals are weighed against their scales.
             scales = Controls(largest_optimality=trail.largest_optimality, largest_violation=trail.largest_violation)
             tol = self._options.tol
-            if error < math.hypot(point.optimality, values.violation) or scales.progress(ahead, tol) < scales.progress(point, tol):
+            if error < math.hypot(point.optimality, values.violation) or scales.progress(ahead, tol) < scales.progress(
+                point, tol
+            ):
                 return ahead
         return self._lineariser.revisited(point)
 
@@ -125,7 +130,7 @@ class Run:
             "best": {"f": best.f, "violation": best.violation, "optimality": best.optimality},
         }
         arrays = {"x": state.point.values.x, "multipliers": state.point.multipliers}
-        if best.x is not state.point.values.x or best.multipliers is not state.point.multipliers:
+        if best.x is not state.point.values.x or best.multipliers is not state.point.multipliers or state.point.fence:
             arrays |= {"best_x": best.x, "best_multipliers": best.multipliers}
         if best.bound_multipliers is not None:
             arrays["best_bound_multipliers"] = best.bound_multipliers

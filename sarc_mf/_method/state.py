@@ -18,6 +18,9 @@ class Controls:
     constraint_curvature: float = 0.0  # Along the latest accepted step.
     norm_ratio: float = 0.0  # The latest tangential step's length in the cubic term's norm, per length in M.
     error_at_last_fall: float = math.inf  # The relative KKT error when the penalty was last lowered.
+    free_falls: int = 0  # How often it was lowered without a new low.
+    jitter: float = 0.0  # The largest miss of the model of f over a minute step.
+    f_noise: float = 0.0  # Noise in f beyond its rounding, once a stall has shown it.
 
     # The watchdog's account.
     credit: bool = True

@@ -69,7 +69,7 @@ class Referee:
         fall = controls.first_f - values.f
         far = self._model.space.norm(values.x) > _ENDLESS * controls.first_length
         deep = fall > 1e5 * _ENDLESS * max(abs(controls.first_f), 1.0)
-        feasible = values.violation <= max(self._options.tol, 1e10 * state.point.noise)
+        feasible = values.tested_violation <= max(self._options.tol, 1e10 * state.point.noise)
         return fall > 0 and (far or deep) and feasible
 
     def _wants_probe(self, state: State) -> bool:

@@ -6,10 +6,10 @@ not repaid within a few iterations, the iteration returns to where it was incurr
 """
 
 from .acceptance import ETA_2
-from .composite import Step
 from .point import Point
 from .rules import Verdict
 from .state import State
+from .step import Step
 
 MOST_DEBTS = 5
 

@@ -167,6 +167,9 @@ class Evaluator(Model):
         with_c, without = self._given_hessian(x, -dwarf * weights), self._given_hessian(x, np.zeros_like(weights))
         return lambda vector: (with_c.apply(vector) - without.apply(vector)) / dwarf
 
+    def underlying(self, x: Vector) -> tuple[Model, Vector, Box | None]:
+        return self, x, self.box
+
     def forget(self) -> None:
         self._memos.jacobian, self._hessians = Memo(self.space.size), None
 

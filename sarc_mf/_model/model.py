@@ -7,6 +7,7 @@ from .._linalg.operators import Operator
 from .._linalg.space import Space
 from .._linalg.vectors import Map, Vector
 from .._linalg.work import Work
+from .box import Box
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,11 @@ class Values:
     c: Vector
     violation: float
     f_noise: float  # The rounding error in f.
+
+    @property
+    def tested_violation(self) -> float:
+        """What the stopping test compares with tol. A layer may weigh `violation` differently."""
+        return self.violation
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +63,10 @@ class Model(ABC):
     @abstractmethod
     def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, dwarf: float) -> Map:
         """The Hessian of weights·c. Multiplying the weights by `dwarf` makes f's part small beside it."""
+
+    @abstractmethod
+    def underlying(self, x: Vector) -> tuple["Model", Vector, Box | None]:
+        """The user's own problem, x in its variables, and its bounds."""
 
     @abstractmethod
     def forget(self) -> None:

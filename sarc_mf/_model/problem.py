@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from .._linalg.vectors import Vector
+from .box import Box
 from .metric import checked_metric
 
 _FUNCTIONS = (
@@ -19,7 +20,7 @@ _FUNCTIONS = (
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise ``objective(x)`` subject to ``constraints(x) = 0``.
+    """Minimise ``objective(x)`` subject to ``constraints(x) = 0``, or to limits on those and on x.
 
     Parameters
     ----------
@@ -32,6 +33,9 @@ class Problem:
     hessian : (x, lam) -> LinearOperator, sparse matrix or array, of shape (n, n), optional
         The Hessian of ``objective(x) - lam @ constraints(x)``. Without it, products come
         from differences of that function's gradient.
+    bounds, constraint_bounds : (lower, upper), optional
+        Limits on x and on ``constraints(x)``: scalars or arrays, with infinities or None for none.
+        Equal limits fix a variable or make an equality. No function is called outside `bounds`.
     metric, multiplier_metric : matrix, LinearOperator, 1-D diagonal or scalar, optional
         The Gram (mass) matrices of the spaces of x and of lam. They set the norms of the stopping
         test and of the steps, and make iteration counts independent of the mesh.
@@ -49,6 +53,7 @@ class Problem:
     hessian: Callable[[Vector, Vector], Any] | None = None
     _: KW_ONLY
     bounds: tuple[Any, Any] | None = None
+    constraint_bounds: tuple[Any, Any] | None = None
     metric: Any = None
     multiplier_metric: Any = None
     jacobian_preconditioner: Callable[[Vector], Any] | None = None
@@ -61,8 +66,11 @@ class Problem:
                 continue
             if not callable(function) or hasattr(function, "matvec"):
                 raise TypeError(f"{name} is of type {type(function).__name__}; expected a function")
-        for name in ("jacobian", "multiplier_metric", "jacobian_preconditioner"):
+        for name in ("jacobian", "constraint_bounds", "multiplier_metric", "jacobian_preconditioner"):
             if self.constraints is None and getattr(self, name) is not None:
                 raise TypeError(f"{name} is given without constraints; expected both or neither")
+        for name in ("bounds", "constraint_bounds"):
+            if getattr(self, name) is not None:
+                Box.checked(getattr(self, name), name)
         for name in ("metric", "multiplier_metric"):
             checked_metric(getattr(self, name), name)

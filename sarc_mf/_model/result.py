@@ -81,6 +81,7 @@ class Result:
     x: Vector
     fun: float
     multipliers: Vector
+    bound_multipliers: Vector
     status: Status
     message: str
     nit: int

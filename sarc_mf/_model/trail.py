@@ -42,4 +42,6 @@ class Trail:
         weights = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-11)[0]
         if not weights @ gram[:-1, -1] > 0.75 * gram[-1, -1]:
             return None
-        return weights @ np.array([leg.step for leg in self.legs]), weights @ np.array([leg.multiplier_step for leg in self.legs])
+        return weights @ np.array([leg.step for leg in self.legs]), weights @ np.array(
+            [leg.multiplier_step for leg in self.legs]
+        )

@@ -4,21 +4,34 @@ from collections.abc import Callable
 
 from ._burgers import burgers
 from ._case import Case
-from ._control import boundary_control, convection, semilinear2d, semilinear3d
-from ._inverse import inverse_diffusion
+from ._control import boundary_control, bounded_control, bounded_state, convection, semilinear2d, semilinear3d
+from ._inverse import inverse_diffusion, positive_diffusion
 
 __all__ = [
     "CASES",
     "Case",
     "boundary_control",
+    "bounded_control",
+    "bounded_state",
     "burgers",
     "convection",
     "inverse_diffusion",
+    "positive_diffusion",
     "semilinear2d",
     "semilinear3d",
 ]
 
 CASES: dict[str, Callable[..., Case]] = {
     build.__name__: build
-    for build in (semilinear2d, semilinear3d, boundary_control, convection, inverse_diffusion, burgers)
+    for build in (
+        semilinear2d,
+        semilinear3d,
+        boundary_control,
+        convection,
+        inverse_diffusion,
+        burgers,
+        bounded_control,
+        bounded_state,
+        positive_diffusion,
+    )
 }

@@ -1,5 +1,8 @@
 """Optimal control of semilinear elliptic equations."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse
 
@@ -132,3 +135,19 @@ def boundary_control(size: int = 64, *, beta: float = 1e-3) -> Case:
     target = 1 + np.outer(line, np.sin(2 * np.pi * line)).ravel()
     problem = _tracking(stiffness + scipy.sparse.diags_array(mass), source, mass, arcs, target, beta)
     return Case(problem, np.zeros(mass.size + ring.size), (size, size), (ring.size,))
+
+
+def _limited(case: Case, state: tuple[float, float], control: tuple[float, float]) -> Case:
+    sizes = [math.prod(case.state_shape), math.prod(case.control_shape)]
+    lower, upper = (np.repeat(side, sizes) for side in zip(state, control, strict=True))
+    return replace(case, problem=replace(case.problem, bounds=(lower, upper)))
+
+
+def bounded_control(size: int = 64, *, beta: float = 1e-4) -> Case:
+    """`semilinear2d` with −25 ≤ u ≤ 40."""
+    return _limited(semilinear2d(size, beta=beta), (-np.inf, np.inf), (-25.0, 40.0))
+
+
+def bounded_state(size: int = 64, *, beta: float = 1e-4) -> Case:
+    """`semilinear2d` with the state constraint y ≤ 0.6."""
+    return _limited(semilinear2d(size, beta=beta), (-np.inf, 0.6), (-np.inf, np.inf))

@@ -28,12 +28,15 @@ _ALWAYS_FITS = 20_000
 class Hints:
     """What a projector may want to know of its point. The functions are called only if it does."""
 
+    space: Space  # Whose norm the projections take.
     preconditioner: Callable[[], Operator | None] = lambda: None  # For the iterative projector.
     hessian: Callable[[], Operator | None] = lambda: None  # For the matching preconditioner.
     harmless: float = 0.0  # See `rank_threshold`.
+    bounded: np.ndarray | None = None  # The variables whose weight in the Hessian a barrier may raise without limit.
 
 
-def general_projector(jacobian: Operator, space: Space, rows: Space, work: Work, hints: Hints) -> Projector:
+def general_projector(jacobian: Operator, rows: Space, work: Work, hints: Hints) -> Projector:
+    space = hints.space
     grams = [each.gram for each in (space, rows) if isinstance(each, GramSpace)]
     matrix = _assembled(jacobian)
     if matrix is not None and all(gram.matrix is not None for gram in grams):

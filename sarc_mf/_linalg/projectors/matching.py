@@ -103,7 +103,7 @@ class MatchingProjector(Projector):
     def __init__(self, jacobian: BlockOperator, match: Match, shifted: BlockSolver, control: BlockSolver) -> None:
         super().__init__(jacobian, Space(jacobian.shape[0]))
         assert isinstance(jacobian.state, MatrixOperator)
-        self.match, self._blocks, self._split = match, jacobian, jacobian.split
+        self.match, self.blocks, self._split = match, jacobian, jacobian.split
         self._shifted_block, self._shifted, self._control = match.shifted(jacobian.state), shifted, control
         self._diagonal = is_diagonal(scipy.sparse.csr_array(jacobian.control.matrix))
         self._consistent = not self._diagonal and jacobian.control.is_symmetric(self.coordinates)
@@ -117,12 +117,12 @@ class MatchingProjector(Projector):
         """B⁻¹ rhs."""
         if self._diagonal:
             return rhs / self.match.layout.mass
-        self._control.use(self._blocks.control)
+        self._control.use(self.blocks.control)
         return self._control.solve(rhs, rtol, transpose)
 
     def _completed(self, state: Vector, c: Vector | None, rtol: float) -> Vector:
         """The step with this state for which J p = −c."""
-        image = self._blocks.state.apply(state)
+        image = self.blocks.state.apply(state)
         if c is not None:
             image += c
         control = self._divide(image, rtol)
@@ -140,7 +140,7 @@ class MatchingProjector(Projector):
         return self._completed(coordinates, None, rtol)
 
     def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
-        reduced = self._blocks.state.adjoint(self._divide(dual[self._split.control], rtol, True))
+        reduced = self.blocks.state.adjoint(self._divide(dual[self._split.control], rtol, True))
         np.subtract(dual[self._split.state], reduced, out=reduced)
         if minus is not None:
             reduced -= minus
@@ -151,7 +151,7 @@ class MatchingProjector(Projector):
         middle = solver.cycles(dual, transpose=True)
         if self._consistent:  # Q⁻¹ = B h_u⁻¹ Bᵀ is a multiple of B if h_u is, and lumping would blur that.
             scale = np.sqrt(match.inverse_weight / abs(match.layout.mass))
-            middle = np.sign(match.layout.mass) * scale * self._blocks.control.apply(scale * middle)
+            middle = np.sign(match.layout.mass) * scale * self.blocks.control.apply(scale * middle)
         else:
             middle *= match.inverse_weight
         return solver.cycles(middle)
@@ -177,7 +177,7 @@ class PartialMatchingProjector(StateControlProjector):
 
     def riesz(self, dual: Vector) -> Vector:
         self._shifted.use(self._shifted_block)
-        state, layout = self._blocks.state, self.match.layout
+        state, layout = self.blocks.state, self.match.layout
         source = np.zeros(state.shape[0])
         source[layout.rows] = dual / layout.mass
         middle = self._shifted.cycles(state.adjoint(source), transpose=True)

@@ -17,10 +17,10 @@ class StateControlProjector(Projector):
 
     def __init__(self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver) -> None:
         super().__init__(jacobian, control_space)
-        self._blocks, self._split, self._solver = jacobian, jacobian.split, solver
+        self.blocks, self._split, self._solver = jacobian, jacobian.split, solver
 
     def _solve(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
-        self._solver.use(self._blocks.state, self._blocks.preconditioner)
+        self._solver.use(self.blocks.state, self.blocks.preconditioner)
         return self._solver.solve(rhs, rtol, transpose)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
@@ -30,10 +30,10 @@ class StateControlProjector(Projector):
         return self._solve(dual[self._split.state], rtol, transpose=True)
 
     def lift(self, coordinates: Vector, rtol: float) -> Vector:
-        return self._split.join(self._solve(-self._blocks.control.apply(coordinates), rtol), coordinates)
+        return self._split.join(self._solve(-self.blocks.control.apply(coordinates), rtol), coordinates)
 
     def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
-        reduced = dual[self._split.control] - self._blocks.control.adjoint(self.multipliers(dual, rtol))
+        reduced = dual[self._split.control] - self.blocks.control.adjoint(self.multipliers(dual, rtol))
         if minus is not None:
             reduced -= minus
         return reduced

@@ -1,0 +1,1 @@
+"""Bounds and inequalities: a barrier layer around the equality solver."""

@@ -1,0 +1,92 @@
+"""Inequalities as equalities: c(x) − s = 0, with the limits on the slacks s."""
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg.gram_space import GramSpace
+from .._linalg.operators import BlockOperator, MatrixOperator, Operator, Split, plus_diagonal
+from .._linalg.space import Space, diagonal_space
+from .._linalg.vectors import Vector
+from .._model.box import Box
+
+
+class Slacks:
+    """The variables z = (x, s). A fixed variable keeps its place, with its derivatives masked."""
+
+    def __init__(self, box: Box, limits: Box, space: Space, rows: Space) -> None:
+        self.size = box.lower.size
+        self.rows = np.flatnonzero(limits.lower < limits.upper)
+        self.box = Box(
+            *(np.concatenate([a, b[self.rows]]) for a, b in ((box.lower, limits.lower), (box.upper, limits.upper)))
+        )
+        self._targets = np.where(limits.lower == limits.upper, limits.lower, 0.0)
+        self.free = self.box.lower < self.box.upper
+        self._masked, self._any = not space.everywhere(self.free), not rows.everywhere(limits.lower == limits.upper)
+        self._pick = scipy.sparse.csr_array(
+            (-np.ones(self.rows.size), (self.rows, np.arange(self.rows.size))), shape=(rows.size, self.rows.size)
+        )
+
+    def join(self, x: Vector, s: Vector | float = 0.0) -> Vector:
+        return np.concatenate([x, np.broadcast_to(s, self.rows.size)]) if self.rows.size else x
+
+    def x(self, z: Vector) -> Vector:
+        return z[: self.size] if self.rows.size else z
+
+    def mask(self, z: Vector) -> Vector:
+        return z * self.free if self._masked else z
+
+    def residual(self, c: Vector, s: Vector) -> Vector:
+        residual = c - self._targets
+        residual[self.rows] -= s
+        return residual
+
+    def space(self, space: Space, weights: Vector) -> Space:
+        """x's space, extended by these weights for the slacks."""
+        if not self._any:
+            return space
+        if not isinstance(space, GramSpace):
+            return diagonal_space(self.join(space.diagonal(), weights), space.team)
+        gram = self.hessian(space.gram, self.join(np.zeros(self.size), weights), masked=False)
+        return GramSpace(gram, space.team, self.join(space.diagonal(), weights))
+
+    def _columns(self, block: Operator, free: np.ndarray, slacks: bool) -> Operator:
+        """A block of columns with the fixed ones zeroed, and the slacks' columns after them if asked for."""
+        slacks, (m, k) = slacks and self._any, block.shape
+        if not (self._masked or slacks):
+            return block
+        pick = self._pick if slacks else self._pick[:, :0]
+        if isinstance(block, MatrixOperator) and scipy.sparse.issparse(block.matrix):
+            matrix = block.matrix @ scipy.sparse.diags_array(free.astype(float)) if self._masked else block.matrix
+            return MatrixOperator(scipy.sparse.hstack([matrix, pick], format="csr").sorted_indices(), block.tally)
+        if isinstance(block, MatrixOperator):
+            return MatrixOperator(np.hstack([block.matrix * free, pick.toarray()]), block.tally)
+        return Operator(
+            (m, k + pick.shape[1]),
+            lambda v: block.apply(free * v[:k]) + pick @ v[k:],
+            lambda w: np.concatenate([free * block.adjoint(w), pick.T @ w]),
+        )
+
+    def jacobian(self, jacobian: Operator) -> Operator:
+        """Slacks join the control."""
+        free = self.free[: self.size]
+        if not isinstance(jacobian, BlockOperator):
+            return self._columns(jacobian, free, slacks=True)
+        m = jacobian.shape[0]
+        state, control = self._columns(jacobian.state, free[:m], False), self._columns(jacobian.control, free[m:], True)
+        return BlockOperator(state, control, Split(slice(0, m), slice(m, None)), jacobian.preconditioner)
+
+    def hessian(self, hessian: Operator, diagonal: Vector, masked: bool = True) -> Operator:
+        """A symmetric operator on x, padded for the slacks, plus a diagonal."""
+        n, masked = self.size, masked and self._masked
+        free = self.free[:n] if masked else 1.0
+        if isinstance(hessian, MatrixOperator) and not masked and scipy.sparse.issparse(hessian.matrix):
+            starts = np.pad(hessian.matrix.indptr, (0, self.rows.size), mode="edge")
+            padded = scipy.sparse.csr_array(
+                (hessian.matrix.data, hessian.matrix.indices, starts), shape=(diagonal.size,) * 2
+            )
+            return MatrixOperator(plus_diagonal(padded, diagonal), hessian.tally)
+
+        def product(v: Vector) -> Vector:
+            return self.join(free * hessian.apply(free * v[:n])) + diagonal * v
+
+        return Operator((diagonal.size, diagonal.size), product, product)
