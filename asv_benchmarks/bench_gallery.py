@@ -13,6 +13,9 @@ SMALL = [
     "convection 64",
     "inverse_diffusion 32",
     "burgers 56",
+    "bounded_control 64",
+    "bounded_state 64",
+    "positive_diffusion 32",
 ]
 LARGE = [
     "semilinear2d 256",
@@ -29,6 +32,9 @@ LARGE = [
     "inverse_diffusion 224",
     "burgers 112",
     "burgers 224",
+    "bounded_control 256",
+    "bounded_state 128",
+    "positive_diffusion 128",
 ]
 
 

@@ -21,6 +21,9 @@ CASES = {
     "convection 224": ("Ipopt",),
     "inverse_diffusion 224": ("Ipopt",),
     "burgers 224": ("Ipopt",),
+    "bounded_control 256": ("Ipopt",),
+    "bounded_state 128": ("Ipopt",),
+    "positive_diffusion 128": ("Ipopt",),
 }
 SCALING = ["semilinear2d 316", "semilinear2d 1000", "semilinear3d 46", "semilinear3d 100", "semilinear3d 171"]
 LIMIT = 400  # Seconds for one run.

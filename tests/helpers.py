@@ -57,9 +57,10 @@ def true_residuals(problem, result):
             return np.sqrt(dual @ (dual / (1.0 if metric is None else metric)))
         return np.sqrt(dual @ scipy.sparse.linalg.spsolve(scipy.sparse.csc_array(metric), dual))
 
-    x = result.x
-    gradient = problem.gradient(x) - problem.jacobian(x).T @ result.multipliers
-    return norm(problem.constraints(x), problem.multiplier_metric), norm(gradient, problem.metric)
+    x, c = result.x, problem.constraints(result.x)
+    gradient = problem.gradient(x) - problem.jacobian(x).T @ result.multipliers - result.bound_multipliers
+    c = c - np.clip(c, *(problem.constraint_bounds or (0, 0)))
+    return norm(c, problem.multiplier_metric), norm(gradient, problem.metric)
 
 
 def solved(problem, x0, tol=1e-8, **options):

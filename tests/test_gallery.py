@@ -67,7 +67,13 @@ def test_optimum_agrees_with_slsqp(name):
     constraint = {"type": "eq", "fun": p.constraints, "jac": lambda x: entries(p.jacobian(x))}
     options = {"ftol": 1e-15, "maxiter": 3000}
     peer = scipy.optimize.minimize(
-        p.objective, case.x0, jac=p.gradient, constraints=constraint, method="SLSQP", options=options
+        p.objective,
+        case.x0,
+        jac=p.gradient,
+        constraints=constraint,
+        bounds=p.bounds and scipy.optimize.Bounds(*p.bounds),
+        method="SLSQP",
+        options=options,
     )
     assert solved(p, case.x0).fun == pytest.approx(peer.fun, rel=1e-6)
 

@@ -308,7 +308,8 @@ import os, pickle, random, warnings
 import numpy as np
 import sarc_mf.gallery
 def settings():
-    return pickle.dumps((np.random.get_state(), random.getstate(), np.geterr(), dict(os.environ))), list(warnings.filters)
+    state = np.random.get_state(), random.getstate(), np.geterr(), dict(os.environ)
+    return pickle.dumps(state), list(warnings.filters)
 before, case = settings(), sarc_mf.gallery.convection(70)
 first, second = (sarc_mf.solve(case.problem, case.x0) for _ in range(2))
 assert first.counts.v_cycles > 0 and np.array_equal(first.x, second.x)

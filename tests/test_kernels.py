@@ -98,7 +98,7 @@ def dense_cycle(levels):
 @pytest.mark.parametrize("aggregation", [False, True])
 @pytest.mark.parametrize(("wind", "scale"), [(0.0, 1.0), (0.4, -(2.0**100))])
 def test_v_cycle_and_its_transpose(wind, scale, aggregation):
-    """Covers split_rows, permute_rows, gather, both sweeps and both transfers. The tolerance is that of single precision."""
+    """Covers split_rows, permute_rows, gather, the sweeps and the transfers, to single precision."""
     matrix = pyamg.gallery.poisson((25, 25)) + wind * scipy.sparse.diags_array(
         [1.0, -1.0], offsets=[0, -1], shape=(625, 625)
     )

@@ -59,7 +59,11 @@ def kkt_error(problem: Problem, x: np.ndarray, multipliers: np.ndarray, tol: flo
     violation = _dual_norm(problem.constraints(x), problem.multiplier_metric)
     if violation > tol:
         return violation
-    return max(violation, _dual_norm(problem.gradient(x) - problem.jacobian(x).T @ multipliers, problem.metric))
+    gradient = problem.gradient(x) - problem.jacobian(x).T @ multipliers
+    if problem.bounds is not None:  # The projected gradient.
+        cells = problem.metric if problem.metric.ndim == 1 else problem.metric @ np.ones(x.size)
+        gradient = np.clip(gradient, cells * (x - problem.bounds[1]), cells * (x - problem.bounds[0]))
+    return max(violation, _dual_norm(gradient, problem.metric))
 
 
 class Scaled:
@@ -85,6 +89,7 @@ class Scaled:
             lambda z: r * p.constraints(s * z),
             lambda z: scaled(r, _merged(p.jacobian(s * z))),
             lambda z, lam: scaled(s, p.hessian(s * z, r * lam)),
+            p.bounds and (p.bounds[0] / s, p.bounds[1] / s),
         )
 
     def original(self, z: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -61,6 +61,14 @@ def _ipopt(case: Case, ordering: int) -> Answer:
         "constr_mult_init_max": 0.0,  # Saves the factorisation for the first multipliers.
         "mumps_pivot_order": ordering,
     }
+    if case.problem.bounds is not None:  # The variables are scaled by h, and so must the barrier be.
+        options |= {
+            "tol": 1e-24,
+            "mu_strategy": "adaptive",
+            "mu_min": 1e-26,
+            "bound_relax_factor": 0.0,
+            "max_iter": 200,
+        }
     solver = Ipopt(referee.scaled.reference, options, referee)
     start = time.perf_counter()
     answer = solver.solve()

@@ -46,11 +46,9 @@ def choose_run(evaluator: Evaluator, options: Options, x: Vector, margin: float)
     box = evaluator.box or Box.checked((None, None), "bounds", 1)
     x = x if evaluator.box is None else interior(box, x, margin)
     rows = evaluator.constraints(x).size
-    limits = (
-        Box.checked((0, 0), "", 1)
-        if problem.constraint_bounds is None
-        else Box.checked(problem.constraint_bounds, "constraint_bounds", rows)
-    )
+    limits = Box.checked((0, 0), "constraint_bounds", 1)
+    if problem.constraint_bounds is not None:
+        limits = space.team.together(lambda: Box.checked(problem.constraint_bounds, "constraint_bounds", rows))
     if space.everywhere(np.isinf([box.lower, box.upper])) and space.everywhere(
         np.equal([limits.lower, limits.upper], 0)
     ):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg.operators import BlockOperator
+from .._linalg.ranks import team_of
 from .._linalg.vectors import Vector
 from .._linalg.work import NonFinite, Work
 from .._model.convert import as_vector
@@ -26,11 +27,12 @@ def check_derivatives(problem: Problem, x: Any, multipliers: Any = None) -> Repo
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is of type {type(problem).__name__}; expected a sarc_mf.Problem")
-    x, checks = as_vector(x, "x"), list[Check]()
+    team, checks = team_of(problem.comm), list[Check]()
+    point = team.together(lambda: as_vector(x, "x"))
     try:
-        evaluator = Evaluator(problem, x.size, Work())
+        evaluator = Evaluator(problem, point.size, Work(team=team))
         with np.errstate(all="ignore"):
-            checks.extend(_checks(evaluator, _nearby(evaluator, x), multipliers))
+            checks.extend(_checks(evaluator, _nearby(evaluator, point), multipliers))
     except BadMetric as error:
         checks.append(Check(str(error).split()[0], "symmetry and positivity", False, str(error)))
     except NonFinite as error:
@@ -57,7 +59,9 @@ def _nearby(evaluator: Evaluator, x: Vector) -> Vector:
 
 def _checks(evaluator: Evaluator, x: Vector, given: Any) -> Iterator[Check]:
     problem, space, rows = evaluator.problem, evaluator.space, evaluator.multiplier_space
-    multipliers = 1 + 0.3 * rows.random(7) if given is None else as_vector(given, "multipliers", rows.size)
+    multipliers = space.team.together(
+        lambda: 1 + 0.3 * rows.random(7) if given is None else as_vector(given, "multipliers", rows.size)
+    )
     for name, each in (("metric", space), ("multiplier_metric", rows)):
         if getattr(problem, name) is not None:
             yield check_metric(name, each)

@@ -81,7 +81,9 @@ def check_jacobian(x: Vector, evaluator: Evaluator, jacobian: Operator, lines: d
     def slip(factor: float | None) -> str | None:
         wrong = [name for name, (slope, claimed) in trials.items() if not slope.admits(claimed)]
         square = jacobian.state if isinstance(jacobian, BlockOperator) else jacobian
-        if square.shape[0] == square.shape[1] and not any("control" in name for name in wrong):
+        if evaluator.space.team.all(square.shape[0] == square.shape[1]) and not any(
+            "control" in name for name in wrong
+        ):
             rows = square.shape[0]
             if all(trials[name][0].admits(square.adjoint(lines[name][:rows].copy())) for name in wrong):
                 return "it is transposed"

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.team import Team
 from .._linalg.work import Counts
 from .._method.run import Saved
 from .._model.result import Iteration
@@ -87,20 +88,51 @@ def read(path: Path) -> Checkpoint:
 
 
 class CheckpointFile:
-    """The place where one solve keeps its checkpoint."""
+    """The place where one solve keeps its checkpoint.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    Under MPI each rank writes a part of its own, named for its generation, and the file itself says
+    which generation is whole. It changes only when every part is on the disk.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], team: Team) -> None:
         self.path = Path(path).absolute()  # A simulation may change the working folder.
+        self._team, self._generation = team, 0
 
-    def load(self, resume: bool) -> Checkpoint | None:
-        """What there is to resume from. An existing file is never replaced without `resume`."""
+    def _part(self, generation: int) -> Path:
+        return self.path.with_name(f"{self.path.name}.{generation}-{self._team.rank}")
+
+    def _find(self, resume: bool) -> Checkpoint | None:
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"checkpoint {str(self.path)!r} is not in an existing folder")
-        if not self.path.exists():
+        if self._team.rank or not self.path.exists():
             return None
         if not resume:
             raise FileExistsError(f"checkpoint {str(self.path)!r} exists; pass resume=True, or name another file")
-        return read(self.path)
+        checkpoint = read(self.path)
+        found, ranks = checkpoint.problem.get("ranks"), self._team.ranks if self._team.distributed else None
+        if found != ranks:
+            described = [f"{count} MPI ranks" if count else "a solve without MPI" for count in (found, ranks)]
+            raise refusal(self.path, f"was written by {described[0]}, and cannot be resumed by {described[1]}")
+        return checkpoint
+
+    def load(self, resume: bool) -> Checkpoint | None:
+        """What there is to resume from. An existing file is never replaced without `resume`."""
+        team = self._team
+        checkpoint = team.first(team.together(lambda: self._find(resume)))
+        if checkpoint is None or not team.distributed:
+            return checkpoint
+        self._generation = checkpoint.problem["generation"]
+        return team.together(lambda: read(self._part(self._generation)))
 
     def store(self, checkpoint: Checkpoint) -> None:
-        write(self.path, checkpoint)
+        team = self._team
+        if not team.distributed:
+            write(self.path, checkpoint)
+            return
+        index = Checkpoint({"ranks": team.ranks, "generation": self._generation + 1}, Saved({}, {}), [], Counts())
+        team.together(lambda: write(self._part(self._generation + 1), checkpoint))
+        team.together(lambda: None if team.rank else write(self.path, index))
+        self._generation += 1
+        for older in (1, 2):  # A job that died may have left the second.
+            with contextlib.suppress(OSError):
+                self._part(self._generation - older).unlink()

@@ -1,7 +1,9 @@
 """The iteration table, for standard output and for the log."""
 
 import logging
+import warnings
 
+from .._linalg.team import Team
 from .._model.result import Iteration
 
 LOGGER = logging.getLogger("sarc_mf")
@@ -22,14 +24,20 @@ def table_row(row: Iteration) -> str:
 
 
 class Reporter:
-    def __init__(self, verbose: bool) -> None:
-        self._verbose = verbose
+    def __init__(self, verbose: bool, team: Team) -> None:
+        self._verbose, self.speaks = verbose, team.rank == 0
         self._headed = False
 
     def say(self, line: str) -> None:
-        LOGGER.info("%s", line)
-        if self._verbose:
-            print(line, flush=True)
+        if self.speaks:
+            LOGGER.info("%s", line)
+            if self._verbose:
+                print(line, flush=True)
+
+    def warn(self, message: str) -> None:
+        if self.speaks:
+            LOGGER.warning("%s", message)
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
     def row(self, row: Iteration) -> None:
         if not self._headed:

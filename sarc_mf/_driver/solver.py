@@ -2,13 +2,13 @@
 
 import math
 import time
-import warnings
 from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from .._bounds.run import MARGIN, WARM_MARGIN, choose_run
+from .._linalg.ranks import team_of
 from .._linalg.vectors import Vector
 from .._linalg.work import NonFinite, Work
 from .._method.state import Outcome
@@ -19,7 +19,7 @@ from .._model.options import Keywords, Options
 from .._model.problem import Problem
 from .._model.result import MESSAGES, Iteration, Result, Status
 from .checkpoint import Checkpoint, CheckpointFile, refusal
-from .report import LOGGER, Reporter
+from .report import Reporter
 
 
 class Solver:
@@ -36,16 +36,18 @@ class Solver:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem is of type {type(problem).__name__}; expected a sarc_mf.Problem")
         self._options = options = Options.for_problem(problem, keywords)
-        warm = x0 if isinstance(x0, Result) else None
-        x = as_vector(x0 if warm is None else warm.x, "x0")
-        if not x.size or not np.isfinite(x).all():
-            raise ValueError(f"x0 is {'not finite' if x.size else 'empty'}; expected finite numbers")
         self._started = time.perf_counter()
-        self._work = Work(deadline=math.inf if options.time_limit is None else self._started + options.time_limit)
+        deadline = math.inf if options.time_limit is None else self._started + options.time_limit
+        self._team = team = team_of(problem.comm, deadline)
+        warm = x0 if isinstance(x0, Result) else None
+        x = team.together(lambda: as_vector(x0 if warm is None else warm.x, "x0"))
+        if (empty := team.all(not x.size)) or not team.all(np.isfinite(x).all()):
+            raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
+        self._work = Work(deadline=deadline, team=team)
         self._evaluator = Evaluator(problem, x.size, self._work)
-        self._reporter = Reporter(options.verbose)
+        self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []
-        self._file = None if options.checkpoint is None else CheckpointFile(options.checkpoint)
+        self._file = None if options.checkpoint is None else CheckpointFile(options.checkpoint, team)
         checkpoint = self._file and self._file.load(options.resume)
         with np.errstate(all="ignore"):
             if checkpoint:
@@ -63,7 +65,7 @@ class Solver:
         try:
             self._run, x = choose_run(self._evaluator, self._options, x, MARGIN if warm is None else WARM_MARGIN)
             rows = self._evaluator.multiplier_space.size
-            if warm is not None and warm.multipliers.size != rows:
+            if warm is not None and not self._team.all(warm.multipliers.size == rows):
                 raise ValueError(f"x0 is a result with {warm.multipliers.size} multipliers; expected {rows}")
             self._run.start(x, warm)
         except NonFinite as error:
@@ -78,13 +80,17 @@ class Solver:
         path, counts = self._file.path, self._work.counts
         vars(counts).update(vars(checkpoint.counts))
         self._history, self._tallied = checkpoint.history, (counts.lanczos_steps, counts.krylov_iterations)
-        if checkpoint.problem["variables"] != size:
-            raise refusal(path, f"is for {checkpoint.problem['variables']} variables, but x0 has {size}")
+        self._team.reductions += counts.reductions
+
+        def require(fingerprint: dict[str, Any]) -> None:
+            for name, value in fingerprint.items():
+                if checkpoint.problem[name] != value:
+                    raise refusal(path, f"has {name} = {checkpoint.problem[name]!r}, but this problem has {value!r}")
+
+        self._team.together(lambda: require({"variables": size}))
         try:
             self._run, _ = choose_run(self._evaluator, self._options, checkpoint.state.arrays["x"][:size], 0.0)
-            for name, value in self._fingerprint().items():
-                if checkpoint.problem[name] != value:
-                    raise refusal(path, f"has {name} = {checkpoint.problem[name]}, but this problem has {value}")
+            self._team.together(lambda: require(self._fingerprint()))
             same = self._run.restore(checkpoint.state)
         except NonFinite:
             same = False
@@ -129,17 +135,23 @@ class Solver:
             self._reporter.say(f"Ended: {self._run.ending.status.value}")
 
     def _callback_stops(self) -> bool:
-        if self._options.callback is None:
+        callback = self._options.callback
+        if callback is None:
             return False
-        try:
-            answer = self._evaluator.call(self._options.callback, self.result())
-        except StopIteration:
-            return True
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+        def ask() -> bool:
+            try:
+                answer = self._evaluator.call(callback, result)
+            except StopIteration:
+                return True
+            return isinstance(answer, bool | np.bool_) and bool(answer)
+
+        result = self.result()
+        return not self._team.all(not self._team.together(ask))
 
     def _record(self, outcome: Outcome) -> None:
         state, point, counts, before = self._run.state, self._run.summary(), self._work.counts, self._tallied
-        self._tallied = (counts.lanczos_steps, counts.krylov_iterations)
+        self._tallied, counts.reductions = (counts.lanczos_steps, counts.krylov_iterations), self._team.reductions
         row = Iteration(
             nit=len(self._history),
             fun=point.f,
@@ -167,9 +179,9 @@ class Solver:
             try:
                 self._store(self._file)
             except OSError as error:
-                message = f"checkpoint {str(self._file.path)!r} was not updated, and keeps an earlier state: {error}"
-                LOGGER.warning("%s", message)
-                warnings.warn(message, RuntimeWarning, stacklevel=3)
+                self._reporter.warn(
+                    f"checkpoint {str(self._file.path)!r} keeps an earlier state, as writing failed: {error}"
+                )
 
     def result(self) -> Result:
         """The current iterate; after a failure, the best one."""

@@ -197,7 +197,7 @@ class BlockSolver:
         assert self._block is not None
         inverse, flip = self.inverse, transpose and not self._symmetric
         if self._given is not None:
-            limit = max(_MOST, min(10 * self._space.size, 20_000))
+            limit = max(_MOST, min(10 * self._space.dimension, 20_000))
         else:
             limit = int(np.clip(self._forecast.factorise / self._iteration_cost(), _FEWEST, _MOST))
         method = conjugate_gradients if self._symmetric and not self.indefinite else gmres

@@ -33,14 +33,15 @@ def conjugate_gradients(
     while size > rtol * start and iterations < limit:
         work.krylov_iteration()
         fresh = precondition(residual)
+        overlap, slope = space.pairs((image, fresh), (residual, fresh))
         if iterations:
-            axpby(-space.pair(image, fresh) / curvature, direction, 1.0, fresh)
+            axpby(-overlap / curvature, direction, 1.0, fresh)
         direction, image = fresh, apply(fresh)
         before, curvature = curvature, space.pair(image, direction)
         iterations += 1
         if not 0 < abs(curvature) < math.inf or before * curvature < 0:
             return KrylovSolution(x, iterations, size / start, indefinite=True)
-        size = space.krylov_update(space.pair(residual, direction) / curvature, direction, image, x, residual)
+        size = space.krylov_update(slope / curvature, direction, image, x, residual)
     return KrylovSolution(x, iterations, size / start if start else 0.0)
 
 
@@ -86,10 +87,14 @@ def _gmres_cycle(
         work.krylov_iteration()
         directions.append(precondition(basis[k]))
         image = apply(directions[k])
-        for j, vector in enumerate(basis):
-            hessenberg[j, k] = space.pair(image, vector)
-            axpby(-hessenberg[j, k], vector, 1.0, image)
-        hessenberg[k + 1, k] = length = space.plain_norm(image)
+        for _ in range(2):  # Classical Gram-Schmidt, for one reduction; again if it cancelled much.
+            overlaps = space.pairs(*((image, vector) for vector in basis))
+            for overlap, vector in zip(overlaps, basis, strict=True):
+                axpby(-overlap, vector, 1.0, image)
+            hessenberg[: k + 1, k] += overlaps
+            hessenberg[k + 1, k] = length = space.plain_norm(image)
+            if length > 1e-2 * np.linalg.norm(overlaps) or length <= target / size:
+                break
         if not math.isfinite(length):
             return k + 1, math.inf
         small, small_rhs = hessenberg[: k + 2, : k + 1], rhs[: k + 2]

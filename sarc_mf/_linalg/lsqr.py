@@ -54,10 +54,10 @@ class _Sequence:
 
     def __init__(self, side: Side, rank: int) -> None:
         self._side = side
-        size = side.space.size
+        size = side.space.dimension
         self.kept = size <= _SHORT_SIDE if size == rank else size * rank <= _LONG_SIDE_ENTRIES
         self._duals, self._primals = Basis(side.space, rank + 1), Basis(side.space, rank + 1)
-        self.dual = self.primal = np.zeros(size)
+        self.dual = self.primal = np.zeros(side.space.size)
 
     def advance(self, image: Vector, coupling: float) -> float:
         """Make the next vector from `image`, which is consumed, and return its coefficient."""
@@ -92,7 +92,7 @@ def lsqr(
     It stops when the residual is `rtol` of `rhs`, or when the part of it that x could still remove
     is estimated at `rtol` of the whole. `inverse_norm` from an earlier run sharpens that estimate.
     """
-    rank = min(domain.space.size, image.space.size)
+    rank = min(domain.space.dimension, image.space.dimension)
     left, right = _Sequence(image, rank), _Sequence(domain, rank)
     x = np.zeros(domain.space.size)
     start = left.advance(rhs.copy(), 0.0)

@@ -31,6 +31,11 @@ class Space:
     def dimension(self) -> int:
         return int(self.team.sum(self.size))
 
+    @functools.cached_property
+    def largest_size(self) -> int:
+        """The most entries that any one process holds."""
+        return -int(self.team.least(-self.size))
+
     def lower(self, primal: Vector) -> Vector:
         return primal
 
@@ -169,6 +174,6 @@ class DiagonalSpace(Space):
 
 
 def diagonal_space(weights: Vector, team: Team = ALONE) -> Space:
-    if team.ranks == 1 and weights.size and weights.min() == weights.max():
+    if not team.distributed and weights.size and weights.min() == weights.max():
         return UniformSpace(weights.size, float(weights[0]))
     return DiagonalSpace(weights.copy(), team)

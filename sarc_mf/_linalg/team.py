@@ -1,24 +1,27 @@
 """The processes that share a vector. Every sum across them goes through one of these."""
 
+import time
 from collections.abc import Callable
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar
 
 from .vectors import Vector
 
+T = TypeVar("T")
+
 
 class Team:
-    """One process alone. `_parallel.ranks` has the team of MPI ranks."""
+    """One process alone. `Ranks` is the team of an MPI communicator."""
 
     rank, ranks = 0, 1
+    distributed = False
+    reductions = 0
 
     def sums(self, parts: Vector) -> Vector:
-        """Entry by entry, in one reduction. Every member gets the same bits."""
+        """Entry by entry, in one reduction."""
         return parts
 
     def sum(self, part: float) -> float:
-        return part if self.ranks == 1 else float(self.sums(np.array([part], dtype=np.float64))[0])
+        return part
 
     def all(self, flag: Any) -> bool:
         return not self.sum(float(not flag))
@@ -26,9 +29,20 @@ class Team:
     def least(self, value: float) -> float:
         return value
 
-    def together(self, action: Callable[[], Any]) -> Any:
+    def first(self, value: T) -> T:
+        """Rank 0's value."""
+        return value
+
+    def together(self, action: Callable[[], T]) -> T:
         """Do something that may raise on one member only, so that it raises on all."""
         return action()
+
+    def eventually(self, action: Callable[[], Vector], size: int) -> Vector:
+        """As `together`, but an error may wait for the next reduction, and zeros stand in until then."""
+        return action()
+
+    def is_past(self, deadline: float) -> bool:
+        return time.perf_counter() > deadline
 
 
 ALONE = Team()

@@ -1,8 +1,9 @@
 """The tally of work done, and the signals that cut an inner loop short."""
 
 import math
-import time
 from dataclasses import dataclass, field
+
+from .team import ALONE, Team
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Counts:
     v_cycles: int = 0
     multigrid_setups: int = 0
     factorisations: int = 0
+    reductions: int = 0
 
 
 class SolveFailure(Exception):
@@ -42,9 +44,10 @@ class Work:
 
     counts: Counts = field(default_factory=Counts)
     deadline: float = math.inf
+    team: Team = ALONE
 
     def is_late(self) -> bool:
-        return time.perf_counter() > self.deadline
+        return self.team.is_past(self.deadline)
 
     def check_time(self) -> None:
         if self.is_late():

@@ -161,6 +161,7 @@ class Lineariser:
             hessian = self._second_derivative(point, multipliers)
             if hessian.matrix is None and model.has_hessian:
                 hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
+                model.space.team.together(lambda: None)
             inverse = self._preconditioner(point, multipliers)
             if inverse is not None:
                 point.projector.precondition(inverse)

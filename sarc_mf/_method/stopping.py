@@ -78,7 +78,7 @@ class Referee:
             return bool(choice)
         if point.projector.full_rank and not point.projector.dimension:
             return False
-        if point.projector.exact or point.values.x.size <= _CHEAP_PROBE:
+        if point.projector.exact or self._model.space.dimension <= _CHEAP_PROBE:
             return True
         # Cause for suspicion: no curvature was ever seen, some was negative, or the Hessian shows some.
         if not 0 < state.controls.min_curvature < float("inf"):

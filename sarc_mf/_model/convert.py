@@ -7,10 +7,20 @@ import numpy as np
 import scipy.sparse
 
 from .._linalg.operators import MatrixOperator, Operator
+from .._linalg.team import ALONE, Team
 from .._linalg.vectors import SparseMatrix, Vector
 from .._linalg.work import NonFinite
 
-Caller = Callable[..., Any]  # (function, *arguments) -> what the function returns
+
+class Caller:
+    """Calls user code under the floating-point error settings that the user chose."""
+
+    def __init__(self, team: Team = ALONE) -> None:
+        self.team, self._settings = team, np.geterr()
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with np.errstate(**self._settings):
+            return function(*arguments)
 
 
 def is_operator(value: Any) -> bool:
@@ -93,31 +103,43 @@ def as_operator(
 ) -> Operator:
     """Copy a matrix, or wrap an operator so that each product is copied, checked and counted."""
     if not is_operator(value):
+        if call.team.distributed and np.ndim(value) == 2 and np.shape(value) != shape:
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}; expected {shape}. Under MPI a matrix can only be this rank's own "
+                "block: pass a LinearOperator that communicates, or a PETSc Mat through sarc_mf.interop.from_petsc"
+            )
         matrix = as_matrix(value, name, shape, like)
         if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
             raise NonFinite(name)
-        return MatrixOperator(matrix, tally)
+        assembled = MatrixOperator(matrix, tally)
+        # Under MPI a matrix is one rank's diagonal block, and must not be taken for the whole.
+        return Operator(shape, assembled.apply, assembled.adjoint) if call.team.distributed else assembled
     _require_shape(value.shape, shape, name)
+    spares_buffers = getattr(value, "_spares_buffers", False)
 
     def product(method: str, vector: Vector, size: int) -> Vector:
         tally()
-        if not np.isfinite(vector).all():
+        missing = f"{name} has no {method}; expected a LinearOperator with both matvec and rmatvec"
+        if not hasattr(value, method):
+            raise TypeError(missing)
+        # One rank alone must not skip a product that may communicate.
+        if not call.team.distributed and not np.isfinite(vector).all():
             raise NonFinite(name)
-        image = as_vector(call(getattr(value, method), vector.copy()), f"{name}'s {method}", size)
+        try:
+            image = call(getattr(value, method), vector if spares_buffers else vector.copy())
+        except NotImplementedError as error:
+            if method in str(error) or not str(error):
+                raise TypeError(missing) from error
+            raise
+        image = image if spares_buffers else as_vector(image, f"{name}'s {method}", size)
         if not np.isfinite(image).all():
             raise NonFinite(name)
         return image
 
     def apply(vector: Vector) -> Vector:
-        return product("matvec", vector, shape[0])
+        return call.team.eventually(lambda: product("matvec", vector, shape[0]), shape[0])
 
     def adjoint(vector: Vector) -> Vector:
-        missing = f"{name} has no rmatvec; expected a LinearOperator with both matvec and rmatvec"
-        if not hasattr(value, "rmatvec"):
-            raise TypeError(missing)
-        try:
-            return product("rmatvec", vector, shape[1])
-        except NotImplementedError as error:
-            raise TypeError(missing) from error
+        return call.team.eventually(lambda: product("rmatvec", vector, shape[1]), shape[1])
 
     return Operator(shape, apply, apply if symmetric else adjoint)

@@ -77,7 +77,7 @@ def difference_operator(
     A product is one forward difference, whose length is set in the space's metric. Entries that it
     would carry out of the box go backwards instead, in a second evaluation.
     """
-    reach, memo = math.sqrt(noise) * typical_length(space, x), Memo[Vector](x.size)
+    reach, memo = math.sqrt(noise) * typical_length(space, x), Memo[Vector](space)
 
     def change(offset: Vector) -> Vector:
         point = x + offset

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators import BlockOperator, MatrixOperator, Operator, Split
+from .._linalg.operators import BlockOperator, Operator, Split
+from .._linalg.space import Space
+from .._linalg.team import T
 from .._linalg.vectors import EPS, Map, SparseMatrix, Vector
 from .._linalg.work import Counts, NonFinite, Work
 from .box import Box
-from .convert import as_operator, as_scalar, as_vector
+from .convert import Caller, as_operator, as_scalar, as_vector, is_operator
 from .differences import CENTRAL_ERROR, difference_jacobian, difference_operator, require_small
 from .jacobian import StateControlJacobian
 from .memo import Memo
@@ -21,27 +22,19 @@ from .model import Model, Values
 from .problem import Problem
 
 
-class _Caller:
-    """Calls user code under the floating-point error settings that the user chose."""
-
-    def __init__(self) -> None:
-        self._settings = np.geterr()
-
-    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with np.errstate(**self._settings):
-            return function(*arguments)
-
-
 def _tally(counts: Counts, name: str) -> Callable[[], None]:
     return lambda: setattr(counts, name, getattr(counts, name) + 1)
 
 
-@dataclass
 class _Memos:
-    objective: Memo[float]
-    constraints: Memo[Vector]
-    gradient: Memo[Vector]
-    jacobian: Memo[Operator]
+    def __init__(self, space: Space) -> None:
+        self.objective = Memo[float](space)
+        self.constraints, self.gradient = Memo[Vector](space), Memo[Vector](space)
+        self.forget_operators(space)
+
+    def forget_operators(self, space: Space) -> None:
+        self.jacobian, self.hessian = Memo[Operator](space), Memo[Operator](space)
+        self.preconditioner, self.hessian_preconditioner = Memo[Operator](space), Memo[Operator](space)
 
 
 class Evaluator(Model):
@@ -51,26 +44,30 @@ class Evaluator(Model):
     """
 
     def __init__(self, problem: Problem, size: int, work: Work) -> None:
-        self.problem, self.work, self.call = problem, work, _Caller()
+        self.problem, self.work, self.call, self._team = problem, work, Caller(work.team), work.team
         self.has_hessian = problem.hessian is not None
         self.has_hessian_preconditioner = problem.hessian_preconditioner is not None
-        self.space = as_space(problem.metric, "metric", size, self.call)
-        self.box = None if problem.bounds is None else Box.checked(problem.bounds, "bounds", size)
+        self.space = space = as_space(problem.metric, "metric", size, self.call)
+        self.box = None
+        if problem.bounds is not None:
+            self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size))
         self._noise = EPS
         for name, needed in (("gradient", True), ("jacobian", problem.constraints is not None)):
             if needed and getattr(problem, name) is None:
+                if self._team.distributed:
+                    raise ValueError(f"{name} is missing, and differences would gather x; under MPI, supply it")
                 require_small(size, name)
                 self._noise = CENTRAL_ERROR
         self._rows: int | None = None
         self._declares_blocks = False
-        self._memos = _Memos(Memo(size), Memo(size), Memo(size), Memo(size))
+        self._memos = _Memos(space)
         self._latest: dict[str, SparseMatrix] = {}
-        self._hessians: tuple[Vector, Memo[Operator]] | None = None
 
-    def _evaluate(self, name: str, *arguments: Vector) -> Any:
+    def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
         if hasattr(self.work.counts, name):
             _tally(self.work.counts, name)()
-        return self.call(getattr(self.problem, name), *(argument.copy() for argument in arguments))
+        function = getattr(self.problem, name)
+        return self._team.together(lambda: convert(self.call(function, *(each.copy() for each in arguments))))
 
     def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
         tally, like = _tally(self.work.counts, count), self._latest.get(name)
@@ -79,15 +76,20 @@ class Evaluator(Model):
             self._latest[name] = operator.matrix
         return operator
 
+    def _symmetric(self, name: str, size: int, count: str, *arguments: Vector) -> Operator:
+        return self._evaluate(name, lambda value: self._operator(value, name, (size, size), count, True), *arguments)
+
     def _objective(self, x: Vector) -> float:
-        f = as_scalar(self._evaluate("objective", x), "objective")
+        f = self._evaluate("objective", lambda value: as_scalar(value, "objective"), x)
+        f = self._team.sum(f if self._team.rank == 0 else 0 * f)  # The same bits on every rank.
         if not math.isfinite(f):
             raise NonFinite("objective")
         return f
 
     def _constraints(self, x: Vector) -> Vector:
-        value = () if self.problem.constraints is None else self._evaluate("constraints", x)
-        c = as_vector(value, "constraints", self._rows)
+        c = np.zeros(0)
+        if self.problem.constraints is not None:
+            c = self._evaluate("constraints", lambda value: as_vector(value, "constraints", self._rows), x)
         if self._rows is None:
             self.multiplier_space = as_space(self.problem.multiplier_metric, "multiplier_metric", c.size, self.call)
             self._rows = c.size
@@ -111,7 +113,7 @@ class Evaluator(Model):
     def _gradient(self, x: Vector) -> Vector:
         if self.problem.gradient is None:
             return difference_jacobian(self._objective, x, lambda: self.objective(x), self.box)
-        gradient = as_vector(self._evaluate("gradient", x), "gradient", x.size)
+        gradient = self._evaluate("gradient", lambda value: as_vector(value, "gradient", x.size), x)
         if not math.isfinite(self.space.plain_norm(gradient)):
             raise NonFinite("gradient")
         return gradient
@@ -120,18 +122,24 @@ class Evaluator(Model):
         return self._memos.gradient.get(x, lambda: self._gradient(x))
 
     def _jacobian(self, x: Vector) -> Operator:
-        m, n = self.multiplier_space.size, x.size
         if self.problem.constraints is None:
-            return MatrixOperator(np.zeros((0, n)))
+            return self._as_jacobian(np.zeros((0, x.size)))
         if self.problem.jacobian is None:
-            value = difference_jacobian(self._constraints, x, lambda: self.constraints(x), self.box)
-        else:
-            value = self._evaluate("jacobian", x)
+            return self._as_jacobian(difference_jacobian(self._constraints, x, lambda: self.constraints(x), self.box))
+        return self._evaluate("jacobian", self._as_jacobian, x)
+
+    def _as_jacobian(self, value: Any) -> Operator:
+        m, n = self.multiplier_space.size, self.space.size
         if not isinstance(value, StateControlJacobian):
             return self._operator(value, "jacobian", (m, n), "jacobian_products")
         self._declares_blocks = True
         if value.shape != (m, n):
             raise ValueError(f"jacobian has shape {value.shape}; expected {(m, n)}")
+        if self._team.distributed and value.preconditioner is None and not is_operator(value.state):
+            raise ValueError(
+                "jacobian's state block is a matrix without a preconditioner, but pyamg cannot work across MPI ranks; "
+                "pass a preconditioner, such as a PETSc PC through sarc_mf.interop.from_petsc"
+            )
         state = self._operator(value.state, "jacobian's state block", (m, m), "jacobian_products")
         control = self._operator(value.control, "jacobian's control block", (m, n - m), "jacobian_products")
         inverse = value.preconditioner
@@ -143,13 +151,10 @@ class Evaluator(Model):
         return self._memos.jacobian.get(x, lambda: self._jacobian(x))
 
     def _given_hessian(self, x: Vector, multipliers: Vector) -> Operator:
-        def evaluate() -> Operator:
-            value = self._evaluate("hessian", x, multipliers)
-            return self._operator(value, "hessian", (x.size, x.size), "hessian_products", symmetric=True)
-
-        if self._hessians is None or self._hessians[0] is not x:
-            self._hessians = x, Memo(x.size)
-        return self._hessians[1].get(multipliers, evaluate)
+        key = np.concatenate([x, multipliers])
+        return self._memos.hessian.get(
+            key, lambda: self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
+        )
 
     def _differences(self, slope: Map, x: Vector, base: Vector) -> Operator:
         tally = _tally(self.work.counts, "hessian_products")
@@ -171,18 +176,21 @@ class Evaluator(Model):
         return self, x, self.box
 
     def forget(self) -> None:
-        self._memos.jacobian, self._hessians = Memo(self.space.size), None
+        self._memos.forget_operators(self.space)
 
     def jacobian_preconditioner(self, x: Vector) -> Operator | None:
-        name, m = "jacobian_preconditioner", self.multiplier_space.size
         if self.problem.jacobian_preconditioner is None:
             return None
-        return self._operator(self._evaluate(name, x), name, (m, m), "preconditioner_products", symmetric=True)
+        size = self.multiplier_space.size
+        return self._memos.preconditioner.get(
+            x, lambda: self._symmetric("jacobian_preconditioner", size, "preconditioner_products", x)
+        )
 
     def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
-        name = "hessian_preconditioner"
         if not self.has_hessian_preconditioner:
             return None
         size = x.size - multipliers.size if self._declares_blocks else x.size
-        value = self._evaluate(name, x, multipliers)
-        return self._operator(value, name, (size, size), "preconditioner_products", symmetric=True)
+        return self._memos.hessian_preconditioner.get(
+            np.concatenate([x, multipliers]),
+            lambda: self._symmetric("hessian_preconditioner", size, "preconditioner_products", x, multipliers),
+        )

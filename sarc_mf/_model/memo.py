@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._linalg.space import Space
 from .._linalg.vectors import Vector
 
 T = TypeVar("T")
@@ -17,14 +18,19 @@ _ENTRIES = 50_000
 class Memo(Generic[T]):
     """Keeps references: neither an argument nor a result may be changed afterwards."""
 
-    def __init__(self, size: int) -> None:
-        self._entries: deque[tuple[Vector, T]] = deque(maxlen=min(max(_ENTRIES // max(size, 1), 1), 32))
+    def __init__(self, space: Space) -> None:
+        """Keys are about as long as the vectors of `space`. Its team agrees on every hit."""
+        self._team = space.team
+        self._entries: deque[tuple[Vector, T]] = deque(maxlen=min(max(_ENTRIES // max(space.dimension, 1), 1), 32))
 
     def get(self, key: Vector, compute: Callable[[], T]) -> T:
-        glance = key[:: 1 + key.size // 16].tobytes()
-        for known, value in reversed(self._entries):
-            if known is key or (known[:: 1 + key.size // 16].tobytes() == glance and np.array_equal(known, key)):
-                return value
+        stride = 1 + key.size // 16
+        glance = key[::stride].tobytes()
+        misses = [
+            not (k is key or (k[::stride].tobytes() == glance and np.array_equal(k, key))) for k, _ in self._entries
+        ]
+        if misses and not (totals := self._team.sums(np.array(misses, dtype=np.float64))).all():
+            return self._entries[int(totals.argmin())][1]
         value = compute()
         self._entries.append((key, value))
         return value

@@ -1,12 +1,12 @@
 """Turning a user's metric into a space."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._linalg.gram_space import GramSpace, assembled_space
-from .._linalg.operators import MatrixOperator
+from .._linalg.gram_space import GramSpace
 from .._linalg.space import Space, diagonal_space
 from .._linalg.vectors import Vector
 from .._linalg.work import NonFinite
@@ -20,7 +20,7 @@ class BadMetric(ValueError):
 def _require_positive(diagonal: Vector, name: str) -> None:
     bad = np.flatnonzero(~((diagonal > 0) & np.isfinite(diagonal)))
     if bad.size:
-        raise ValueError(f"{name} has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number")
+        raise BadMetric(f"{name} has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number")
 
 
 def checked_metric(value: Any, name: str) -> Any:
@@ -43,21 +43,30 @@ def checked_metric(value: Any, name: str) -> Any:
     return value
 
 
-def as_space(value: Any, name: str, size: int, call: Caller) -> Space:
-    value = checked_metric(value, name)
-    if value is None:
-        return Space(size)
-    if value.shape not in ((), (size,), (size, size)):
-        raise ValueError(f"{name} has shape {value.shape}; expected ({size},) or ({size}, {size})")
-    if len(value.shape) < 2:
-        return diagonal_space(np.broadcast_to(value, size))
-    if is_operator(value):
-        space: Space = GramSpace(as_operator(value, name, (size, size), call, lambda: None, symmetric=True))
-    else:
-        space = assembled_space(MatrixOperator(value))
+def as_space(given: Any, name: str, size: int, call: Caller) -> Space:
+    team = call.team
+
+    def checked() -> Any:
+        value = checked_metric(given, name)
+        if value is not None and value.shape not in ((), (size,), (size, size)):
+            raise ValueError(f"{name} has shape {value.shape}; expected ({size},) or ({size}, {size})")
+        return value
+
     try:
-        if not isinstance(space, GramSpace) or space.is_positive_definite():
+        value = team.together(checked)
+    except ValueError as error:
+        if team.all(not isinstance(error, BadMetric)):
+            raise
+        raise BadMetric(f"{name} {str(error).split(f'{name} ', 1)[-1]}") from None
+    if value is None:
+        return Space(size, team)
+    if len(value.shape) < 2:
+        return diagonal_space(np.broadcast_to(value, size), team)
+    if not is_operator(value) and team.all(value.count_nonzero() == size):
+        return diagonal_space(value.diagonal(), team)
+    gram = as_operator(value, name, (size, size), call, lambda: None, symmetric=True)
+    space = GramSpace(gram, team, None if is_operator(value) else value.diagonal())
+    with contextlib.suppress(NonFinite):
+        if space.is_positive_definite():
             return space
-    except NonFinite:
-        pass
     raise BadMetric(f"{name} is not positive definite; expected a symmetric positive definite matrix")

@@ -39,6 +39,9 @@ class Problem:
     metric, multiplier_metric : matrix, LinearOperator, 1-D diagonal or scalar, optional
         The Gram (mass) matrices of the spaces of x and of lam. They set the norms of the stopping
         test and of the steps, and make iteration counts independent of the mesh.
+    comm : mpi4py communicator, optional
+        Each rank then passes and receives its own slices of x, c and lam, and `objective` returns
+        the global value.
     jacobian_preconditioner : x -> (m, m) LinearOperator or matrix, optional
         A positive definite approximate inverse of J M⁻¹ Jᵀ, for a Jacobian that is one operator.
     hessian_preconditioner : (x, lam) -> LinearOperator or matrix, optional
@@ -56,6 +59,7 @@ class Problem:
     constraint_bounds: tuple[Any, Any] | None = None
     metric: Any = None
     multiplier_metric: Any = None
+    comm: Any = None
     jacobian_preconditioner: Callable[[Vector], Any] | None = None
     hessian_preconditioner: Callable[[Vector, Vector], Any] | None = None
 
@@ -69,6 +73,10 @@ class Problem:
         for name in ("jacobian", "constraint_bounds", "multiplier_metric", "jacobian_preconditioner"):
             if self.constraints is None and getattr(self, name) is not None:
                 raise TypeError(f"{name} is given without constraints; expected both or neither")
+        if self.comm is not None:
+            if not hasattr(self.comm, "Allreduce"):
+                raise TypeError(f"comm is of type {type(self.comm).__name__}; expected an mpi4py communicator")
+            return  # Each rank's own data are checked when the solve starts, where all ranks can raise.
         for name in ("bounds", "constraint_bounds"):
             if getattr(self, name) is not None:
                 Box.checked(getattr(self, name), name)

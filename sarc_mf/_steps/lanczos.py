@@ -31,7 +31,7 @@ class Lanczos:
     def __init__(self, hessian: Map, null: NullSpace, start: Vector, memory: float, work: Work) -> None:
         """`start` is in dual coordinates."""
         self._hessian, self._null, self._work = hessian, null, work
-        size = null.coordinates.size
+        size = null.coordinates.largest_size
         self._basis = Basis(null.coordinates, int(memory // (8 * max(size, 1))))
         self.diagonal: list[float] = []
         self.couplings: list[float] = []  # The last one leads to the vector that is not yet in T.

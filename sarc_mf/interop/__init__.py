@@ -1,5 +1,6 @@
 """Adapters from other libraries. Each only builds a `Problem` or its parts, and imports its library on use."""
 
 from ._jax import from_jax
+from ._petsc import from_petsc
 
-__all__ = ["from_jax"]
+__all__ = ["from_jax", "from_petsc"]

@@ -47,7 +47,7 @@ class Term:
                 raise TypeError(f"{name}'s {word} is {value!r}; expected a function or one of {_SCHEMES}")
         if not callable(jac):
             require_small(x0.size, f"{name}'s jac")
-        self._values, self._jacobians = Memo[Vector](x0.size), Memo[Any](x0.size)
+        self._values, self._jacobians = Memo[Vector](Space(x0.size)), Memo[Any](Space(x0.size))
         self._last: tuple[Vector, Any] | None = None
         self.evaluations = self.jacobian_evaluations = self.hessian_evaluations = 0
         self.linear = False

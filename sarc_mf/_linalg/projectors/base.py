@@ -38,8 +38,8 @@ class Projector(NullSpace, ABC):
     exact = False  # Whether results are exact to rounding whatever `rtol` is.
     full_rank = False  # Whether J n = −c is known to have a solution.
 
-    def __init__(self, jacobian: Operator, coordinates: Space) -> None:
-        super().__init__(coordinates, max(jacobian.shape[1] - jacobian.shape[0], 0))
+    def __init__(self, jacobian: Operator, coordinates: Space, dimension: int) -> None:
+        super().__init__(coordinates, dimension)
         self.jacobian = jacobian
         self._inverse_hessian: Operator | None = None
 
@@ -65,7 +65,7 @@ class Projector(NullSpace, ABC):
 
     def precondition(self, inverse: Operator) -> None:
         """Take the norm from an approximate inverse of the reduced Hessian, if its shape fits."""
-        if inverse.shape[0] in (self.coordinates.size, self.jacobian.shape[1]):
+        if self.coordinates.team.all(inverse.shape[0] in (self.coordinates.size, self.jacobian.shape[1])):
             self._inverse_hessian, self.preconditioned = inverse, True
 
     def project(self, dual: Vector, rtol: float) -> Vector:
@@ -77,7 +77,7 @@ class OrthogonalProjector(Projector):
     """Projects in the metric of x's space. The coordinates of a step are the step itself."""
 
     def __init__(self, jacobian: Operator, space: Space, multiplier_space: Space) -> None:
-        super().__init__(jacobian, space)
+        super().__init__(jacobian, space, max(space.dimension - multiplier_space.dimension, 0))
         self.space = space
         self.multiplier_space = multiplier_space
 

@@ -34,7 +34,7 @@ class IterativeProjector(OrthogonalProjector):
         harmless: float = 0.0,
     ) -> None:
         super().__init__(jacobian, space, multiplier_space)
-        self.exact = min(jacobian.shape) <= _FEW
+        self.exact = min(space.dimension, multiplier_space.dimension) <= _FEW
         self._work, self._harmless = work, harmless
         self._variables = Side(space, space.riesz)
         self._plain = Side(multiplier_space, multiplier_space.riesz)

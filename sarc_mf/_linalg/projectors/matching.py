@@ -101,7 +101,7 @@ class MatchingProjector(Projector):
     full_rank = True
 
     def __init__(self, jacobian: BlockOperator, match: Match, shifted: BlockSolver, control: BlockSolver) -> None:
-        super().__init__(jacobian, Space(jacobian.shape[0]))
+        super().__init__(jacobian, Space(jacobian.shape[0]), jacobian.shape[0])
         assert isinstance(jacobian.state, MatrixOperator)
         self.match, self.blocks, self._split = match, jacobian, jacobian.split
         self._shifted_block, self._shifted, self._control = match.shifted(jacobian.state), shifted, control

@@ -16,7 +16,7 @@ class StateControlProjector(Projector):
     full_rank = True
 
     def __init__(self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver) -> None:
-        super().__init__(jacobian, control_space)
+        super().__init__(jacobian, control_space, control_space.dimension)
         self.blocks, self._split, self._solver = jacobian, jacobian.split, solver
 
     def _solve(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
@@ -24,7 +24,7 @@ class StateControlProjector(Projector):
         return self._solver.solve(rhs, rtol, transpose)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
-        return self._split.join(self._solve(-c, rtol), np.zeros(self.dimension))
+        return self._split.join(self._solve(-c, rtol), np.zeros(self.coordinates.size))
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         return self._solve(dual[self._split.state], rtol, transpose=True)
@@ -39,12 +39,12 @@ class StateControlProjector(Projector):
         return reduced
 
     def dependent(self, step: Vector) -> Vector:
-        return self._split.join(step[self._split.state], np.zeros(self.dimension))
+        return self._split.join(step[self._split.state], np.zeros(self.coordinates.size))
 
     def riesz(self, dual: Vector) -> Vector:
         inverse = self._inverse_hessian
         if inverse is None:
             return super().riesz(dual)
-        if inverse.shape[0] == self.dimension:
+        if inverse.shape[0] == self.coordinates.size:
             return inverse.apply(dual)
         return inverse.apply(self._split.join(np.zeros(self.jacobian.shape[0]), dual))[self._split.control]

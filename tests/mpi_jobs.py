@@ -1,0 +1,190 @@
+"""What test_mpi.py runs under mpiexec: python mpi_jobs.py JOB [ARGUMENT ...]. Rank 0 prints every rank's answer."""
+
+import dataclasses
+import json
+import os
+import runpy
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from scipy.sparse.linalg import LinearOperator
+
+import sarc_mf
+from sarc_mf.interop import from_petsc
+
+COMM = MPI.COMM_WORLD
+LAST = COMM.rank == COMM.size - 1
+EXAMPLES = Path(__file__).parent.parent / "examples"
+build = runpy.run_path(str(EXAMPLES / "mpi_slices.py"))["build"]
+SLICES = {1: [60], 2: [13, 47], 3: [25, 0, 35]}[COMM.size]  # Uneven, and one empty.
+PROBLEM, X0 = build(COMM, SLICES)
+M = SLICES[COMM.rank]
+
+
+def outcome(problem, x0=X0, **options):
+    result = sarc_mf.solve(problem, x0, **{"tol": 1e-8, **options})
+    return {"status": result.status.value, "fun": result.fun, "nit": result.nit, "y": result.x[:M].tolist()}
+
+
+def raised(action):
+    try:
+        action()
+    except BaseException as error:
+        return f"{type(error).__name__}: {error}"
+    return "nothing"
+
+
+def variants(problem, m):
+    def bare(x):
+        j = problem.jacobian(x)
+        return LinearOperator(j.shape, j.matvec, j.rmatvec, dtype=float)
+
+    def mass(size):
+        return LinearOperator((size, size), lambda v: v / 61, dtype=float)
+
+    top = np.repeat([np.inf, 40], m)
+    return {
+        "blocks": (problem, {}),
+        "bare": (dataclasses.replace(problem, jacobian=bare), {}),
+        "operator metrics": (dataclasses.replace(problem, metric=mass(2 * m), multiplier_metric=mass(m)), {}),
+        "differences": (dataclasses.replace(problem, hessian=None), {}),
+        "sr1": (dataclasses.replace(problem, hessian=None), {"hessian_approximation": "sr1"}),
+        "bounds": (dataclasses.replace(problem, bounds=(-np.inf, top)), {}),
+        "inequalities": (
+            dataclasses.replace(problem, bounds=(-top, top), constraint_bounds=(0, 0.1), hessian=None),
+            {},
+        ),
+        "small memory": (problem, {"lanczos_memory": 500, "check_curvature": True}),
+    }
+
+
+def solves():
+    answers = {name: outcome(problem, **options) for name, (problem, options) in variants(PROBLEM, M).items()}
+    answers["warm"] = outcome(PROBLEM, sarc_mf.solve(PROBLEM, X0, tol=1e-3))
+    return answers
+
+
+def serial_solves():
+    problem, x0 = build(MPI.COMM_SELF, [60])
+    problem = dataclasses.replace(problem, comm=None)
+    answers = {name: outcome(each, x0, **options) for name, (each, options) in variants(problem, 60).items()}
+    return {**answers, "warm": outcome(problem, sarc_mf.solve(problem, x0, tol=1e-3))}
+
+
+def on_last_rank(name, call, change):
+    """The problem, with one callback's result changed at one call, on the last rank only."""
+    function, calls = getattr(PROBLEM, name), []
+
+    def changed(*arguments):
+        calls.append(1)
+        value = function(*arguments)
+        return change(value) if LAST and len(calls) == call else value
+
+    return dataclasses.replace(PROBLEM, **{name: changed})
+
+
+def crash(_):
+    raise ZeroDivisionError("the mesh is tangled")
+
+
+def faulty_products(change):
+    def jacobian(j):
+        state = LinearOperator(j.state.shape, lambda v: change(j.state @ v), j.state.rmatvec, dtype=float)
+        return sarc_mf.StateControlJacobian(state, j.control, j.preconditioner)
+
+    return on_last_rank("jacobian", 2, jacobian)
+
+
+def decisions():
+    def slow(value):
+        time.sleep(1.5)
+        return value
+
+    def assembled(x):
+        return sarc_mf.StateControlJacobian(scipy.sparse.eye_array(M), scipy.sparse.eye_array(M))
+
+    def solving(problem, x0=X0, **options):
+        return raised(lambda: sarc_mf.solve(problem, x0, **options))
+
+    return {
+        "stop": outcome(PROBLEM, callback=lambda progress: LAST and progress.nit == 2),
+        "time": outcome(on_last_rank("gradient", 2, slow), time_limit=1.0),
+        **{
+            f"NaN {name}": outcome(on_last_rank(name, 2, lambda v: v * np.nan))
+            for name in ("objective", "gradient", "constraints", "hessian")
+        },
+        "NaN product": outcome(faulty_products(lambda v: v * np.nan)),
+        **{
+            f"crash {name}": solving(on_last_rank(name, 2, crash))
+            for name in ("objective", "gradient", "constraints", "jacobian", "hessian")
+        },
+        "crash product": solving(faulty_products(crash)),
+        "crash callback": solving(PROBLEM, callback=lambda progress: LAST and crash(progress)),
+        "shape": solving(on_last_rank("gradient", 1, lambda g: g[1:])),
+        "x0": solving(PROBLEM, X0 + (np.nan if LAST else 0)),
+        "bounds": solving(dataclasses.replace(PROBLEM, bounds=(2 * LAST, 1))),
+        "metric": solving(dataclasses.replace(PROBLEM, metric=1.0 - LAST)),
+        "pyamg": solving(dataclasses.replace(PROBLEM, jacobian=assembled)),
+        "differences": solving(dataclasses.replace(PROBLEM, gradient=None)),
+        "right check": sarc_mf.check_derivatives(PROBLEM, X0).ok,
+        "wrong check": str(
+            sarc_mf.check_derivatives(dataclasses.replace(PROBLEM, hessian=lambda x, lam: PROBLEM.hessian(x, -lam)), X0)
+        ),
+    }
+
+
+def verbose():
+    return outcome(PROBLEM, verbose=True)
+
+
+def checkpointed(path, kind="blocks", fatal_rank="-1", fatal_write="0"):
+    """One rank may die just before it renames a file into place."""
+    replace, writes, resumed = os.replace, [], []
+
+    def fatal(*arguments):
+        writes.append(1)
+        if (COMM.rank, len(writes)) == (int(fatal_rank), int(fatal_write)):
+            os.kill(os.getpid(), 9)
+        replace(*arguments)
+
+    os.replace = fatal
+    problem, answer = variants(PROBLEM, M)[kind][0], {}
+    error = raised(lambda: answer.update(outcome(problem, checkpoint=path, resume=True, callback=resumed.append)))
+    return {**answer, "error": error, "first": resumed[0].nit if resumed else None}
+
+
+def petsc(size):
+    """The example's optimum, the NumPy memory that its solve holds, and the adapter against SciPy."""
+    from petsc4py import PETSc
+
+    problem, x0 = runpy.run_path(str(EXAMPLES / "petsc_multigrid.py"))["build"](int(size))
+    sarc_mf.solve(problem, x0, max_iter=1)
+    tracemalloc.start()
+    result = sarc_mf.solve(problem, x0, tol=1e-8)
+    peak = tracemalloc.get_traced_memory()[1]
+    dense = np.random.default_rng(0).random((9, 9)) + 5 * np.eye(9)
+    matrix, solver = PETSc.Mat().createAIJ((9, 9), nnz=9), PETSc.KSP().create()
+    own, v = slice(*matrix.getOwnershipRange()), np.arange(9.0)
+    matrix[own, :] = dense[own]
+    matrix.assemble()
+    solver.setOperators(matrix)
+    solver.getPC().setType("jacobi")
+    solver.setTolerances(1e-13)
+    pairs = [(matrix, dense), (solver, np.linalg.inv(dense)), (solver.getPC(), np.diag(1 / dense.diagonal()))]
+    error = max(
+        abs(product(v[own]) - expected[own]).max()
+        for operator, reference in ((from_petsc(thing), reference) for thing, reference in pairs)
+        for product, expected in ((operator.matvec, reference @ v), (operator.rmatvec, v @ reference))
+    )
+    return {"fun": result.fun, "nit": result.nit, "peak": peak, "adapter": error}
+
+
+if __name__ == "__main__":
+    answers = COMM.gather(globals()[sys.argv[1]](*sys.argv[2:]))
+    if COMM.rank == 0:
+        print(json.dumps(answers))

@@ -1,0 +1,76 @@
+"""Each example, and the README's, runs and gets a number right."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+ROOT = Path(__file__).parent.parent
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_readme_example():
+    """It is the gallery's semilinear2d at size 64."""
+    names = {}
+    exec(python_blocks("README.md")[0], names)
+    assert names["result"].fun == pytest.approx(0.6334584753, rel=1e-9)
+
+
+@pytest.mark.parametrize("page", ["docs/simulations.md", "docs/scipy.md", "docs/bounds.md"])
+def test_code_in_the_docs(page, tmp_path, monkeypatch):
+    """A page's blocks run in order after the README's, and leave a successful result."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(python_blocks("README.md")[0], names)
+    del names["result"]
+    for block in python_blocks(page):
+        exec(block, names)
+    assert names["result"].success
+
+
+def test_switch_from_scipy():
+    """The links' slopes are in arithmetic progression, which fixes the tension by one equation."""
+    loads = (np.arange(20) - 9.5) / 20
+    tension = scipy.optimize.brentq(lambda t: np.mean(t / np.hypot(t, loads)) - 0.6, 0.01, 1)
+    assert -example("switch_from_scipy")["result"].v[1][0] == pytest.approx(tension, rel=1e-7)
+
+
+def test_unstructured_finite_elements():
+    pytest.importorskip("skfem")
+    solve = example("unstructured_finite_elements")["solve"]
+    (coarse, *_, coarse_error), (fine, *_, fine_error) = solve(500), solve(8000)
+    assert coarse.success
+    assert fine.success
+    assert fine.nit <= coarse.nit + 1
+    assert fine_error < min(coarse_error / 8, 1e-3)
+
+
+def test_ngsolve_operators():
+    pytest.importorskip("ngsolve")
+    names = example("ngsolve_operators")
+    assert names["result"].success
+    assert names["error"] < 2e-4
+
+
+def test_time_stepper_with_adjoint():
+    names = example("time_stepper_with_adjoint")
+    assert names["report"].ok
+    assert names["result"].success
+    assert names["error"] < 1e-3
+
+
+@pytest.mark.parametrize("name", ["derivatives_by_jax", "restart_from_checkpoint"])
+def test_examples_that_solve_the_reference_problem(name):
+    if "jax" in name:
+        pytest.importorskip("jax")
+    assert example(name)["result"].fun == pytest.approx(0.6334584753, rel=1e-9)

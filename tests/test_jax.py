@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sarc_mf
+from sarc_mf.interop import from_jax
+
+jax = pytest.importorskip("jax")
+jnp = jax.numpy
+
+
+@pytest.mark.parametrize("state_control", [False, True])
+def test_products_are_right_and_in_double_precision(state_control):
+    """The nearest point of the parabola x₁ = x₂² to (0, 3) is (1, 1), with multiplier 2."""
+    traces = []
+
+    def objective(x):
+        traces.append(1)
+        return x[0] ** 2 + (x[1] - 3) ** 2
+
+    problem = from_jax(objective, lambda x: x[0] - x[1] ** 2, state_control=state_control)
+    assert isinstance(problem.jacobian(np.ones(2)), sarc_mf.StateControlJacobian) == state_control
+    assert sarc_mf.check_derivatives(problem, [0.3, 2]).ok
+    result = sarc_mf.solve(problem, [5, 5], tol=1e-13)
+    assert_allclose([*result.x, *result.multipliers], [1, 1, 2], rtol=1e-13)
+    assert len(traces) <= 4  # Compiled once for each kind of call.
+    assert jnp.ones(1).dtype == np.float32  # JAX's own setting is as it was.
+
+
+def test_single_precision_data_are_refused():
+    data = jnp.ones(2) / 3
+    with pytest.raises(TypeError, match="objective uses float32"):
+        sarc_mf.solve(from_jax(lambda x: jnp.sum((x - data) ** 2), jnp.sum), [1, 2])
