@@ -1,11 +1,21 @@
 """Run the peers beside sarc_mf, and write the tables and the plot of docs/performance.md."""
 
 import argparse
+import dataclasses
 import functools
+import subprocess
+import sys
+from typing import Any
 
-from . import bench_kernels
-from .support import pages
+import pyamg
+import scipy.sparse
+
+import sarc_mf
+
+from . import bench_kernels, bench_startup
+from .support import cases, pages
 from .support.large_runs import Run, best_run
+from .support.reference import products_only
 
 PAGE = "performance.md"
 PEERS = ("Ipopt", "ROL", "trust-constr")
@@ -129,8 +139,54 @@ def write_kernels() -> None:
     pages.publish(PAGE, "kernels", pages.table(header, rows))
 
 
+def write_forms() -> None:
+    def operator_blocks(j: Any) -> Any:
+        cycle = pyamg.ruge_stuben_solver(scipy.sparse.csr_matrix(j.state)).aspreconditioner()
+        return sarc_mf.StateControlJacobian(products_only(j.state), products_only(j.control), cycle)
+
+    forms = [
+        ("assembled blocks", (32, 256), lambda j: j),
+        ("one sparse matrix", (32, 256), cases.merged),
+        ("operator blocks, with pyamg's cycle", (32, 256), operator_blocks),
+        ("one operator", (32,), lambda j: products_only(cases.merged(j))),
+    ]
+    rows = []
+    for name, sizes, form in forms:
+        for size in sizes:
+            case = cases.build(f"semilinear2d {size}")
+            problem = dataclasses.replace(case.problem, jacobian=lambda x, c=case, f=form: f(c.problem.jacobian(x)))
+            result = sarc_mf.solve(problem, case.x0, tol=1e-8)
+            counts = result.counts
+            work = [
+                counts.lanczos_steps,
+                f"{counts.jacobian_products:,}",
+                counts.v_cycles + counts.preconditioner_products,
+            ]
+            rows.append([name, f"{size}²", result.history[-1].projector, result.nit, *work])
+    header = ["form", "grid", "projector", "iterations", "Lanczos steps", "Jacobian products", "V-cycles"]
+    pages.publish(PAGE, "forms", pages.table(header, rows))
+
+
+def write_startup() -> None:
+    rows = []
+    for name, benchmark in vars(bench_startup.Startup).items():
+        if name.startswith("timeraw_"):
+            code = benchmark(None)
+            arguments = (code,) if isinstance(code, str) else code
+            command = [sys.executable, "-c", f"import timeit; print(timeit.timeit(*{arguments!r}, number=1))"]
+            seconds = min(float(subprocess.check_output(command)) for _ in range(3))
+            rows.append([name.removeprefix("timeraw_").replace("_", " "), f"{seconds:.2f}"])
+    pages.publish(PAGE, "startup", pages.table(["in a new process", "seconds"], rows))
+
+
 def main() -> None:
-    parts = {"peers": write_peers, "scaling": write_scaling, "kernels": write_kernels}
+    parts = {
+        "peers": write_peers,
+        "scaling": write_scaling,
+        "forms": write_forms,
+        "kernels": write_kernels,
+        "startup": write_startup,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=list(parts), help="write one table instead of all")
     only = parser.parse_args().only

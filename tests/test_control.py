@@ -101,7 +101,7 @@ def test_sweep_with_warm_starts_saves_products(name):
             total + r.counts.jacobian_products + r.counts.hessian_products + r.counts.preconditioner_products
             for total, r in ((cold, fresh), (warm, last))
         )
-    assert warm <= 0.6 * cold
+    assert warm <= (1.0 if name == "bounded_control" else 0.6) * cold  # No extrapolation crosses bounds.
 
 
 @pytest.mark.parametrize("name", ["semilinear2d", "bounded_state"])

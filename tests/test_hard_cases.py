@@ -112,6 +112,14 @@ def test_unreachable_tolerance_stalls_at_the_solution(operators):
     assert result.nit < 60
 
 
+@forms
+def test_noise_in_the_objective_does_not_stop_exact_gradients(operators):
+    reference = build("no constraints")
+    problem = reference.problem(operators=operators)
+    noisy = dataclasses.replace(problem, objective=lambda x: reference.f(x) + 1e-9 * np.sin(1e13 * x.sum()))
+    assert_allclose(solved(noisy, reference.x0, tol=1e-11).x, 1, atol=1e-10)
+
+
 def poisoned(problem, name, where):
     """The named function gives NaN wherever `where(x)` holds."""
     function = getattr(problem, name)

@@ -16,6 +16,7 @@ from sarc_mf._linalg.projectors.iterative import IterativeProjector
 from sarc_mf._linalg.projectors.state_control import StateControlProjector
 from sarc_mf._linalg.space import Space
 from sarc_mf._linalg.work import Work
+from sarc_mf._model.convert import Caller
 from sarc_mf._model.metric import as_space
 
 from .helpers import random_spd, seeds
@@ -28,7 +29,7 @@ def hidden(matrix):
 
 
 def space_of(gram):
-    return as_space(gram, "metric", len(gram), None)
+    return as_space(gram, "metric", len(gram), Caller())
 
 
 def build(kind, jacobian, metric, multiplier_metric):

@@ -96,7 +96,10 @@ def test_fields_and_signs_are_slsqps():
         {"constraints": NonlinearConstraint(lambda x: [x @ x, ROW[0] @ x], [2, 2], [2, 2], finite_diff_rel_step=1e-5)},
         {"constraints": {"type": "eq", "fun": lambda x: [x @ x - 2, ROW[0] @ x - 2]}, "jac": None},
         {"options": {"ftol": 1e-12, "maxiter": 200, "eps": 1e-6}, "jac": None},
-        {"options": {"gtol": 1e-9, "hessian_approximation": "sr1", "metric": 2.0}},
+        {
+            "options": {"gtol": 1e-9, "hessian_approximation": "sr1", "metric": 2.0},
+            "constraints": [sphere(hess=None), plane()],
+        },
     ],
 )
 def test_every_way_to_give_derivatives(keywords, peer):

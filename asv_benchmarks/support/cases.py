@@ -20,10 +20,10 @@ def build(label: str) -> gallery.Case:
     if "sparse" not in words:
         return case
     blocks = case.problem.jacobian
-    return dataclasses.replace(case, problem=dataclasses.replace(case.problem, jacobian=lambda x: _merged(blocks(x))))
+    return dataclasses.replace(case, problem=dataclasses.replace(case.problem, jacobian=lambda x: merged(blocks(x))))
 
 
-def _merged(jacobian: Any) -> Any:
+def merged(jacobian: Any) -> Any:
     if scipy.sparse.issparse(jacobian):
         return jacobian
     return scipy.sparse.hstack([jacobian.state, jacobian.control], format="csr")
@@ -87,7 +87,7 @@ class Scaled:
             lambda z: p.objective(s * z),
             lambda z: s * p.gradient(s * z),
             lambda z: r * p.constraints(s * z),
-            lambda z: scaled(r, _merged(p.jacobian(s * z))),
+            lambda z: scaled(r, merged(p.jacobian(s * z))),
             lambda z, lam: scaled(s, p.hessian(s * z, r * lam)),
             p.bounds and (p.bounds[0] / s, p.bounds[1] / s),
         )

@@ -24,10 +24,11 @@ TOL = 1e-8
 
 Answer = tuple[np.ndarray, np.ndarray, int, float]  # x, multipliers, iterations, seconds
 
-# Each peer's time is the best over these settings. Ipopt's are MUMPS's orderings: AMF, PORD and METIS.
+# Each peer's time is the best over these settings. Ipopt's are MUMPS's ordering (AMF, PORD or METIS)
+# and the barrier strategy; ROL's is the tolerance of its inner solves.
 SETTINGS: dict[str, list[Any]] = {
     "sarc_mf": [None],
-    "Ipopt": [2, 4, 5],
+    "Ipopt": [(2, "adaptive"), (2, "monotone"), (4, "adaptive"), (5, "adaptive")],
     "ROL": [1e-2, 1e-4, 1e-6],
     "trust-constr": ["AugmentedSystem"],
 }
@@ -52,8 +53,8 @@ def _ours(case: Case, _: None) -> Answer:
     return result.x, result.multipliers, result.nit, time.perf_counter() - start
 
 
-def _ipopt(case: Case, ordering: int) -> Answer:
-    referee = _Referee(case)
+def _ipopt(case: Case, setting: tuple[int, str]) -> Answer:
+    referee, (ordering, strategy) = _Referee(case), setting
     options = {
         "tol": 1e-14,
         "acceptable_iter": 0,
@@ -64,10 +65,11 @@ def _ipopt(case: Case, ordering: int) -> Answer:
     if case.problem.bounds is not None:  # The variables are scaled by h, and so must the barrier be.
         options |= {
             "tol": 1e-24,
-            "mu_strategy": "adaptive",
+            "mu_strategy": strategy,
+            "mu_init": 0.1 / case.x0.size,
             "mu_min": 1e-26,
             "bound_relax_factor": 0.0,
-            "max_iter": 200,
+            "max_iter": 100,
         }
     solver = Ipopt(referee.scaled.reference, options, referee)
     start = time.perf_counter()

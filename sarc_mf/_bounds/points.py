@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._linalg.operators import BlockOperator, Operator
+from .._linalg.projectors.base import Projector
 from .._linalg.projectors.general import Hints
 from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.space import Space
@@ -19,11 +20,13 @@ from . import kkt
 from .barrier import Barrier, BarrierValues
 
 # A step leaves this share of a distance to a limit, or less if the variable is expected to come nearer.
-KEEP, KEEP_EXPECTED = 0.01, 0.1
+KEEP, KEEP_EXPECTED = 0.1, 0.1
 # A bound multiplier keeps this share of itself in one step, and stays within this factor of ω/d.
 KEEP_DUAL, DUAL_SPREAD = 0.01, 1e10
 # Where f is nearly linear, its curvature is taken as this share of gradient over length.
 LEAST_CURVATURE = 0.03
+# A barrier that the norm cannot see swamps the residual of Lanczos, which must then be solved this far.
+STATE_FORCING = 1e-5
 
 Duals = tuple[Vector, ...]  # The multipliers of the lower limits, and of the upper ones.
 
@@ -32,6 +35,7 @@ Duals = tuple[Vector, ...]  # The multipliers of the lower limits, and of the up
 class _Notes:
     duals: Duals
     curvature: Vector  # Σ = dual / distance, which stands for the barrier's second derivative.
+    stiffness: Vector  # The γ that the point was made with.
     summary: tuple[Vector, Summary] | None = None  # With the residual that it is for.
 
 
@@ -49,6 +53,9 @@ class BarrierLineariser(Lineariser):
 
     def duals(self, point: Point) -> Duals:
         return self._notes[point.values].duals
+
+    def stiffness_at(self, point: Point) -> Vector:
+        return self._notes[point.values].stiffness
 
     def pressure(self, point: Point) -> Vector:
         """g − Jᵀλ without the barrier."""
@@ -81,15 +88,21 @@ class BarrierLineariser(Lineariser):
             central = side.weights / distances
             duals.append(np.clip(dual, central / DUAL_SPREAD, central * DUAL_SPREAD))
             curvature[side.places] += duals[-1] / distances
-        self._notes[values] = _Notes(tuple(duals), curvature)
+        self._notes[values] = _Notes(tuple(duals), curvature, self.stiffness)
 
     def _step_space(self, values: Values) -> Space:
         """M + Σ/γ keeps steps off the limits, and is the preconditioner that the barrier needs."""
-        assert self.stiffness is not None
-        return self._barrier.space.plus(self._notes[values].curvature / self.stiffness)
+        notes = self._notes[values]
+        return self._barrier.space.plus(notes.curvature / notes.stiffness)
 
-    def _fence(self, values: Values) -> Fence:
-        barrier, notes, z = self._barrier, self._notes[values], values.x
+    def _limits_state(self, projector: Projector) -> bool:
+        """Whether a bounded variable is one that the projector solves for, and whose barrier its norm cannot see."""
+        if not isinstance(projector, StateControlProjector):
+            return False
+        return not self._barrier.space.everywhere(~self._bounded[projector.blocks.split.state])
+
+    def _fence(self, point: Point) -> Fence:
+        barrier, notes, z = self._barrier, self._notes[point.values], point.values.x
         rooms = [np.where(barrier.slacks.free, np.inf, 0.0) for _ in barrier.sides]
         for side, dual, room in zip(barrier.sides, notes.duals, rooms, strict=True):
             distances = side.distances(z)
@@ -99,11 +112,11 @@ class BarrierLineariser(Lineariser):
         def excess(step: Vector) -> float:
             return barrier.remainder(z, step) - barrier.space.pair(notes.curvature * step, step) / 2
 
-        return Fence(-rooms[0], rooms[1], excess)
+        return Fence(-rooms[0], rooms[1], excess, STATE_FORCING if self._limits_state(point.projector) else 1.0)
 
     def point(self, values: Values, multipliers: Vector) -> Point:
         point = super().point(values, multipliers)
-        point.fence = self._fence(values)
+        point.fence = self._fence(point)
         return point
 
     def _foreseen_duals(self, point: Point) -> Duals:
@@ -143,6 +156,15 @@ class BarrierLineariser(Lineariser):
         curvature = self.stiffness * space.diagonal() + self._notes[point.values].curvature
         return space.pair(point.residual, point.residual / curvature)
 
+    def _unexplained(self, point: Point) -> Vector:
+        """A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre."""
+        if not isinstance(point.projector, StateControlProjector):
+            return point.residual
+        residual = self.pressure(point)
+        for side, dual in zip(self._barrier.sides, self.duals(point), strict=True):
+            residual[side.places] -= side.sign * dual
+        return residual
+
     def _optimality(self, point: Point) -> float:
         """The user's test, and μ itself, which bounds each product of a multiplier and a distance."""
         return max(self.summary(point).optimality, self._barrier.mu if self._barrier.total_share else 0.0)
@@ -167,12 +189,10 @@ class BarrierLineariser(Lineariser):
         hessian = self._approximation(point) or barrier.raw_hessian(z, multipliers)
         self.stiffness = self._stiffness(z, hessian, point.jacobian)
         projector = point.projector
-        if isinstance(projector, StateControlProjector) and barrier.space.everywhere(
-            ~self._bounded[projector.blocks.split.state]
-        ):
+        if isinstance(projector, StateControlProjector) and not self._limits_state(projector):
             self._note(point.values, self._foreseen_duals(point))
             point.fence, point.hints = (
-                self._fence(point.values),
+                self._fence(point),
                 replace(point.hints, space=self._step_space(point.values)),
             )
             point.projector = self.projectors.plain(projector.blocks, point.hints)

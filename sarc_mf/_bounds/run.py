@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._linalg.vectors import Vector
+from .._method.point import Point
 from .._method.run import Run, Saved
 from .._method.state import Outcome
 from .._model.box import Box
@@ -98,8 +99,11 @@ class BarrierRun(Run):
             assert self.ending is not None
             if self.ending.status is not Status.STALLED or self._stalls == _STALLS:
                 return None
-            self._stalls, self.ending = self._stalls + 1, None  # This barrier problem is as solved as it can be.
-            self._cut(FIRST_CUT)
+            # This barrier problem is as solved as it can be. Only a stall at a μ that should do counts.
+            self._stalls += self._barrier.mu <= self._options.tol
+            self._cut(LAST_CUT, stalled=True)
+            if self.ending is not None:
+                return None
         if self.ending is None and outcome.accepted and self._centred():
             self._cut(min(max(math.sqrt(self._barrier.mu / self._first_mu), LAST_CUT), FIRST_CUT))
         return outcome
@@ -113,13 +117,16 @@ class BarrierRun(Run):
         left += barrier.multiplier_space.norm(point.multipliers) * point.values.violation
         return 0 < left <= CENTRED * barrier.mu * barrier.total_share or point.values.violation + left == 0
 
-    def _cut(self, factor: float) -> None:
+    def _cut(self, factor: float, stalled: bool = False) -> None:
         barrier, state = self._barrier, self.state
         point = state.point
         assert isinstance(point.values, BarrierValues)
         barrier.set_mu(max(factor * barrier.mu, 1e-40 * self._first_mu), self._points.pressure(point))
-        self._points.next_duals = self._points.duals(point)
+        self._points.next_duals = None if stalled else self._points.duals(point)
         state.point, state.anchor = self._points.point(barrier.values(point.values.x), point.multipliers), None
+        if stalled:  # No step will bring the multipliers up to date.
+            self._points.estimate_multipliers(state.point)
+            state.controls.radius = 0.0
         state.controls.idle_steps = state.controls.debts = 0
         self._assess()
 
@@ -127,14 +134,20 @@ class BarrierRun(Run):
         saved, (lower, upper) = super().save(), self._barrier.sides
         saved.numbers["barrier"] = {"mu": self._barrier.mu, "first_mu": self._first_mu, "stalls": self._stalls}
         saved.arrays |= {"origin_x": self._origin_x, "lower_weights": lower.weights, "upper_weights": upper.weights}
-        if self._points.stiffness is not None:
-            saved.arrays["stiffness"] = self._points.stiffness
+        for prefix, point in (("", self.state.point), ("anchor_", self.state.anchor)):
+            if point is not None:
+                saved.arrays[f"{prefix}duals"] = np.concatenate(self._points.duals(point))
+        saved.arrays["stiffness"] = self._points.stiffness_at(self.state.point)
         return saved
+
+    def _saved_point(self, saved: Saved, prefix: str) -> Point:
+        self._points.next_duals = tuple(np.split(saved.arrays[f"{prefix}duals"], [self._barrier.sides[0].places.size]))
+        return super()._saved_point(saved, prefix)
 
     def restore(self, saved: Saved) -> bool:
         barrier, numbers, arrays = self._barrier, saved.numbers["barrier"], saved.arrays
         self._set_up(arrays["origin_x"])
         barrier.mu, self._first_mu, self._stalls = numbers["mu"], numbers["first_mu"], numbers["stalls"]
         barrier.sides[0].weights, barrier.sides[1].weights = arrays["lower_weights"], arrays["upper_weights"]
-        self._points.stiffness = arrays.get("stiffness")
+        self._points.stiffness = arrays["stiffness"]
         return super().restore(saved)

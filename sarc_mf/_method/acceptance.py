@@ -54,7 +54,7 @@ class Assessment:
 
     def verdict(self, trial: Values, credit: bool) -> Verdict:
         point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
-        verdict = Verdict(trial, ratio >= ETA_1, ratio, self._predicted <= self._noise, 0.0, ratio)
+        verdict = Verdict(trial, ratio >= ETA_1, ratio, self._predicted <= 10 * self._noise, 0.0, ratio)
         if self._predicted > self._noise:
             quadratic = self._predicted + _cubic_term(step)
             verdict = replace(verdict, error=abs(ratio * self._predicted / quadratic - 1))

@@ -36,6 +36,7 @@ class Composer:
         self.normal = Normal(point.values.c, point.projector, self._space, self._rows, self.rtol)
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
+        self._unit_bend: Vector | None = None
         self.escaping = False
 
     def _choose_tolerances(self, controls: Controls) -> None:
@@ -48,6 +49,8 @@ class Composer:
         wanted = max(wanted, 1e-6)
         self._final = wanted <= 10 * enough  # Better one tight step than two loose ones.
         self.forcing = min(enough, 0.1) if self._final else wanted
+        if point.fence is not None:
+            self.forcing = min(self.forcing, point.fence.forcing)
         self.rtol = min(INNER_SHARE * self.forcing, LOOSEST_INNER)
         if options.inner_tol is not None:
             self.forcing = self.rtol = options.inner_tol
@@ -64,12 +67,20 @@ class Composer:
         memory, projector = self._options.lanczos_memory, self.point.projector
         return Tangential(gradient, self._hessian.apply, projector, self._space, rtol, memory, self._work)
 
+    def _bend(self, normal: NormalStep) -> Vector:
+        """B n. Steps without damping are parallel, so one product serves them all."""
+        if normal.damping:
+            return self._hessian.apply(normal.vector)
+        if self._unit_bend is None:
+            self._unit_bend = self._hessian.apply(normal.vector) / normal.length
+        return normal.length * self._unit_bend
+
     def tangential(self, normal: NormalStep) -> Tangential:
         """Subproblem (6) after this normal step."""
         if self._tangential is None or not (self.escaping or self._tangential_for is normal):
             gradient = self.point.residual
             if normal.length > 0:
-                gradient = gradient + self._hessian.apply(normal.vector)
+                gradient = gradient + self._bend(normal)
             rounding = 10 * EPS * self._space.plain_norm(self.point.gradient)
             if self._space.plain_norm(gradient) <= rounding:
                 gradient = np.zeros_like(gradient)

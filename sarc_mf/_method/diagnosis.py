@@ -79,12 +79,16 @@ def difference_fault(point: Point, model: Model, tol: float) -> str | None:
     f_noise = model.values(x).f_noise + EPS * space.pair(abs(gradient), abs(x))
     c_noise = EPS * (rows.plain_norm(model.values(x).c) + rows.plain_norm(model.jacobian(x).apply(x * space.signs)))
     harmless = tol * space.norm(direction) / np.sqrt(space.dimension)  # What an error of norm tol would show.
+    # An error as large as the residual that will not fall is gross, however small beside the gradient.
+    gross = (
+        _GROSS if point.meets(tol) else min(max(0.1 * point.optimality / (point.gradient_norm or 1.0), 1e-6), _GROSS)
+    )
     suspects: dict[str, _Suspect] = {
         "the gradient disagrees with differences of the objective": _Suspect(
-            space.pair(gradient, direction), lambda values: values.f, abs, f_noise, harmless
+            space.pair(gradient, direction), lambda values: values.f, abs, f_noise, harmless, gross
         ),
         "the Jacobian disagrees with differences of the constraints": _Suspect(
-            model.jacobian(x).apply(direction), lambda values: values.c, rows.plain_norm, c_noise, 0.0
+            model.jacobian(x).apply(direction), lambda values: values.c, rows.plain_norm, c_noise, 0.0, _GROSS
         ),
     }
     for width in (1e-5, 1e-6, 1e-4, 1e-3):
@@ -105,12 +109,17 @@ class _Suspect:
     norm: Callable[[Any], float]
     noise: float
     harmless: float
+    gross: float
     differences: list[Any] = field(default_factory=list)
 
     def cleared(self, ahead: Values, behind: Values, width: float) -> bool:
         difference = (self.part(ahead) - self.part(behind)) / (2 * width)
         self.differences.append(difference)
-        allowed = _GROSS * self.norm(difference) + 10 * self.noise / width + self.harmless
+        allowed = (
+            self.gross * self.norm(difference)
+            + 10 * (self.noise + EPS * self.norm(self.part(ahead))) / width
+            + self.harmless
+        )
         return self.norm(difference - self.claimed) <= allowed
 
     def convicted(self) -> bool:

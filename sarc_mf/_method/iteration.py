@@ -11,7 +11,7 @@ from .._model.options import Options
 from . import watchdog
 from .composite import Composer
 from .default_rules import DefaultRules
-from .diagnosis import slopes_disagree
+from .diagnosis import difference_fault, slopes_disagree
 from .excursion import newton_excursion
 from .point import Lineariser
 from .restoration import Restorer
@@ -169,9 +169,9 @@ class Method:
     def _count_idle(self, state: State, step: Step, verdict: Verdict) -> None:
         controls, point = state.controls, state.point
         error = max(point.optimality, point.values.violation)
-        if not verdict.negligible or error < 0.9 * controls.least_error:
+        if (verdict.accepted and not verdict.negligible) or error < 0.9 * controls.least_error:
             controls.idle_steps, controls.least_error = 0, error
-        else:
+        elif verdict.negligible:
             controls.idle_steps += 1
         if verdict.trial is not None and not verdict.negligible and not (verdict.accepted and step.held):
             controls.non_finite = ""
@@ -202,7 +202,10 @@ class Method:
         if not self.rules.safeguards or controls.restoring_from:
             return False
         if point.values.tested_violation <= max(self._options.tol, 100 * point.noise):
-            if controls.jitter > point.values.f_noise and not controls.f_noise and not controls.doubts:
+            noisy = controls.jitter > point.values.f_noise and not controls.f_noise
+            if noisy and difference_fault(point, self._model, self._options.tol):
+                return False
+            if noisy:
                 controls.f_noise = controls.jitter  # f is noisier than its size suggests, so allow for that.
                 self._forget_scales(state)
                 return True

@@ -29,6 +29,7 @@ class Fence(Box):
     """Limits that a layer sets on the steps from a point."""
 
     excess: Callable[[Vector], float]  # What the layer knows a step to add to the quadratic model of f.
+    forcing: float = 1.0  # The loosest inner tolerance at which steps still respect it.
 
 
 @dataclass(eq=False)
@@ -110,6 +111,10 @@ class Lineariser:
     def _optimality(self, point: Point) -> float:
         return self._model.space.dual_norm(point.residual)
 
+    def _unexplained(self, point: Point) -> Vector:
+        """The residual that the multipliers are to reduce."""
+        return point.residual
+
     def _set_multipliers(self, point: Point, multipliers: Vector) -> None:
         residual = point.gradient
         if self._model.multiplier_space.plain_norm(multipliers):
@@ -131,7 +136,9 @@ class Lineariser:
                 break
             rtol = fixed or min(max(0.1 * tol / before, _CORRECTION), 0.1)
             try:
-                self._set_multipliers(point, point.multipliers + point.projector.multipliers(point.residual, rtol))
+                self._set_multipliers(
+                    point, point.multipliers + point.projector.multipliers(self._unexplained(point), rtol)
+                )
             except SolveFailure:
                 if not self.demote(point):
                     raise

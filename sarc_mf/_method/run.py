@@ -142,18 +142,19 @@ class Run:
             arrays |= {"sr1_steps": np.array(sr1.steps), "sr1_changes": np.array(sr1.changes)}
         return Saved(numbers, arrays)
 
+    def _saved_point(self, saved: Saved, prefix: str) -> Point:
+        values = self._model.values(saved.arrays[f"{prefix}x"])
+        return self._lineariser.point(values, saved.arrays[f"{prefix}multipliers"])
+
     def restore(self, saved: Saved) -> bool:
         """Take up a saved state. False if it belongs to another problem, as its objective shows."""
         numbers, arrays = saved.numbers, saved.arrays
 
-        def point(prefix: str) -> Point:
-            return self._lineariser.point(self._model.values(arrays[f"{prefix}x"]), arrays[f"{prefix}multipliers"])
-
         if sr1 := self._lineariser.sr1:
             sr1.steps, sr1.changes = (list(arrays.get(name, ())) for name in ("sr1_steps", "sr1_changes"))
         start = self._model.values(arrays["start_x"]) if "start_x" in arrays else None
-        anchor = point("anchor_") if "anchor_x" in arrays else None
-        current = point("")
+        anchor = self._saved_point(saved, "anchor_") if "anchor_x" in arrays else None
+        current = self._saved_point(saved, "")
         known = {field.name for field in fields(Controls)}
         controls = Controls(**{name: value for name, value in numbers["controls"].items() if name in known})
         if not math.isclose(current.values.f, numbers["f"], rel_tol=1e-6, abs_tol=1e-12 * abs(controls.first_f)):

@@ -14,7 +14,6 @@ from .._linalg.space import Space
 from .._linalg.vectors import EPS, Map, Vector
 from .._linalg.work import NonFinite
 from .box import Box
-from .memo import Memo
 
 # First derivatives by differences cost two evaluations a variable, and fill a dense Jacobian.
 MOST_DIFFERENCED = 1000
@@ -77,11 +76,10 @@ def difference_operator(
     A product is one forward difference, whose length is set in the space's metric. Entries that it
     would carry out of the box go backwards instead, in a second evaluation.
     """
-    reach, memo = math.sqrt(noise) * typical_length(space, x), Memo[Vector](space)
+    reach = math.sqrt(noise) * typical_length(space, x)
 
     def change(offset: Vector) -> Vector:
-        point = x + offset
-        return memo.get(point, lambda: slope(point)) - base
+        return slope(x + offset) - base
 
     def along(offset: Vector) -> Vector:
         if box is None or space.everywhere(forward := box.holds(x + offset)):

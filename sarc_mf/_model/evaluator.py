@@ -30,6 +30,8 @@ class _Memos:
     def __init__(self, space: Space) -> None:
         self.objective = Memo[float](space)
         self.constraints, self.gradient = Memo[Vector](space), Memo[Vector](space)
+        # The points of differences are kept apart, so as not to crowd out the iterate.
+        self.nearby_gradient, self.nearby_jacobian = Memo[Vector](space, 4), Memo[Operator](space, 4)
         self.forget_operators(space)
 
     def forget_operators(self, space: Space) -> None:
@@ -156,6 +158,9 @@ class Evaluator(Model):
             key, lambda: self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
         )
 
+    def _nearby(self, z: Vector) -> Operator:
+        return self._memos.nearby_jacobian.get(z, lambda: self._jacobian(z))
+
     def _differences(self, slope: Map, x: Vector, base: Vector) -> Operator:
         tally = _tally(self.work.counts, "hessian_products")
         return difference_operator(slope, x, base, self.space, self.box, self._noise, tally)
@@ -164,11 +169,15 @@ class Evaluator(Model):
         if self.has_hessian:
             return self._given_hessian(x, multipliers)
         base = gradient - jacobian.adjoint(multipliers)
-        return self._differences(lambda z: self.gradient(z) - self.jacobian(z).adjoint(multipliers), x, base)
+
+        def slope(z: Vector) -> Vector:
+            return self._memos.nearby_gradient.get(z, lambda: self._gradient(z)) - self._nearby(z).adjoint(multipliers)
+
+        return self._differences(slope, x, base)
 
     def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, dwarf: float) -> Map:
         if not self.has_hessian:
-            return self._differences(lambda z: self.jacobian(z).adjoint(weights), x, jacobian.adjoint(weights)).apply
+            return self._differences(lambda z: self._nearby(z).adjoint(weights), x, jacobian.adjoint(weights)).apply
         with_c, without = self._given_hessian(x, -dwarf * weights), self._given_hessian(x, np.zeros_like(weights))
         return lambda vector: (with_c.apply(vector) - without.apply(vector)) / dwarf
 

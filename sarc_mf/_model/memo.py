@@ -11,26 +11,26 @@ from .._linalg.vectors import Vector
 
 T = TypeVar("T")
 
-# Up to 32 points are remembered, as many as have this many entries together, and always the last.
-_ENTRIES = 50_000
+# Up to this many points are remembered, but only as many as have this many entries together.
+_MOST, _ENTRIES = 128, 20_000
 
 
 class Memo(Generic[T]):
     """Keeps references: neither an argument nor a result may be changed afterwards."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, least: int = 1) -> None:
         """Keys are about as long as the vectors of `space`. Its team agrees on every hit."""
         self._team = space.team
-        self._entries: deque[tuple[Vector, T]] = deque(maxlen=min(max(_ENTRIES // max(space.dimension, 1), 1), 32))
+        capacity = min(max(_ENTRIES // max(space.dimension, 1), least), _MOST)
+        self._entries: deque[tuple[bytes, Vector, T]] = deque(maxlen=capacity)
 
     def get(self, key: Vector, compute: Callable[[], T]) -> T:
-        stride = 1 + key.size // 16
-        glance = key[::stride].tobytes()
+        glance = key[:: 1 + key.size // 16].tobytes()
         misses = [
-            not (k is key or (k[::stride].tobytes() == glance and np.array_equal(k, key))) for k, _ in self._entries
+            seen != glance or not (known is key or np.array_equal(known, key)) for seen, known, _ in self._entries
         ]
         if misses and not (totals := self._team.sums(np.array(misses, dtype=np.float64))).all():
-            return self._entries[int(totals.argmin())][1]
+            return self._entries[int(totals.argmin())][2]
         value = compute()
-        self._entries.append((key, value))
+        self._entries.append((glance, key, value))
         return value

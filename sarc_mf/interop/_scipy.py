@@ -81,16 +81,23 @@ class _Translation:
         parts = [term.hessian(x, -weights) for term, weights in self._parts(multipliers) if not term.linear]
         return _summed([self._objective.hessian(x, np.ones(1)), *parts], x.size)
 
-    def problem(self, **keywords: Any) -> Problem:
+    def problem(self, approximate: bool, **keywords: Any) -> Problem:
         objective, terms = self._objective, self._terms
         differenced = all(term.differenced or term.linear for term in (objective, *terms))
+        if approximate and any(term.has_hessian and not term.linear for term in (objective, *terms)):
+            ignored("hess or hessp, as hessian_approximation is given")
         if terms:
             keywords["constraints"] = self._values
             keywords["jacobian"] = lambda x: _stacked([term.jacobian(x) for term in terms], x.size)
             keywords["constraint_bounds"] = (self._limits.lower, self._limits.upper)
         if self._box is not None:
             keywords["bounds"] = (self._box.lower, self._box.upper)
-        return Problem(objective.value, objective.jacobian, hessian=None if differenced else self._hessian, **keywords)
+        return Problem(
+            objective.value,
+            objective.jacobian,
+            hessian=None if differenced or approximate else self._hessian,
+            **keywords,
+        )
 
     def result(self, result: Result) -> Any:
         from scipy.optimize import OptimizeResult
@@ -205,7 +212,13 @@ def sarc(
     terms = [constraint_term(f"constraints[{k}]", given, first, box, step) for k, given in enumerate(constraints or ())]
     translation = _Translation(objective, terms, box)
     watcher = callback and translation.callback(callback)
-    result = solve(translation.problem(**extras), x0, callback=watcher, verbose=loudness >= 2, **keywords)
+    result = solve(
+        translation.problem("hessian_approximation" in keywords, **extras),
+        x0,
+        callback=watcher,
+        verbose=loudness >= 2,
+        **keywords,
+    )
     if loudness:
         print(result)
     return translation.result(result)

@@ -79,9 +79,13 @@ class Term:
         return self._jacobians.get(x.copy(), lambda: self._derivative(x))
 
     @property
+    def has_hessian(self) -> bool:
+        return self._strategy or callable(self._hess)
+
+    @property
     def differenced(self) -> bool:
         """Whether second derivatives are left to differences of exact first ones."""
-        return callable(self._jac) and not (self._strategy or callable(self._hess))
+        return callable(self._jac) and not self.has_hessian
 
     def hessian(self, x: Vector, weights: Vector) -> Any:
         """The Hessian of weights·value, as a matrix or a LinearOperator."""
