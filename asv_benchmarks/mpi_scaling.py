@@ -42,6 +42,7 @@ def measure() -> None:
     tracemalloc.start()
     result = sarc_mf.solve(problem, x0, tol=1e-8)
     megabytes, counts = comm.allreduce(tracemalloc.get_traced_memory()[1] / 1e6, op=MPI.MAX), result.counts
+    own = in_lanczos[0] - 3 * in_lanczos[1]
     figures = {
         "seconds": f"{seconds:.2f}",
         "peak MB of NumPy arrays on a rank": f"{megabytes:.0f}",
@@ -52,7 +53,7 @@ def measure() -> None:
         "reductions": counts.reductions,
         "per outer iteration": f"{counts.reductions / result.nit:.0f}",
         "per Lanczos step, with its two PDE solves": f"{in_lanczos[0] / counts.lanczos_steps:.0f}",
-        "per Lanczos step, less 3 for each Krylov iteration": f"{(in_lanczos[0] - 3 * in_lanczos[1]) / counts.lanczos_steps:.0f}",
+        "per Lanczos step, less 3 for each Krylov iteration": f"{own / counts.lanczos_steps:.0f}",
     }
     if comm.rank == 0:
         print(json.dumps(figures))

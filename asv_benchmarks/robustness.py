@@ -1,4 +1,4 @@
-"""Run further CUTEst problems and perturbed starts, and write their tables in docs/small-problems.md."""
+"""Run further CUTEst problems, perturbed starts and problems with limits, for docs/small-problems.md."""
 
 from collections import Counter
 
@@ -35,6 +35,7 @@ def main() -> None:
         "perturbed",
         [testsets.load(name).perturbed(seed) for name in testsets.small_table() for seed in range(10)],
     )
+    write("bounded", [testsets.load(name) for name in testsets.hock_schittkowski()])
 
 
 if __name__ == "__main__":

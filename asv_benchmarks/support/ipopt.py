@@ -112,7 +112,13 @@ class Ipopt:
             self._functions["iteration_callback"] = _callback("monitor", shapes, [one], stop)
         self._f, self._c = _callback("f", point, [one], [f]), _callback("c", point, [vector(m, 1)], [c])
         x, none = casadi.MX.sym("x", n), casadi.MX(0, 1)
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+        quiet = {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            "inputs_check": False,
+        }
         settings = {**self._functions, **quiet, "ipopt": {"print_level": 0, "sb": "yes", **options}}
         self._solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": self._f(x, none), "g": self._c(x, none)}, settings)
 
@@ -122,7 +128,6 @@ class Ipopt:
         lbx, ubx = r.bounds or (-np.inf, np.inf)
         lbg, ubg = r.constraint_bounds or (0, 0)
         answer = self._solver(x0=r.x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
-        self.bound_multipliers = -answer["lam_x"].full().ravel()
         return answer["x"].full().ravel(), -answer["lam_g"].full().ravel()
 
     @property

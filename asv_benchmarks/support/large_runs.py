@@ -135,7 +135,9 @@ def _measure(solver: str, label: str, setting: Any) -> Run:
 def best_run(solver: str, label: str, limit: float) -> Run | None:
     """The fastest run whose answer passes the test; None if there is none within `limit` seconds."""
     best = None
-    for k in range(len(SETTINGS[solver])):
+    for k, setting in enumerate(SETTINGS[solver]):
+        if setting == (2, "monotone") and not label.startswith(("bounded", "positive")):
+            continue  # Without bounds there is no barrier.
         command = [sys.executable, "-m", __name__, solver, label, str(k)]
         timeout = limit if best is None else min(limit, 1.3 * best.seconds + 30)
         try:

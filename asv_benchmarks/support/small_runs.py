@@ -63,13 +63,19 @@ def scipy_arguments(r: Reference) -> dict[str, Any]:
     }
 
 
+def _passes(reference: Reference, x: np.ndarray) -> bool:
+    return max(reference.residuals(x.copy())) <= TOL
+
+
 def trust_constr(reference: Reference) -> tuple[np.ndarray, str]:
     """Its own test is in the maximum norm, so it is stopped as soon as ours holds instead."""
 
     def stop(x: np.ndarray, state: Any) -> bool:
+        if reference.bounds or reference.constraint_bounds:
+            return _passes(reference, x)
         return max(np.linalg.norm(state.lagrangian_grad), np.linalg.norm(state.constr[0])) <= TOL
 
-    options: dict[str, Any] = {"gtol": 0.0, "xtol": 1e-14, "maxiter": MAX_ITER}
+    options: dict[str, Any] = {"gtol": 0.0, "xtol": 1e-14, "barrier_tol": 1e-14, "maxiter": MAX_ITER}
     if reference.c(reference.x0).size > reference.x0.size:
         options["factorization_method"] = "SVDFactorization"  # Its only method for m > n.
     with warnings.catch_warnings():
@@ -87,10 +93,14 @@ def ipopt(reference: Reference) -> tuple[np.ndarray, str]:
     """Likewise stopped by our test, on its own multipliers."""
 
     def stop(x: np.ndarray, multipliers: np.ndarray) -> bool:
+        if reference.bounds or reference.constraint_bounds:
+            return _passes(reference, x)
         residual = reference.g(x) - reference.jacobian(x).T @ multipliers
         return max(np.linalg.norm(residual), np.linalg.norm(reference.c(x))) <= TOL
 
-    solver = Ipopt(reference, {"tol": 1e-12, "acceptable_iter": 0, "max_iter": MAX_ITER}, stop)
+    solver = Ipopt(
+        reference, {"tol": 1e-12, "acceptable_iter": 0, "bound_relax_factor": 0.0, "max_iter": MAX_ITER}, stop
+    )
     return solver.solve()[0], "stopped"
 
 
