@@ -178,6 +178,22 @@ def test_control_is_the_projection_of_its_multiplier():
     assert_allclose(case.fields(result.x)[1].ravel(), np.clip(-result.multipliers / 1e-4, -25, 40), atol=1e-3)
 
 
+@pytest.mark.parametrize("beta", [1e-7, 1e-9])
+def test_nearly_bang_bang_control_takes_few_iterations(beta):
+    case = gallery.bounded_control(64, beta=beta)
+    result = sarc_mf.solve(case.problem, case.x0, tol=1e-8)
+    assert result.success
+    assert result.nit <= 25
+    assert {record.projector for record in result.history} == {"state/control"}
+
+
+def test_violation_within_tol_does_not_hold_the_barrier_up():
+    case = gallery.bounded_control(100)
+    result = sarc_mf.solve(dataclasses.replace(case.problem, metric=None, multiplier_metric=None), case.x0, tol=1e-9)
+    assert result.success
+    assert result.nit <= 12
+
+
 def test_inequality_beside_a_pde_and_a_hessian_preconditioner():
     """Lowering the PDE to an inequality in one row can only help; it is compared with plain matrices."""
     case = gallery.bounded_control(16)

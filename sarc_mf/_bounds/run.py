@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._linalg.vectors import Vector
+from .._method.default_rules import REST
 from .._method.point import Point
 from .._method.run import Run, Saved
 from .._method.state import Outcome
@@ -114,8 +115,10 @@ class BarrierRun(Run):
         if self.state.anchor is not None or controls.restoring_from:
             return False
         left = self._points.decrement(point)
-        left += barrier.multiplier_space.norm(point.multipliers) * point.values.violation
-        return 0 < left <= CENTRED * barrier.mu * barrier.total_share or point.values.violation + left == 0
+        resting = point.values.tested_violation <= REST * self._options.tol  # No step will lower it further.
+        violation = 0.0 if resting else point.values.violation
+        left += barrier.multiplier_space.norm(point.multipliers) * violation
+        return 0 < left <= CENTRED * barrier.mu * barrier.total_share or violation + left == 0
 
     def _cut(self, factor: float, stalled: bool = False) -> None:
         barrier, state = self._barrier, self.state

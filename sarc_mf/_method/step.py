@@ -11,6 +11,8 @@ from .point import Point
 
 # A clipped step is returned to the constraints, and clipped again, this many times at most.
 _CLIPS = 3
+# The search along the clipped path shortens the step by the first factor at a time, down to the second.
+_SEARCH, _SHORTEST_SEARCH = 0.4, 1e-2
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Predictor:
         return step if point.fence is None else self._fenced(step, allowed, price)
 
     def _fenced(self, whole: Step, allowed: float, price: float) -> Step:
-        """The better of the step shortened and the step clipped, judged with the layer's exact part of the model."""
+        """The best of the step shortened and its multiples clipped, by the model with the layer's exact part."""
         fence, violation = self._point.fence, self._point.values.violation
         assert fence is not None
 
@@ -60,10 +62,12 @@ class Predictor:
         clipped, movable = fence.clip(whole.vector), fence.lower < fence.upper
         share = min(self._space.least((clipped / whole.vector)[(clipped != whole.vector) & movable]), 1.0)
         best = exact(replace(whole, vector=clipped) if share == 1 else self._shortened(whole, share))
-        if share < 1:
-            other = exact(self._clipped(whole, allowed))
+        reach = 1.0
+        while reach > max(share, _SHORTEST_SEARCH):
+            other = exact(self._clipped(whole if reach == 1 else self._scaled(whole, reach), allowed))
             if other.linearised_violation <= best.linearised_violation and merit(other) < merit(best):
-                best, share = other, 1.0
+                best, share = other, reach
+            reach *= _SEARCH
         while merit(best) >= 0 and share > 1e-6 and not whole.normal.length:
             share /= 4
             best = exact(self._shortened(whole, share))
@@ -93,11 +97,15 @@ class Predictor:
         rtol = min(max(0.5 * allowed / step.drift, 1e-8), 0.1)
         return replace(step, vector=step.vector + self._point.projector.least_norm(error, rtol))
 
-    def _shortened(self, step: Step, share: float) -> Step:
-        c, normal, fenced = self._point.values.c, step.normal, self._point.fenced
+    def _scaled(self, step: Step, share: float) -> Step:
+        c, normal = self._point.values.c, step.normal
         normal = NormalStep(share * normal.vector, share * normal.length, c + share * (normal.remainder - c), False)
         lengths = (share * step.tangential_length, share * step.regularised_length)
-        return self._predicted(Step(fenced(share * step.vector), normal, *lengths, step.sigma, held=True))[0]
+        return Step(share * step.vector, normal, *lengths, step.sigma, held=True, drift=share * step.drift)
+
+    def _shortened(self, step: Step, share: float) -> Step:
+        step = self._scaled(step, share)
+        return self._predicted(replace(step, vector=self._point.fenced(step.vector)))[0]
 
     def _clipped(self, step: Step, allowed: float) -> Step:
         """Only the entries that cross the fence are cut, so that many limits can become active in one step."""
