@@ -80,7 +80,8 @@ def test_coarsening_is_pyamgs(example):
     matrix = pyamg.gallery.load_example(example)["A"] if example == "knot" else pyamg.gallery.poisson(example)
     matrix = narrow_indices(scipy.sparse.csr_array(matrix))
     strength = ("classical", {"theta": 0.25, "norm": "min"})
-    expected = pyamg.ruge_stuben_solver(matrix, strength=strength, interpolation="classical", max_levels=2).levels[0].P
+    legacy = scipy.sparse.csr_matrix(matrix)  # pyamg 5.1 takes no sparse arrays.
+    expected = pyamg.ruge_stuben_solver(legacy, strength=strength, interpolation="classical", max_levels=2).levels[0].P
     assert_allclose(next(classical_levels(matrix)).prolongation.toarray(), expected.toarray(), atol=1e-12)
 
 

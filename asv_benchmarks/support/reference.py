@@ -106,7 +106,10 @@ class Reference:
         lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
         columns = np.vstack([rows[values - lower <= ACTIVE], -rows[upper - values <= ACTIVE], np.zeros(x.size)]).T
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-        weights = scipy.optimize.nnls(columns, g, maxiter=100 * columns.size)[0]
+        try:
+            weights = scipy.optimize.nnls(columns, g, maxiter=100 * columns.size)[0]
+        except np.linalg.LinAlgError:  # SciPy 1.12's cannot take dependent columns.
+            weights = scipy.optimize.lsq_linear(columns, g, (0, np.inf), method="bvls", tol=1e-14).x
         used, residual = columns[:, weights > 0], g - columns @ weights
         residual = residual - used @ np.linalg.lstsq(used, residual, rcond=None)[0]  # Removes rounding error.
         return float(np.linalg.norm(values - np.clip(values, lower, upper))), float(np.linalg.norm(residual))
