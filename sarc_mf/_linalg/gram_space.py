@@ -12,6 +12,8 @@ from .work import SolveFailure, Work
 
 # The Riesz map must be exact enough to pass for a symmetric linear map.
 _RTOL = 1e-11
+# CG's error enters a norm squared, so this gives it about eight digits.
+_NORM_RTOL = 1e-4
 
 
 class GramSpace(Space):
@@ -32,13 +34,16 @@ class GramSpace(Space):
         return self.gram.apply(primal)
 
     def riesz(self, dual: Vector) -> Vector:
-        return self._solver.solve(dual, _RTOL) if self.is_finite(dual) else dual
+        return self._solve(dual, _RTOL) if self.is_finite(dual) else dual
+
+    def _solve(self, dual: Vector, rtol: float) -> Vector:
+        inverse = self._solver.inverse  # The matrix never changes, so its factors need no refinement.
+        return inverse.apply(dual) if isinstance(inverse, SparseLU) else self._solver.solve(dual, rtol)
 
     def dual_norm(self, dual: Vector) -> float:
-        # CG's error enters this pairing squared, so half the digits give all of the norm's.
         if not np.isfinite(self.plain_norm(dual)):
             return np.inf
-        return float(np.sqrt(abs(self.pair(dual, self._solver.solve(dual, np.sqrt(_RTOL))))))
+        return float(np.sqrt(abs(self.pair(dual, self._solve(dual, _NORM_RTOL)))))
 
     def diagonal(self) -> Vector:
         if self._diagonal is None:  # An operator's is unknown, and its mean stands in.

@@ -17,6 +17,9 @@ from .step import Predictor, Step
 # The share of the KKT error that a step's inexactness may leave, far from a solution.
 LOOSEST_FORCING = 0.03
 FORCING_POWER = 0.75
+# After a Lanczos run of more steps than this, accuracy costs more than another iteration would, and
+# these stand in for the two above and for `INNER_SHARE`.
+LONG_RUN, LONG_FORCING, LONG_POWER, LONG_SHARE = 12, 0.1, 0.5, 1.0
 # Inner solves are at least this accurate, and this much more so than the step that they serve.
 LOOSEST_INNER = 1e-2
 INNER_SHARE = 0.3
@@ -45,17 +48,19 @@ class Composer:
         optimality, violation = point.optimality, point.values.violation
         progress = controls.progress(point, options.tol)
         enough = _TOL_SHARE * options.tol / max(optimality, violation, options.tol)
-        wanted = LOOSEST_FORCING * min(progress, 1.0) ** FORCING_POWER
-        wanted = max(wanted, 1e-6)
+        long = controls.lanczos_steps > LONG_RUN and not point.projector.exact
+        loosest, power = (LONG_FORCING, LONG_POWER) if long else (LOOSEST_FORCING, FORCING_POWER)
+        wanted = max(loosest * min(progress, 1.0) ** power, 1e-6)
         self._final = wanted <= 10 * enough  # Better one tight step than two loose ones.
         self.forcing = min(enough, 0.1) if self._final else wanted
         if point.fence is not None:
             self.forcing = min(self.forcing, point.fence.forcing)
-        self.rtol = min(INNER_SHARE * self.forcing, LOOSEST_INNER)
+        self.rtol = min((LONG_SHARE if long else INNER_SHARE) * self.forcing, LOOSEST_INNER)
         if options.inner_tol is not None:
             self.forcing = self.rtol = options.inner_tol
         elif self.cheap:
             self.forcing = min(self.forcing, 1e-8)
+        self._sparing = long and options.inner_tol is None and point.fence is None
 
     @property
     def cheap(self) -> bool:
@@ -84,6 +89,9 @@ class Composer:
             rounding = 10 * EPS * self._space.plain_norm(self.point.gradient)
             if self._space.plain_norm(gradient) <= rounding:
                 gradient = np.zeros_like(gradient)
+            if self._sparing:  # The violation may call for a tight step when the gradient is all but within tol.
+                size = max(self._space.dual_norm(gradient), self.point.optimality, self._options.tol)
+                self.forcing = max(self.forcing, _TOL_SHARE * self._options.tol / size)
             self._tangential = None  # Free the old basis first.
             self._tangential, self._tangential_for = self._subproblem(gradient, self.rtol), normal
         return self._tangential

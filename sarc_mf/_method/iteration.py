@@ -158,6 +158,7 @@ class Method:
         controls, violation = state.controls, state.point.values.violation
         curvatures = composer.tangential(step.normal).curvatures
         self.lineariser.projectors.observe(state.point.projector, curvatures.size)
+        controls.lanczos_steps = curvatures.size
         if curvatures.size:
             controls.min_curvature = min(controls.min_curvature, float(curvatures[0]))
         feasible = state.point.values.tested_violation <= self._options.tol

@@ -33,6 +33,7 @@ class Controls:
 
     # Signs of trouble, each counted over consecutive iterations.
     poor_normal_steps: int = 0
+    lanczos_steps: int = 0  # Behind the latest step.
     crawl_steps: int = 0  # Since the violation last fell tenfold, to `crawl_violation`.
     crawl_violation: float = math.inf
     idle_steps: int = 0

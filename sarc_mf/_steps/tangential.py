@@ -16,7 +16,7 @@ MOST_STEPS = 1000
 # Lanczos steps from a random vector in search of negative curvature.
 PROBE_STEPS = 50
 # Inner solves are never looser than this.
-_LOOSEST = 3e-2
+_LOOSEST = 0.1
 
 
 class Tangential:
@@ -66,7 +66,10 @@ class Tangential:
     def explore(self, steps: int) -> None:
         """Grow the space to `steps` vectors, going past a breakdown, or until nothing is left to find."""
         while self.steps < steps and (not self._lanczos.exhausted or self._restart()):
-            self._lanczos.extend(self._rtol)
+            # A product's error shrinks with the root of its curvature, once the largest have been found.
+            sizes = np.abs(self._lanczos.diagonal)
+            slack = math.sqrt(sizes.max() / max(sizes[-3:].max(), 1e-4 * sizes.max())) if sizes.any() else 1.0
+            self._lanczos.extend(max(self._rtol, min(slack * self._rtol, _LOOSEST)))
 
     def cauchy_length(self) -> float:
         """The length of the quadratic model's minimiser along the gradient; 0 if it has none."""
