@@ -12,7 +12,7 @@ from .work import SolveFailure, Work
 
 # The Riesz map must be exact enough to pass for a symmetric linear map.
 _RTOL = 1e-11
-# CG's error enters a norm squared, so this gives it about eight digits.
+# CG's error enters a norm squared, so this leaves it low by about 1e-7 at most for an H¹ metric.
 _NORM_RTOL = 1e-4
 
 
