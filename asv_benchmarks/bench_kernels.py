@@ -8,10 +8,10 @@ import numpy as np
 import pyamg
 import scipy.sparse
 
-from sarc_mf._linalg.multigrid import Multigrid
-from sarc_mf._linalg.operators import MatrixOperator
-from sarc_mf._linalg.space import Space
-from sarc_mf._linalg.work import Work
+from sarc_mf._linalg.multigrid.cycle import Multigrid
+from sarc_mf._linalg.operators.base import MatrixOperator
+from sarc_mf._linalg.spaces.space import Space
+from sarc_mf._linalg.spaces.work import Work
 
 
 class Kernel(NamedTuple):

@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sarc_mf._linalg import kernels
-from sarc_mf._linalg.coarsening import aggregation_levels, classical_levels
-from sarc_mf._linalg.multigrid import Multigrid
-from sarc_mf._linalg.operators import MatrixOperator, narrow_indices, plus_diagonal, unsigned_csr
-from sarc_mf._linalg.space import Space
-from sarc_mf._linalg.work import Work
+from sarc_mf._linalg.kernels import basic as kernels
+from sarc_mf._linalg.multigrid.coarsening import aggregation_levels, classical_levels
+from sarc_mf._linalg.multigrid.cycle import Multigrid
+from sarc_mf._linalg.operators.base import MatrixOperator, narrow_indices, plus_diagonal, unsigned_csr
+from sarc_mf._linalg.spaces.space import Space
+from sarc_mf._linalg.spaces.work import Work
 
 from .helpers import seeds
 

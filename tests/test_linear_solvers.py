@@ -8,13 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sarc_mf._linalg.block_solver import BlockSolver
-from sarc_mf._linalg.direct import SparseLU, forecast
-from sarc_mf._linalg.krylov import conjugate_gradients, gmres
-from sarc_mf._linalg.lsqr import Side, lsqr
-from sarc_mf._linalg.operators import MatrixOperator
-from sarc_mf._linalg.space import Space
-from sarc_mf._linalg.work import SolveFailure, Work
+from sarc_mf._linalg.choice.blocks import block_solver
+from sarc_mf._linalg.direct.forecast import forecast
+from sarc_mf._linalg.direct.lu import SparseLU
+from sarc_mf._linalg.krylov.lsqr import Side, lsqr
+from sarc_mf._linalg.krylov.square import conjugate_gradients, gmres
+from sarc_mf._linalg.operators.base import MatrixOperator
+from sarc_mf._linalg.spaces.space import Space
+from sarc_mf._linalg.spaces.work import SolveFailure, Work
 from sarc_mf.gallery import convection
 
 from .helpers import random_spd, seeds
@@ -58,7 +59,7 @@ def solve_both_ways(solver, matrix, rtol=1e-8):
 
 def counts_for(*matrices):
     work = Work()
-    solver = BlockSolver(Space(matrices[0].shape[0]), work)
+    solver = block_solver(Space(matrices[0].shape[0]), work)
     for matrix in matrices:
         solve_both_ways(solver, matrix)
     return work.counts

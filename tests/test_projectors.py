@@ -8,14 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sarc_mf._linalg.block_solver import BlockSolver
-from sarc_mf._linalg.operators import BlockOperator, MatrixOperator, Operator, Split
+from sarc_mf._linalg.choice.blocks import block_solver
+from sarc_mf._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split
 from sarc_mf._linalg.projectors.augmented import AugmentedProjector
 from sarc_mf._linalg.projectors.dense import DenseProjector
 from sarc_mf._linalg.projectors.iterative import IterativeProjector
 from sarc_mf._linalg.projectors.state_control import StateControlProjector
-from sarc_mf._linalg.space import Space
-from sarc_mf._linalg.work import Work
+from sarc_mf._linalg.spaces.space import Space
+from sarc_mf._linalg.spaces.work import Work
 from sarc_mf._model.convert import Caller
 from sarc_mf._model.metric import as_space
 
@@ -114,7 +114,7 @@ def test_state_control_projector(wrap, seed, m, k, symmetric):
     state = random_spd(rng, m) - 4.1 * np.eye(m) if symmetric else random_jacobian(rng, m, m, m)
     control, metric = rng.standard_normal((m, k)), random_spd(rng, k)
     blocks = BlockOperator(wrap(state), wrap(control), Split(slice(0, m), slice(m, None)))
-    projector = StateControlProjector(blocks, space_of(metric), BlockSolver(Space(m), Work()))
+    projector = StateControlProjector(blocks, space_of(metric), block_solver(Space(m), Work()))
     g, c, basis = (
         rng.standard_normal(m + k),
         rng.standard_normal(m),

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.linalg import norm
 
 from sarc_mf._linalg.projectors.base import NullSpace
-from sarc_mf._linalg.space import Space
-from sarc_mf._linalg.work import Work
+from sarc_mf._linalg.spaces.space import Space
+from sarc_mf._linalg.spaces.work import Work
 from sarc_mf._steps.cubic import CubicModel
 from sarc_mf._steps.normal import Normal
 from sarc_mf._steps.tangential import Tangential

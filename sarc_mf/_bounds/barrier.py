@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.gram_space import GramSpace
-from .._linalg.operators import Operator
-from .._linalg.space import Space, diagonal_space
-from .._linalg.vectors import EPS, Map, Vector
-from .._linalg.work import NonFinite
+from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.operators.base import Operator
+from .._linalg.spaces.space import Space, diagonal_space
+from .._linalg.spaces.vectors import EPS, Map, Vector
+from .._linalg.spaces.work import NonFinite
 from .._model.box import Box
 from .._model.differences import typical_length
 from .._model.evaluator import Evaluator

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._linalg.vectors import Vector
+from .._linalg.spaces.vectors import Vector
 from .._model.model import Summary, Values
 from .barrier import Barrier, lumped_weights
 

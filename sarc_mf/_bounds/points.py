@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg.operators import BlockOperator, Operator
+from .._linalg.choice.projectors import Hints
+from .._linalg.operators.base import BlockOperator, Operator
 from .._linalg.projectors.base import Projector
-from .._linalg.projectors.general import Hints
 from .._linalg.projectors.state_control import StateControlProjector
-from .._linalg.space import Space
-from .._linalg.vectors import Vector
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Vector
 from .._method.point import Fence, Lineariser, Point
 from .._model.differences import typical_length
 from .._model.model import Summary, Values
@@ -195,7 +195,7 @@ class BarrierLineariser(Lineariser):
                 self._fence(point),
                 replace(point.hints, space=self._step_space(point.values)),
             )
-            point.projector = self.projectors.plain(projector.blocks, point.hints)
+            point.projector = self.projectors.state_control.build(projector.blocks, point.hints)
         return barrier.slacks.hessian(hessian, self._notes[point.values].curvature)
 
     def _preconditioner(self, point: Point, multipliers: Vector) -> Operator | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.vectors import Vector
+from .._linalg.spaces.vectors import Vector
 from .._method.default_rules import REST
 from .._method.point import Point
 from .._method.run import Run, Saved

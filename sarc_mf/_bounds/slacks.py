@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse
 
-from .._linalg.gram_space import GramSpace
-from .._linalg.operators import BlockOperator, MatrixOperator, Operator, Split, plus_diagonal
-from .._linalg.space import Space, diagonal_space
-from .._linalg.vectors import Vector
+from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split, plus_diagonal
+from .._linalg.spaces.space import Space, diagonal_space
+from .._linalg.spaces.vectors import Vector
 from .._model.box import Box
 
 
@@ -47,7 +47,7 @@ class Slacks:
         if not isinstance(space, GramSpace):
             return diagonal_space(self.join(space.diagonal(), weights), space.team)
         gram = self.hessian(space.gram, self.join(np.zeros(self.size), weights), masked=False)
-        return GramSpace(gram, space.team, self.join(space.diagonal(), weights))
+        return space.with_gram(gram, self.join(space.diagonal(), weights))
 
     def _columns(self, block: Operator, free: np.ndarray, slacks: bool) -> Operator:
         """A block of columns with the fixed ones zeroed, and the slacks' columns after them if asked for."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.operators import BlockOperator
-from .._linalg.ranks import team_of
-from .._linalg.vectors import Vector
-from .._linalg.work import NonFinite, Work
+from .._linalg.operators.base import BlockOperator
+from .._linalg.spaces.ranks import team_of
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import NonFinite, Work
 from .._model.convert import as_vector
 from .._model.evaluator import Evaluator
 from .._model.metric import BadMetric

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.operators import BlockOperator, Operator
-from .._linalg.space import Space
-from .._linalg.vectors import EPS, Map, Vector
+from .._linalg.operators.base import BlockOperator, Operator
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import EPS, Map, Vector
 from .._model.evaluator import Evaluator
 from .report import Check
 from .taylor import Slope, common_factor

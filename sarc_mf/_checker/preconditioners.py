@@ -1,11 +1,11 @@
 """Tests of the metrics and the preconditioners."""
 
-from .._linalg.gram_space import GramSpace
-from .._linalg.krylov import gmres
-from .._linalg.operators import BlockOperator, Operator
-from .._linalg.space import Space
-from .._linalg.vectors import Map
-from .._linalg.work import Work
+from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.krylov.square import gmres
+from .._linalg.operators.base import BlockOperator, Operator
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Map
+from .._linalg.spaces.work import Work
 from .derivatives import mismatch, pairing_check
 from .report import Check
 

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._linalg.vectors import EPS, Vector
-from .._linalg.work import NonFinite
+from .._linalg.spaces.vectors import EPS, Vector
+from .._linalg.spaces.work import NonFinite
 
 # Half-widths of the central remainder, as shares of the direction.
 _WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.team import Team
-from .._linalg.work import Counts
+from .._linalg.spaces.team import Team
+from .._linalg.spaces.work import Counts
 from .._method.run import Saved
 from .._model.result import Iteration
 

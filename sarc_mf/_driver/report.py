@@ -3,7 +3,7 @@
 import logging
 import warnings
 
-from .._linalg.team import Team
+from .._linalg.spaces.team import Team
 from .._model.result import Iteration
 
 LOGGER = logging.getLogger("sarc_mf")

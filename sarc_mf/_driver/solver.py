@@ -8,9 +8,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._bounds.run import MARGIN, WARM_MARGIN, choose_run
-from .._linalg.ranks import team_of
-from .._linalg.vectors import Vector
-from .._linalg.work import NonFinite, Work
+from .._linalg.spaces.ranks import team_of
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import NonFinite, Work
 from .._method.state import Outcome
 from .._method.stopping import Ending
 from .._model.convert import as_vector

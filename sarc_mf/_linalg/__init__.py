@@ -1,1 +1,1 @@
-"""Vector spaces, operators, Krylov solvers, multigrid and projectors."""
+"""Linear algebra, in floors. Each folder imports only from those below it in docs/architecture.md."""

@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from .._linalg.vectors import EPS, Vector
-from .._linalg.work import NonFinite
+from .._linalg.spaces.vectors import EPS, Vector
+from .._linalg.spaces.work import NonFinite
 from .._model.model import Model, Values
 from .point import Point
 from .rules import Verdict

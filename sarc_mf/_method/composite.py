@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._linalg.operators import Operator
-from .._linalg.vectors import EPS, Vector
+from .._linalg.operators.base import Operator
+from .._linalg.spaces.vectors import EPS, Vector
 from .._model.model import Model
 from .._model.options import Options
 from .._steps.normal import Normal, NormalStep

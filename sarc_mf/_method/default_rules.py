@@ -6,7 +6,7 @@ the counts change little when any one of them is doubled or halved.
 
 import math
 
-from .._linalg.vectors import EPS
+from .._linalg.spaces.vectors import EPS
 from .._model.differences import typical_length
 from .._model.model import Values
 from .acceptance import ETA_1, ETA_2, Assessment, model_decreases

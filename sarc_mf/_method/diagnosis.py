@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.operators import BlockOperator, Operator
-from .._linalg.space import Space
-from .._linalg.vectors import EPS, Vector
-from .._linalg.work import NonFinite
+from .._linalg.operators.base import BlockOperator, Operator
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import EPS, Vector
+from .._linalg.spaces.work import NonFinite
 from .._model.differences import typical_length
 from .._model.model import Model, Values
 from .point import Point

@@ -6,10 +6,9 @@ heeds neither, so it sometimes finds the zero that descent has missed. Nothing i
 
 import contextlib
 
-from .._linalg.projectors.choice import Projectors
-from .._linalg.projectors.general import Hints
-from .._linalg.vectors import Vector
-from .._linalg.work import NonFinite, SolveFailure
+from .._linalg.choice.projectors import Hints, Projectors
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import NonFinite, SolveFailure
 from .._model.model import Model, Values
 
 _MOST_STEPS = 80

@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from .._linalg.vectors import EPS, Vector
-from .._linalg.work import NonFinite, SolveFailure
+from .._linalg.spaces.vectors import EPS, Vector
+from .._linalg.spaces.work import NonFinite, SolveFailure
 from .._model.differences import typical_length
 from .._model.model import Model, Values
 from .._model.options import Options

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.operators import Operator
+from .._linalg.choice.projectors import Hints, Projectors
+from .._linalg.operators.base import Operator
 from .._linalg.projectors.base import Projector
-from .._linalg.projectors.choice import Projectors
-from .._linalg.projectors.general import Hints
-from .._linalg.vectors import EPS, Vector, axpby
-from .._linalg.work import NonFinite, SolveFailure
+from .._linalg.spaces.vectors import EPS, Vector, axpby
+from .._linalg.spaces.work import NonFinite, SolveFailure
 from .._model.box import Box
 from .._model.differences import typical_length
 from .._model.model import Model, Summary, Values

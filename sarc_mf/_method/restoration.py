@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from .._linalg.projectors.base import NullSpace
-from .._linalg.vectors import Map, Vector
-from .._linalg.work import NonFinite
+from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.work import NonFinite
 from .._model.differences import typical_length
 from .._model.model import Model, Values
 from .._model.options import Options

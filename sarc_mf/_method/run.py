@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.vectors import Vector
-from .._linalg.work import NonFinite, OutOfTime, SolveFailure
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
 from .._model.differences import typical_length
 from .._model.model import Model, Summary
 from .._model.options import Options

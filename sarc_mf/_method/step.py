@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from .._linalg.operators import Operator
-from .._linalg.vectors import Vector, axpby
+from .._linalg.operators.base import Operator
+from .._linalg.spaces.vectors import Vector, axpby
 from .._model.model import Model
 from .._steps.normal import NormalStep
 from .point import Point

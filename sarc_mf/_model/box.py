@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.vectors import Vector
+from .._linalg.spaces.vectors import Vector
 from .convert import as_vector
 
 

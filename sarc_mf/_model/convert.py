@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators import MatrixOperator, Operator
-from .._linalg.team import ALONE, Team
-from .._linalg.vectors import SparseMatrix, Vector
-from .._linalg.work import NonFinite
+from .._linalg.operators.base import MatrixOperator, Operator
+from .._linalg.spaces.team import ALONE, Team
+from .._linalg.spaces.vectors import SparseMatrix, Vector
+from .._linalg.spaces.work import NonFinite
 
 
 class Caller:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.operators import Operator
-from .._linalg.space import Space
-from .._linalg.vectors import EPS, Map, Vector
-from .._linalg.work import NonFinite
+from .._linalg.operators.base import Operator
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import EPS, Map, Vector
+from .._linalg.spaces.work import NonFinite
 from .box import Box
 
 # First derivatives by differences cost two evaluations a variable, and fill a dense Jacobian.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators import BlockOperator, Operator, Split
-from .._linalg.space import Space
-from .._linalg.team import T
-from .._linalg.vectors import EPS, Map, SparseMatrix, Vector
-from .._linalg.work import Counts, NonFinite, Work
+from .._linalg.operators.base import BlockOperator, Operator, Split
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.team import T
+from .._linalg.spaces.vectors import EPS, Map, SparseMatrix, Vector
+from .._linalg.spaces.work import Counts, NonFinite, Work
 from .box import Box
 from .convert import Caller, as_operator, as_scalar, as_vector, is_operator
 from .differences import CENTRAL_ERROR, difference_jacobian, difference_operator, require_small

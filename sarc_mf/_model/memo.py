@@ -6,8 +6,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._linalg.space import Space
-from .._linalg.vectors import Vector
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Vector
 
 T = TypeVar("T")
 

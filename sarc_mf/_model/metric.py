@@ -1,15 +1,16 @@
 """Turning a user's metric into a space."""
 
-import contextlib
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._linalg.gram_space import GramSpace
-from .._linalg.space import Space, diagonal_space
-from .._linalg.vectors import Vector
-from .._linalg.work import NonFinite
+from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.choice.blocks import block_solver
+from .._linalg.spaces.space import Space, diagonal_space
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import NonFinite, OutOfTime, Work
 from .convert import Caller, as_csr, as_operator, is_operator, real_array
 
 
@@ -43,7 +44,7 @@ def checked_metric(value: Any, name: str) -> Any:
     return value
 
 
-def as_space(given: Any, name: str, size: int, call: Caller) -> Space:
+def as_space(given: Any, name: str, size: int, call: Caller, deadline: float = math.inf) -> Space:
     team = call.team
 
     def checked() -> Any:
@@ -65,8 +66,14 @@ def as_space(given: Any, name: str, size: int, call: Caller) -> Space:
     if not is_operator(value) and team.all(value.count_nonzero() == size):
         return diagonal_space(value.diagonal(), team)
     gram = as_operator(value, name, (size, size), call, lambda: None, symmetric=True)
-    space = GramSpace(gram, team, None if is_operator(value) else value.diagonal())
-    with contextlib.suppress(NonFinite):
+    # Riesz maps have a tally of their own: a solve's counts describe the constraints.
+    solver = block_solver(Space(size, team), Work(deadline=deadline, team=team))
+    space = GramSpace(gram, solver, team, None if is_operator(value) else value.diagonal())
+    try:
         if space.is_positive_definite():
             return space
+    except OutOfTime:  # The first norm will end the solve.
+        return space
+    except NonFinite:
+        pass
     raise BadMetric(f"{name} is not positive definite; expected a symmetric positive definite matrix")

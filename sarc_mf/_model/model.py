@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from .._linalg.operators import Operator
-from .._linalg.space import Space
-from .._linalg.vectors import Map, Vector
-from .._linalg.work import Work
+from .._linalg.operators.base import Operator
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.work import Work
 from .box import Box
 
 

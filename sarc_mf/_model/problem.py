@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from .._linalg.vectors import Vector
+from .._linalg.spaces.vectors import Vector
 from .box import Box
 from .metric import checked_metric
 

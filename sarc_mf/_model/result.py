@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.vectors import Vector
-from .._linalg.work import Counts
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import Counts
 from .plotting import new_figure, plot_history
 from .trail import Trail
 

@@ -5,10 +5,10 @@ SciPy's `SR1` is a dense matrix, and starts from the identity.
 
 import numpy as np
 
-from .._linalg.basis import Basis
-from .._linalg.operators import Operator
-from .._linalg.space import Space
-from .._linalg.vectors import Vector
+from .._linalg.operators.base import Operator
+from .._linalg.spaces.basis import Basis
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Vector
 
 MEMORY = 20  # Pairs kept. With the updates made from them, that is 60 vectors.
 # An update is skipped if the cosine between its direction and the step is below this.

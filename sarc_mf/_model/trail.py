@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.space import Space
-from .._linalg.vectors import Vector
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Vector
 
 _LEGS = 3
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from .._linalg.vectors import EPS, Vector
+from .._linalg.spaces.vectors import EPS, Vector
 
 
 class CubicModel:

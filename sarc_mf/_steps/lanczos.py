@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from .._linalg.basis import Basis
 from .._linalg.projectors.base import NullSpace
-from .._linalg.vectors import Map, Vector, axpby
-from .._linalg.work import NonFinite, Work
+from .._linalg.spaces.basis import Basis
+from .._linalg.spaces.vectors import Map, Vector, axpby
+from .._linalg.spaces.work import NonFinite, Work
 
 # A new vector this much shorter than the products that made it is rounding error.
 _BREAKDOWN = 1e-11

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.projectors.base import Projector
-from .._linalg.space import Space
-from .._linalg.vectors import Vector
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Vector
 
 # Below this share of the Newton step, its direction is poor enough to try Levenberg-Marquardt.
 DAMP_BELOW = 0.5

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from .._linalg.projectors.base import NullSpace
-from .._linalg.space import Space
-from .._linalg.vectors import Map, Vector
-from .._linalg.work import Work
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.work import Work
 from .cubic import CubicModel
 from .lanczos import Lanczos
 

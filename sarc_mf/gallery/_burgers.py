@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgttrf, dgttrs
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.vectors import Map, Vector
+from .._linalg.spaces.vectors import Map, Vector
 from .._model.jacobian import StateControlJacobian
 from .._model.problem import Problem
 from ._case import Case, check_parameters

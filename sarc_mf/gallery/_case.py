@@ -4,7 +4,7 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from .._linalg.vectors import Vector
+from .._linalg.spaces.vectors import Vector
 from .._model.problem import Problem
 
 

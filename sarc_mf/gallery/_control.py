@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators import narrow_indices
-from .._linalg.vectors import SparseMatrix, Vector
+from .._linalg.operators.base import narrow_indices
+from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._model.jacobian import StateControlJacobian
 from .._model.problem import Problem
 from ._case import Case, check_parameters

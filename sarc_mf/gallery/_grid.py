@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators import narrow_indices
-from .._linalg.vectors import SparseMatrix, Vector
+from .._linalg.operators.base import narrow_indices
+from .._linalg.spaces.vectors import SparseMatrix, Vector
 
 
 def interior_points(size: int, dimension: int) -> tuple[float, list[Vector]]:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from .._linalg.block_solver import BlockSolver
-from .._linalg.operators import MatrixOperator
-from .._linalg.space import Space
-from .._linalg.vectors import SparseMatrix, Vector
-from .._linalg.work import Work
+from .._linalg.choice.blocks import block_solver
+from .._linalg.operators.base import MatrixOperator
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import SparseMatrix, Vector
+from .._linalg.spaces.work import Work
 from .._model.jacobian import StateControlJacobian
 from .._model.problem import Problem
 from ._case import Case, check_parameters
@@ -63,7 +63,7 @@ def _recovery(size: int, beta: float, noise: float, coefficient: Callable[[Vecto
         return jump_t @ _scaled(conductivity, jump)
 
     truth = np.exp(-30 * ((x1 - 0.3) ** 2 + (x2 - 0.35) ** 2)) - np.exp(-30 * ((x1 - 0.7) ** 2 + (x2 - 0.65) ** 2))
-    forward = BlockSolver(Space(m), Work())
+    forward = block_solver(Space(m), Work())
     forward.use(MatrixOperator(stiffness(np.exp(mean @ truth.ravel()))))
     data = forward.solve(np.full(m, cell * _SOURCE), 1e-12) + noise * np.random.default_rng(0).standard_normal(m)
 

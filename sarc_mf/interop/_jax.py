@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.vectors import Vector
+from .._linalg.spaces.vectors import Vector
 from .._model.jacobian import StateControlJacobian
 from .._model.problem import Problem
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.vectors import Vector
+from .._linalg.spaces.vectors import Vector
 
 
 class _PetscOperator(LinearOperator):

@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._driver.solver import solve
-from .._linalg.vectors import Vector
+from .._linalg.spaces.vectors import Vector
 from .._model.box import Box
 from .._model.convert import as_vector, is_operator
 from .._model.options import Keywords

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.space import Space
-from .._linalg.vectors import EPS, Vector
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import EPS, Vector
 from .._model.box import Box
 from .._model.convert import as_matrix, as_vector, is_operator
 from .._model.differences import CENTRAL_ERROR, difference_jacobian, difference_operator, require_small

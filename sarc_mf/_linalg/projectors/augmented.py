@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.sparse
 
-from ..direct import SparseLU
-from ..gram_space import GramSpace
-from ..operators import Operator
-from ..space import Space
-from ..vectors import SparseMatrix, Vector
-from ..work import SolveFailure, Work
+from ..blocks.gram_space import GramSpace
+from ..direct.lu import SparseLU
+from ..operators.base import Operator
+from ..spaces.space import Space
+from ..spaces.vectors import SparseMatrix, Vector
+from ..spaces.work import SolveFailure, Work
 from .base import OrthogonalProjector
 from .damping import find_damping
 

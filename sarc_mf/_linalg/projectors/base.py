@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 
-from ..operators import Operator
-from ..space import Space
-from ..vectors import Vector
+from ..operators.base import Operator
+from ..spaces.space import Space
+from ..spaces.vectors import Vector
 
 
 class NullSpace:

@@ -5,11 +5,11 @@ import functools
 import numpy as np
 import scipy.linalg
 
-from ..lsqr import rank_threshold
-from ..operators import Operator
-from ..space import Space
-from ..vectors import Vector
-from ..work import Work
+from ..krylov.lsqr import rank_threshold
+from ..operators.base import Operator
+from ..spaces.space import Space
+from ..spaces.vectors import Vector
+from ..spaces.work import Work
 from .base import OrthogonalProjector
 from .damping import find_damping
 

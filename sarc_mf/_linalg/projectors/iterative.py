@@ -5,11 +5,11 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..lsqr import LeastSquares, Side, lsqr
-from ..operators import Operator
-from ..space import Space
-from ..vectors import EPS, Vector
-from ..work import Work
+from ..krylov.lsqr import LeastSquares, Side, lsqr
+from ..operators.base import Operator
+from ..spaces.space import Space
+from ..spaces.vectors import EPS, Vector
+from ..spaces.work import Work
 from .base import OrthogonalProjector
 from .damping import find_damping
 

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from ..block_solver import BlockSolver, is_diagonal, row_sum_ratios
-from ..operators import BlockOperator, MatrixOperator, Operator, plus_diagonal
-from ..space import Space
-from ..vectors import SparseMatrix, Vector
+from ..blocks.solver import BlockSolver
+from ..operators.base import BlockOperator, MatrixOperator, Operator, plus_diagonal
+from ..operators.patterns import is_diagonal, largest_in_rows, row_sum_ratios
+from ..spaces.space import Space
+from ..spaces.vectors import Vector
 from .base import Projector
 from .state_control import StateControlProjector
 
@@ -53,13 +54,6 @@ class Layout:
         if np.any(abs(mass) <= 0.5 * (abs(columns) @ np.ones(m))) or np.unique(places).size < k:
             return None
         return cls(places, mass, jacobian.state.matrix.diagonal()[places])
-
-
-def largest_in_rows(matrix: SparseMatrix) -> np.ndarray:
-    """The column of the first largest magnitude in each row, none being empty. SciPy's `argmax` loops in Python."""
-    sizes, lengths = abs(matrix.data), np.diff(matrix.indptr)
-    leading = np.flatnonzero(sizes == np.repeat(np.maximum.reduceat(sizes, matrix.indptr[:-1]), lengths))
-    return matrix.indices[leading[np.searchsorted(leading, matrix.indptr[:-1])]].astype(np.intp)
 
 
 @dataclass(frozen=True)

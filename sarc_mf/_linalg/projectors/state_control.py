@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..block_solver import BlockSolver
-from ..operators import BlockOperator
-from ..space import Space
-from ..vectors import Vector
+from ..blocks.solver import BlockSolver
+from ..operators.base import BlockOperator
+from ..spaces.space import Space
+from ..spaces.vectors import Vector
 from .base import Projector
 
 

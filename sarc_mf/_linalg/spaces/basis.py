@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..kernels.loading import COMPILED_SIZE, compiled
 from .space import Space
-from .vectors import COMPILED_SIZE, Vector, compiled
+from .vectors import Vector
 
 # Blocks of about this many numbers: one matrix product for short vectors, no waste for long ones.
 _BLOCK_ENTRIES = 2**18

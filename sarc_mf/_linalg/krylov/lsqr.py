@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .basis import Basis
-from .space import Space
-from .vectors import Map, Vector, axpby
-from .work import Work
+from ..spaces.basis import Basis
+from ..spaces.space import Space
+from ..spaces.vectors import Map, Vector, axpby
+from ..spaces.work import Work
 
 # Reorthogonalising ends a run within rank-many steps however poor the conditioning. It costs a pass
 # over the basis per step, so the shorter side gets it up to this length ...

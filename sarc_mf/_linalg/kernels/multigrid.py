@@ -1,8 +1,9 @@
-"""The numba kernels that set up and run multigrid. `kernels` gives the conventions."""
+"""The numba kernels that set up and run multigrid. `basic` gives the conventions."""
 
 import numpy as np
 
-from .kernels import Array, kernel
+from .basic import Array
+from .loading import kernel
 
 Triple = tuple[Array, Array, Array]  # The row starts, column indices and values of a CSR matrix.
 

@@ -10,8 +10,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..kernels.loading import COMPILED_SIZE, compiled
 from .team import ALONE, Team
-from .vectors import COMPILED_SIZE, Index, Vector, compiled
+from .vectors import Index, Vector
 
 
 def _dot(a: Vector, b: Vector) -> float:

@@ -19,14 +19,24 @@ def _second_core_is_free() -> bool:
 
 
 def both(kernel: Callable[..., None], first: tuple[Any, ...], second: tuple[Any, ...]) -> None:
-    """Call a kernel with two sets of arguments that write to different places."""
+    """Call a kernel with two sets of arguments that write to different places. An error in either is raised here."""
     if not _second_core_is_free():
         kernel(*first)
         kernel(*second)
         return
-    helper = threading.Thread(target=kernel, args=first)
+    errors: list[BaseException] = []
+
+    def run_first() -> None:
+        try:
+            kernel(*first)
+        except BaseException as error:
+            errors.append(error)
+
+    helper = threading.Thread(target=run_first)
     helper.start()
     try:
         kernel(*second)
     finally:
         helper.join()
+    if errors:
+        raise errors.pop()

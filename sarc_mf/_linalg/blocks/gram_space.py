@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from .block_solver import BlockSolver
-from .direct import SparseLU
-from .operators import MatrixOperator, Operator, plus_diagonal
-from .space import Space, diagonal_space
-from .team import ALONE, Team
-from .vectors import COMPILED_SIZE, Index, Vector
-from .work import SolveFailure, Work
+from ..direct.lu import SparseLU
+from ..kernels.loading import COMPILED_SIZE
+from ..operators.base import MatrixOperator, Operator, plus_diagonal
+from ..spaces.space import Space, diagonal_space
+from ..spaces.team import ALONE, Team
+from ..spaces.vectors import Index, Vector
+from ..spaces.work import SolveFailure, Work
+from .solver import BlockSolver
 
 # The Riesz map must be exact enough to pass for a symmetric linear map.
 _RTOL = 1e-11
@@ -19,16 +20,19 @@ _NORM_RTOL = 1e-4
 class GramSpace(Space):
     """The Riesz map is a solve with the Gram matrix."""
 
-    def __init__(self, gram: Operator, team: Team = ALONE, diagonal: Vector | None = None) -> None:
+    def __init__(self, gram: Operator, solver: BlockSolver, team: Team = ALONE, diagonal: Vector | None = None) -> None:
         """`diagonal`, or something like it, preconditions a Gram matrix that is not assembled."""
         super().__init__(gram.shape[0], team)
         self.gram, self._diagonal = gram, diagonal if gram.matrix is None else gram.matrix.diagonal()
         jacobi = None
         if gram.matrix is None and diagonal is not None:
             jacobi = Operator(gram.shape, lambda r: r / diagonal, lambda r: r / diagonal)
-        # Riesz maps have a tally of their own: a solve's counts describe the constraints.
-        self._solver = BlockSolver(self.plain(self.size), Work())
-        self._solver.use(gram, jacobi, symmetric=True)
+        self._solver = solver
+        solver.use(gram, jacobi, symmetric=True)
+
+    def with_gram(self, gram: Operator, diagonal: Vector | None = None) -> "GramSpace":
+        """A space of the same team, with another Gram matrix."""
+        return GramSpace(gram, self._solver.another(gram.shape[0]), self.team, diagonal)
 
     def lower(self, primal: Vector) -> Vector:
         return self.gram.apply(primal)
@@ -53,23 +57,26 @@ class GramSpace(Space):
 
     def plus(self, weights: Vector) -> Space:
         if self.gram.matrix is not None:
-            return GramSpace(MatrixOperator(plus_diagonal(self.gram.matrix, weights)))
+            return self.with_gram(MatrixOperator(plus_diagonal(self.gram.matrix, weights)))
 
         def product(primal: Vector) -> Vector:
             return self.lower(primal) + weights * primal
 
-        return GramSpace(Operator(self.gram.shape, product, product), self.team, self.diagonal() + weights)
+        return self.with_gram(Operator(self.gram.shape, product, product), self.diagonal() + weights)
 
     def restrict(self, index: Index, size: int) -> Space:
         if self.gram.matrix is not None:
-            return assembled_space(MatrixOperator(self.gram.matrix[index][:, index]))
+            matrix = self.gram.matrix[index][:, index]
+            if matrix.count_nonzero() == size:
+                return diagonal_space(matrix.diagonal())
+            return self.with_gram(MatrixOperator(matrix))
 
         def block(part: Vector) -> Vector:
             whole = np.zeros(self.size)
             whole[index] = part
             return self.lower(whole)[index].copy()
 
-        return GramSpace(Operator((size, size), block, block), self.team, self.diagonal()[index])
+        return self.with_gram(Operator((size, size), block, block), self.diagonal()[index])
 
     def is_positive_definite(self) -> bool:
         """Exact for a small matrix. Otherwise CG must converge from a random right-hand side."""
@@ -83,10 +90,3 @@ class GramSpace(Space):
             return self.pair(probe, image) > 0 and not self._solver.indefinite
         except SolveFailure:
             return False
-
-
-def assembled_space(gram: MatrixOperator) -> Space:
-    """The cheapest space with this Gram matrix, whose diagonal is positive."""
-    if gram.matrix.count_nonzero() == gram.shape[0]:
-        return diagonal_space(gram.matrix.diagonal())
-    return GramSpace(gram)

@@ -3,16 +3,16 @@
 Neither method draws random numbers, so NumPy's global state is untouched.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .operators import narrow_indices, unsigned_csr
-from .vectors import SparseMatrix, compiled, import_quietly
-from .work import SolveFailure
+from ..kernels.loading import compiled, import_quietly
+from ..operators.base import narrow_indices, unsigned_csr
+from ..spaces.vectors import SparseMatrix
+from ..spaces.work import SolveFailure
 
 _COARSEST = 200
 _STRONG = 0.25  # A connection is strong from this share of its row's most negative entry.
@@ -28,13 +28,31 @@ def _csr(matrix: Any) -> SparseMatrix:
     return narrow_indices(scipy.sparse.csr_array(matrix))
 
 
+def _for_pyamg(matrix: SparseMatrix) -> Any:
+    """A copy in the type that pyamg takes without a warning: before version 5.2 it knows no sparse arrays."""
+    legacy = import_quietly("pyamg").__version__.startswith("5.1.")
+    return (scipy.sparse.csr_matrix if legacy else scipy.sparse.csr_array)(matrix, dtype=np.float64, copy=True)
+
+
+def _coarse_points(graph: SparseMatrix) -> Any:
+    """pyamg's Ruge-Stüben splitting. Its compiled binding saves two copies of the graph, but is not public."""
+    pyamg, size = import_quietly("pyamg"), graph.shape[0]
+    reverse, splitting = graph.tocsc(), np.empty(size, np.int32)
+    try:
+        patterns = graph.indptr, graph.indices, reverse.indptr, reverse.indices
+        pyamg.amg_core.rs_cf_splitting(size, *patterns, np.zeros(size, np.int32), splitting)
+    except (AttributeError, TypeError):
+        splitting = pyamg.classical.split.RS(_for_pyamg(graph))
+    return splitting.astype(bool)
+
+
 def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
     """Ruge-Stüben coarsening of a matrix with a positive diagonal.
 
     pyamg chooses the coarse points. Its strength and interpolation routines copy the matrix several
     times, and its classical interpolation can print, so two kernels stand in for them.
     """
-    core, kernels = import_quietly("pyamg").amg_core, compiled("multigrid_kernels")
+    kernels = compiled("multigrid")
     while (size := matrix.shape[0]) > _COARSEST:
         arrays, starts, columns = (
             unsigned_csr(matrix),
@@ -44,17 +62,7 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
         kernels.strong_connections(*arrays, _STRONG, starts, columns)
         strong = (np.ones(starts[-1], np.int8), columns[: starts[-1]].view(np.int32), starts.view(np.int32))
         graph = scipy.sparse.csr_array(strong, shape=matrix.shape)
-        reverse, splitting = graph.tocsc(), np.empty(size, np.int32)
-        core.rs_cf_splitting(
-            size,
-            graph.indptr,
-            graph.indices,
-            reverse.indptr,
-            reverse.indices,
-            np.zeros(size, np.int32),
-            splitting,
-        )
-        coarse = splitting.astype(bool)
+        coarse = _coarse_points(graph)
         number = np.where(coarse, np.cumsum(coarse) - 1, -1).astype(np.int32)
         if not 0 < (coarse_size := np.count_nonzero(coarse)) < 0.9 * size:
             break
@@ -63,7 +71,7 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
         kernels.interpolation(arrays, starts, columns, number, np.full(size, -1, np.int32), (ptr, indices, weights))
         parts = (weights[: ptr[-1]].copy(), indices[: ptr[-1]].astype(np.int32), ptr.view(np.int32))
         prolongation = scipy.sparse.csr_array(parts, shape=(size, coarse_size))
-        del graph, reverse, strong, columns, indices, weights
+        del graph, strong, columns, indices, weights
         yield Level(matrix, prolongation, coarse)
         matrix = _csr(prolongation.T.tocsr() @ matrix @ prolongation)
     yield Level(matrix, None, np.ones(matrix.shape[0], bool))
@@ -71,11 +79,10 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
 
 def aggregation_levels(matrix: SparseMatrix) -> Iterator[Level]:
     """pyamg's smoothed aggregation, for matrices far from M-matrices. Local weighting needs no spectral radius."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         try:
             solver = import_quietly("pyamg").smoothed_aggregation_solver(
-                matrix.copy(),
+                _for_pyamg(matrix),
                 smooth=("jacobi", {"weighting": "local"}),
                 improve_candidates=None,
                 presmoother=None,

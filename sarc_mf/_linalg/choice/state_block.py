@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from ..operators import BlockOperator, MatrixOperator, Split
-from ..space import Space
-from ..vectors import SparseMatrix
-from .matching import largest_in_rows
+from ..operators.base import BlockOperator, MatrixOperator, Split
+from ..operators.patterns import largest_in_rows
+from ..projectors.base import Projector
+from ..spaces.space import Space
+from ..spaces.vectors import SparseMatrix
+from ..spaces.work import SolveFailure
+
+# A state block that was found is refused if a control moves the state this many times as far.
+_AMPLIFICATION = 1e4
 
 
 def find_split(matrix: SparseMatrix, space: Space) -> Split | None:
@@ -34,3 +39,12 @@ def split_up(jacobian: MatrixOperator, split: Split, known_control: SparseMatrix
     if known_control is not None and (control != known_control).nnz == 0:
         control = known_control
     return BlockOperator(MatrixOperator(state, jacobian.tally), MatrixOperator(control, jacobian.tally), split)
+
+
+def is_stable(projector: Projector, space: Space) -> bool:
+    """Whether the state block can be solved with, and does not magnify the control beyond reason."""
+    control = 1 + projector.coordinates.random(0)
+    try:
+        return space.norm(projector.lift(control, 1e-2)) <= _AMPLIFICATION * projector.coordinates.norm(control)
+    except SolveFailure:
+        return False

@@ -1,36 +1,22 @@
 """The numba kernels for vectors and sparse products.
 
-Reach them through `vectors.compiled`, which imports them on first use.
+Reach them through `loading.compiled`, which imports them on first use.
 They are hand-written because NumPy cannot fuse passes over memory, BLAS wakes threads for short
 loops, and pyamg's cycle is slower (docs/performance.md has the ratios). Index arrays are unsigned,
 which spares numba its test for negative indices. Sums are this process's share only: callers go
 through a `Space`.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-import numba
 from numpy.typing import NDArray
+
+from .loading import kernel
 
 Array = NDArray[Any]
 
 # Entries of a vector that stay in the first-level cache while a basis streams past.
 _CHUNK = 2048
-
-
-def kernel(*, reorder: bool) -> Callable[[Callable[..., Any]], Any]:
-    """Compile on first call. `reorder` lets sums be vectorised, which pays only in long loops."""
-    flags = {"contract", "reassoc"} if reorder else {"contract"}
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        options = {"fastmath": flags, "nogil": True, "error_model": "numpy"}
-        try:
-            return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
-        except RuntimeError:  # No writable cache folder: compile in every process.
-            return numba.njit(**options)(function)  # type: ignore[call-overload]
-
-    return decorate
 
 
 @kernel(reorder=True)

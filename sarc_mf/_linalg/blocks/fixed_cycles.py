@@ -1,26 +1,17 @@
 """A fixed number of preconditioner cycles, for where an approximate inverse must be a linear map."""
 
-from typing import Protocol
-
 import numpy as np
 
-from .operators import MatrixOperator
-from .space import Space
-from .vectors import SparseMatrix, Vector, axpby
+from ..operators.base import MatrixOperator
+from ..spaces.space import Space
+from ..spaces.vectors import SparseMatrix, Vector, axpby
+from .preconditioners import Inverse
 
 # The residual that the cycles must leave of a smooth right-hand side, which is their worst case.
 RESIDUAL = 0.1
 _MOST = 6
 # The relative change of the matrix past which its old inverse no longer serves.
 _CHANGE = 0.4
-
-
-class Inverse(Protocol):
-    """An approximate inverse, with its set-up cost in applications."""
-
-    setup_cost: float
-
-    def apply(self, rhs: Vector, transpose: bool = False) -> Vector: ...
 
 
 class FixedCycles:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .space import Space
-from .vectors import Map, Vector, axpby
-from .work import Work
+from ..spaces.space import Space
+from ..spaces.vectors import Map, Vector, axpby
+from ..spaces.work import Work
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..direct.lu import SparseLU
+from ..kernels.loading import compiled
+from ..kernels.threads import PARALLEL_ENTRIES, both
+from ..operators.base import narrow_indices, unsigned_csr
+from ..spaces.space import Space
+from ..spaces.vectors import SparseMatrix, Vector
+from ..spaces.work import SolveFailure, Work
 from .coarsening import Level, aggregation_levels, classical_levels
-from .direct import SparseLU
-from .operators import narrow_indices, unsigned_csr
-from .space import Space
-from .threads import PARALLEL_ENTRIES, both
-from .vectors import SparseMatrix, Vector, compiled
-from .work import SolveFailure, Work
 
 # Single precision spans this ratio of diagonal entries with room to spare for the vectors.
 _SINGLE_RANGE = 1e10
@@ -24,7 +25,7 @@ Triple = tuple[Any, Any, Any]
 
 
 def _kernels() -> Any:
-    return compiled("multigrid_kernels")
+    return compiled("multigrid")
 
 
 class _Order(NamedTuple):

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .space import Space
-from .threads import PARALLEL_ENTRIES, both
-from .vectors import COMPILED_SIZE, Index, Map, SparseMatrix, Vector, compiled
+from ..kernels.loading import COMPILED_SIZE, compiled
+from ..kernels.threads import PARALLEL_ENTRIES, both
+from ..spaces.space import Space
+from ..spaces.vectors import Index, Map, SparseMatrix, Vector
 
 # Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
 _ASYMMETRY = 1e-10
@@ -34,6 +35,10 @@ class Operator:
 
     def adjoint(self, vector: Vector) -> Vector:
         return self._adjoint(vector)
+
+    def assembled(self) -> Any:
+        """The whole map as one matrix; None if some of it is given by products."""
+        return self.matrix
 
     def is_symmetric(self, space: Space) -> bool:
         """Judge symmetry from one random product on each side."""
@@ -135,3 +140,15 @@ class BlockOperator(Operator):
 
     def adjoint(self, vector: Vector) -> Vector:
         return self.split.join(self.state.adjoint(vector), self.control.adjoint(vector))
+
+    @property
+    def is_assembled(self) -> bool:
+        return self.state.matrix is not None and self.control.matrix is not None
+
+    def assembled(self) -> Any:
+        if not self.is_assembled:
+            return None
+        m, n = self.shape
+        places = self.split.join(np.arange(m, dtype=float), np.arange(m, n, dtype=float)).astype(np.intp)
+        blocks = [scipy.sparse.csr_array(block.matrix) for block in (self.state, self.control)]
+        return scipy.sparse.hstack(blocks, format="csr")[:, places]

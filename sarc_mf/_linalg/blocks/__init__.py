@@ -1,0 +1,1 @@
+"""Preconditioned solves with one square block: a state block, or a Gram matrix."""

@@ -1,0 +1,1 @@
+"""numba kernels, their loading, and the second thread."""

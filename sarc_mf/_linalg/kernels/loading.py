@@ -1,0 +1,64 @@
+"""Loading numba and pyamg on first use, and compiling kernels."""
+
+import functools
+import importlib
+import pickle
+import threading
+import warnings
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+# Below this length a kernel saves less than its loading costs, so small problems never touch numba.
+COMPILED_SIZE = 4000
+
+_IMPORTING = threading.RLock()
+
+
+@functools.cache
+def import_quietly(name: str) -> ModuleType:
+    """Import a heavy dependency, and take back the warning filters that it adds.
+
+    `warnings.catch_warnings` would swap the list of filters, which is not safe among threads.
+    """
+    with _IMPORTING:
+        filters: Any = warnings.filters
+        before = list(filters)
+        try:
+            return importlib.import_module(name)
+        finally:
+            filters[:] = before
+
+
+@functools.cache
+def compiled(module: str = "basic") -> ModuleType:
+    """A module of numba kernels in this folder."""
+    return import_quietly(f"{__package__}.{module}")
+
+
+def kernel(*, reorder: bool) -> Callable[[Callable[..., Any]], Any]:
+    """Compile on first call. `reorder` lets sums be vectorised, which pays only in long loops.
+
+    Where numba's cache on disk cannot be written or read, every process compiles for itself.
+    """
+    flags = {"contract", "reassoc"} if reorder else {"contract"}
+    jit = functools.partial(import_quietly("numba").njit, fastmath=flags, nogil=True, error_model="numpy")
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            dispatcher = jit(function, cache=True)
+        except (RuntimeError, OSError):
+            return jit(function)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            nonlocal dispatcher
+            try:
+                return dispatcher(*arguments)
+            except (OSError, EOFError, pickle.UnpicklingError):  # From the cache, before the kernel has run.
+                dispatcher = jit(function)
+                return dispatcher(*arguments)
+
+        return call
+
+    return decorate

@@ -1,0 +1,1 @@
+"""Linear maps, assembled or given by products."""

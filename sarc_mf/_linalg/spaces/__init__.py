@@ -1,0 +1,1 @@
+"""Vectors, their spaces, the ranks that share them, and the tally of work."""
