@@ -28,16 +28,20 @@ def cell(name: str, outcome: Run) -> str:
 
 def summary(runs: Runs) -> str:
     rows: list[list[object]] = [
-        ["the paper", 75, sum(row.evaluations for row in testsets.paper_table().values()), "", "", ""]
+        ["the paper", 75, sum(row.evaluations for row in testsets.paper_table().values()), "", "", "", ""]
     ]
     for solver, outcomes in runs.items():
         solved = [outcome for outcome in outcomes.values() if outcome.solved]
         failed = [name for name, outcome in outcomes.items() if not outcome.solved]
         worse = [name for name, outcome in outcomes.items() if is_worse(name, outcome)]
         seconds = f"{sum(outcome.seconds for outcome in outcomes.values()):.2f}"
-        points = sum(outcome.trial_points for outcome in solved)
-        rows.append([solver, len(solved), points, seconds, ", ".join(failed) or "none", ", ".join(worse) or "none"])
-    return pages.table(["solver", "solved", "trial points on those", "seconds on all", "failed", "worse minimum"], rows)
+        trials = sum(outcome.trial_points for outcome in solved)
+        checks = sum(outcome.check_points for outcome in solved) or ""
+        rows.append(
+            [solver, len(solved), trials, checks, seconds, ", ".join(failed) or "none", ", ".join(worse) or "none"]
+        )
+    points = ["trial points on those", "points of the derivative check"]
+    return pages.table(["solver", "solved", *points, "seconds on all", "failed", "worse minimum"], rows)
 
 
 def plot_profile(runs: Runs) -> None:

@@ -47,7 +47,7 @@ def solve(points: int) -> tuple[sarc_mf.Result, skfem.Basis, np.ndarray, float]:
         return np.asarray(basis.interpolate(on_nodes(values)))
 
     def weighted_mass(weight: np.ndarray) -> scipy.sparse.csr_array:
-        return skfem.BilinearForm(lambda u, v, _: weight * u * v).assemble(basis)[free][:, free]
+        return scipy.sparse.csr_array(skfem.BilinearForm(lambda u, v, _: weight * u * v).assemble(basis)[free][:, free])
 
     def constraints(x: np.ndarray) -> np.ndarray:
         cube = field(x[:m]) ** 3

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import json
+import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -54,6 +55,11 @@ def _check_plot_file(path: Path) -> None:
         raise ValueError(f"--plot {path}: expected a file in an existing folder")
 
 
+def _number(value: float) -> float | None:
+    """JSON has no NaN, which stands for a residual that the time limit left unknown."""
+    return None if math.isnan(value) else value
+
+
 def _as_json(name: str, result: Result) -> dict[str, Any]:
     return {
         "problem": name,
@@ -63,8 +69,8 @@ def _as_json(name: str, result: Result) -> dict[str, Any]:
         "status": result.status.value,
         "message": result.message,
         "objective": result.fun,
-        "constr_violation": result.constr_violation,
-        "optimality": result.optimality,
+        "constr_violation": _number(result.constr_violation),
+        "optimality": _number(result.optimality),
         "nit": result.nit,
         "nfev": result.nfev,
         "counts": dataclasses.asdict(result.counts),

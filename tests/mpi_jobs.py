@@ -17,7 +17,27 @@ from scipy.sparse.linalg import LinearOperator
 import sarc_mf
 from sarc_mf.interop import from_petsc
 
-COMM = MPI.COMM_WORLD
+
+class Yielding(MPI.Intracomm):
+    """MPICH waits by spinning, so with more ranks than cores each message would take a whole time slice."""
+
+    def _wait(self, *requests):
+        while not MPI.Request.Testall(requests):
+            os.sched_yield()
+
+    def Allreduce(self, mine, totals):
+        self._wait(self.Iallreduce(mine, totals))
+
+    def Sendrecv(self, sendbuf, dest, recvbuf, source):
+        self._wait(self.Irecv(recvbuf, source), self.Isend(sendbuf, dest))
+
+    def allreduce(self, value, op=MPI.SUM):
+        mine, total = np.array([value], float), np.zeros(1)
+        self._wait(self.Iallreduce(mine, total, op))
+        return total[0]
+
+
+COMM = Yielding(MPI.COMM_WORLD) if MPI.COMM_WORLD.size > 2 else MPI.COMM_WORLD
 LAST = COMM.rank == COMM.size - 1
 EXAMPLES = Path(__file__).parent.parent / "examples"
 build = runpy.run_path(str(EXAMPLES / "mpi_slices.py"))["build"]

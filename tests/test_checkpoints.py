@@ -2,7 +2,13 @@ import dataclasses
 import errno
 import io
 import json
+import math
 import os
+import re
+import tempfile
+import tracemalloc
+import zipfile
+import functools
 import shutil
 import subprocess
 import sys
@@ -10,11 +16,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sarc_mf
 from sarc_mf import Status, gallery
+from sarc_mf._driver import version_1
 
+from .helpers import seeds
 from .test_hard_cases import build
 
 DATA = Path(__file__).parent / "data"
@@ -32,7 +42,7 @@ def problems():
     limited = dataclasses.replace(circle.problem(), bounds=([0, 0.2], None), constraint_bounds=(-0.5, 0))
     return {
         "rejections": (ROSENBROCK.problem(), ROSENBROCK.x0, {}),
-        "credit": (build("as many constraints as variables").problem(), ROSENBROCK.x0, {}),
+        "watchdog": (build("as many constraints as variables").problem(), ROSENBROCK.x0, {}),
         "restoration": (infeasible.problem(), infeasible.x0, {}),
         "saddle": (build("start at a maximum").problem(), [0, 0, 1], {}),
         "sr1": (ROSENBROCK.problem(hessian=False), ROSENBROCK.x0, {"hessian_approximation": "sr1"}),
@@ -130,7 +140,7 @@ def header(**fields):
         (lambda data: archive(x=np.zeros(3)), CASE, "not a sarc_mf checkpoint"),
         (lambda data: archive(header=np.array([{}])), CASE, "not a sarc_mf checkpoint"),
         (lambda data: header(format="other", version=1), CASE, "not sarc_mf's"),
-        (lambda data: header(format="sarc_mf checkpoint", version=2), CASE, "version 2"),
+        (lambda data: header(format="sarc_mf checkpoint", version=3), CASE, "version 3"),
         (bytes, gallery.semilinear2d(9), "variables = 128, but this problem has 162"),
         (bytes, gallery.semilinear2d(8, beta=1e-3), "another problem"),
         (bytes, gallery.bounded_control(8), "limits"),
@@ -154,16 +164,150 @@ def test_exception_in_a_callback_loses_no_iteration(path):
     assert sarc_mf.Solver(CASE.problem, CASE.x0, checkpoint=path, resume=True).result().nit == 2
 
 
-@pytest.mark.parametrize("name", ["semilinear2d", "bounded_control"])
-def test_version_1_file(name, path):
-    """Each was written after two iterations at size 6, and must open for good."""
-    shutil.copy(DATA / f"{name}_v1.npz", path)
-    case = gallery.CASES[name](6)
+@functools.cache
+def stored_solves():
+    """Each file in tests/data was written by its version in mid-solve, and must open for good."""
+    cases = {name: gallery.CASES[name](6) for name in ("semilinear2d", "bounded_control")}
+    small = problems()
+    return {
+        **{name: (case.problem, case.x0, {}) for name, case in cases.items()},
+        "inequality": small["bounds"],
+        **{name: small[name] for name in ("watchdog", "restoration", "sr1", "paper")},
+    }
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", stored_solves())
+def test_stored_file_goes_on_as_its_solve_did(name, version, path):
+    problem, x0, options = stored_solves()[name]
+    shutil.copy(DATA / f"{name}_v{version}.npz", path)
     with np.load(path) as stored:
-        x, rows = stored["x"], json.loads(bytes(stored["header"]))["history"]
-    opened = sarc_mf.Solver(case.problem, case.x0, checkpoint=path, resume=True).result()
-    assert (opened.status, opened.nit) == (Status.RUNNING, 2)
-    assert np.array_equal(opened.x, x)
-    assert [row.fun for row in opened.history] == [row["fun"] for row in rows]
-    result = sarc_mf.solve(case.problem, case.x0, tol=1e-8, checkpoint=path, resume=True)
-    assert result.fun == pytest.approx(sarc_mf.solve(case.problem, case.x0, tol=1e-8).fun, rel=1e-8)
+        x, header = stored["x"], json.loads(bytes(stored["header"]))
+    assert header["version"] == version
+    opened = sarc_mf.Solver(problem, x0, checkpoint=path, resume=True, **options).result()
+    assert opened.status is Status.RUNNING
+    assert np.array_equal(opened.x, x[: len(x0)])
+    assert json.dumps([vars(row) for row in opened.history]) == json.dumps(header["history"])
+    assert opened.counts.lanczos_steps == header["counts"]["lanczos_steps"]
+    assert (opened.sigma, opened.penalty) == (opened.history[-1].sigma, opened.history[-1].penalty)
+    result = sarc_mf.solve(problem, x0, tol=1e-8, checkpoint=path, resume=True, **options)
+    whole = sarc_mf.solve(problem, x0, tol=1e-8, **options)
+    assert result.status is whole.status
+    assert_allclose(result.x, whole.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["watchdog", "restoration", "sr1", "inequality"])
+def test_migration_gives_the_state_that_version_2_saves(name):
+    """Both files hold the same iteration of the same solve."""
+    old, new = (json.loads(bytes(members_of(DATA / f"{name}_v{version}.npz")["header"])) for version in (1, 2))
+    migrated = version_1.migrated(old["state"]) | {"rules": "default"}
+    if not migrated["watched_steps"]:
+        migrated["return_radius"] = None
+    assert {key: migrated[key] or None for key in new["state"]} == pytest.approx(
+        {key: value or None for key, value in new["state"].items()}
+    )
+
+
+@pytest.mark.parametrize(("first", "second"), [("paper", "default"), ("default", "paper")])
+def test_rules_may_change_between_runs(first, second, path):
+    problem, x0, _ = problems()["paper"]
+    sarc_mf.solve(problem, x0, rules=first, max_iter=2, checkpoint=path)
+    assert_allclose(sarc_mf.solve(problem, x0, rules=second, checkpoint=path, resume=True).x, [1, 0], atol=1e-6)
+
+
+def members_of(path):
+    with np.load(path) as stored:
+        return dict(stored)
+
+
+stored_files = st.tuples(st.sampled_from(sorted(stored_solves())), st.sampled_from([1, 2]))
+
+
+def opened(name, data):
+    """The result that resuming from these bytes starts at; None if they are refused, and left untouched."""
+    problem, x0, options = stored_solves()[name]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "solve.npz")
+        path.write_bytes(data)
+        try:
+            return sarc_mf.Solver(problem, x0, checkpoint=path, resume=True, **options).result()
+        except ValueError as error:
+            assert "It is untouched" in str(error)
+            assert path.read_bytes() == data
+            return None
+
+
+@settings(max_examples=400)
+@given(stored_files, seeds, st.sampled_from(["flip", "flip in a description", "cut", "overwrite"]))
+def test_damaged_bytes_are_refused_or_change_nothing(file, seed, damage):
+    original, rng = (DATA / f"{file[0]}_v{file[1]}.npz").read_bytes(), np.random.default_rng(seed)
+    data, place = bytearray(original), rng.integers(len(original))
+    if damage == "flip in a description":
+        place = rng.choice([found.start() for found in re.finditer(b"\x93NUMPY", original)]) + rng.integers(80)
+    if damage == "cut":
+        del data[place : place + rng.integers(1, len(data))]
+    elif damage == "overwrite":
+        data[place : place + 8] = rng.bytes(8)
+    else:
+        data[place] ^= 1 << rng.integers(8)
+    if (result := opened(file[0], bytes(data))) is not None:
+        expected = opened(file[0], original)
+        assert repr([result.history, result.counts]) == repr([expected.history, expected.counts])
+        assert np.array_equal(np.r_[result.x, result.multipliers], np.r_[expected.x, expected.multipliers])
+
+
+@settings(max_examples=200)
+@given(stored_files, st.data())
+def test_array_of_the_wrong_shape_or_type_is_refused(file, data):
+    members = members_of(DATA / f"{file[0]}_v{file[1]}.npz")
+    name = data.draw(st.sampled_from(sorted(members.keys() - {"header"})))
+    array = members[name]
+    changes = [np.append(array, [1.0]), array[None], array.astype(np.float32), array.astype(object), None]
+    changes += [array[..., 1:], array * np.nan] if array.size else []
+    members[name] = changes[data.draw(st.integers(0, len(changes) - 1))]
+    assert opened(file[0], archive(**{key: value for key, value in members.items() if value is not None})) is None
+
+
+@settings(max_examples=300)
+@given(stored_files, seeds, st.sampled_from([None, "text", -1, 0, 2.5, math.nan, 10**400, [], {}, True, "missing"]))
+def test_any_change_of_the_header_opens_or_is_refused(file, seed, value):
+    members, rng = members_of(DATA / f"{file[0]}_v{file[1]}.npz"), np.random.default_rng(seed)
+    node = top = json.loads(bytes(members["header"]))
+    while True:
+        keys = list(node) if isinstance(node, dict) else range(len(node))
+        key = "state" if node is top and rng.random() < 0.5 else keys[rng.integers(len(keys))]
+        if not (isinstance(node[key], dict | list) and rng.random() < 0.9):
+            break
+        node = node[key]
+    if value == "missing":
+        del node[key]
+    else:
+        node[key] = value
+    members["header"] = np.frombuffer(json.dumps(top).encode(), np.uint8)
+    result = opened(file[0], archive(**members))
+    if value == "missing" and file[1] == 2 and node is top.get("state"):
+        assert result is None or key in ("return_radius", "watched_steps")
+    assert result is None or np.isfinite([result.fun, result.sigma, result.penalty]).all()
+
+
+@pytest.mark.parametrize("name", ["header", "x", "multipliers", "duals"])
+@pytest.mark.parametrize("compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+def test_member_that_claims_8_gb_is_refused_before_any_allocation(name, compression):
+    buffer, claim = io.BytesIO(), io.BytesIO()
+    description = {"descr": "|u1" if name == "header" else "<f8", "fortran_order": False, "shape": (10**9,)}
+    np.lib.format.write_array_header_1_0(claim, description)
+    with zipfile.ZipFile(DATA / "inequality_v2.npz") as source, zipfile.ZipFile(buffer, "w", compression) as target:
+        for member in source.namelist():
+            target.writestr(member, claim.getvalue() + bytes(10**4) if member == f"{name}.npy" else source.read(member))
+    tracemalloc.start()
+    try:
+        assert opened("inequality", buffer.getvalue()) is None
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()
+
+
+def test_file_that_was_compressed_still_opens():
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **members_of(DATA / "bounded_control_v1.npz"))
+    assert opened("bounded_control", buffer.getvalue()).nit == 2

@@ -260,3 +260,16 @@ def test_large_sparse_problem_with_every_constraint_repeated(wrap, gap):
     assert abs(result.multipliers).max() < 10
     if not gap:
         assert_allclose(result.x, np.linalg.lstsq(rows.toarray(), np.ones(300), rcond=None)[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("full_rows", [1500, 700])
+def test_sparse_format_whose_rows_and_columns_are_full(full_rows):
+    """The solution is the point of least norm, by LAPACK."""
+    matrix = np.eye(1500, 1600)
+    matrix[:full_rows] += np.random.default_rng(0).random((full_rows, 1600)) / 100
+    jacobian, identity = scipy.sparse.csr_array(matrix), scipy.sparse.eye_array(1600)
+    problem = sarc_mf.Problem(
+        lambda x: x @ x / 2, lambda x: x, lambda x: jacobian @ x - 1, lambda x: jacobian, lambda *_: identity
+    )
+    expected = np.linalg.solve(matrix @ matrix.T, np.ones(1500)) @ matrix
+    assert_allclose(solved(problem, expected + 1e-3).x, expected, atol=1e-7)

@@ -1,6 +1,7 @@
 """Every numba kernel against NumPy or SciPy."""
 
 import threading
+import types
 
 import numpy as np
 import pyamg
@@ -123,3 +124,12 @@ def test_two_threads_give_the_same_bits_as_one(monkeypatch):
     assert threading.active_count() == threads
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert np.array_equal(cycle.apply(rhs), x)
+
+
+@pytest.mark.parametrize("binding", [object(), types.SimpleNamespace(rs_cf_splitting=lambda size: None)])
+def test_coarsening_falls_back_on_pyamgs_public_splitting(binding, monkeypatch):
+    """The compiled binding may go, or change its signature."""
+    matrix = narrow_indices(scipy.sparse.csr_array(pyamg.gallery.poisson((30, 25))))
+    expected = next(classical_levels(matrix)).coarse
+    monkeypatch.setattr(pyamg, "amg_core", binding)
+    assert np.array_equal(next(classical_levels(matrix)).coarse, expected)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.choice.blocks import block_solver
-from sarc_mf._linalg.direct.forecast import forecast
+from sarc_mf._linalg.direct.forecast import augmented_forecast, forecast
 from sarc_mf._linalg.direct.lu import SparseLU
 from sarc_mf._linalg.krylov.lsqr import Side, lsqr
 from sarc_mf._linalg.krylov.square import conjugate_gradients, gmres
@@ -111,3 +111,7 @@ def test_singular_block_is_reported(size):
 def test_forecast_of_the_fill_is_near_superlus(shape):
     matrix = poisson(*shape)
     assert 1 / 3 < forecast(matrix).entries / SparseLU(matrix, Work()).entries < 4
+
+
+def test_forecast_counts_full_rows_and_columns_as_dense():
+    assert augmented_forecast(scipy.sparse.csr_array(np.ones((300, 320)))).entries >= 300 * 320

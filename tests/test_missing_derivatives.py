@@ -45,7 +45,7 @@ def test_sr1_recovers_a_quadratic(seed):
     rng = np.random.default_rng(seed)
     hessian, sr1 = random_symmetric(rng, 5), SymmetricRankOne(space_of(random_spd(rng, 5)))
     for step in np.linalg.qr(rng.standard_normal((5, 5)))[0]:
-        sr1.learn(step, hessian @ step)
+        sr1 = sr1.updated(step, hessian @ step)
     assert_allclose([sr1.operator(1.0).apply(unit) for unit in np.eye(5)], hessian, atol=1e-6)
 
 

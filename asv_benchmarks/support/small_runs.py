@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -17,7 +17,14 @@ from .reference import Reference
 TOL = 1e-6
 MAX_ITER = 1000
 
-Solver = Callable[[Reference], tuple[np.ndarray, str]]  # -> the last point, and the status claimed
+
+class Answer(NamedTuple):
+    x: np.ndarray
+    status: str  # As the solver claims it.
+    check_evaluations: int = 0
+
+
+Solver = Callable[[Reference], Answer]
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,8 @@ class Run:
     objective: float
     violation: float
     optimality: float
-    trial_points: int
+    trial_points: int  # The method's own ...
+    check_points: int  # ... and those at which the derivatives were checked.
     seconds: float
 
     @property
@@ -39,10 +47,10 @@ class Run:
 
 
 def ours(*, operators: bool = False, hessian: bool = True, **options: Any) -> Solver:
-    def solve(reference: Reference) -> tuple[np.ndarray, str]:
+    def solve(reference: Reference) -> Answer:
         problem = reference.problem(operators=operators, hessian=hessian)
         result = sarc_mf.solve(problem, reference.x0, tol=TOL, max_iter=MAX_ITER, **options)
-        return result.x, result.status.value
+        return Answer(result.x, result.status.value, result.counts.check_evaluations)
 
     return solve
 
@@ -67,7 +75,7 @@ def _passes(reference: Reference, x: np.ndarray) -> bool:
     return max(reference.residuals(x.copy())) <= TOL
 
 
-def trust_constr(reference: Reference) -> tuple[np.ndarray, str]:
+def trust_constr(reference: Reference) -> Answer:
     """Its own test is in the maximum norm, so it is stopped as soon as ours holds instead."""
 
     def stop(x: np.ndarray, state: Any) -> bool:
@@ -85,11 +93,11 @@ def trust_constr(reference: Reference) -> tuple[np.ndarray, str]:
                 **scipy_arguments(reference), method="trust-constr", callback=stop, options=options
             )
         except (ValueError, np.linalg.LinAlgError):  # It raises at NaN.
-            return reference.x0, "error"
-    return result.x, "stopped"
+            return Answer(reference.x0, "error")
+    return Answer(result.x, "stopped")
 
 
-def ipopt(reference: Reference) -> tuple[np.ndarray, str]:
+def ipopt(reference: Reference) -> Answer:
     """Likewise stopped by our test, on its own multipliers."""
 
     def stop(x: np.ndarray, multipliers: np.ndarray) -> bool:
@@ -101,14 +109,14 @@ def ipopt(reference: Reference) -> tuple[np.ndarray, str]:
     solver = Ipopt(
         reference, {"tol": 1e-12, "acceptable_iter": 0, "bound_relax_factor": 0.0, "max_iter": MAX_ITER}, stop
     )
-    return solver.solve()[0], "stopped"
+    return Answer(solver.solve()[0], "stopped")
 
 
 def run(solver: Solver, reference: Reference) -> Run:
     watched = reference.watched()
     start = time.perf_counter()
-    x, status = solver(watched)
+    x, status, checks = solver(watched)
     seconds = time.perf_counter() - start
     with np.errstate(all="ignore"):
         objective = float(reference.f(x))
-    return Run(status, objective, *reference.residuals(x), watched.trial_points, seconds)
+    return Run(status, objective, *reference.residuals(x), watched.trial_points - checks, checks, seconds)

@@ -6,18 +6,18 @@ import numpy as np
 
 from .._linalg.spaces.vectors import Vector
 from .._model.model import Summary, Values
-from .barrier import Barrier, lumped_weights
+from .standard_form import StandardForm
 
 
-def summary(barrier: Barrier, raw: Values, multipliers: Vector, residual: Vector) -> Summary:
+def summary(form: StandardForm, raw: Values, multipliers: Vector, residual: Vector) -> Summary:
     """`residual` is g − Jᵀλ in the barrier's variables, without the barrier's own gradient.
 
     Optimality is the projected gradient: an entry counts as far as the variable could follow it
     before meeting its limit. What is cut off is the bound multiplier, so its sign is always right.
     """
-    evaluator, box, limits, slacks = barrier.evaluator, barrier.box, barrier.limits, barrier.slacks
+    evaluator, box, limits, slacks = form.evaluator, form.box, form.limits, form.slacks
     space, rows, x, c = evaluator.space, evaluator.multiplier_space, raw.x, raw.c
-    inside, weighted = limits.clip(c), lumped_weights(rows) * multipliers
+    inside, weighted = limits.clip(c), form.row_shares * multipliers
     # A constraint keeps its multiplier if it is nearer than that to the limit which the sign names.
     distances = np.where(multipliers > 0, inside - limits.lower, limits.upper - inside)
     active = distances <= abs(weighted)
@@ -26,7 +26,7 @@ def summary(barrier: Barrier, raw: Values, multipliers: Vector, residual: Vector
         residual = slacks.x(residual)
     else:
         residual = evaluator.gradient(x) - evaluator.jacobian(x).adjoint(allowed)
-    shares = slacks.x(barrier.shares)
+    shares = slacks.x(form.shares)
     projected = np.clip(residual, shares * (x - box.upper), shares * (x - box.lower))
     optimality = math.hypot(space.dual_norm(projected), rows.dual_norm(slackness))
     return Summary(x, raw.f, rows.dual_norm(c - inside), allowed, optimality, residual - projected)

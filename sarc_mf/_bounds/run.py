@@ -1,40 +1,46 @@
 """A solve with limits: the equality solver on barrier problems whose μ falls to zero."""
 
+import functools
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from .._linalg.choice.projectors import Projectors
 from .._linalg.spaces.vectors import Vector
-from .._method.default_rules import REST
+from .._method.evidence import Origin
+from .._method.phases import Restoration
 from .._method.point import Point
-from .._method.run import Run, Saved
-from .._method.state import Outcome
+from .._method.run import Run
+from .._method.state import State
+from .._method.step_control import needs_no_normal_step
 from .._model.box import Box
 from .._model.differences import typical_length
 from .._model.evaluator import Evaluator
 from .._model.options import Options
 from .._model.result import Result, Status
-from .._model.trail import Trail
+from .._model.saved import Record, Saved
+from .._model.sr1 import SymmetricRankOne
 from . import kkt
-from .barrier import Barrier, BarrierValues
-from .points import BarrierLineariser
+from .barrier import Barrier
+from .boundary import Boundary, Duals
+from .lineariser import BarrierLineariser, boundary_of, curvature_scale, dual_estimate
+from .parameter import BarrierParameter
+from .standard_form import StandardForm
 
 # A start keeps this share of a limit's size, or of the gap between two, from it.
-MARGIN, WARM_MARGIN = 1e-2, 1e-6
+_MARGIN, _WARM_MARGIN = 1e-2, 1e-6
 # The first duality gap, as a share of f's change over a typical length.
-FIRST_GAP = 0.03
-# μ is cut once the barrier problem's remaining decrease is within this many duality gaps ...
-CENTRED = 10.0
-# ... by a factor that starts at the first of these and tends to the second.
-FIRST_CUT, LAST_CUT = 0.03, 0.003
-_STALLS = 3
+_FIRST_GAP = 0.03
+# A barrier problem is nearly solved once a Newton step would lower it by less than this many duality gaps.
+_NEARLY_SOLVED = 10.0
 
 
-def interior(box: Box, x: Vector, margin: float = MARGIN) -> Vector:
+def interior(box: Box, x: Vector, warm: bool) -> Vector:
     """The nearest point that keeps a margin from each limit."""
-    width = box.upper - box.lower
+    width, margin = box.upper - box.lower, _WARM_MARGIN if warm else _MARGIN
 
     def inset(limits: Vector) -> Vector:
         return np.where(np.isfinite(limits), margin * np.minimum(np.maximum(abs(limits), 1), width), 0.0)
@@ -42,115 +48,120 @@ def interior(box: Box, x: Vector, margin: float = MARGIN) -> Vector:
     return np.clip(x, box.lower + inset(box.lower), box.upper - inset(box.upper))
 
 
-def choose_run(evaluator: Evaluator, options: Options, x: Vector, margin: float) -> tuple[Run, Vector]:
-    """The run for a problem, and x moved inside its bounds. Limits that limit nothing need no barrier."""
-    problem, space = evaluator.problem, evaluator.space
-    box = evaluator.box or Box.checked((None, None), "bounds", 1)
-    x = x if evaluator.box is None else interior(box, x, margin)
-    rows = evaluator.constraints(x).size
-    limits = Box.checked((0, 0), "constraint_bounds", 1)
+def choose_run(evaluator: Evaluator, options: Options, x: Vector) -> Run:
+    """The run for a problem, whose constraints are counted at x. Limits that limit nothing need no barrier."""
+    problem, space, rows = evaluator.problem, evaluator.space, evaluator.constraints(x).size
+    box, limits = evaluator.box or Box.checked((None, None), "bounds", 1), Box.checked((0, 0), "constraint_bounds", 1)
     if problem.constraint_bounds is not None:
         limits = space.team.together(lambda: Box.checked(problem.constraint_bounds, "constraint_bounds", rows))
-    if space.everywhere(np.isinf([box.lower, box.upper])) and space.everywhere(
-        np.equal([limits.lower, limits.upper], 0)
-    ):
-        return Run(evaluator, options), x
+    unbounded = space.everywhere(np.isinf([box.lower, box.upper]))
+    if unbounded and space.everywhere(np.equal([limits.lower, limits.upper], 0)):
+        return Run(evaluator, options)
     if options.rules == "paper":
         raise ValueError("rules is 'paper' for a problem with bounds, which the paper's method cannot take")
     box, limits = (Box.checked((each.lower, each.upper), "", size) for each, size in ((box, x.size), (limits, rows)))
-    return BarrierRun(evaluator, box, limits, options), x
+    return BarrierRun(evaluator, options, box, limits)
 
 
 class BarrierRun(Run):
-    def __init__(self, evaluator: Evaluator, box: Box, limits: Box, options: Options) -> None:
-        self._barrier, self._options = Barrier(evaluator, box, limits), options
-        self._first_mu, self._stalls = 0.0, 0
+    """A warm start is not extrapolated, as that would cross limits."""
+
+    def __init__(self, evaluator: Evaluator, options: Options, box: Box, limits: Box) -> None:
+        super().__init__(evaluator, options)
+        self._box, self._limits = box, limits
         sides = np.concatenate([box.lower, box.upper, limits.lower, limits.upper])
-        self.limits_digest = f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
+        self.layer_digest = f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
 
-    def _set_up(self, x: Vector) -> None:
-        self._origin_x = x
-        self._barrier.measure(x)
-        self._points = BarrierLineariser(self._barrier, self._options)
-        super().__init__(self._barrier, self._options, self._points)
+    def _barrier_lineariser(self, form: StandardForm, parameter: BarrierParameter) -> BarrierLineariser:
+        projectors = Projectors(form.multiplier_space, self._evaluator.work)
+        return BarrierLineariser(Barrier(form, parameter), self._options, projectors, literal=False)
 
-    def start(self, x: Vector, warm: Result | None) -> None:
+    def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:
         """`x` is already inside the bounds."""
-        self._set_up(x)
-        barrier, evaluator, slacks = self._barrier, self._barrier.evaluator, self._barrier.slacks
-        raw, space = evaluator.values(x), evaluator.space
-        z = slacks.join(x, interior(barrier.limits, raw.c, MARGIN if warm is None else WARM_MARGIN)[slacks.rows])
+        evaluator, form = self._evaluator, StandardForm(self._evaluator, self._box, self._limits, x)
+        raw, space, share = evaluator.values(x), evaluator.space, 1.0
+        z = form.slacks.join(x, interior(form.limits, raw.c, warm is not None)[form.slacks.rows])
+        multipliers = np.zeros(raw.c.size) if warm is None else warm.multipliers.copy()
         change = space.dual_norm(evaluator.gradient(x)) * typical_length(space, x) or max(abs(raw.f), 1.0)
-        mu = self._first_mu = FIRST_GAP * change / (barrier.total_share or 1.0)
-        if warm is not None:
-            residual = barrier.raw_gradient(z) - barrier.jacobian(z).adjoint(warm.multipliers)
-            at_start = kkt.summary(barrier, raw, warm.multipliers, residual)
-            largest = max(warm._trail.largest_optimality, warm._trail.largest_violation, self._options.tol)
-            mu *= min(max(max(at_start.optimality, at_start.violation) / largest, 1e-5) ** 2, 1.0)
-            warm = replace(warm, _trail=replace(warm._trail, legs=()))
-        barrier.set_mu(mu)
-        super().start(z, warm)
+        if warm is not None:  # μ starts as far along as the residuals are.
+            start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers))
+            largest = max(warm._warm_start.largest_optimality, warm._warm_start.largest_violation, self._options.tol)
+            share = min(max(max(start.optimality, start.violation) / largest, 1e-5) ** 2, 1.0)
+        parameter = BarrierParameter.first(form, _FIRST_GAP * change / (form.total_share or 1.0), share)
+        lineariser = self._barrier_lineariser(form, parameter)
+        barrier, values = lineariser.model, lineariser.model.values(z)
+        scale = curvature_scale(barrier, values.x, form.users_hessian(z, multipliers), evaluator.jacobian(x))
+        point = lineariser.point(values, multipliers, self._sr1, Boundary.at(barrier, values.x, scale))
+        return point, Origin(values.f, typical_length(form.space, z), None)
 
-    def trail(self) -> Trail:
-        """Extrapolation would cross limits, so no legs are handed on."""
-        return replace(super().trail(), legs=())
+    def _next(self, state: State) -> State:
+        state = super()._next(state)
+        while state.outcome is None and state.ending is not None and state.ending.status is Status.STALLED:
+            point, barrier = state.point, boundary_of(state.point).barrier
+            if (parameter := barrier.parameter.after_stall(barrier.form, dual_estimate(point), point.tol)) is None:
+                return state
+            state = self._guarded(functools.partial(self._after_stall, parameter), replace(state, ending=None))
+            state = super()._next(self._guarded(self._assessed, state))
+        if state.outcome is not None and state.outcome.accepted:
+            state = self._guarded(self._lowered_if_nearly_solved, state)
+        return state
 
-    def advance(self) -> Outcome | None:
-        while (outcome := super().advance()) is None:
-            assert self.ending is not None
-            if self.ending.status is not Status.STALLED or self._stalls == _STALLS:
-                return None
-            # This barrier problem is as solved as it can be. Only a stall at a μ that should do counts.
-            self._stalls += self._barrier.mu <= self._options.tol
-            self._cut(LAST_CUT, stalled=True)
-            if self.ending is not None:
-                return None
-        if self.ending is None and outcome.accepted and self._centred():
-            self._cut(min(max(math.sqrt(self._barrier.mu / self._first_mu), LAST_CUT), FIRST_CUT))
-        return outcome
+    def _after_stall(self, parameter: BarrierParameter, state: State) -> State:
+        """No step will bring the multipliers up to date, so they are estimated afresh."""
+        state = _on_next_problem(state, parameter, None)
+        point = state.point.lineariser.with_estimated_multipliers(state.point)
+        return replace(state, point=point, control=state.control.without_radius())
 
-    def _centred(self) -> bool:
-        """Whether what is left to gain at this μ is within a few duality gaps. All terms are in f's units."""
-        barrier, point, controls = self._barrier, self.state.point, self.state.controls
-        if self.state.anchor is not None or controls.restoring_from:
-            return False
-        left = self._points.decrement(point)
-        resting = point.values.tested_violation <= REST * self._options.tol  # No step will lower it further.
-        violation = 0.0 if resting else point.values.violation
-        left += barrier.multiplier_space.norm(point.multipliers) * violation
-        return 0 < left <= CENTRED * barrier.mu * barrier.total_share or violation + left == 0
+    def _lowered_if_nearly_solved(self, state: State) -> State:
+        if not _is_nearly_solved(state):
+            return state
+        boundary = boundary_of(state.point)
+        parameter = boundary.barrier.parameter.lowered(boundary.barrier.form, dual_estimate(state.point))
+        return self._guarded(self._assessed, _on_next_problem(state, parameter, boundary.duals))
 
-    def _cut(self, factor: float, stalled: bool = False) -> None:
-        barrier, state = self._barrier, self.state
-        point = state.point
-        assert isinstance(point.values, BarrierValues)
-        barrier.set_mu(max(factor * barrier.mu, 1e-40 * self._first_mu), self._points.pressure(point))
-        self._points.next_duals = None if stalled else self._points.duals(point)
-        state.point, state.anchor = self._points.point(barrier.values(point.values.x), point.multipliers), None
-        if stalled:  # No step will bring the multipliers up to date.
-            self._points.estimate_multipliers(state.point)
-            state.controls.radius = 0.0
-        state.controls.idle_steps = state.controls.debts = 0
-        self._assess()
+    def _save_point(self, point: Point, prefix: str) -> Record:
+        return {**super()._save_point(point, prefix), f"{prefix}duals": np.concatenate(boundary_of(point).duals)}
 
-    def save(self) -> Saved:
-        saved, (lower, upper) = super().save(), self._barrier.sides
-        saved.numbers["barrier"] = {"mu": self._barrier.mu, "first_mu": self._first_mu, "stalls": self._stalls}
-        saved.arrays |= {"origin_x": self._origin_x, "lower_weights": lower.weights, "upper_weights": upper.weights}
-        for prefix, point in (("", self.state.point), ("anchor_", self.state.anchor)):
-            if point is not None:
-                saved.arrays[f"{prefix}duals"] = np.concatenate(self._points.duals(point))
-        saved.arrays["stiffness"] = self._points.stiffness_at(self.state.point)
-        return saved
+    def save(self, state: State) -> Record:
+        boundary = boundary_of(state.point)
+        own = {"origin_x": boundary.barrier.form.origin, "curvature_scale": boundary.scale}
+        return {**super().save(state), **boundary.barrier.parameter.save(), **own}
 
-    def _saved_point(self, saved: Saved, prefix: str) -> Point:
-        self._points.next_duals = tuple(np.split(saved.arrays[f"{prefix}duals"], [self._barrier.sides[0].places.size]))
-        return super()._saved_point(saved, prefix)
+    def _point_loader(self, saved: Saved, sr1: SymmetricRankOne | None) -> Callable[[str], Point]:
+        origin = self._box.clip(saved.array("origin_x", self._box.lower.size))
+        form = StandardForm(self._evaluator, self._box, self._limits, origin)
+        lineariser = self._barrier_lineariser(form, BarrierParameter.load(saved, form))
+        scale = saved.array("curvature_scale", form.space.size, least=math.ulp(0.0))
+        (lower, upper), rows = (side.places.size for side in form.sides), form.multiplier_space.size
 
-    def restore(self, saved: Saved) -> bool:
-        barrier, numbers, arrays = self._barrier, saved.numbers["barrier"], saved.arrays
-        self._set_up(arrays["origin_x"])
-        barrier.mu, self._first_mu, self._stalls = numbers["mu"], numbers["first_mu"], numbers["stalls"]
-        barrier.sides[0].weights, barrier.sides[1].weights = arrays["lower_weights"], arrays["upper_weights"]
-        self._points.stiffness = arrays["stiffness"]
-        return super().restore(saved)
+        def load(prefix: str) -> Point:
+            z, multipliers = saved.array(f"{prefix}x", form.space.size), saved.array(f"{prefix}multipliers", rows)
+            duals = tuple(np.split(saved.array(f"{prefix}duals", lower + upper, least=0.0), [lower]))
+            values = lineariser.model.values(z)
+            return lineariser.point(values, multipliers, sr1, Boundary.at(lineariser.model, values.x, scale, duals))
+
+        return load
+
+
+def _is_nearly_solved(state: State) -> bool:
+    """Whether what is left to gain at this μ is within a few duality gaps. All terms are in f's units."""
+    if state.watchdog.is_watching or isinstance(state.phase, Restoration):
+        return False
+    point, boundary = state.point, boundary_of(state.point)
+    barrier, space = boundary.barrier, point.model.space
+    decrement = space.pair(
+        point.residual, point.residual / (boundary.latest_scale * space.diagonal() + boundary.curvature)
+    )
+    violation = 0.0 if needs_no_normal_step(point) else point.values.violation
+    left = decrement + barrier.multiplier_space.norm(point.multipliers) * violation
+    return 0 < left <= _NEARLY_SOLVED * barrier.parameter.mu * barrier.form.total_share or violation + left == 0
+
+
+def _on_next_problem(state: State, parameter: BarrierParameter, duals: Duals | None) -> State:
+    """The same z, as a point of the barrier problem with this parameter."""
+    old, before = state.point, boundary_of(state.point)
+    barrier = Barrier(before.barrier.form, parameter)
+    values = barrier.values(old.values.x)
+    boundary = Boundary.at(barrier, values.x, before.latest_scale, duals)
+    point = replace(old.lineariser, model=barrier).point(values, old.multipliers, old.sr1, boundary)
+    return replace(state, point=point, phase=state.phase.on_new_problem(), watchdog=state.watchdog.released())

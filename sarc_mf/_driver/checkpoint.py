@@ -1,10 +1,8 @@
 """Checkpoint files. docs/checkpoints.md describes the format."""
 
 import contextlib
-import json
 import os
-import zipfile
-import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -13,78 +11,63 @@ import numpy as np
 
 from .._linalg.spaces.team import Team
 from .._linalg.spaces.work import Counts
-from .._method.run import Saved
 from .._model.result import Iteration
+from .._model.saved import Record, Saved, Unfit
+from . import archive, version_1
 
-FORMAT, VERSION = "sarc_mf checkpoint", 1
+FORMAT, VERSION = "sarc_mf checkpoint", 2
 
 
-@dataclass
+@dataclass(frozen=True)
 class Checkpoint:
+    """A file's header. The arrays stay on the disk until `state` is asked for them."""
+
     problem: dict[str, Any]  # What must be the same when the solve is resumed.
     state: Saved
     history: list[Iteration]
     counts: Counts
+    file_size: int
 
 
-def write(path: Path, checkpoint: Checkpoint) -> None:
-    """Replace the file at once, and only when the new one is whole and on the disk."""
+def _write(path: Path, problem: dict[str, Any], state: Record, history: Sequence[Iteration], counts: Counts) -> None:
+    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "problem": checkpoint.problem,
-        "state": checkpoint.state.numbers,
-        "arrays": sorted(checkpoint.state.arrays),
-        "history": [vars(row) for row in checkpoint.history],
-        "counts": asdict(checkpoint.counts),
+        "problem": problem,
+        "state": {name: value for name, value in state.items() if name not in arrays},
+        "arrays": sorted(arrays),
+        "history": [vars(row) for row in history],
+        "counts": asdict(counts),
     }
-    text = np.frombuffer(json.dumps(header, default=lambda number: number.item()).encode(), np.uint8)
-    members: dict[str, Any] = {"header": text, **checkpoint.state.arrays}
-    path = path.resolve()  # Write through a symbolic link, not over it.
-    partial = path.with_name(f"{path.name}.partial")
+    archive.write(path, header, arrays)
+
+
+def _typed(kind: Any, values: dict[str, Any]) -> Any:
+    """A dataclass from the values that it knows, each of its field's type."""
+    known: dict[str, Any] = {field.name: field.type for field in fields(kind) if field.name in values}
+    for name, expected in known.items():
+        if type(values[name]) not in ((int, float) if expected is float else (expected,)):
+            raise TypeError(name)
+    return kind(**{name: expected(values[name]) for name, expected in known.items()})
+
+
+def _read(path: Path, team: Team) -> Checkpoint:
+    file = archive.Archive(path)
+    header = file.header()
     try:
-        with partial.open("wb") as file:
-            np.savez(file, **members)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-    with contextlib.suppress(OSError):  # Make the rename durable, where folders can be synced.
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def refusal(path: Path, reason: str) -> ValueError:
-    return ValueError(f"checkpoint {str(path)!r} {reason}. It is untouched; move it, or name another file.")
-
-
-def _from_known(kind: Any, values: dict[str, Any]) -> Any:
-    names = {field.name for field in fields(kind)}
-    return kind(**{name: value for name, value in values.items() if name in names})
-
-
-def read(path: Path) -> Checkpoint:
-    damage = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, TypeError, NotImplementedError, OSError)
-    with path.open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = json.loads(bytes(archive["header"]))
-                ours, version = header["format"] == FORMAT, header["version"]
-                if ours and version == VERSION:
-                    return Checkpoint(
-                        header["problem"],
-                        Saved(header["state"], {name: archive[name] for name in header["arrays"]}),
-                        [_from_known(Iteration, row) for row in header["history"]],
-                        _from_known(Counts, header["counts"]),
-                    )
-        except damage as error:
-            raise refusal(path, "is truncated, damaged, or not a sarc_mf checkpoint") from error
-    raise refusal(path, f"has format version {version}, which needs a newer sarc_mf" if ours else "is not sarc_mf's")
+        if header["format"] != FORMAT:
+            raise Unfit("is not sarc_mf's")
+        if (version := header["version"]) not in (1, VERSION):
+            raise Unfit(f"has format version {version}, which needs a newer sarc_mf")
+        values = version_1.migrated(header["state"]) if version == 1 else {**header["state"]}
+        old_names = version_1.OLD_ARRAY_NAMES if version == 1 else {}
+        arrays = {*header["arrays"], *(new for new, old in old_names.items() if old in header["arrays"])}
+        state = Saved(values, arrays, lambda name, shape: file.array(old_names.get(name, name), shape), team)
+        history = [_typed(Iteration, row) for row in header["history"]]
+        return Checkpoint({**header["problem"]}, state, history, _typed(Counts, header["counts"]), file.size)
+    except (KeyError, TypeError, AttributeError, OverflowError) as error:
+        raise Unfit(archive.DAMAGED) from error
 
 
 class CheckpointFile:
@@ -98,40 +81,56 @@ class CheckpointFile:
         self.path = Path(path).absolute()  # A simulation may change the working folder.
         self._team, self._generation = team, 0
 
+    @contextlib.contextmanager
+    def refusing(self, path: Path | None = None) -> Iterator[None]:
+        """Turns `Unfit` into the error that the user sees."""
+        try:
+            yield
+        except Unfit as reason:
+            advice = "It is untouched; move it, or name another file."
+            raise ValueError(f"checkpoint {str(path or self.path)!r} {reason}. {advice}") from reason.__cause__
+
     def _part(self, generation: int) -> Path:
         return self.path.with_name(f"{self.path.name}.{generation}-{self._team.rank}")
 
-    def _find(self, resume: bool) -> Checkpoint | None:
+    def _read(self, path: Path) -> Checkpoint:
+        with self.refusing(path):
+            return _read(path, self._team)
+
+    def _find(self, resume: bool) -> int | None:
+        """The generation that there is to resume from. Without MPI it is 0."""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"checkpoint {str(self.path)!r} is not in an existing folder")
         if self._team.rank or not self.path.exists():
             return None
         if not resume:
             raise FileExistsError(f"checkpoint {str(self.path)!r} exists; pass resume=True, or name another file")
-        checkpoint = read(self.path)
-        found, ranks = checkpoint.problem.get("ranks"), self._team.ranks if self._team.distributed else None
-        if found != ranks:
-            described = [f"{count} MPI ranks" if count else "a solve without MPI" for count in (found, ranks)]
-            raise refusal(self.path, f"was written by {described[0]}, and cannot be resumed by {described[1]}")
-        return checkpoint
+        index = self._read(self.path).problem
+        found, ranks = index.get("ranks"), self._team.ranks if self._team.distributed else None
+        with self.refusing():
+            if found != ranks:
+                described = [f"{count} MPI ranks" if count else "a solve without MPI" for count in (found, ranks)]
+                raise Unfit(f"was written by {described[0]}, and cannot be resumed by {described[1]}")
+            if ranks and type(index.get("generation")) is not int:
+                raise Unfit(archive.DAMAGED)
+        return index["generation"] if ranks else 0
 
     def load(self, resume: bool) -> Checkpoint | None:
         """What there is to resume from. An existing file is never replaced without `resume`."""
         team = self._team
-        checkpoint = team.first(team.together(lambda: self._find(resume)))
-        if checkpoint is None or not team.distributed:
-            return checkpoint
-        self._generation = checkpoint.problem["generation"]
-        return team.together(lambda: read(self._part(self._generation)))
+        if (generation := team.first(team.together(lambda: self._find(resume)))) is None:
+            return None
+        self._generation = generation
+        return team.together(lambda: self._read(self._part(generation) if team.distributed else self.path))
 
-    def store(self, checkpoint: Checkpoint) -> None:
+    def store(self, problem: dict[str, Any], state: Record, history: Sequence[Iteration], counts: Counts) -> None:
         team = self._team
         if not team.distributed:
-            write(self.path, checkpoint)
+            _write(self.path, problem, state, history, counts)
             return
-        index = Checkpoint({"ranks": team.ranks, "generation": self._generation + 1}, Saved({}, {}), [], Counts())
-        team.together(lambda: write(self._part(self._generation + 1), checkpoint))
-        team.together(lambda: None if team.rank else write(self.path, index))
+        index = {"ranks": team.ranks, "generation": self._generation + 1}
+        team.together(lambda: _write(self._part(self._generation + 1), problem, state, history, counts))
+        team.together(lambda: None if team.rank else _write(self.path, index, {}, [], Counts()))
         self._generation += 1
         for older in (1, 2):  # A job that died may have left the second.
             with contextlib.suppress(OSError):

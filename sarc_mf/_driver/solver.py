@@ -7,18 +7,19 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._bounds.run import MARGIN, WARM_MARGIN, choose_run
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite, Work
-from .._method.state import Outcome
-from .._method.stopping import Ending
+from .._linalg.spaces.work import Work
+from .._method.state import Ending, Outcome, State
 from .._model.convert import as_vector
 from .._model.evaluator import Evaluator
+from .._model.model import Summary
 from .._model.options import Keywords, Options
 from .._model.problem import Problem
 from .._model.result import MESSAGES, Iteration, Result, Status
-from .checkpoint import Checkpoint, CheckpointFile, refusal
+from .._model.warm_start import WarmStart
+from . import launch
+from .checkpoint import Checkpoint, CheckpointFile
 from .report import Reporter
 
 
@@ -47,92 +48,75 @@ class Solver:
         self._evaluator = Evaluator(problem, x.size, self._work)
         self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []
+        self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
         self._file = None if options.checkpoint is None else CheckpointFile(options.checkpoint, team)
         checkpoint = self._file and self._file.load(options.resume)
         with np.errstate(all="ignore"):
-            if checkpoint:
-                self._resume(checkpoint, x.size)
+            if self._file and checkpoint:
+                self._resume(self._file, checkpoint)
             else:
-                self._start(x, warm)
+                self._run, self._state = launch.start(self._evaluator, options, x, warm)
+                self._history.append(self._row(self._state, Outcome(True, 0.0, math.nan)))
+                self._store()  # A file that cannot be written is an error now, while nothing is at stake.
+            self._reporter.row(self._history[-1])
             self._conclude()
 
-    def _fingerprint(self) -> dict[str, Any]:
-        evaluator = self._evaluator
-        sizes = {"variables": evaluator.space.size, "constraints": evaluator.multiplier_space.size}
-        return {**sizes, "limits": self._run.limits_digest}
-
-    def _start(self, x: Vector, warm: Result | None) -> None:
-        try:
-            self._run, x = choose_run(self._evaluator, self._options, x, MARGIN if warm is None else WARM_MARGIN)
-            rows = self._evaluator.multiplier_space.size
-            if warm is not None and not self._team.all(warm.multipliers.size == rows):
-                raise ValueError(f"x0 is a result with {warm.multipliers.size} multipliers; expected {rows}")
-            self._run.start(x, warm)
-        except NonFinite as error:
-            raise ValueError(f"{error} gave NaN or infinity at x0; expected finite values there") from None
-        self._tallied = (0, 0)
-        self._record(Outcome(True, 0.0, math.nan))
-        if self._file:
-            self._store(self._file)  # A file that cannot be written is an error now, while nothing is at stake.
-
-    def _resume(self, checkpoint: Checkpoint, size: int) -> None:
-        assert self._file is not None
-        path, counts = self._file.path, self._work.counts
+    def _resume(self, file: CheckpointFile, checkpoint: Checkpoint) -> None:
+        counts = self._work.counts
         vars(counts).update(vars(checkpoint.counts))
         self._history, self._tallied = checkpoint.history, (counts.lanczos_steps, counts.krylov_iterations)
         self._team.reductions += counts.reductions
+        with file.refusing():
+            self._run, self._state = launch.resume(self._evaluator, self._options, checkpoint)
 
-        def require(fingerprint: dict[str, Any]) -> None:
-            for name, value in fingerprint.items():
-                if checkpoint.problem[name] != value:
-                    raise refusal(path, f"has {name} = {checkpoint.problem[name]!r}, but this problem has {value!r}")
-
-        self._team.together(lambda: require({"variables": size}))
-        try:
-            self._run, _ = choose_run(self._evaluator, self._options, checkpoint.state.arrays["x"][:size], 0.0)
-            self._team.together(lambda: require(self._fingerprint()))
-            same = self._run.restore(checkpoint.state)
-        except NonFinite:
-            same = False
-        if not same:
-            raise refusal(path, "is for another problem: the objective at its point has changed")
-        self._reporter.row(self._history[-1])
+    @property
+    def _ending(self) -> Ending | None:
+        return self._state.ending if isinstance(self._state, State) else Ending(Status.TIME_LIMIT)
 
     @property
     def done(self) -> bool:
-        return self._run.ending is not None
+        return self._ending is not None
 
     @property
     def x(self) -> Vector:
         """A copy of the current iterate."""
-        return self._run.summary().x.copy()
+        return _current(self._state).x.copy()
 
     def step(self) -> Iteration:
         """Try one step, and return its row of the history.
 
         If no step can be tried, the solve is done, and the last row comes back marked as not accepted.
+        An exception from the problem's functions leaves the solver where it was, and it can be stepped again.
         """
         with np.errstate(all="ignore"):
-            if self.done:
+            self._apply_limits()  # An exception may have come between the last step and its conclusion.
+            if not isinstance(self._state, State) or self.done:
                 return replace(self._history[-1], accepted=False)
-            outcome = self._run.advance()
-            if outcome is not None:
-                self._record(outcome)
+            state = self._run.advance(self._state)
+            rows = [] if state.outcome is None else [self._row(state, state.outcome)]
+            self._state = state
+            self._history += rows
+            if rows:
+                self._reporter.row(rows[0])
                 self._checkpoint()
             self._conclude()
-            if outcome is not None and self._callback_stops() and not self.done:
-                self._run.end(Ending(Status.STOPPED_BY_USER))
+            if rows and self._callback_stops() and not self.done:
+                self._state = state.ended(Status.STOPPED_BY_USER)
                 self._conclude()
-        return replace(self._history[-1], accepted=False) if outcome is None else self._history[-1]
+        return rows[0] if rows else replace(self._history[-1], accepted=False)
+
+    def _apply_limits(self) -> None:
+        if isinstance(self._state, State) and not self.done:
+            if len(self._history) > self._options.max_iter:
+                self._state = self._state.ended(Status.ITERATION_LIMIT)
+            elif self._work.is_late():
+                self._state = self._state.ended(Status.TIME_LIMIT)
 
     def _conclude(self) -> None:
         """Apply the limits, and announce an ending."""
-        if not self.done and len(self._history) > self._options.max_iter:
-            self._run.end(Ending(Status.ITERATION_LIMIT))
-        if not self.done and self._work.is_late():
-            self._run.end(Ending(Status.TIME_LIMIT))
-        if self._run.ending is not None:
-            self._reporter.say(f"Ended: {self._run.ending.status.value}")
+        self._apply_limits()
+        if self._ending is not None:
+            self._reporter.say(f"Ended: {self._ending.status.value}")
 
     def _callback_stops(self) -> bool:
         callback = self._options.callback
@@ -149,10 +133,11 @@ class Solver:
         result = self.result()
         return not self._team.all(not self._team.together(ask))
 
-    def _record(self, outcome: Outcome) -> None:
-        state, point, counts, before = self._run.state, self._run.summary(), self._work.counts, self._tallied
+    def _row(self, state: State | launch.Unstarted, outcome: Outcome) -> Iteration:
+        point, counts, before = _current(state), self._work.counts, self._tallied
         self._tallied, counts.reductions = (counts.lanczos_steps, counts.krylov_iterations), self._team.reductions
-        row = Iteration(
+        sigma, penalty = _parameters(state)
+        return Iteration(
             nit=len(self._history),
             fun=point.f,
             constr_violation=point.violation,
@@ -161,23 +146,23 @@ class Solver:
             reverted=outcome.reverted,
             step_norm=outcome.step_norm,
             ratio=float(outcome.ratio),
-            sigma=float(state.controls.sigma),
-            penalty=float(state.controls.penalty),
+            sigma=sigma,
+            penalty=penalty,
             lanczos_steps=self._tallied[0] - before[0],
             krylov_iterations=self._tallied[1] - before[1],
-            projector=state.point.projector.name,
+            projector=state.point.projector.name if isinstance(state, State) else "none",
         )
-        self._history.append(row)
-        self._reporter.row(row)
 
-    def _store(self, file: CheckpointFile) -> None:
-        file.store(Checkpoint(self._fingerprint(), self._run.save(), self._history, self._work.counts))
+    def _store(self) -> None:
+        if self._file and isinstance(self._state, State):
+            problem = launch.fingerprint(self._evaluator, self._run)
+            self._file.store(problem, self._run.save(self._state), self._history, self._work.counts)
 
     def _checkpoint(self) -> None:
         """A long solve is worth more than its next checkpoint, so a full disk does not end it."""
         if self._file:
             try:
-                self._store(self._file)
+                self._store()
             except OSError as error:
                 self._reporter.warn(
                     f"checkpoint {str(self._file.path)!r} keeps an earlier state, as writing failed: {error}"
@@ -185,29 +170,41 @@ class Solver:
 
     def result(self) -> Result:
         """The current iterate; after a failure, the best one."""
-        state, ending = self._run.state, self._run.ending or Ending(Status.RUNNING)
-        current = ending.status in (Status.RUNNING, Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
-        point, controls = self._run.summary() if current else state.best, state.controls
+        state, ending = self._state, self._ending or Ending(Status.RUNNING)
+        point, least_curvature, warm_start = _current(state), None, WarmStart(0.0, 0.0)
+        if isinstance(state, State):
+            if ending.status not in (Status.RUNNING, Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
+                point = state.best.summary
+            least_curvature = state.evidence.least_curvature
+            warm_start = self._run.warm_start(state, ending.status is Status.CONVERGED)
+        (sigma, penalty), bound_multipliers = _parameters(state), point.bound_multipliers
         return Result(
             x=point.x.copy(),
             fun=point.f,
             multipliers=point.multipliers.copy(),
-            bound_multipliers=np.zeros(point.x.size)
-            if point.bound_multipliers is None
-            else point.bound_multipliers.copy(),
+            bound_multipliers=np.zeros(point.x.size) if bound_multipliers is None else bound_multipliers.copy(),
             status=ending.status,
             message=MESSAGES[ending.status].format(detail=ending.detail),
             nit=len(self._history) - 1,
             optimality=point.optimality,
             constr_violation=point.violation,
-            min_curvature=controls.min_curvature if math.isfinite(controls.min_curvature) else None,
-            sigma=float(controls.sigma),
-            penalty=float(controls.penalty),
+            min_curvature=least_curvature,
+            sigma=sigma,
+            penalty=penalty,
             history=tuple(self._history),
             counts=replace(self._work.counts),
             time=time.perf_counter() - self._started,
-            _trail=self._run.trail(),
+            _warm_start=warm_start,
         )
+
+
+def _current(state: State | launch.Unstarted) -> Summary:
+    return state.point.summary if isinstance(state, State) else state.point
+
+
+def _parameters(state: State | launch.Unstarted) -> tuple[float, float]:
+    """σ and the penalty, which are reported as zero while they are not set."""
+    return (float(state.control.sigma or 0), float(state.penalty)) if isinstance(state, State) else (0.0, 0.0)
 
 
 def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
@@ -217,7 +214,7 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     ----------
     problem : Problem
     x0 : array or Result
-        The start. A `Result` also hands on its multipliers, σ and μ.
+        The start. A `Result` also hands on its multipliers, σ and the penalty.
     tol : float, default 1e-6
         Success needs ‖c‖ in the norm of W⁻¹ and ‖g − Jᵀλ‖ in the norm of M⁻¹ both within this.
     rules : "default" or "paper"
@@ -225,7 +222,7 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     max_iter : int, default 1000
         The limit on steps, accepted or rejected.
     time_limit : float, optional
-        In seconds. It also interrupts inner solves.
+        In seconds. It also interrupts inner solves and differences.
     callback : Result -> bool, optional
         Called after every iteration. Return True, or raise StopIteration, to stop.
     verbose : bool
@@ -237,6 +234,9 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     check_curvature : bool, optional
         Whether to search for negative curvature before stopping. By default the solver does so
         where that is cheap or a saddle is suspected.
+    check_derivatives : bool, default True
+        Whether success needs the first derivatives to agree with differences at the final point.
+        Turn it off only for derivatives that are knowingly inexact.
     hessian_approximation : "differences" or "sr1"
         What stands in for a `hessian` that the problem lacks.
     checkpoint : path, optional

@@ -1,22 +1,20 @@
-"""The default rules' judgement of a trial point: ratio (13) with room for rounding, and corrections."""
+"""The default rules' judgement of a trial point: ratio (13) with room for rounding, and second-order corrections."""
 
 import math
 from dataclasses import replace
 
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
-from .._model.model import Model, Values
+from .._model.model import Values
 from .point import Point
-from .rules import Verdict
-from .state import Controls
-from .step import Step
+from .step import Step, Verdict
 
 ETA_1 = 1e-4  # A step is accepted from this ratio ...
 ETA_2 = 0.75  # ... and very good from this one.
 # A correction longer than its step is no second-order effect.
 _LONGEST_CORRECTION = 1.0
-# A step that a radius has shortened is a guess, so it gets credit only if its correction is this short.
-_HELD_CREDIT = 0.2
+# A step that a radius has shortened is a guess, so the test is relaxed for it only if its correction is this short.
+_RESTRICTED_CONTRACTION = 0.2
 _CORRECTIONS = 2
 
 
@@ -27,24 +25,22 @@ def _cubic_term(step: Step) -> float:
 
 
 def model_decreases(point: Point, step: Step) -> tuple[float, float]:
-    """The two parts of (9): the one without μ, and the one that μ multiplies."""
+    """The two parts of (9): the one without π, and the one that π multiplies."""
     return -step.objective_change - _cubic_term(step), point.values.violation - step.linearised_violation
 
 
 class Assessment:
     """The merit function's view of one step."""
 
-    def __init__(self, point: Point, step: Step, controls: Controls, model: Model) -> None:
-        penalty = controls.penalty
+    def __init__(self, point: Point, step: Step, penalty: float, f_noise: float) -> None:
+        model = point.model
         self._point, self._step, self._penalty, self._model = point, step, penalty, model
         objective, feasibility = model_decreases(point, step)
         self._predicted = objective + penalty * feasibility
         here, price = point.values, penalty + model.multiplier_space.norm(point.multipliers)
         # Added to both sides of the ratio, which then tends to 1 where the decrease cannot be measured.
         self._noise = (
-            4 * controls.f_noise
-            + 20 * (here.f_noise + EPS * penalty * here.violation)
-            + 2 * price * (step.drift + point.noise)
+            4 * f_noise + 20 * (here.f_noise + EPS * penalty * here.violation) + 2 * price * (step.drift + point.noise)
         )
 
     def _ratio(self, f: float, violation: float) -> float:
@@ -52,21 +48,21 @@ class Assessment:
         actual = here.f - f + self._penalty * (here.violation - violation) + self._noise
         return actual / expected if expected > 0 else -math.inf
 
-    def verdict(self, trial: Values, credit: bool) -> Verdict:
+    def verdict(self, trial: Values, may_relax: bool) -> Verdict:
         point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
         verdict = Verdict(trial, ratio >= ETA_1, ratio, self._predicted <= 10 * self._noise, 0.0, ratio)
         if self._predicted > self._noise:
             quadratic = self._predicted + _cubic_term(step)
-            verdict = replace(verdict, error=abs(ratio * self._predicted / quadratic - 1))
-        if ratio >= ETA_2 and not (point.projector.exact or step.held):
+            verdict = replace(verdict, model_error=abs(ratio * self._predicted / quadratic - 1))
+        if ratio >= ETA_2 and not (point.projector.exact or step.restricted):
             return verdict  # The contraction would cost a solve, and change nothing.
         correction, contraction, left = self._correction(trial)
         hoped = self._ratio(trial.f + self._model.space.pair(point.gradient, correction), left)
-        verdict = replace(verdict, contraction=contraction, model_ratio=hoped)
+        verdict = replace(verdict, contraction=contraction, corrected_ratio=hoped)
         if verdict.accepted or not (hoped >= max(ETA_1, ratio + 0.2) and contraction <= _LONGEST_CORRECTION):
             return verdict
-        if credit and (not step.held or contraction < _HELD_CREDIT):
-            return replace(verdict, accepted=True, on_credit=True)
+        if may_relax and (not step.restricted or contraction < _RESTRICTED_CONTRACTION):
+            return replace(verdict, accepted=True, relaxed=True)
         return self._corrected(verdict, trial, correction)
 
     def _correction(self, trial: Values) -> tuple[Vector, float, float]:
@@ -82,9 +78,11 @@ class Assessment:
             left = self._model.multiplier_space.dual_norm(trial.c + point.jacobian.apply(correction))
         return correction, space.norm(correction) / moved, left
 
-    def _fenced(self, trial: Values, correction: Vector) -> Vector:
-        point, so_far = self._point, trial.x - self._point.values.x
-        return correction if point.fence is None else point.fence.clip(so_far + correction) - so_far
+    def _limited(self, trial: Values, correction: Vector) -> Vector:
+        so_far = trial.x - self._point.values.x
+        whole = so_far + correction
+        clipped = self._point.limiter.clip(whole)
+        return correction if clipped is whole else clipped - so_far
 
     def _corrected(self, verdict: Verdict, trial: Values, correction: Vector) -> Verdict:
         """Evaluate the corrected point, and correct again if that came much closer."""
@@ -93,7 +91,7 @@ class Assessment:
             if attempt:
                 correction = self._correction(trial)[0]
             try:
-                trial = self._model.values(trial.x + self._fenced(trial, correction))
+                trial = self._model.values(trial.x + self._limited(trial, correction))
             except NonFinite:
                 break
             before, ratio = ratio, self._ratio(trial.f, trial.violation)

@@ -1,9 +1,9 @@
-"""An iterate with its derivatives, multipliers and projector."""
+"""An iterate with its derivatives, multipliers and projector, and the making of one."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,178 +12,198 @@ from .._linalg.operators.base import Operator
 from .._linalg.projectors.base import Projector
 from .._linalg.spaces.vectors import EPS, Vector, axpby
 from .._linalg.spaces.work import NonFinite, SolveFailure
-from .._model.box import Box
 from .._model.differences import typical_length
 from .._model.model import Model, Summary, Values
 from .._model.options import Options
 from .._model.sr1 import SymmetricRankOne
+from .limiter import UNLIMITED, StepLimiter
 
 # One correction of the multipliers gains at most this factor; more follow if it was not enough.
 _CORRECTION = 1e-3
 _MOST_CORRECTIONS = 6
+# Away from the constraints, ‖λ‖‖c‖ is trusted up to this multiple of f's change over a typical length.
+_MULTIPLIER_CAP = 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Fence(Box):
-    """Limits that a layer sets on the steps from a point."""
-
-    excess: Callable[[Vector], float]  # What the layer knows a step to add to the quadratic model of f.
-    forcing: float = 1.0  # The loosest inner tolerance at which steps still respect it.
-
-
-@dataclass(eq=False)
 class Point:
-    """`residual` is always the true g − Jᵀλ, and `optimality` the norm of it that the stopping test takes."""
+    """A point never changes: its `lineariser` makes another in its place."""
 
+    lineariser: "Lineariser"
     values: Values
     gradient: Vector
     gradient_norm: float
+    noise: float  # The violation that rounding x alone would cause.
     projector: Projector
     hints: Hints
+    limiter: StepLimiter
+    sr1: SymmetricRankOne | None
     multipliers: Vector
-    residual: Vector
-    optimality: float
-    noise: float  # The violation that rounding x alone would cause.
+    residual: Vector  # Always the true g − Jᵀλ.
+    optimality: float  # What the stopping test compares with tol.
+    summary: Summary
     hessian: Operator | None = None
-    fence: Fence | None = None
+
+    @property
+    def model(self) -> Model:
+        return self.lineariser.model
+
+    @property
+    def tol(self) -> float:
+        return self.lineariser.options.tol
 
     @property
     def jacobian(self) -> Operator:
         return self.projector.jacobian
 
-    def fenced(self, step: Vector) -> Vector:
-        return step if self.fence is None else self.fence.clip(step)
+    @functools.cached_property
+    def length(self) -> float:
+        """The scale of x, against which a step is long or short."""
+        return typical_length(self.model.space, self.values.x)
 
-    def meets(self, tol: float) -> bool:
-        return self.optimality <= tol and self.values.tested_violation <= tol
+    @property
+    def is_feasible(self) -> bool:
+        return self.values.tested_violation <= self.tol
+
+    @property
+    def meets_tol(self) -> bool:
+        return self.optimality <= self.tol and self.is_feasible
+
+    @property
+    def multiplier_cap(self) -> float:
+        """The longest multipliers that are believed. Near a singular J, least squares makes them blow up."""
+        if self.is_feasible or self.lineariser.literal:
+            return math.inf
+        return _MULTIPLIER_CAP * self.gradient_norm * self.length / self.values.violation
 
 
+@dataclass(frozen=True, eq=False)
 class Lineariser:
-    """Makes points."""
+    """Makes the points of one model. A `literal` one takes J and λ as the paper does, with no guess and no cap."""
 
-    def __init__(self, model: Model, options: Options) -> None:
-        self._model, self._options = model, options
-        self._guess = options.rules != "paper"
-        self.projectors = Projectors(model.multiplier_space, model.work, guess=self._guess)
-        self.sr1 = SymmetricRankOne(model.space) if options.hessian_approximation == "sr1" else None
+    model: Model
+    options: Options
+    projectors: Projectors
+    literal: bool
 
-    def point(self, values: Values, multipliers: Vector) -> Point:
+    def point(
+        self, values: Values, multipliers: Vector, sr1: SymmetricRankOne | None, limiter: StepLimiter = UNLIMITED
+    ) -> Point:
         """The derivatives at a point, with the given multipliers as they are."""
-        model, x = self._model, values.x
+        model, x = self.model, values.x
         gradient, jacobian = model.gradient(x), model.jacobian(x)
-        hints = self._first_hints(values, gradient, jacobian, multipliers)
-        projector, noise = self.projectors.build(jacobian, hints), self._noise(jacobian, x)
-        size = model.space.dual_norm(gradient)
-        point = Point(values, gradient, size, projector, hints, multipliers, gradient, math.inf, noise)
-        self._set_multipliers(point, multipliers)
-        return point
-
-    def successor(self, old: Point, values: Values, aim: Vector) -> Point:
-        """The point that a step from `old` has reached. `aim` is that step before any fence cut it."""
-        return self.point(values, old.multipliers)
-
-    def _first_hints(self, values: Values, gradient: Vector, jacobian: Operator, multipliers: Vector) -> Hints:
-        model, x = self._model, values.x
-        unmatched = model.has_hessian_preconditioner or self.sr1
-        return Hints(
-            model.space,
-            lambda: model.jacobian_preconditioner(x),
-            lambda: None if unmatched else model.hessian(x, multipliers, gradient, jacobian),
-            self._options.tol / typical_length(model.space, x) if self._guess else 0.0,
+        unmatched = model.has_hessian_preconditioner or sr1
+        hints = limiter.hints(
+            Hints(
+                model.space,
+                lambda: model.jacobian_preconditioner(x),
+                lambda: None if unmatched else model.hessian(x, multipliers, gradient, jacobian),
+                0.0 if self.literal else self.options.tol / typical_length(model.space, x),
+            )
         )
+        projector, noise = self.projectors.build(jacobian, hints), self._noise(jacobian, x)
+        size, dual = model.space.dual_norm(gradient), self._dual_part(values, gradient, projector.jacobian, multipliers)
+        return Point(self, values, gradient, size, noise, projector, hints, limiter, sr1, multipliers, *dual)
 
-    def _noise(self, jacobian: Operator, x: Vector) -> float:
-        return EPS * self._model.multiplier_space.dual_norm(jacobian.apply(x * self._model.space.signs))
+    def successor(self, old: Point, values: Values, unlimited: Vector) -> Point:
+        """The point that a step from `old` has reached. `unlimited` is that step before the limiter had it."""
+        return self.point(values, old.multipliers, old.sr1)
 
-    def revisited(self, point: Point) -> Point:
-        """An earlier point, evaluated anew if its operators were views of a simulation that has moved on."""
+    def revisited(self, point: Point, latest: Point) -> Point:
+        """An earlier point, with the curvature learned up to `latest`.
+
+        It is evaluated anew if its operators were views of a simulation that has moved on.
+        """
         with contextlib.suppress(NonFinite):
             if math.isclose(self._noise(point.jacobian, point.values.x), point.noise, rel_tol=1e-9):
-                return point
-        self._model.forget()
-        return self.point(point.values, point.multipliers)
+                return replace(point, sr1=latest.sr1)
+        self.model.forget()
+        return self.point(point.values, point.multipliers, latest.sr1, point.limiter)
 
-    def summary(self, point: Point) -> Summary:
-        values = point.values
-        return Summary(values.x, values.f, values.violation, point.multipliers, point.optimality)
+    def _noise(self, jacobian: Operator, x: Vector) -> float:
+        return EPS * self.model.multiplier_space.dual_norm(jacobian.apply(x * self.model.space.signs))
 
-    def _optimality(self, point: Point) -> float:
-        return self._model.space.dual_norm(point.residual)
+    def _dual_part(
+        self, values: Values, gradient: Vector, jacobian: Operator, multipliers: Vector
+    ) -> tuple[Vector, float, Summary]:
+        residual = gradient
+        if self.model.multiplier_space.plain_norm(multipliers):
+            residual = jacobian.adjoint(multipliers)
+            axpby(1.0, gradient, -1.0, residual)
+        optimality, summary = self.model.summarise(values, multipliers, residual)
+        if not math.isfinite(optimality):
+            raise NonFinite("jacobian")
+        return residual, optimality, summary
+
+    def _with_multipliers(self, point: Point, multipliers: Vector) -> Point:
+        residual, optimality, summary = self._dual_part(point.values, point.gradient, point.jacobian, multipliers)
+        return replace(point, multipliers=multipliers, residual=residual, optimality=optimality, summary=summary)
 
     def _unexplained(self, point: Point) -> Vector:
         """The residual that the multipliers are to reduce."""
         return point.residual
 
-    def _set_multipliers(self, point: Point, multipliers: Vector) -> None:
-        residual = point.gradient
-        if self._model.multiplier_space.plain_norm(multipliers):
-            residual = point.jacobian.adjoint(multipliers)
-            axpby(1.0, point.gradient, -1.0, residual)
-        point.multipliers, point.residual = multipliers, residual
-        point.optimality = self._optimality(point)
-        if not math.isfinite(point.optimality):
-            raise NonFinite("jacobian")
-
-    def estimate_multipliers(self, point: Point) -> None:
+    def with_estimated_multipliers(self, point: Point) -> Point:
         """Correct the multipliers until the residual is no longer the inner solves' error."""
-        tol, fixed = self._options.tol, self._options.inner_tol
+        tol, fixed = self.options.tol, self.options.inner_tol
         if point.projector.exact or point.optimality > point.gradient_norm:
-            self._set_multipliers(point, np.zeros_like(point.multipliers))
+            point = self._with_multipliers(point, np.zeros_like(point.multipliers))
         for _ in range(_MOST_CORRECTIONS):
             before = point.optimality
             if before == 0:
                 break
             rtol = fixed or min(max(0.1 * tol / before, _CORRECTION), 0.1)
             try:
-                self._set_multipliers(
-                    point, point.multipliers + point.projector.multipliers(self._unexplained(point), rtol)
-                )
+                correction = point.projector.multipliers(self._unexplained(point), rtol)
             except SolveFailure:
-                if not self.demote(point):
+                if (demoted := self.demoted(point)) is None:
                     raise
+                point = demoted
                 continue
+            point = self._with_multipliers(point, point.multipliers + correction)
             if point.optimality <= tol or point.optimality > 10 * rtol * before:
                 break
+        return point
 
-    def learn(self, old: Point, new: Point, old_slope: Vector) -> None:
-        """Take note of an accepted step. `old_slope` is the old residual for the new multipliers."""
-        if self.sr1:
-            self.sr1.learn(new.values.x - old.values.x, new.residual - old_slope)
+    def with_secant(self, old: Point, new: Point, old_residual: Vector) -> Point:
+        """`new`, with SR1 updated for the step to it. `old_residual` is at the old x, for the new multipliers."""
+        if new.sr1 is None:
+            return new
+        return replace(new, sr1=new.sr1.updated(*self._secant(old, new, old_residual)))
 
-    def demote(self, point: Point) -> bool:
-        """Give the point a sturdier projector, if there is one."""
+    def _secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
+        return new.values.x - old.values.x, new.residual - old_residual
+
+    def demoted(self, point: Point) -> Point | None:
+        """The point with a sturdier projector, if there is one."""
         projector = self.projectors.demote(point.projector, point.hints)
-        if projector is not None:
-            point.projector = projector
-        return projector is not None
+        return None if projector is None else replace(point, projector=projector, hessian=None)
 
-    def hessian(self, point: Point, bound: float = math.inf) -> Operator:
-        """The point's Hessian, evaluated on first use with multipliers no longer than `bound`."""
-        if point.hessian is None:
-            model, multipliers = self._model, point.multipliers
-            length = model.multiplier_space.norm(multipliers)
-            if length > bound:
-                multipliers = multipliers * (bound / length)
-            hessian = self._second_derivative(point, multipliers)
-            if hessian.matrix is None and model.has_hessian:
-                hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
-                model.space.team.together(lambda: None)
-            inverse = self._preconditioner(point, multipliers)
-            if inverse is not None:
-                point.projector.precondition(inverse)
-            point.projector, point.hessian = self.projectors.tuned(point.projector, hessian, point.hints), hessian
-        return point.hessian
+    def with_hessian(self, point: Point) -> Point:
+        """The point with its Hessian, and with the projector preconditioned for that."""
+        if point.hessian is not None:
+            return point
+        model, multipliers, cap = self.model, point.multipliers, point.multiplier_cap
+        length = model.multiplier_space.norm(multipliers)
+        if length > cap:
+            multipliers = multipliers * (cap / length)
+        point, hessian = self._second_derivative(point, multipliers)
+        if hessian.matrix is None and model.has_hessian:
+            hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
+            model.space.team.together(lambda: None)
+        if (inverse := self._preconditioner(point, multipliers)) is not None:
+            point.projector.precondition(inverse)
+        return replace(point, hessian=hessian, projector=self.projectors.tuned(point.projector, hessian, point.hints))
 
     def _approximation(self, point: Point) -> Operator | None:
         """SR1's, if it is in use. A saddle is judged by true curvature."""
-        if self.sr1 is None or point.meets(self._options.tol):
+        if point.sr1 is None or point.meets_tol:
             return None
-        return self.sr1.operator(point.gradient_norm / typical_length(self._model.space, point.values.x))
+        return point.sr1.operator(point.gradient_norm / point.length)
 
-    def _second_derivative(self, point: Point, multipliers: Vector) -> Operator:
-        return self._approximation(point) or self._model.hessian(
-            point.values.x, multipliers, point.gradient, point.jacobian
-        )
+    def _second_derivative(self, point: Point, multipliers: Vector) -> tuple[Point, Operator]:
+        approximation, x = self._approximation(point), point.values.x
+        return point, approximation or self.model.hessian(x, multipliers, point.gradient, point.jacobian)
 
     def _preconditioner(self, point: Point, multipliers: Vector) -> Operator | None:
-        return self._model.hessian_preconditioner(point.values.x, multipliers)
+        return self.model.hessian_preconditioner(point.values.x, multipliers)

@@ -1,170 +1,194 @@
-"""One solve of an equality-constrained problem: its start, its iterations, and its saved form."""
+"""One solve of an equality-constrained problem: its start, the phases of its iterations, and its saved form."""
 
 import contextlib
 import math
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from .._linalg.choice.projectors import Projectors
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
-from .._model.differences import typical_length
-from .._model.model import Model, Summary
+from .._model.consistency import adjoint_fault
+from .._model.evaluator import Evaluator
 from .._model.options import Options
 from .._model.result import Result, Status
-from .._model.trail import Leg, Trail
-from .diagnosis import adjoint_fault
-from .iteration import Method, Stuck
+from .._model.saved import Record, Saved, Unfit
+from .._model.sr1 import SymmetricRankOne
+from .._model.warm_start import WarmStart
+from .certificate import certify
+from .diagnosis import explain_stall, screen
+from .evidence import Evidence, Incumbent, Origin, Stagnation
+from .extrapolation import Extrapolation
+from .forcing import Forcing
+from .iteration import iterate
+from .phases import LeavingSaddle, Optimality, Restoration, load_phase
 from .point import Lineariser, Point
-from .state import Controls, Outcome, State
-from .stopping import Ending, Referee
-
-
-@dataclass
-class Saved:
-    """A state as plain numbers and arrays. docs/checkpoints.md lists the names."""
-
-    numbers: dict[str, Any]
-    arrays: dict[str, Vector]
+from .remedies import begin_restoration, with_sturdier_projector
+from .restoration import restore
+from .rules import RULES
+from .state import State
+from .watchdog import Watchdog
+from .workspace import Workspace
 
 
 class Run:
-    """`ending` is None while the run can go on. It is `start`ed or `restore`d first."""
+    """Makes each state from the one before. A layer above may state another problem, by overriding."""
 
-    state: State
-    limits_digest = ""  # Tells the bounds that a checkpoint was made under.
+    layer_digest = ""  # Tells apart the data that a layer has added to the problem.
 
-    def __init__(self, model: Model, options: Options, lineariser: Lineariser | None = None) -> None:
-        self._model, self._options = model, options
-        self._lineariser = lineariser or Lineariser(model, options)
-        self._method = Method(model, options, self._lineariser)
-        self._referee = Referee(self._method, model, options)
-        self._origin: tuple[Trail, Leg] | None = None  # Of a warm start; the leg still lacks its end.
-        self.ending: Ending | None = None
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        self._evaluator, self._options, self._rules = evaluator, options, RULES[options.rules]
+        self._sr1 = SymmetricRankOne(evaluator.space) if options.hessian_approximation == "sr1" else None
+        self._workspace, self._unfinished = Workspace(), False
+        self._extrapolation: Extrapolation | None = None
 
-    def start(self, x: Vector, warm: Result | None) -> None:
-        model, values = self._model, self._model.values(x)
-        point = self._lineariser.point(values, np.zeros(values.c.size) if warm is None else warm.multipliers.copy())
-        controls = Controls(first_f=values.f, first_length=typical_length(model.space, x))
-        if warm is not None:
-            controls.sigma, controls.penalty = warm.sigma, warm.penalty
-            controls.largest_optimality = warm._trail.largest_optimality
-            controls.largest_violation = warm._trail.largest_violation
-            if warm.min_curvature is not None and warm.min_curvature > 0:
-                controls.min_curvature = warm.min_curvature  # No new cause to suspect a saddle.
-            point = self._predicted(point, warm._trail)
-        start = values if model.multiplier_space.dimension <= model.space.dimension and point.fence is None else None
-        self.state = state = State(point, self._lineariser.summary(point), start, controls=controls)
-        if fault := adjoint_fault(point.jacobian, model.multiplier_space):
-            self.ending = Ending(Status.BAD_DERIVATIVES, fault)
-            return
-        with contextlib.suppress(OutOfTime):  # The driver sees the time for itself.
-            self._lineariser.estimate_multipliers(point)
-            self._lineariser.hessian(point, self._method.rules.multiplier_bound(point))
-        state.best = self.summary()
-        self._assess()
+    def advance(self, state: State) -> State:
+        """The state after one more step, or with an ending."""
+        if self._unfinished:  # An exception left the caches, and perhaps the user's simulation, in mid-step.
+            self._workspace.clear()
+            state = replace(state, point=state.point.lineariser.revisited(state.point, state.point))
+        self._unfinished = True
+        state = self._next(replace(state, outcome=None))
+        self._unfinished = False
+        return state
 
-    def _predicted(self, point: Point, trail: Trail) -> Point:
-        """The warm point, moved along the sweep if that lowers its residuals."""
-        model, values = self._model, point.values
-        self._origin = trail, Leg(point.residual, values.c, -values.x, -point.multipliers)
-        move = trail.predict(point.residual, values.c, model.space, model.multiplier_space)
-        if move is None or point.meets(self._options.tol):
-            return point
-        with contextlib.suppress(NonFinite):
-            ahead = self._lineariser.point(model.values(values.x + move[0]), point.multipliers + move[1])
-            error = math.hypot(ahead.optimality, ahead.values.violation)
-            # Along a sweep the violation may start at zero, so the residuals are weighed against their scales.
-            scales = Controls(largest_optimality=trail.largest_optimality, largest_violation=trail.largest_violation)
-            tol = self._options.tol
-            if error < math.hypot(point.optimality, values.violation) or scales.progress(ahead, tol) < scales.progress(
-                point, tol
-            ):
-                return ahead
-        return self._lineariser.revisited(point)
+    def _next(self, state: State) -> State:
+        return self._guarded(self._assessed, self._guarded(self._stepped, state))
 
-    def trail(self) -> Trail:
-        controls, point, legs = self.state.controls, self.state.point, tuple[Leg, ...]()
-        if self._origin is not None and self.ending is not None and self.ending.status is Status.CONVERGED:
-            earlier, leg = self._origin
-            moves = {"step": point.values.x + leg.step, "multiplier_step": point.multipliers + leg.multiplier_step}
-            legs = earlier.extended(replace(leg, **moves))
-        return Trail(controls.largest_optimality, controls.largest_violation, legs)
-
-    def advance(self) -> Outcome | None:
-        """Try one step; None if the run has ended without one."""
+    def _guarded(self, action: Callable[[State], State], state: State) -> State:
+        """Turn the signals of the layers below into a sturdier projector, or into an ending."""
         try:
-            outcome = self._method.advance(self.state)
-        except Stuck:
-            self.end(self._referee.explain(self.state))
+            while state.ending is None:
+                try:
+                    return action(state)
+                except SolveFailure:
+                    state = with_sturdier_projector(state) or explain_stall(state)
+        except SolveFailure:
+            return state.ended(Status.STALLED)
         except OutOfTime:
-            self.end(Ending(Status.TIME_LIMIT))
+            return state.ended(Status.TIME_LIMIT)
         except NonFinite as error:
-            self.end(Ending(Status.NON_FINITE, str(error)))
-        else:
-            self._assess()
-            return outcome
-        return None
+            return state.ended(Status.NON_FINITE, str(error))
+        return state
 
-    def _assess(self) -> None:
-        try:
-            self.ending = self._referee.assess(self.state)
-        except (OutOfTime, NonFinite, SolveFailure):  # Only the curvature probe, or a check, was cut short.
-            if self.state.point.meets(self._options.tol):
-                self.ending = self._referee.verified(self.state)
+    def _stepped(self, state: State) -> State:
+        """Try a step in the state's phase. Where there is none, a remedy may lead to another try."""
+        state = replace(state, stagnation=state.stagnation.at(state.point))
+        while state.outcome is None and isinstance(state.phase, Restoration) and state.stagnation.is_evident:
+            if remedied := self._remedied(state):
+                state = remedied
+            elif stagnation := state.stagnation.renewed(state.point):
+                state = replace(state, stagnation=stagnation)
+            else:
+                return explain_stall(state)
+        while state.outcome is None:
+            state = self._tried(state)
+            if state.outcome is None:
+                if (remedied := self._remedied(state)) is None:
+                    return explain_stall(state)
+                state = remedied
+        return state
 
-    def end(self, ending: Ending) -> None:
-        """Stop for this reason, unless the iterate is a solution that the run was leaving as a saddle."""
-        met = ending.status is not Status.CONVERGED and self.state.point.meets(self._options.tol)
-        self.ending = self._referee.verified(self.state) if met else ending
+    def _tried(self, state: State) -> State:
+        if isinstance(state.phase, Restoration):
+            return restore(state, state.phase, self._workspace.restoration(state.point))
+        state, subproblems = self._workspace.subproblems(state)
+        if isinstance(state.phase, LeavingSaddle):
+            subproblems.search_curvature()
+        return iterate(state, subproblems, may_restore=begin_restoration in self._rules.remedies)
 
-    def summary(self) -> Summary:
-        return self._lineariser.summary(self.state.point)
+    def _remedied(self, state: State) -> State | None:
+        return next(filter(None, (remedy(state, self._workspace) for remedy in self._rules.remedies)), None)
 
-    def save(self) -> Saved:
-        state, best = self.state, self.state.best
-        numbers = {
-            "f": state.point.values.f,
-            "controls": asdict(state.controls),
-            "best": {"f": best.f, "violation": best.violation, "optimality": best.optimality},
+    def _assessed(self, state: State) -> State:
+        """The state with the ending that its point calls for, if any."""
+        self._workspace.keep_only(state.point)
+        if not state.point.meets_tol:
+            return screen(state)
+        choice = self._options.check_curvature
+        return certify(state, self._workspace, self._rules.check_curvature if choice is None else choice)
+
+    def _lineariser(self) -> Lineariser:
+        evaluator, literal = self._evaluator, self._rules.literal
+        projectors = Projectors(evaluator.multiplier_space, evaluator.work, guess=not literal)
+        return Lineariser(evaluator, self._options, projectors, literal)
+
+    def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:
+        values = self._evaluator.values(x)
+        multipliers = np.zeros(values.c.size) if warm is None else warm.multipliers.copy()
+        point = self._lineariser().point(values, multipliers, self._sr1)
+        solvable = self._evaluator.multiplier_space.dimension <= self._evaluator.space.dimension
+        origin = Origin(values.f, point.length, x if solvable else None)
+        if warm is not None:
+            self._extrapolation = Extrapolation(warm._warm_start, point)
+            point = self._extrapolation.predicted(point)
+        return point, origin
+
+    def start(self, x: Vector, warm: Result | None) -> State:
+        point, origin = self._first_point(x, warm)
+        control, merit, forcing, evidence = self._rules.control(), self._rules.merit(), Forcing(), Evidence()
+        if warm is not None:
+            control, merit = self._rules.control(warm.sigma or None), self._rules.merit(warm.penalty or None)
+            forcing = Forcing(warm._warm_start.largest_optimality, warm._warm_start.largest_violation)
+            if warm.min_curvature is not None and warm.min_curvature > 0:
+                evidence = Evidence(warm.min_curvature)  # No new cause to suspect a saddle.
+        parts = Optimality(), control, merit, Watchdog(), forcing, evidence, Stagnation(), origin
+        if self._options.check_derivatives and (fault := adjoint_fault(point.jacobian, point.model.multiplier_space)):
+            return State(point, *parts, Incumbent(point.summary)).ended(Status.BAD_DERIVATIVES, fault)
+        with contextlib.suppress(OutOfTime):  # The driver sees the time for itself.
+            point = point.lineariser.with_estimated_multipliers(point)
+            point = point.lineariser.with_hessian(point)
+        return self._guarded(self._assessed, State(point, *parts, Incumbent(point.summary)))
+
+    def warm_start(self, state: State, success: bool) -> WarmStart:
+        secants = self._extrapolation.secants(state.point) if self._extrapolation and success else ()
+        return WarmStart(state.forcing.largest_optimality, state.forcing.largest_violation, secants)
+
+    def _save_point(self, point: Point, prefix: str) -> Record:
+        return {f"{prefix}x": point.values.x, f"{prefix}multipliers": point.multipliers}
+
+    def save(self, state: State) -> Record:
+        point = state.point
+        return {
+            "rules": self._options.rules,
+            "f": point.values.f,
+            **self._save_point(point, ""),
+            **(point.sr1.save() if point.sr1 else {}),
+            **state.phase.save(),
+            **state.control.save(),
+            **state.merit.save(),
+            **state.watchdog.save(self._save_point),
+            **state.forcing.save(),
+            **state.evidence.save(),
+            **state.stagnation.save(),
+            **state.origin.save(point),
+            **state.best.save(point.values, point.multipliers),
         }
-        arrays = {"x": state.point.values.x, "multipliers": state.point.multipliers}
-        if best.x is not state.point.values.x or best.multipliers is not state.point.multipliers or state.point.fence:
-            arrays |= {"best_x": best.x, "best_multipliers": best.multipliers}
-        if best.bound_multipliers is not None:
-            arrays["best_bound_multipliers"] = best.bound_multipliers
-        if state.anchor is not None:
-            arrays |= {"anchor_x": state.anchor.values.x, "anchor_multipliers": state.anchor.multipliers}
-        if state.start is not None and state.point.projector.exact:
-            arrays["start_x"] = state.start.x
-        if (sr1 := self._lineariser.sr1) and sr1.steps:
-            arrays |= {"sr1_steps": np.array(sr1.steps), "sr1_changes": np.array(sr1.changes)}
-        return Saved(numbers, arrays)
 
-    def _saved_point(self, saved: Saved, prefix: str) -> Point:
-        values = self._model.values(saved.arrays[f"{prefix}x"])
-        return self._lineariser.point(values, saved.arrays[f"{prefix}multipliers"])
+    def _point_loader(self, saved: Saved, sr1: SymmetricRankOne | None) -> Callable[[str], Point]:
+        """A function that evaluates the point saved under a prefix."""
+        lineariser, evaluator = self._lineariser(), self._evaluator
 
-    def restore(self, saved: Saved) -> bool:
-        """Take up a saved state. False if it belongs to another problem, as its objective shows."""
-        numbers, arrays = saved.numbers, saved.arrays
+        def load(prefix: str) -> Point:
+            multipliers = saved.array(f"{prefix}multipliers", evaluator.multiplier_space.size)
+            return lineariser.point(evaluator.values(saved.array(f"{prefix}x", evaluator.space.size)), multipliers, sr1)
 
-        if sr1 := self._lineariser.sr1:
-            sr1.steps, sr1.changes = (list(arrays.get(name, ())) for name in ("sr1_steps", "sr1_changes"))
-        start = self._model.values(arrays["start_x"]) if "start_x" in arrays else None
-        anchor = self._saved_point(saved, "anchor_") if "anchor_x" in arrays else None
-        current = self._saved_point(saved, "")
-        known = {field.name for field in fields(Controls)}
-        controls = Controls(**{name: value for name, value in numbers["controls"].items() if name in known})
-        if not math.isclose(current.values.f, numbers["f"], rel_tol=1e-6, abs_tol=1e-12 * abs(controls.first_f)):
-            return False
-        best = Summary(
-            x=arrays.get("best_x", arrays["x"]),
-            multipliers=arrays.get("best_multipliers", arrays["multipliers"]),
-            bound_multipliers=arrays.get("best_bound_multipliers"),
-            **numbers["best"],
-        )
-        self.state = State(current, best, start, anchor, controls)
-        self._assess()
-        return True
+        return load
+
+    def load(self, saved: Saved, best: Incumbent) -> State:
+        """Take up a saved state, or raise `Unfit`."""
+        rules, origin = self._rules, Origin.load(saved, self._evaluator.space.size)
+        if saved.choice("rules", (*RULES, None)) in (self._options.rules, None):
+            control, merit = rules.control.load(saved), rules.merit.load(saved)
+        else:  # Only these two mean the same under both rules.
+            control, merit = rules.control(saved.scale("sigma")), rules.merit(saved.optional("penalty"))
+        phase, watching = load_phase(saved), (Forcing.load(saved), Evidence.load(saved), Stagnation.load(saved))
+        load_point = self._point_loader(saved, self._sr1 and self._sr1.loaded(saved))
+        watchdog, point = Watchdog.load(saved, load_point), load_point("")
+        if not math.isclose(point.values.f, saved.number("f", -math.inf), rel_tol=1e-6, abs_tol=1e-12 * abs(origin.f)):
+            raise Unfit("is for another problem: the objective at its point has changed")
+        if isinstance(phase, LeavingSaddle) and not point.meets_tol:  # tol has changed.
+            phase = phase.on_new_problem()
+        return self._guarded(self._assessed, State(point, phase, control, merit, watchdog, *watching, origin, best))

@@ -1,69 +1,15 @@
 """Everything that one outer iteration hands to the next."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import Self
 
-from .._model.model import Summary, Values
+from .._model.result import Status
+from .evidence import Evidence, Incumbent, Origin, Stagnation
+from .forcing import Forcing
+from .parts import MeritFunction, StepControl
+from .phases import Phase
 from .point import Point
-
-
-@dataclass
-class Controls:
-    """The numbers that steer the iteration. They are plain, so that they can be saved."""
-
-    sigma: float = 0.0  # Zero until the first tangential step gives it a scale.
-    radius: float = 0.0  # The longest step allowed; zero until the first step.
-    penalty: float = 0.0
-    bent_radius: float = 0.0  # The longest tangential step along negative curvature.
-    constraint_curvature: float = 0.0  # Along the latest accepted step.
-    norm_ratio: float = 0.0  # The latest tangential step's length in the cubic term's norm, per length in M.
-    error_at_last_fall: float = math.inf  # The relative KKT error when the penalty was last lowered.
-    free_falls: int = 0  # How often it was lowered without a new low.
-    jitter: float = 0.0  # The largest miss of the model of f over a minute step.
-    f_noise: float = 0.0  # Noise in f beyond its rounding, once a stall has shown it.
-
-    # The watchdog's account.
-    credit: bool = True
-    debts: int = 0
-    anchor_radius: float = 0.0
-
-    # The scales against which progress sets the inner tolerances.
-    largest_optimality: float = 0.0
-    largest_violation: float = 0.0
-
-    # Signs of trouble, each counted over consecutive iterations.
-    poor_normal_steps: int = 0
-    lanczos_steps: int = 0  # Behind the latest step.
-    crawl_steps: int = 0  # Since the violation last fell tenfold, to `crawl_violation`.
-    crawl_violation: float = math.inf
-    idle_steps: int = 0
-    least_error: float = math.inf
-    non_finite: str = ""  # The function to blame for the latest rejections.
-
-    restoring_from: float = 0.0  # The violation at which restoration began; zero outside it.
-    restoration_radius: float = 0.0
-
-    min_curvature: float = math.inf
-    doubts: int = 0  # Consecutive steps whose outcome disagreed with the slopes at their ends.
-
-    first_f: float = 0.0
-    first_length: float = 1.0
-
-    def progress(self, point: Point, tol: float) -> float:
-        """The KKT error, relative to the largest so far."""
-        return max(
-            point.optimality / max(self.largest_optimality, tol),
-            point.values.violation / max(self.largest_violation, tol),
-        )
-
-
-@dataclass
-class State:
-    point: Point
-    best: Summary
-    start: Values | None = None  # Kept until the Newton excursion has been made from it.
-    anchor: Point | None = None  # Where the watchdog returns to, while steps are taken on credit.
-    controls: Controls = field(default_factory=Controls)
+from .watchdog import Watchdog
 
 
 @dataclass(frozen=True)
@@ -74,3 +20,40 @@ class Outcome:
     step_norm: float
     ratio: float
     reverted: bool = False
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Status
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class State:
+    """Neither a state nor its parts ever change, so an exception leaves the solver where it was."""
+
+    point: Point
+    phase: Phase
+    control: StepControl
+    merit: MeritFunction
+    watchdog: Watchdog
+    forcing: Forcing
+    evidence: Evidence
+    stagnation: Stagnation
+    origin: Origin
+    best: Incumbent
+    outcome: Outcome | None = None  # Of the step that led here; None if no step could be tried.
+    ending: Ending | None = None
+
+    @property
+    def penalty(self) -> float:
+        """π, which counts as zero until the first step has set it."""
+        return self.merit.penalty or 0.0
+
+    def ended(self, status: Status, detail: str = "") -> Self:
+        return replace(self, ending=Ending(status, detail))
+
+    def restarted(self, radius: float | None = None) -> Self:
+        """For going on where earlier steps are no guide."""
+        parts = self.control.restarted(radius), self.phase.restarted(), self.watchdog.released()
+        return replace(self, control=parts[0], phase=parts[1], watchdog=parts[2])

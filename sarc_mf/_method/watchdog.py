@@ -1,40 +1,63 @@
-"""Non-monotone acceptance: a watchdog (Chamberlain, Powell, Lemaréchal and Pedersen, 1982).
+"""Non-monotone acceptance: the watchdog technique (Chamberlain, Powell, Lemaréchal and Pedersen, 1982).
 
-A step that raises the merit function only through the constraints' curvature is taken on credit,
-since the next normal step is a second-order correction that costs no extra point. If the debt is
-not repaid within a few iterations, the iteration returns to where it was incurred.
+A step that raises the merit function only through the constraints' curvature is accepted under a relaxed test,
+since the next normal step is a second-order correction that costs no extra point. If the merit function is not
+below its earlier value within a few iterations, the iteration returns to that reference point.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+from .._model.saved import Record, Saved
 from .acceptance import ETA_2
 from .point import Point
-from .rules import Verdict
-from .state import State
-from .step import Step
+from .step import Step, Verdict
 
-MOST_DEBTS = 5
+_MOST_STEPS = 5
 
 
-def overdue(state: State, origin: Point, step: Step, verdict: Verdict) -> bool:
-    """Update the debt after a step from `origin`, and say whether its time is up."""
-    controls, anchor = state.controls, state.anchor
-    if anchor is None:
-        if verdict.accepted and verdict.on_credit:
-            state.anchor, controls.debts, controls.anchor_radius = origin, 1, step.length / 3
-        elif verdict.accepted and verdict.ratio >= ETA_2:
-            controls.credit = True
-        return False
-    here, there = state.point.values, anchor.values
-    if here.f - there.f < controls.penalty * (there.violation - here.violation) or verdict.negligible:
-        state.anchor, controls.debts = None, 0
-        return False
-    controls.debts += 1
-    return controls.debts > MOST_DEBTS
+@dataclass(frozen=True)
+class Watchdog:
+    """Owns the point to return to."""
 
+    may_relax: bool = True  # False from a return until a step has gone well.
+    reference: Point | None = None
+    steps: int = 0  # Since the reference point.
+    radius: float | None = None  # For the step after a return.
 
-def retreat(state: State) -> None:
-    """Return to the anchor, with a shorter step and no more credit until a step has gone well."""
-    controls = state.controls
-    assert state.anchor is not None
-    state.point, state.anchor = state.anchor, None
-    controls.radius, controls.debts, controls.credit = controls.anchor_radius, 0, False
-    controls.sigma = controls.poor_normal_steps = controls.idle_steps = 0
+    @property
+    def is_watching(self) -> bool:
+        return self.reference is not None
+
+    @property
+    def is_overdue(self) -> bool:
+        return self.steps > _MOST_STEPS
+
+    def after(self, old: Point, new: Point, step: Step, verdict: Verdict, penalty: float) -> Self:
+        if self.reference is None:
+            if verdict.accepted and verdict.relaxed:
+                return replace(self, reference=old, steps=1, radius=step.length / 3)
+            return replace(self, may_relax=True) if verdict.accepted and verdict.ratio >= ETA_2 else self
+        here, there = new.values, self.reference.values
+        if here.f - there.f < penalty * (there.violation - here.violation) or verdict.negligible:
+            return self.released()
+        return replace(self, steps=self.steps + 1)
+
+    def released(self) -> Self:
+        """Without the reference point, which will not be returned to."""
+        return type(self)(self.may_relax)
+
+    def after_return(self) -> Self:
+        return type(self)(may_relax=False)
+
+    def save(self, save_point: Callable[[Point, str], Record]) -> Record:
+        point = {} if self.reference is None else save_point(self.reference, "reference_")
+        return {"may_relax": self.may_relax, "watched_steps": self.steps, "return_radius": self.radius, **point}
+
+    @classmethod
+    def load(cls, saved: Saved, load_point: Callable[[str], Point]) -> Self:
+        may_relax = saved.choice("may_relax", (False, True))
+        if not saved.has_array("reference_x"):
+            return cls(may_relax)
+        return cls(may_relax, load_point("reference_"), saved.count("watched_steps"), saved.scale("return_radius"))

@@ -5,6 +5,7 @@ SciPy's public `approx_fprime` has neither central differences nor bounds.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,23 @@ import numpy as np
 from .._linalg.operators.base import Operator
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Map, Vector
-from .._linalg.spaces.work import NonFinite
+from .._linalg.spaces.work import NonFinite, Work
 from .box import Box
 
 # First derivatives by differences cost two evaluations a variable, and fill a dense Jacobian.
 MOST_DIFFERENCED = 1000
 # The relative error of a central difference, and so the noise in a difference of such derivatives.
 CENTRAL_ERROR = EPS ** (2 / 3)
+
+
+@dataclass(frozen=True)
+class Differenced:
+    """Marks a derivative that an adapter makes by differences."""
+
+    function: Callable[[Vector], Any]
+
+    def __call__(self, x: Vector) -> Any:
+        return self.function(x)
 
 
 def typical_length(space: Space, x: Vector) -> float:
@@ -35,7 +46,7 @@ def require_small(size: int, missing: str) -> None:
 
 
 def difference_jacobian(
-    function: Callable[[Vector], Any], x: Vector, base: Callable[[], Any], box: Box | None, step: Any = None
+    function: Callable[[Vector], Any], x: Vector, base: Callable[[], Any], box: Box | None, work: Work, step: Any = None
 ) -> Vector:
     """Second-order differences: central, or one-sided beside a bound or the edge of the domain.
 
@@ -45,6 +56,8 @@ def difference_jacobian(
     below, above = (np.full(x.size, np.inf),) * 2 if box is None else (x - box.lower, box.upper - x)
 
     def column(i: int) -> Any:
+        work.check_time()
+
         def at(offset: float) -> Any:
             point = x.copy()
             point[i] += offset

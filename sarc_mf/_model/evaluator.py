@@ -14,11 +14,11 @@ from .._linalg.spaces.vectors import EPS, Map, SparseMatrix, Vector
 from .._linalg.spaces.work import Counts, NonFinite, Work
 from .box import Box
 from .convert import Caller, as_operator, as_scalar, as_vector, is_operator
-from .differences import CENTRAL_ERROR, difference_jacobian, difference_operator, require_small
+from .differences import CENTRAL_ERROR, Differenced, difference_jacobian, difference_operator, require_small
 from .jacobian import StateControlJacobian
 from .memo import Memo
 from .metric import as_space
-from .model import Model, Values
+from .model import Model, Summary, Values
 from .problem import Problem
 
 
@@ -49,7 +49,7 @@ class Evaluator(Model):
         self.problem, self.work, self.call, self._team = problem, work, Caller(work.team), work.team
         self.has_hessian = problem.hessian is not None
         self.has_hessian_preconditioner = problem.hessian_preconditioner is not None
-        self.space = space = as_space(problem.metric, "metric", size, self.call)
+        self.space = space = as_space(problem.metric, "metric", size, self.call, work.deadline)
         self.box = None
         if problem.bounds is not None:
             self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size))
@@ -64,6 +64,11 @@ class Evaluator(Model):
         self._declares_blocks = False
         self._memos = _Memos(space)
         self._latest: dict[str, SparseMatrix] = {}
+
+    def gives(self, name: str) -> bool:
+        """Whether a derivative is the user's own, and not made by differences here or in an adapter."""
+        function = getattr(self.problem, name)
+        return function is not None and not isinstance(function, Differenced)
 
     def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
         if hasattr(self.work.counts, name):
@@ -93,7 +98,9 @@ class Evaluator(Model):
         if self.problem.constraints is not None:
             c = self._evaluate("constraints", lambda value: as_vector(value, "constraints", self._rows), x)
         if self._rows is None:
-            self.multiplier_space = as_space(self.problem.multiplier_metric, "multiplier_metric", c.size, self.call)
+            self.multiplier_space = as_space(
+                self.problem.multiplier_metric, "multiplier_metric", c.size, self.call, self.work.deadline
+            )
             self._rows = c.size
         if not math.isfinite(self.multiplier_space.plain_norm(c)):
             raise NonFinite("constraints")
@@ -114,7 +121,7 @@ class Evaluator(Model):
 
     def _gradient(self, x: Vector) -> Vector:
         if self.problem.gradient is None:
-            return difference_jacobian(self._objective, x, lambda: self.objective(x), self.box)
+            return difference_jacobian(self._objective, x, lambda: self.objective(x), self.box, self.work)
         gradient = self._evaluate("gradient", lambda value: as_vector(value, "gradient", x.size), x)
         if not math.isfinite(self.space.plain_norm(gradient)):
             raise NonFinite("gradient")
@@ -127,7 +134,9 @@ class Evaluator(Model):
         if self.problem.constraints is None:
             return self._as_jacobian(np.zeros((0, x.size)))
         if self.problem.jacobian is None:
-            return self._as_jacobian(difference_jacobian(self._constraints, x, lambda: self.constraints(x), self.box))
+            return self._as_jacobian(
+                difference_jacobian(self._constraints, x, lambda: self.constraints(x), self.box, self.work)
+            )
         return self._evaluate("jacobian", self._as_jacobian, x)
 
     def _as_jacobian(self, value: Any) -> Operator:
@@ -175,14 +184,21 @@ class Evaluator(Model):
 
         return self._differences(slope, x, base)
 
-    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, dwarf: float) -> Map:
+    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, amplification: float) -> Map:
         if not self.has_hessian:
             return self._differences(lambda z: self._nearby(z).adjoint(weights), x, jacobian.adjoint(weights)).apply
-        with_c, without = self._given_hessian(x, -dwarf * weights), self._given_hessian(x, np.zeros_like(weights))
-        return lambda vector: (with_c.apply(vector) - without.apply(vector)) / dwarf
+        with_c, without = (
+            self._given_hessian(x, -amplification * weights),
+            self._given_hessian(x, np.zeros_like(weights)),
+        )
+        return lambda vector: (with_c.apply(vector) - without.apply(vector)) / amplification
 
-    def underlying(self, x: Vector) -> tuple[Model, Vector, Box | None]:
-        return self, x, self.box
+    def summarise(self, values: Values, multipliers: Vector, residual: Vector) -> tuple[float, Summary]:
+        optimality = self.space.dual_norm(residual)
+        return optimality, Summary(values.x, values.f, values.violation, multipliers, optimality)
+
+    def underlying(self, values: Values) -> tuple["Evaluator", Values]:
+        return self, values
 
     def forget(self) -> None:
         self._memos.forget_operators(self.space)

@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from .._linalg.operators.base import Operator
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
 from .._linalg.spaces.work import Work
-from .box import Box
+
+if TYPE_CHECKING:
+    from .evaluator import Evaluator
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +64,16 @@ class Model(ABC):
         """The Hessian of the Lagrangian. `gradient` and `jacobian` are those at x."""
 
     @abstractmethod
-    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, dwarf: float) -> Map:
-        """The Hessian of weights·c. Multiplying the weights by `dwarf` makes f's part small beside it."""
+    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, amplification: float) -> Map:
+        """The Hessian of weights·c. Multiplying the weights by `amplification` makes f's part small beside it."""
 
     @abstractmethod
-    def underlying(self, x: Vector) -> tuple["Model", Vector, Box | None]:
-        """The user's own problem, x in its variables, and its bounds."""
+    def summarise(self, values: Values, multipliers: Vector, residual: Vector) -> tuple[float, Summary]:
+        """The optimality that the stopping test takes, and the point in the user's terms. `residual` is g − Jᵀλ."""
+
+    @abstractmethod
+    def underlying(self, values: Values) -> tuple["Evaluator", Values]:
+        """The user's own problem, and its values at this point."""
 
     @abstractmethod
     def forget(self) -> None:

@@ -23,6 +23,7 @@ class Keywords(TypedDict, total=False):
     inner_tol: float | None
     lanczos_memory: float
     check_curvature: bool | None
+    check_derivatives: bool
     hessian_approximation: Literal["differences", "sr1"]
     checkpoint: str | os.PathLike[str] | None
     resume: bool
@@ -39,6 +40,7 @@ class Options:
     inner_tol: float | None = None
     lanczos_memory: float = 2**30
     check_curvature: bool | None = None
+    check_derivatives: bool = True
     hessian_approximation: Literal["differences", "sr1"] = "differences"
     checkpoint: str | os.PathLike[str] | None = None
     resume: bool = False
@@ -64,6 +66,7 @@ class Options:
         self._choice("rules", ("default", "paper"))
         self._choice("verbose", (False, True))
         self._choice("check_curvature", (None, False, True))
+        self._choice("check_derivatives", (False, True))
         self._choice("hessian_approximation", ("differences", "sr1"))
         self._choice("resume", (False, True))
         if not isinstance(self.checkpoint, str | os.PathLike | None):

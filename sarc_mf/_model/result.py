@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Counts
 from .plotting import new_figure, plot_history
-from .trail import Trail
+from .warm_start import WarmStart
 
 
 class Status(enum.Enum):
@@ -93,11 +93,11 @@ class Result:
     history: tuple[Iteration, ...]
     counts: Counts
     time: float
-    _trail: Trail
+    _warm_start: WarmStart
 
     @property
     def success(self) -> bool:
-        """Whether `optimality` and `constr_violation`, both true residuals at `x`, are within tol."""
+        """Whether both true residuals at `x` are within tol, and the checks of derivatives and curvature passed."""
         return self.status is Status.CONVERGED
 
     @property

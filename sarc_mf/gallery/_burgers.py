@@ -6,8 +6,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.spaces.vectors import Map, Vector
 from .._model.jacobian import StateControlJacobian
-from .._model.problem import Problem
-from ._case import Case, check_parameters
+from ._case import Case, check_parameters, problem_of
 from ._grid import inner
 
 
@@ -73,6 +72,36 @@ class _Scheme:
         return _operator(y.size, lambda rhs: march(rhs, times, "N"), lambda rhs: march(rhs, times[::-1], "T"))
 
 
+class _Burgers:
+    def __init__(self, scheme: _Scheme, beta: float) -> None:
+        self.scheme, self._m = scheme, scheme.points.size**2
+        self._first = np.tanh(10 * scheme.points) * (1 - np.tanh(15 * (scheme.points - 0.5))) / 2
+        self._desired = np.concatenate([np.tile(self._first, scheme.points.size), np.zeros(self._m)])
+        self._weights = np.repeat([scheme.cell, beta * scheme.cell], self._m)
+
+    def objective(self, x: Vector) -> float:
+        return inner(self.gradient(x), x - self._desired) / 2
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._weights * (x - self._desired)
+
+    def constraints(self, x: Vector) -> Vector:
+        scheme, (y, u) = self.scheme, x.reshape(2, *self.scheme.shape)
+        c = scheme.linear(y) + scheme.derivative(y * y / 2) - scheme.cell * u
+        c[0] -= scheme.inertia * self._first
+        return c.ravel()
+
+    def jacobian(self, x: Vector) -> StateControlJacobian:
+        scheme, y = self.scheme, x[: self._m].reshape(self.scheme.shape)
+        control = _operator(self._m, lambda u: -scheme.cell * u, lambda w: -scheme.cell * w)
+        return StateControlJacobian(scheme.state_block(y), control, preconditioner=scheme.stepper(y))
+
+    def hessian(self, x: Vector, multipliers: Vector) -> LinearOperator:
+        diagonal = self._weights.copy()
+        diagonal[: self._m] += self.scheme.derivative(multipliers.reshape(self.scheme.shape)).ravel()
+        return _operator(2 * self._m, lambda v: diagonal * v.ravel(), lambda v: diagonal * v.ravel())
+
+
 def burgers(size: int = 64, *, beta: float = 1e-2, viscosity: float = 0.02) -> Case:
     """Control of y_t + y y_x − ν y_xx = u, holding a steep front in place.
 
@@ -83,34 +112,6 @@ def burgers(size: int = 64, *, beta: float = 1e-2, viscosity: float = 0.02) -> C
     check_parameters(size, beta=beta, viscosity=viscosity)
     if size < 3:
         raise ValueError(f"size is {size}; expected at least 3")
-    scheme, m = _Scheme(size, viscosity), size * size
-    first = np.tanh(10 * scheme.points) * (1 - np.tanh(15 * (scheme.points - 0.5))) / 2
-    desired = np.concatenate([np.tile(first, size), np.zeros(m)])
-    weights = np.repeat([scheme.cell, beta * scheme.cell], m)
-    control = _operator(m, lambda u: -scheme.cell * u, lambda w: -scheme.cell * w)
-
-    def constraints(x: Vector) -> Vector:
-        y, u = x.reshape(2, size, size)
-        c = scheme.linear(y) + scheme.derivative(y * y / 2) - scheme.cell * u
-        c[0] -= scheme.inertia * first
-        return c.ravel()
-
-    def jacobian(x: Vector) -> StateControlJacobian:
-        y = x[:m].reshape(size, size)
-        return StateControlJacobian(scheme.state_block(y), control, preconditioner=scheme.stepper(y))
-
-    def hessian(x: Vector, multipliers: Vector) -> LinearOperator:
-        diagonal = weights.copy()
-        diagonal[:m] += scheme.derivative(multipliers.reshape(size, size)).ravel()
-        return _operator(2 * m, lambda v: diagonal * v.ravel(), lambda v: diagonal * v.ravel())
-
-    problem = Problem(
-        lambda x: inner(weights * (x - desired), x - desired) / 2,
-        lambda x: weights * (x - desired),
-        constraints,
-        jacobian,
-        hessian,
-        metric=np.full(2 * m, scheme.cell),
-        multiplier_metric=np.full(m, scheme.cell),
-    )
+    model, m = _Burgers(_Scheme(size, viscosity), beta), size * size
+    problem = problem_of(model, np.full(2 * m, model.scheme.cell), np.full(m, model.scheme.cell))
     return Case(problem, np.zeros(2 * m), (size, size), (size, size), axes=("t", "x"))

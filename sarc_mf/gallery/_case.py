@@ -3,6 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 from .._linalg.spaces.vectors import Vector
 from .._model.problem import Problem
@@ -20,6 +21,12 @@ class Case:
         """The state and the control in x, shaped as their grids."""
         states = math.prod(self.state_shape)
         return x[:states].reshape(self.state_shape), x[states:].reshape(self.control_shape)
+
+
+def problem_of(model: Any, metric: Any, multiplier_metric: Any) -> Problem:
+    """From an object's five methods. Unlike closures, those can be pickled and sent to another process."""
+    functions = model.objective, model.gradient, model.constraints, model.jacobian, model.hessian
+    return Problem(*functions, metric=metric, multiplier_metric=multiplier_metric)
 
 
 def check_parameters(size: int, **positive: float) -> None:

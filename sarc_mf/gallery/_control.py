@@ -10,64 +10,62 @@ from .._linalg.operators.base import narrow_indices
 from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._model.jacobian import StateControlJacobian
 from .._model.problem import Problem
-from ._case import Case, check_parameters
+from ._case import Case, check_parameters, problem_of
 from ._grid import along, differences, inner, interior_points, laplacian
 
 
-def _tracking(
-    stiffness: SparseMatrix,
-    source: SparseMatrix,
-    mass: Vector,
-    control_mass: Vector,
-    target: Vector,
-    beta: float,
-) -> Problem:
+class _Tracking:
     """min ½‖y − target‖² + β/2 ‖u‖² subject to stiffness·y + mass·y³ = source·u, with lumped masses."""
-    m = mass.size
-    stiffness = narrow_indices(scipy.sparse.csr_array(stiffness))
-    stiffness.sum_duplicates()
-    control = narrow_indices(-scipy.sparse.csr_array(source))
-    rows = np.repeat(np.arange(m, dtype=np.int32), np.diff(stiffness.indptr))
-    diagonal = np.flatnonzero(stiffness.indices == rows)
-    weights = np.concatenate([mass, beta * control_mass])
-    places = np.arange(weights.size + 1, dtype=np.int32)
 
-    def offset(x: Vector) -> Vector:
-        return np.concatenate([x[:m] - target, x[m:]])
+    def __init__(
+        self,
+        stiffness: SparseMatrix,
+        source: SparseMatrix,
+        mass: Vector,
+        control_mass: Vector,
+        target: Vector,
+        beta: float,
+    ) -> None:
+        self._m, self._mass, self._control_mass, self._target = mass.size, mass, control_mass, target
+        self._stiffness = stiffness = narrow_indices(scipy.sparse.csr_array(stiffness))
+        stiffness.sum_duplicates()
+        self._control = narrow_indices(-scipy.sparse.csr_array(source))
+        rows = np.repeat(np.arange(mass.size, dtype=np.int32), np.diff(stiffness.indptr))
+        self._diagonal = np.flatnonzero(stiffness.indices == rows)
+        self._weights = np.concatenate([mass, beta * control_mass])
+        self._places = np.arange(self._weights.size + 1, dtype=np.int32)
 
-    def objective(x: Vector) -> float:
-        error = offset(x)
-        return inner(weights * error, error) / 2
+    def _offset(self, x: Vector) -> Vector:
+        return np.concatenate([x[: self._m] - self._target, x[self._m :]])
 
-    def constraints(x: Vector) -> Vector:
-        y = x[:m]
-        return stiffness @ y + mass * y * y * y + control @ x[m:]
+    def objective(self, x: Vector) -> float:
+        error = self._offset(x)
+        return inner(self._weights * error, error) / 2
 
-    def jacobian(x: Vector) -> StateControlJacobian:
-        data = stiffness.data.copy()
-        data[diagonal] += 3 * mass * x[:m] ** 2
-        return StateControlJacobian(scipy.sparse.csr_array((data, stiffness.indices, stiffness.indptr)), control)
+    def gradient(self, x: Vector) -> Vector:
+        return self._weights * self._offset(x)
 
-    def hessian(x: Vector, multipliers: Vector) -> SparseMatrix:
-        data = weights.copy()
-        data[:m] -= 6 * mass * x[:m] * multipliers
-        return scipy.sparse.csr_array((data, places[:-1], places))
+    def constraints(self, x: Vector) -> Vector:
+        y = x[: self._m]
+        return self._stiffness @ y + self._mass * y * y * y + self._control @ x[self._m :]
 
-    metric = np.concatenate([mass, control_mass])
-    return Problem(
-        objective,
-        lambda x: weights * offset(x),
-        constraints,
-        jacobian,
-        hessian,
-        metric=metric,
-        multiplier_metric=mass,
-    )
+    def jacobian(self, x: Vector) -> StateControlJacobian:
+        stiffness, data = self._stiffness, self._stiffness.data.copy()
+        data[self._diagonal] += 3 * self._mass * x[: self._m] ** 2
+        return StateControlJacobian(scipy.sparse.csr_array((data, stiffness.indices, stiffness.indptr)), self._control)
+
+    def hessian(self, x: Vector, multipliers: Vector) -> SparseMatrix:
+        data = self._weights.copy()
+        data[: self._m] -= 6 * self._mass * x[: self._m] * multipliers
+        return scipy.sparse.csr_array((data, self._places[:-1], self._places))
+
+    def problem(self) -> Problem:
+        return problem_of(self, np.concatenate([self._mass, self._control_mass]), self._mass)
 
 
 def _distributed(operator: SparseMatrix, cell: float, target: Vector, beta: float) -> Case:
     mass = np.full(target.size, cell)
-    problem = _tracking(cell * operator, scipy.sparse.diags_array(mass), mass, mass, target.ravel(), beta)
+    problem = _Tracking(cell * operator, scipy.sparse.diags_array(mass), mass, mass, target.ravel(), beta).problem()
     return Case(problem, np.zeros(2 * target.size), target.shape, target.shape)
 
 
@@ -133,7 +131,7 @@ def boundary_control(size: int = 64, *, beta: float = 1e-3) -> Case:
     arcs = np.full(ring.size, h)
     source = scipy.sparse.csr_array((arcs, (ring, np.arange(ring.size))), shape=(mass.size, ring.size))
     target = 1 + np.outer(line, np.sin(2 * np.pi * line)).ravel()
-    problem = _tracking(stiffness + scipy.sparse.diags_array(mass), source, mass, arcs, target, beta)
+    problem = _Tracking(stiffness + scipy.sparse.diags_array(mass), source, mass, arcs, target, beta).problem()
     return Case(problem, np.zeros(mass.size + ring.size), (size, size), (ring.size,))
 
 

@@ -1,8 +1,11 @@
 """The method for `scipy.optimize.minimize`. SciPy's optimisers are imported only when it is called."""
 
+import contextlib
 import functools
 import inspect
+import math
 import operator
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +15,11 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._driver.solver import solve
 from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import OutOfTime, Work
 from .._model.box import Box
 from .._model.convert import as_vector, is_operator
-from .._model.options import Keywords
+from .._model.differences import Differenced
+from .._model.options import Keywords, Options
 from .._model.problem import Problem
 from .._model.result import Result, Status
 from ._scipy_terms import Term, constraint_term, ignored, objective_term, symmetric_operator, transposed_product
@@ -74,6 +79,9 @@ class _Translation:
     def _values(self, x: Vector) -> Vector:
         return np.concatenate([[], *(term.value(x) for term in self._terms)])
 
+    def _jacobian(self, x: Vector) -> Any:
+        return _stacked([term.jacobian(x) for term in self._terms], x.size)
+
     def _parts(self, multipliers: Vector) -> list[tuple[Term, Vector]]:
         return list(zip(self._terms, np.split(multipliers, self._ends), strict=False))
 
@@ -88,13 +96,14 @@ class _Translation:
             ignored("hess or hessp, as hessian_approximation is given")
         if terms:
             keywords["constraints"] = self._values
-            keywords["jacobian"] = lambda x: _stacked([term.jacobian(x) for term in terms], x.size)
+            given = any(term.has_jacobian and not term.linear for term in terms)
+            keywords["jacobian"] = self._jacobian if given else Differenced(self._jacobian)
             keywords["constraint_bounds"] = (self._limits.lower, self._limits.upper)
         if self._box is not None:
             keywords["bounds"] = (self._box.lower, self._box.upper)
         return Problem(
             objective.value,
-            objective.jacobian,
+            objective.jacobian if objective.has_jacobian else Differenced(objective.jacobian),
             hessian=None if differenced or approximate else self._hessian,
             **keywords,
         )
@@ -103,8 +112,10 @@ class _Translation:
         from scipy.optimize import OptimizeResult
 
         x, objective, terms, parts = result.x, self._objective, self._terms, self._parts(result.multipliers)
-        gradient, c = objective.jacobian(x).flatten(), self._values(x)
-        slope = gradient - sum(transposed_product(term.jacobian(x), weights) for term, weights in parts)
+        gradient, slope, c = np.full(x.size, np.nan), np.full(x.size, np.nan), self._values(x)
+        with contextlib.suppress(OutOfTime):  # The time limit leaves no room for differences that are not yet made.
+            gradient = objective.jacobian(x).flatten()
+            slope = gradient - sum(transposed_product(term.jacobian(x), weights) for term, weights in parts)
         values, v = [term.value(x).copy() for term in terms], [-weights for _, weights in parts]
         if self._box is not None:  # trust-constr lists the bounds as a last constraint.
             values, v, slope = [*values, x.copy()], [*v, -result.bound_multipliers], slope - result.bound_multipliers
@@ -206,10 +217,14 @@ def sarc(
     loudness = max(loudness, detail if options.pop("disp", False) else 0)
     extras = {name: options.pop(name) for name in _PROBLEM_KEYWORDS if name in options}
     keywords = _solver_keywords(options)
+    limit = Options(time_limit=keywords.get("time_limit")).time_limit  # Differences are made here, and must heed it.
+    work = Work(deadline=math.inf if limit is None else time.perf_counter() + limit)
     if isinstance(constraints, dict) or hasattr(constraints, "lb"):
         constraints = [constraints]
-    objective = objective_term(fun, first, args, jac, hess, hessp, box=box, step=step)
-    terms = [constraint_term(f"constraints[{k}]", given, first, box, step) for k, given in enumerate(constraints or ())]
+    objective = objective_term(fun, first, args, jac, hess, hessp, box=box, work=work, step=step)
+    terms = [
+        constraint_term(f"constraints[{k}]", given, first, box, work, step) for k, given in enumerate(constraints or ())
+    ]
     translation = _Translation(objective, terms, box)
     watcher = callback and translation.callback(callback)
     result = solve(

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Vector
+from .._linalg.spaces.work import Work
 from .._model.box import Box
 from .._model.convert import as_matrix, as_vector, is_operator
 from .._model.differences import CENTRAL_ERROR, difference_jacobian, difference_operator, require_small
@@ -36,11 +37,12 @@ class Term:
     """
 
     def __init__(
-        self, name: str, fun: Any, jac: Any, hess: Any, x0: Vector, box: Box | None, *, step: Any = None
+        self, name: str, fun: Any, jac: Any, hess: Any, x0: Vector, box: Box | None, work: Work, *, step: Any = None
     ) -> None:
         from scipy.optimize import HessianUpdateStrategy
 
         self.name, self._fun, self._jac, self._hess, self._box, self._step = name, fun, jac, hess, box, step
+        self._work, self.has_jacobian = work, callable(jac)
         self._strategy = isinstance(hess, HessianUpdateStrategy)
         for word, value, valid in (("jac", jac, False), ("hess", hess, self._strategy)):
             if not (valid or value is None or callable(value) or (isinstance(value, str) and value in _SCHEMES)):
@@ -71,9 +73,13 @@ class Term:
             value = self._jac(x.copy())
             return value if is_operator(value) else as_matrix(value, f"{self.name}'s jac", (self.size, x.size))
         if self._jac == "cs":
-            columns = [np.imag(self._evaluate(x + 1e-30j * unit)) / 1e-30 for unit in np.eye(x.size)]
+            columns = [self._complex_step(x, unit) for unit in np.eye(x.size)]
             return np.reshape(columns, (x.size, self.size)).T
-        return difference_jacobian(self._checked, x, lambda: self.value(x), self._box, self._step)
+        return difference_jacobian(self._checked, x, lambda: self.value(x), self._box, self._work, self._step)
+
+    def _complex_step(self, x: Vector, unit: Vector) -> Any:
+        self._work.check_time()
+        return np.imag(self._evaluate(x + 1e-30j * unit)) / 1e-30
 
     def jacobian(self, x: Vector) -> Any:
         return self._jacobians.get(x.copy(), lambda: self._derivative(x))
@@ -143,7 +149,9 @@ def _is_default_strategy(hess: Any) -> bool:
     return type(hess) is BFGS and all(np.array_equal(getattr(hess, name), getattr(BFGS(), name)) for name in settings)
 
 
-def _from_dict(name: str, given: dict[str, Any], x0: Vector, box: Box | None, step: Any) -> tuple[Term, Any]:
+def _from_dict(
+    name: str, given: dict[str, Any], x0: Vector, box: Box | None, work: Work, step: Any
+) -> tuple[Term, Any]:
     kind, args = str(given.get("type")).lower(), given.get("args", ())
     if kind not in ("eq", "ineq") or "fun" not in given:
         raise ValueError(
@@ -153,26 +161,26 @@ def _from_dict(name: str, given: dict[str, Any], x0: Vector, box: Box | None, st
         ignored(f"the key {key!r} of {name}")
     jac = given.get("jac")
     first = (lambda x: jac(x, *args)) if callable(jac) else jac
-    term = Term(name, lambda x: given["fun"](x, *args), first, None, x0, box, step=step)
+    term = Term(name, lambda x: given["fun"](x, *args), first, None, x0, box, work, step=step)
     return term, (0.0, 0.0 if kind == "eq" else np.inf)
 
 
-def constraint_term(name: str, given: Any, x0: Vector, box: Box | None, step: Any) -> Term:
+def constraint_term(name: str, given: Any, x0: Vector, box: Box | None, work: Work, step: Any) -> Term:
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
     if isinstance(given, dict):
-        term, limits = _from_dict(name, given, x0, box, step)
+        term, limits = _from_dict(name, given, x0, box, work, step)
     elif isinstance(given, LinearConstraint):
         matrix = as_matrix(given.A, f"{name}'s A", (given.A.shape[0], x0.size))
         zero = scipy.sparse.csr_array((x0.size, x0.size))
-        term = Term(name, lambda x: matrix @ x, lambda x: matrix, lambda x, v: zero, x0, box)
+        term = Term(name, lambda x: matrix @ x, lambda x: matrix, lambda x, v: zero, x0, box, work)
         term.linear, limits = True, (given.lb, given.ub)
     elif isinstance(given, NonlinearConstraint):
         if given.finite_diff_jac_sparsity is not None:
             ignored(f"finite_diff_jac_sparsity of {name}")
         hess = None if _is_default_strategy(given.hess) else given.hess
         step = step if given.finite_diff_rel_step is None else given.finite_diff_rel_step
-        term, limits = Term(name, given.fun, given.jac, hess, x0, box, step=step), (given.lb, given.ub)
+        term, limits = Term(name, given.fun, given.jac, hess, x0, box, work, step=step), (given.lb, given.ub)
     else:
         raise TypeError(
             f"{name} is of type {type(given).__name__}; expected a dict, LinearConstraint or NonlinearConstraint"

@@ -24,6 +24,7 @@ class Counts:
     multigrid_setups: int = 0
     factorisations: int = 0
     reductions: int = 0
+    check_evaluations: int = 0  # The points, of those counted above, at which derivatives were checked.
 
 
 class SolveFailure(Exception):

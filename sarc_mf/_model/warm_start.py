@@ -7,11 +7,11 @@ import numpy as np
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
 
-_LEGS = 3
+_SECANTS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Leg:
+class Secant:
     """One warm solve: the residuals at its start, and the move that removed them."""
 
     residual: Vector
@@ -21,27 +21,26 @@ class Leg:
 
 
 @dataclass(frozen=True, eq=False)
-class Trail:
+class WarmStart:
     largest_optimality: float  # These two set the inner tolerances, which would otherwise start loose again.
     largest_violation: float
-    legs: tuple[Leg, ...] = ()
+    secants: tuple[Secant, ...] = ()
 
-    def extended(self, leg: Leg) -> tuple[Leg, ...]:
-        return (*self.legs, leg)[-_LEGS:]
+    def extended(self, secant: Secant) -> tuple[Secant, ...]:
+        return (*self.secants, secant)[-_SECANTS:]
 
     def predict(self, residual: Vector, c: Vector, space: Space, rows: Space) -> tuple[Vector, Vector] | None:
-        """The move that earlier legs suggest for these residuals, if their own residuals explain most of them.
+        """The move that earlier solves suggest for these residuals, if their own residuals explain most of them.
 
         Along a sweep this extrapolates the solution, without knowing the parameter (Anderson, 1965).
         """
-        if not self.legs:
+        if not self.secants:
             return None
-        duals = [*((leg.residual, leg.c) for leg in self.legs), (residual, c)]
+        duals = [*((each.residual, each.c) for each in self.secants), (residual, c)]
         primals = [(space.riesz(r), rows.riesz(v)) for r, v in duals]
         gram = np.array([[space.pair(r, p) + rows.pair(v, q) for p, q in primals] for r, v in duals])
         weights = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-11)[0]
         if not weights @ gram[:-1, -1] > 0.75 * gram[-1, -1]:
             return None
-        return weights @ np.array([leg.step for leg in self.legs]), weights @ np.array(
-            [leg.multiplier_step for leg in self.legs]
-        )
+        steps = np.array([each.step for each in self.secants])
+        return weights @ steps, weights @ np.array([each.multiplier_step for each in self.secants])

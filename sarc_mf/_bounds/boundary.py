@@ -1,0 +1,143 @@
+"""The step limiter of a barrier problem: the fraction-to-the-boundary rule, and a projected search."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._linalg.choice.projectors import Hints
+from .._linalg.projectors.base import Projector
+from .._linalg.projectors.state_control import StateControlProjector
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Map, Vector
+from .._method.limiter import StepLimiter
+from .._method.step import Predictor, Step
+from .._model.box import Box
+from .._steps.normal import NormalStep
+from .barrier import Barrier
+
+# A step leaves this share of the distance to a limit, or of the distance on the central path if that is less.
+_KEEP = 0.1
+# A bound multiplier stays within this factor of ω/d.
+_DUAL_SPREAD = 1e10
+# A barrier that the norm cannot see swamps the residual of Lanczos, which must then be solved this far.
+_STATE_FORCING = 1e-5
+# A projected step is returned to the constraints, and projected again, this many times at most.
+_PROJECTIONS = 3
+# The projected search shortens the step by the first factor at a time, down to the second.
+_BACKTRACK, _SHORTEST = 0.4, 1e-2
+
+Duals = tuple[Vector, ...]  # The multipliers of the lower limits, and of the upper ones.
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary(StepLimiter):
+    """The limits as seen from the point z. It owns their multipliers, and γ."""
+
+    barrier: Barrier
+    z: Vector
+    duals: Duals
+    curvature: Vector  # Σ = dual / distance, which stands for the barrier's second derivative.
+    scale: Vector  # γ, f's typical curvature per unit of the metric, as it was known when z's norm was set ...
+    latest_scale: Vector  # ... and as the latest Hessian has it.
+
+    @classmethod
+    def at(cls, barrier: Barrier, z: Vector, scale: Vector, duals: Duals | None = None) -> Self:
+        """Without `duals`, the multipliers are those of the central path."""
+        kept, curvature = [], np.where(barrier.slacks.free, 0.0, scale * barrier.space.diagonal())
+        for k, (side, weights) in enumerate(barrier.terms):
+            distances = side.distances(z)
+            central = weights / distances
+            kept.append(central if duals is None else np.clip(duals[k], central / _DUAL_SPREAD, central * _DUAL_SPREAD))
+            curvature[side.places] += kept[-1] / distances
+        return cls(barrier, z, tuple(kept), curvature, scale, scale)
+
+    def with_latest_scale(self, scale: Vector) -> Self:
+        return replace(self, latest_scale=scale)
+
+    def hints(self, hints: Hints) -> Hints:
+        """The norm of M + Σ/γ keeps steps off the limits, and is the preconditioner that the barrier needs."""
+        space = self.barrier.space.plus(self.curvature / self.scale)
+        return replace(hints, space=space, bounded=self.barrier.form.bounded)
+
+    def is_unseen_by(self, projector: Projector) -> bool:
+        """Whether a bounded variable is one that the projector solves for, so that its norm lacks that barrier."""
+        if not isinstance(projector, StateControlProjector):
+            return False
+        return not self.barrier.space.everywhere(~self.barrier.form.bounded[projector.blocks.split.state])
+
+    def loosest_forcing(self, projector: Projector) -> float:
+        return _STATE_FORCING if self.is_unseen_by(projector) else 1.0
+
+    @functools.cached_property
+    def _allowed(self) -> Box:
+        """The steps that the fraction-to-the-boundary rule allows."""
+        rooms = [np.where(self.barrier.slacks.free, np.inf, 0.0) for _ in self.duals]
+        for (side, weights), dual, room in zip(self.barrier.terms, self.duals, rooms, strict=True):
+            distances = side.distances(self.z)
+            kept = np.maximum(np.minimum(_KEEP * distances, _KEEP * weights / dual), 0.1 * side.nearest)
+            room[side.places] = np.maximum(distances - kept, 0.0)
+        return Box(-rooms[0], rooms[1])
+
+    def clip(self, step: Vector) -> Vector:
+        return self._allowed.clip(step)
+
+    def scaled_descent(self, space: Space, gradient: Vector, hessian: Map, length: float) -> tuple[Space, Map]:
+        """Affine scaling: a variable that heads for a limit is weighted by its nearness (Coleman and Li, 1996)."""
+        room = np.maximum(np.where(gradient > 0, -self._allowed.lower, self._allowed.upper), 1e-16 * length)
+        extra = abs(gradient) / room
+        return space.plus(space.diagonal() * length / room), lambda vector: hessian(vector) + extra * vector
+
+    def limit(self, step: Step, predictor: Predictor, allowed_drift: float, price: float) -> Step:
+        """The best of the step shortened and its multiples projected, by the merit model with the exact barrier."""
+        whole, violation = step, predictor.point.values.violation
+
+        def merit(step: Step) -> float:
+            return step.objective_change + price * (step.linearised_violation - violation)
+
+        def shortened(share: float) -> Step:
+            step = _scaled(whole, share, predictor)
+            return self._with_exact_barrier(predictor.predicted(replace(step, vector=self.clip(step.vector)))[0])
+
+        clipped = self.clip(whole.vector)
+        crossing = (clipped != whole.vector) & (self._allowed.lower < self._allowed.upper)
+        share = min(self.barrier.space.least((clipped / whole.vector)[crossing]), 1.0)
+        best = self._with_exact_barrier(replace(whole, vector=clipped)) if share == 1 else shortened(share)
+        reach = 1.0
+        while reach > max(share, _SHORTEST):
+            other = self._projected(whole if reach == 1 else _scaled(whole, reach, predictor), predictor, allowed_drift)
+            if other.linearised_violation <= best.linearised_violation and merit(other) < merit(best):
+                best, share = other, reach
+            reach *= _BACKTRACK
+        while merit(best) >= 0 and share > 1e-6 and not whole.normal.length:
+            share /= 4
+            best = shortened(share)
+        return replace(best, unlimited=whole.vector)
+
+    def _with_exact_barrier(self, step: Step) -> Step:
+        """The cubic term is left out, as the barrier's own gain can be far below the quadratic model's."""
+        barrier, vector = self.barrier, step.vector
+        excess = barrier.remainder(self.z, vector) - barrier.space.pair(self.curvature * vector, vector) / 2
+        return replace(step, objective_change=step.objective_change + excess, regularised_length=0.0)
+
+    def _projected(self, step: Step, predictor: Predictor, allowed_drift: float) -> Step:
+        """Only the entries that go too far are cut, so that many limits can become active in one step."""
+        whole = step
+        for attempt in range(_PROJECTIONS + 1):
+            step, error = predictor.predicted(replace(step, vector=self.clip(step.vector)))
+            if step.drift <= max(allowed_drift, whole.drift):
+                break
+            if attempt == _PROJECTIONS:  # What is left is no inexactness, but part of the step.
+                normal = replace(step.normal, remainder=step.normal.remainder + error, whole=False)
+                step, _ = predictor.predicted(replace(step, normal=normal, restricted=True))
+            else:
+                step = predictor.returned(step, error, allowed_drift)
+        return self._with_exact_barrier(replace(step, tangential_length=min(step.tangential_length, step.length)))
+
+
+def _scaled(step: Step, share: float, predictor: Predictor) -> Step:
+    c, normal = predictor.point.values.c, step.normal
+    normal = NormalStep(share * normal.vector, share * normal.length, c + share * (normal.remainder - c), False)
+    lengths = (share * step.tangential_length, share * step.regularised_length)
+    return Step(share * step.vector, normal, *lengths, step.sigma, restricted=True, drift=share * step.drift)

@@ -1,0 +1,163 @@
+"""The parts that only watch the iterates. They decide how a solve ends, and never shape a step."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+from .._linalg.spaces.vectors import Vector
+from .._model.model import Summary, Values
+from .._model.saved import Record, Saved
+from .point import Point
+from .step import Step, Verdict
+
+# After this many steps in a row disagree with the slopes at their ends, the derivatives are checked by differences.
+_SUSPECT_STEPS = 6
+# Restoration is stagnating after this many iterations that have not cut the violation tenfold, and is given up
+# if they gained less than this share.
+_WINDOW, _LEAST_GAIN = 60, 1e-3
+# An objective that has fallen this many times its first size, or an x that has grown so, has no limit.
+_ENDLESS = 1e15
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Owns the grounds for suspecting a saddle, wrong derivatives, or the edge of a function's domain."""
+
+    least_curvature: float | None = None
+    suspect_steps: int = 0
+    non_finite: str | None = None  # The function to blame for the latest rejections.
+
+    @property
+    def doubts_derivatives(self) -> bool:
+        return self.suspect_steps >= _SUSPECT_STEPS
+
+    def with_curvatures(self, curvatures: Vector) -> Self:
+        """From Ritz values, in rising order."""
+        if not curvatures.size or (self.least_curvature is not None and self.least_curvature <= curvatures[0]):
+            return self
+        return replace(self, least_curvature=float(curvatures[0]))
+
+    def after_trial(self, verdict: Verdict, step: Step | None = None) -> Self:
+        """A function is cleared by a finite trial of Algorithm 1's `step`, unless a short radius only kept it so."""
+        if verdict.non_finite is not None:
+            return replace(self, non_finite=verdict.non_finite)
+        cleared = step is not None and not verdict.negligible and not (verdict.accepted and step.restricted)
+        return replace(self, non_finite=None) if cleared else self
+
+    def after_move(self, old: Point, new: Point, old_residual: Vector) -> Self:
+        """The Lagrangian's change should lie between its slopes at the two ends. That costs no evaluation."""
+        space, rows, step = new.model.space, new.model.multiplier_space, new.values.x - old.values.x
+        change = new.values.f - old.values.f - rows.pair(new.values.c - old.values.c, new.multipliers)
+        first, last = space.pair(old_residual, step), space.pair(new.residual, step)
+        noise = 1e3 * (new.values.f_noise + new.noise * rows.norm(new.multipliers))
+        if max(abs(change), abs(first), abs(last)) <= 10 * noise:
+            return self
+        suspect = abs(change - (first + last) / 2) > abs(first - last) / 2 + 1e-3 * abs(change) + noise
+        return replace(self, suspect_steps=self.suspect_steps + 1 if suspect else 0)
+
+    def with_derivatives_checked(self) -> Self:
+        return replace(self, suspect_steps=0)
+
+    def save(self) -> Record:
+        return {
+            "least_curvature": self.least_curvature,
+            "suspect_steps": self.suspect_steps,
+            "non_finite": self.non_finite,
+        }
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        return cls(saved.optional("least_curvature", -math.inf), saved.count("suspect_steps"), saved.text("non_finite"))
+
+
+@dataclass(frozen=True)
+class Stagnation:
+    """Owns a window of iterations, which begins anew whenever the violation has fallen tenfold."""
+
+    steps: int = 0
+    violation: float | None = None  # Where the window began.
+
+    @property
+    def is_evident(self) -> bool:
+        return self.steps > _WINDOW
+
+    def at(self, point: Point) -> Self:
+        if self.violation is None or point.values.violation <= max(0.1 * self.violation, point.tol):
+            return type(self)(0, point.values.violation)
+        return replace(self, steps=self.steps + 1)
+
+    def renewed(self, point: Point) -> Self | None:
+        """A new window, unless this one has gained next to nothing."""
+        violation, before = point.values.violation, self.violation
+        return None if before and before >= violation > (1 - _LEAST_GAIN) * before else type(self)(0, violation)
+
+    def save(self) -> Record:
+        return {"window_steps": self.steps, "window_violation": self.violation}
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        return cls(saved.count("window_steps"), saved.optional("window_violation"))
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Owns what is remembered of the start."""
+
+    f: float
+    length: float
+    x: Vector | None  # Kept until Newton's method has been tried from it.
+
+    def spent(self) -> Self:
+        return replace(self, x=None)
+
+    def shows_unbounded(self, point: Point) -> bool:
+        fall = self.f - point.values.f
+        far = point.model.space.norm(point.values.x) > _ENDLESS * self.length
+        deep = fall > 1e5 * _ENDLESS * max(abs(self.f), 1.0)
+        return fall > 0 and (far or deep) and point.values.tested_violation <= max(point.tol, 1e10 * point.noise)
+
+    def save(self, point: Point) -> Record:
+        start = {"start_x": self.x} if self.x is not None and point.projector.exact else {}
+        return {"first_f": self.f, "first_length": self.length, **start}
+
+    @classmethod
+    def load(cls, saved: Saved, size: int) -> Self:
+        x = saved.array("start_x", size) if saved.has_array("start_x") else None
+        return cls(saved.number("first_f", -math.inf), saved.number("first_length"), x)
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """Owns the best point so far, which a failed solve returns."""
+
+    summary: Summary
+
+    def after_move(self, point: Point, penalty: float, restoring: bool) -> Self:
+        best, latest = self.summary, point.summary
+        price = max(penalty, 2 * point.model.multiplier_space.norm(point.multipliers))
+        better = restoring or latest.f - best.f <= price * (best.violation - latest.violation)
+        return type(self)(latest) if better else self
+
+    def save(self, values: Values, multipliers: Vector) -> Record:
+        """Its arrays are left out where they are the iterate's."""
+        best = self.summary
+        record: Record = {"best_f": best.f, "best_violation": best.violation, "best_optimality": best.optimality}
+        if best.x is not values.x or best.multipliers is not multipliers or best.bound_multipliers is not None:
+            record |= {"best_x": best.x, "best_multipliers": best.multipliers}
+        if best.bound_multipliers is not None:
+            record["best_bound_multipliers"] = best.bound_multipliers
+        return record
+
+    @classmethod
+    def load(cls, saved: Saved, variables: int, constraints: int) -> Self:
+        prefix, bounded = "best_" * saved.has_array("best_x"), saved.has_array("best_bound_multipliers")
+        return cls(
+            Summary(
+                saved.array(f"{prefix}x", variables),
+                saved.number("best_f", -math.inf),
+                saved.number("best_violation"),
+                saved.array(f"{prefix}multipliers", constraints),
+                saved.number("best_optimality"),
+                saved.array("best_bound_multipliers", variables) if bounded else None,
+            )
+        )

@@ -1,0 +1,74 @@
+"""How accurately a step is computed: the forcing term of an inexact Newton method."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+from .._model.saved import Record, Saved
+from .point import Point
+
+# Far from a solution, a step's inexactness may leave this share of the KKT error. The share falls with this power.
+_LOOSEST, _POWER = 0.03, 0.75
+# Inner solves are at least this accurate, and this much more so than the step that they serve.
+_LOOSEST_INNER, _INNER_SHARE = 1e-2, 0.3
+# After a Lanczos run of more steps than this, accuracy costs more than another iteration would, and
+# the other three stand in for those above.
+_LONG_RUN, _LONG_LOOSEST, _LONG_POWER, _LONG_SHARE = 12, 0.1, 0.5, 1.0
+# Inexactness is allowed to take up this share of tol.
+TOL_SHARE = 0.3
+
+
+class Tolerances(NamedTuple):
+    forcing: float  # For Lanczos.
+    inner: float  # For the projector's solves.
+    final: bool  # Whether this step should be the last.
+    dear: bool  # Whether Lanczos runs are long, and need not be accurate for the limiter's sake.
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """Owns the scales against which progress is measured, and the length of the latest Lanczos run."""
+
+    largest_optimality: float = 0.0
+    largest_violation: float = 0.0
+    lanczos_steps: int = 0
+
+    def at(self, point: Point) -> Self:
+        return replace(
+            self,
+            largest_optimality=max(self.largest_optimality, point.optimality),
+            largest_violation=max(self.largest_violation, point.values.violation),
+        )
+
+    def after_run(self, lanczos_steps: int) -> Self:
+        return replace(self, lanczos_steps=lanczos_steps)
+
+    def progress(self, point: Point) -> float:
+        """The KKT error, relative to the largest so far."""
+        return max(
+            point.optimality / max(self.largest_optimality, point.tol),
+            point.values.violation / max(self.largest_violation, point.tol),
+        )
+
+    def tolerances(self, point: Point) -> Tolerances:
+        """They tighten as the residuals fall, for superlinear convergence, but never far past tol."""
+        enough = TOL_SHARE * point.tol / max(point.optimality, point.values.violation, point.tol)
+        long = self.lanczos_steps > _LONG_RUN and not point.projector.exact
+        loosest, power = (_LONG_LOOSEST, _LONG_POWER) if long else (_LOOSEST, _POWER)
+        wanted = max(loosest * min(self.progress(point), 1.0) ** power, 1e-6)
+        final = wanted <= 10 * enough  # Better one tight step than two loose ones.
+        forcing = min(enough, 0.1) if final else wanted
+        if (limit := point.limiter.loosest_forcing(point.projector)) is not None:
+            forcing = min(forcing, limit)
+        inner = min((_LONG_SHARE if long else _INNER_SHARE) * forcing, _LOOSEST_INNER)
+        return Tolerances(forcing, inner, final, long and limit is None)
+
+    def save(self) -> Record:
+        return {
+            "largest_optimality": self.largest_optimality,
+            "largest_violation": self.largest_violation,
+            "lanczos_steps": self.lanczos_steps,
+        }
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        return cls(saved.number("largest_optimality"), saved.number("largest_violation"), saved.count("lanczos_steps"))

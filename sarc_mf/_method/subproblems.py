@@ -1,0 +1,93 @@
+"""The normal and tangential subproblems at one point, and the composite step p = n + t."""
+
+import math
+
+import numpy as np
+
+from .._linalg.spaces.vectors import EPS, Vector
+from .._steps.normal import Normal, NormalStep
+from .._steps.tangential import PROBE_STEPS, Tangential
+from .forcing import TOL_SHARE, Tolerances
+from .point import Point
+from .step import Predictor, Step
+
+
+class Subproblems:
+    """A cache: after a rejection, whatever σ has left alone is used again."""
+
+    def __init__(self, point: Point, tolerances: Tolerances) -> None:
+        assert point.hessian is not None
+        self.point, self._hessian, self._space = point, point.hessian, point.model.space
+        self._fixed = fixed = point.lineariser.options.inner_tol
+        self.forcing, self._rtol = fixed or tolerances.forcing, fixed or tolerances.inner
+        self._dear, projector = tolerances.dear and not fixed, point.projector
+        if not fixed and projector.exact and projector.dimension <= PROBE_STEPS and self._space.dimension <= 1000:
+            self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
+        drift = fixed or self.forcing * (not tolerances.final)
+        self._predictor = Predictor(point, point.hessian, drift, TOL_SHARE * point.tol * (fixed or 1.0))
+        self.normal = Normal(point.values.c, projector, self._space, point.model.multiplier_space, self._rtol)
+        self._tangential: Tangential | None = None
+        self._tangential_for: NormalStep | None = None
+        self._unit_product: Vector | None = None
+        self._searched = False
+
+    def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
+        point, memory = self.point, self.point.lineariser.options.lanczos_memory
+        return Tangential(gradient, self._hessian.apply, point.projector, self._space, rtol, memory, point.model.work)
+
+    def _hessian_times(self, normal: NormalStep) -> Vector:
+        """B n. Steps without damping are parallel, so one product serves them all."""
+        if normal.damping:
+            return self._hessian.apply(normal.vector)
+        if self._unit_product is None:
+            self._unit_product = self._hessian.apply(normal.vector) / normal.length
+        return normal.length * self._unit_product
+
+    def tangential(self, normal: NormalStep) -> Tangential:
+        """Subproblem (6) after this normal step."""
+        if self._tangential is None or not (self._searched or self._tangential_for is normal):
+            point, gradient = self.point, self.point.residual
+            if normal.length > 0:
+                gradient = gradient + self._hessian_times(normal)
+            if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
+                gradient = np.zeros_like(gradient)
+            if self._dear:  # The violation may call for a tight step when the gradient is all but within tol.
+                size = max(self._space.dual_norm(gradient), point.optimality, point.tol)
+                self.forcing = max(self.forcing, TOL_SHARE * point.tol / size)
+            self._tangential = None  # Free the old basis first.
+            self._tangential, self._tangential_for = self._subproblem(gradient, self._rtol), normal
+        return self._tangential
+
+    @property
+    def curvatures(self) -> Vector:
+        """The Ritz values behind the latest step, in rising order."""
+        return np.zeros(0) if self._tangential is None else self._tangential.curvatures
+
+    def search_curvature(self) -> Vector:
+        """Ritz values from a Lanczos run with a random start. Later steps from here follow the least of them."""
+        if not self._searched or self._tangential is None:
+            self._tangential = self._subproblem(np.zeros(self._space.size), self._fixed or 1e-4)
+            self._tangential.explore(2 * PROBE_STEPS if self.point.projector.exact else PROBE_STEPS)
+            self._searched = True
+        return self._tangential.curvatures
+
+    def compose(
+        self, normal: NormalStep, sigma: float, radius: float, penalty: float, norm_ratio: float | None = None
+    ) -> Step:
+        """The step for σ, or for as much more as keeps its tangential part within `radius`."""
+        subproblem, least = self.tangential(normal), sigma
+        if subproblem.steps and norm_ratio and radius < math.inf:
+            sigma = max(sigma, subproblem.sigma_for(radius * norm_ratio))
+        tangent, regularised = subproblem.solve(sigma, self.forcing)
+        length = self._space.norm(tangent)
+        for _ in range(4):
+            if not length > 1.2 * radius:
+                break
+            sigma = max(sigma, subproblem.sigma_for(regularised * radius / length))
+            tangent, regularised = subproblem.solve(sigma, self.forcing)
+            length = self._space.norm(tangent)
+        if self._searched and self._space.pair(self.point.residual, tangent) > 0:
+            tangent = -tangent
+        restricted = sigma > least or not normal.whole or length > 0.8 * radius
+        step = Step(normal.vector + tangent, normal, length, regularised, sigma, restricted)
+        return self._predictor.finish(step, penalty)

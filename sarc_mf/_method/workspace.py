@@ -1,0 +1,37 @@
+"""The subproblems at the current point, kept from one iteration to the next."""
+
+from dataclasses import replace
+
+from .point import Point
+from .restoration_step import RestorationProblem
+from .state import State
+from .subproblems import Subproblems
+
+
+class Workspace:
+    """A cache. All of it can be made again from the state."""
+
+    def __init__(self) -> None:
+        self._subproblems: Subproblems | None = None
+        self._restoration: RestorationProblem | None = None
+
+    def clear(self) -> None:
+        self._subproblems = self._restoration = None
+
+    def keep_only(self, point: Point) -> None:
+        """Free the Lanczos bases of other points."""
+        if any(each is not None and each.point is not point for each in (self._subproblems, self._restoration)):
+            self.clear()
+
+    def subproblems(self, state: State) -> tuple[State, Subproblems]:
+        """Algorithm 1's, and the state with its Hessian evaluated."""
+        point = state.point.lineariser.with_hessian(state.point)
+        state = replace(state, point=point, forcing=state.forcing.at(point))
+        if self._subproblems is None or self._subproblems.point is not point:
+            self._subproblems = Subproblems(point, state.forcing.tolerances(point))
+        return state, self._subproblems
+
+    def restoration(self, point: Point) -> RestorationProblem:
+        if self._restoration is None or self._restoration.point is not point:
+            self._restoration = RestorationProblem(point)
+        return self._restoration
