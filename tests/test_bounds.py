@@ -205,6 +205,7 @@ def test_inequality_beside_a_pde_and_a_hessian_preconditioner():
     assert [solved(each, case.x0).fun for each in (problem, helped)] == pytest.approx([expected] * 2, rel=1e-7)
 
 
+@pytest.mark.sweep
 def test_hock_schittkowski():
     runs = [run(ours(), testsets.load(name)) for name in testsets.hock_schittkowski()]
     assert len(runs) > 80

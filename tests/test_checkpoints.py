@@ -1,17 +1,17 @@
 import dataclasses
 import errno
+import functools
 import io
 import json
 import math
 import os
 import re
-import tempfile
-import tracemalloc
-import zipfile
-import functools
 import shutil
 import subprocess
 import sys
+import tempfile
+import tracemalloc
+import zipfile
 from pathlib import Path
 
 import numpy as np

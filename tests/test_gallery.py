@@ -64,7 +64,8 @@ def test_sixteen_times_the_variables_costs_few_more_iterations(name):
 def test_optimum_agrees_with_slsqp(name):
     case = gallery.CASES[name](4 if name == "semilinear3d" else 7, beta=1e-2)
     p = case.problem
-    constraint = {"type": "eq", "fun": p.constraints, "jac": lambda x: entries(p.jacobian(x))}
+    dense = entries if name == "burgers" else lambda jacobian: assembled(jacobian).toarray()
+    constraint = {"type": "eq", "fun": p.constraints, "jac": lambda x: dense(p.jacobian(x))}
     options = {"ftol": 1e-15, "maxiter": 3000}
     peer = scipy.optimize.minimize(
         p.objective,

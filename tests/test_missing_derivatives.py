@@ -16,6 +16,7 @@ from .test_projectors import space_of
 
 
 @pytest.mark.parametrize(("approximation", "least"), [("differences", 75), ("sr1", 70)])
+@pytest.mark.sweep
 def test_papers_table_without_hessians(approximation, least):
     solver = ours(hessian=False, hessian_approximation=approximation)
     runs = [run(solver, testsets.load(name)) for name in testsets.paper_table()]

@@ -100,11 +100,12 @@ def test_checkpoint_survives_a_rank_that_dies_while_writing(kind, rank, write, f
     assert len(os.listdir(tmp_path)) == 4
 
 
-def test_version_1_files_of_two_ranks(tmp_path):
+@pytest.mark.parametrize("name", ["ranks_v1.npz", "ranks_v2.npz"])
+def test_stored_files_of_two_ranks(name, tmp_path):
     """They were written after two iterations, and must open for good."""
-    for file in (ROOT / "tests" / "data").glob("ranks_v1.npz*"):
+    for file in (ROOT / "tests" / "data").glob(f"{name}*"):
         shutil.copy(file, tmp_path)
-    answer = job(2, "checkpointed", tmp_path / "ranks_v1.npz")[0]
+    answer = job(2, "checkpointed", tmp_path / name)[0]
     assert (answer["status"], answer["first"]) == ("converged", 3)
 
 

@@ -43,7 +43,7 @@ def test_assembly_agrees_with_s2mpjs_own(name):
     assert_allclose(reference.hessian(x, lam), curvature.toarray(), atol=1e-9)
 
 
-@pytest.mark.parametrize(("operators", "budget"), [(False, 703), (True, 900)])
+@pytest.mark.parametrize(("operators", "budget"), [(False, 650), pytest.param(True, 650, marks=pytest.mark.sweep)])
 def test_papers_table(operators, budget):
     table = testsets.paper_table()
     runs = {name: run(ours(operators=operators), testsets.load(name)) for name in table}
@@ -55,6 +55,7 @@ def test_papers_table(operators, budget):
 
 
 @pytest.mark.parametrize("operators", [False, True])
+@pytest.mark.sweep
 def test_further_cutest_problems(operators):
     runs = {name: run(ours(operators=operators), testsets.load(name)) for name in testsets.further_cutest()}
     assert len(runs) == 71
@@ -64,6 +65,7 @@ def test_further_cutest_problems(operators):
     assert {runs[name].status for name in overdetermined} == {"converged", "infeasible"}
 
 
+@pytest.mark.sweep
 def test_perturbed_starts_against_trust_constr():
     """Two starts each; `python -m asv_benchmarks.robustness` runs ten."""
     starts = [testsets.load(name).perturbed(seed) for name in testsets.small_table() for seed in range(2)]
