@@ -242,3 +242,11 @@ def test_declared_blocks_with_no_control():
         solved(Problem(np.sum, np.ones_like, lambda x: x - 1, lambda x: blocks), np.zeros(3)).counts.check_evaluations
         == 4
     )
+
+
+def test_jacobian_that_vanishes_is_not_blamed_for_an_infeasible_problem():
+    reference = from_formulas("infeasible", "x1", ["x1**2 + x2**2"], [-2e-23, 0])
+    problem = dataclasses.replace(
+        reference.problem(), objective=lambda x: 0, gradient=np.zeros_like, constraint_bounds=(-1, -1)
+    )
+    assert sarc_mf.solve(problem, reference.x0).status is Status.INFEASIBLE

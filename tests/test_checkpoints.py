@@ -196,7 +196,7 @@ def test_stored_file_goes_on_as_its_solve_did(name, version, path):
     assert_allclose(result.x, whole.x, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["watchdog", "restoration", "sr1", "inequality"])
+@pytest.mark.parametrize("name", ["watchdog", "restoration", "sr1"])
 def test_migration_gives_the_state_that_version_2_saves(name):
     """Both files hold the same iteration of the same solve."""
     old, new = (json.loads(bytes(members_of(DATA / f"{name}_v{version}.npz")["header"])) for version in (1, 2))

@@ -49,7 +49,7 @@ def repeated_calls(problem, x0, **options):
     return repeated
 
 
-@pytest.mark.parametrize("hessian", [True, False])
+@pytest.mark.parametrize("hessian", [True, pytest.param(False, marks=pytest.mark.sweep)])
 @pytest.mark.parametrize("operators", [pytest.param(True, marks=pytest.mark.sweep), False])
 def test_no_callback_is_called_twice_on_small_problems(hessian, operators):
     for name in [*testsets.small_table(), "HS71", "HS21", "HS100", "ARGAUSS"]:
@@ -57,7 +57,7 @@ def test_no_callback_is_called_twice_on_small_problems(hessian, operators):
         assert repeated_calls(reference.problem(operators=operators, hessian=hessian), reference.x0) == [], name
 
 
-@pytest.mark.parametrize("hessian", [True, False])
+@pytest.mark.parametrize("hessian", [True, pytest.param(False, marks=pytest.mark.sweep)])
 @pytest.mark.parametrize("name", ["semilinear2d", "bounded_control", "bounded_state", "burgers"])
 def test_no_callback_is_called_twice_on_large_problems(name, hessian):
     case = gallery.CASES[name](130)

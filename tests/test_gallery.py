@@ -40,7 +40,7 @@ def test_derivatives_match_central_differences(name):
     [  # Ipopt reaches the same values: see asv_benchmarks/compare.py.
         ("semilinear2d", 64, 1e-4, 0.6334584753),
         ("semilinear2d", 256, 1e-4, 0.6339698792),
-        ("semilinear2d", 1024, 1e-4, 0.6340025945),
+        pytest.param("semilinear2d", 1024, 1e-4, 0.6340025945, marks=pytest.mark.sweep),
         ("semilinear3d", 32, 1e-4, 0.4516990549),
         ("semilinear2d", 256, 1e-8, 1.451957814e-4),
     ],

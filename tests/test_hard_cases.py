@@ -90,7 +90,9 @@ def test_outcome(name, operators, hessian):
 
 @forms
 @pytest.mark.parametrize("scales", [(1e6, 1), (1e-6, 1), (1, 1e6), (1, 1e-6)])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.sweep] * (name == "unbounded along a curve")) for name in CASES]
+)
 def test_scale_does_not_move_the_answer(name, scales, operators):
     reference = build(name, *scales)
     tol = 1e-6 if max(scales) > 1 else 1e-12

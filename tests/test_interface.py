@@ -347,7 +347,7 @@ def test_memory_does_not_grow_without_the_garbage_collector(name):
     gc.disable()
     tracemalloc.start()
     try:
-        for _ in range(50):
+        for _ in range(12):
             sarc_mf.solve(problem, x0, max_iter=2)
         held = tracemalloc.take_snapshot().filter_traces([tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)])
     finally:

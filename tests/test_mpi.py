@@ -22,7 +22,7 @@ pytestmark = pytest.mark.skipif(
 needs_petsc = pytest.mark.skipif(
     not importlib.util.find_spec("petsc4py"), reason="petsc4py is missing, so PETSc is not tested"
 )
-all_sizes = pytest.mark.parametrize("ranks", [1, 2, 3])
+all_sizes = pytest.mark.parametrize("ranks", [2, *(pytest.param(n, marks=pytest.mark.sweep) for n in (1, 3))])
 
 
 def mpiexec(ranks, script, *arguments):

@@ -19,8 +19,6 @@ from .barrier import Barrier
 
 # A step leaves this share of the distance to a limit, or of the distance on the central path if that is less.
 _KEEP = 0.1
-# A bound multiplier stays within this factor of ω/d.
-_DUAL_SPREAD = 1e10
 # A barrier that the norm cannot see swamps the residual of Lanczos, which must then be solved this far.
 _STATE_FORCING = 1e-5
 # A projected step is returned to the constraints, and projected again, this many times at most.
@@ -45,13 +43,11 @@ class Boundary(StepLimiter):
     @classmethod
     def at(cls, barrier: Barrier, z: Vector, scale: Vector, duals: Duals | None = None) -> Self:
         """Without `duals`, the multipliers are those of the central path."""
-        kept, curvature = [], np.where(barrier.slacks.free, 0.0, scale * barrier.space.diagonal())
-        for k, (side, weights) in enumerate(barrier.terms):
-            distances = side.distances(z)
-            central = weights / distances
-            kept.append(central if duals is None else np.clip(duals[k], central / _DUAL_SPREAD, central * _DUAL_SPREAD))
-            curvature[side.places] += kept[-1] / distances
-        return cls(barrier, z, tuple(kept), curvature, scale, scale)
+        duals = duals or tuple(weights / side.distances(z) for side, weights in barrier.terms)
+        curvature = np.where(barrier.slacks.free, 0.0, scale * barrier.space.diagonal())
+        for side, dual in zip(barrier.form.sides, duals, strict=True):
+            curvature[side.places] += dual / side.distances(z)
+        return cls(barrier, z, duals, curvature, scale, scale)
 
     def with_latest_scale(self, scale: Vector) -> Self:
         return replace(self, latest_scale=scale)
@@ -96,23 +92,19 @@ class Boundary(StepLimiter):
         def merit(step: Step) -> float:
             return step.objective_change + price * (step.linearised_violation - violation)
 
-        def shortened(share: float) -> Step:
-            step = _scaled(whole, share, predictor)
-            return self._with_exact_barrier(predictor.predicted(replace(step, vector=self.clip(step.vector)))[0])
-
         clipped = self.clip(whole.vector)
         crossing = (clipped != whole.vector) & (self._allowed.lower < self._allowed.upper)
         share = min(self.barrier.space.least((clipped / whole.vector)[crossing]), 1.0)
-        best = self._with_exact_barrier(replace(whole, vector=clipped)) if share == 1 else shortened(share)
-        reach = 1.0
+        best = replace(whole, vector=clipped)
+        if share < 1:
+            best = _scaled(whole, share, predictor)
+            best, _ = predictor.predicted(replace(best, vector=self.clip(best.vector)))
+        best, reach = self._with_exact_barrier(best), 1.0
         while reach > max(share, _SHORTEST):
             other = self._projected(whole if reach == 1 else _scaled(whole, reach, predictor), predictor, allowed_drift)
             if other.linearised_violation <= best.linearised_violation and merit(other) < merit(best):
                 best, share = other, reach
             reach *= _BACKTRACK
-        while merit(best) >= 0 and share > 1e-6 and not whole.normal.length:
-            share /= 4
-            best = shortened(share)
         return replace(best, unlimited=whole.vector)
 
     def _with_exact_barrier(self, step: Step) -> Step:

@@ -11,7 +11,6 @@ import numpy as np
 from .._linalg.choice.projectors import Projectors
 from .._linalg.spaces.vectors import Vector
 from .._method.evidence import Origin
-from .._method.phases import Restoration
 from .._method.point import Point
 from .._method.run import Run
 from .._method.state import State
@@ -136,7 +135,7 @@ class BarrierRun(Run):
 
         def load(prefix: str) -> Point:
             z, multipliers = saved.array(f"{prefix}x", form.space.size), saved.array(f"{prefix}multipliers", rows)
-            duals = tuple(np.split(saved.array(f"{prefix}duals", lower + upper, least=0.0), [lower]))
+            duals = tuple(np.split(saved.array(f"{prefix}duals", lower + upper, least=math.ulp(0.0)), [lower]))
             values = lineariser.model.values(z)
             return lineariser.point(values, multipliers, sr1, Boundary.at(lineariser.model, values.x, scale, duals))
 
@@ -145,8 +144,6 @@ class BarrierRun(Run):
 
 def _is_nearly_solved(state: State) -> bool:
     """Whether what is left to gain at this μ is within a few duality gaps. All terms are in f's units."""
-    if state.watchdog.is_watching or isinstance(state.phase, Restoration):
-        return False
     point, boundary = state.point, boundary_of(state.point)
     barrier, space = boundary.barrier, point.model.space
     decrement = space.pair(

@@ -16,6 +16,8 @@ OLD_ARRAY_NAMES = {
 
 def migrated(state: dict[str, Any]) -> Record:
     """The values of version 2. Version 1 allowed any of the `controls` to be missing, and did not name the rules."""
+    if not state:  # The index of a solve under MPI.
+        return {}
     controls, best, barrier = state["controls"], state["best"], state.get("barrier", {})
 
     def unless(unset: object, name: str) -> Any:

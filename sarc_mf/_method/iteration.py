@@ -19,13 +19,11 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
     normal = state.control.normal_step(subproblems)
     step, control = state.control.composite_step(subproblems, normal, state.penalty)
     state, phase = _observed(replace(state, control=control), subproblems, step)
-    if phase.has_stalled or (may_restore and phase.needs_restoration):
+    if phase.has_stalled or (may_restore and phase.needs_restoration) or is_lost_in_rounding(state, step.vector):
         return state
 
     # Step 2: the penalty (11), (12).
     state = replace(state, merit=state.merit.updated(point, step, state.forcing.progress(point), watched))
-    if is_lost_in_rounding(state, step.vector):
-        return state
 
     # Step 3: the ratio (13), and the next iterate.
     try:
@@ -35,10 +33,9 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
     state, verdict = move_if_accepted(state, verdict, step.unlimited)
 
     # Step 4: σ and the radius (15).
-    control = control.adapted(point, step, verdict, watched)
     state = replace(
         state,
-        control=control if state.point.projector.name == point.projector.name else control.in_new_norm(),
+        control=control.adapted(point, step, verdict, watched),
         merit=state.merit.after(point, step, verdict),
         phase=phase.after_trial(state.point, verdict),
         evidence=state.evidence.after_trial(verdict, step),
@@ -49,7 +46,7 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
     if not state.point.meets_tol:
         state = replace(state, watchdog=state.watchdog.after(point, state.point, step, verdict, state.penalty))
     if state.watchdog.is_overdue:
-        return replace(returned_to_reference(state), outcome=Outcome(False, step.length, verdict.ratio, reverted=True))
+        return replace(_returned_to_reference(state), outcome=Outcome(False, step.length, verdict.ratio, reverted=True))
     return state
 
 
@@ -92,7 +89,7 @@ def move_if_accepted(state: State, verdict: Verdict, unlimited: Vector | None = 
     return replace(state, point=new, evidence=evidence, best=best), verdict
 
 
-def returned_to_reference(state: State) -> State:
+def _returned_to_reference(state: State) -> State:
     """Back at the watchdog's reference point, with a shorter step."""
     watchdog = state.watchdog
     assert watchdog.reference is not None

@@ -31,7 +31,7 @@ class AdaptiveMerit(MeritFunction):
         """π may fall, but only finitely often short of a new low of the KKT error, so it cannot cycle."""
         (objective, feasibility), violation = model_decreases(point, step), point.values.violation
         least = -objective / ((1 - _NU) * feasibility) if feasibility > 1e-12 * violation else 0.0  # (11)
-        price = min(point.model.multiplier_space.norm(point.multipliers), point.multiplier_cap)
+        price = point.model.multiplier_space.norm(point.multipliers)
         wanted, penalty = max(_MARGIN * least, _MULTIPLIER_SHARE * price), self.penalty or 0.0
         if wanted <= 0 < violation:
             wanted = penalty or max(abs(objective), EPS * abs(point.values.f)) / violation or 1.0

@@ -44,9 +44,6 @@ class StepControl(ABC):
     def without_radius(self) -> Self:
         return self
 
-    def after_restoration(self, radius: float) -> Self:
-        return self
-
     @abstractmethod
     def save(self) -> Record: ...
 

@@ -69,13 +69,6 @@ class Point:
     def meets_tol(self) -> bool:
         return self.optimality <= self.tol and self.is_feasible
 
-    @property
-    def multiplier_cap(self) -> float:
-        """The longest multipliers that are believed. Near a singular J, least squares makes them blow up."""
-        if self.is_feasible or self.lineariser.literal:
-            return math.inf
-        return _MULTIPLIER_CAP * self.gradient_norm * self.length / self.values.violation
-
 
 @dataclass(frozen=True, eq=False)
 class Lineariser:
@@ -146,7 +139,7 @@ class Lineariser:
     def with_estimated_multipliers(self, point: Point) -> Point:
         """Correct the multipliers until the residual is no longer the inner solves' error."""
         tol, fixed = self.options.tol, self.options.inner_tol
-        if point.projector.exact or point.optimality > point.gradient_norm:
+        if point.projector.exact:
             point = self._with_multipliers(point, np.zeros_like(point.multipliers))
         for _ in range(_MOST_CORRECTIONS):
             before = point.optimality
@@ -183,10 +176,7 @@ class Lineariser:
         """The point with its Hessian, and with the projector preconditioned for that."""
         if point.hessian is not None:
             return point
-        model, multipliers, cap = self.model, point.multipliers, point.multiplier_cap
-        length = model.multiplier_space.norm(multipliers)
-        if length > cap:
-            multipliers = multipliers * (cap / length)
+        model, multipliers = self.model, self._capped_multipliers(point)
         point, hessian = self._second_derivative(point, multipliers)
         if hessian.matrix is None and model.has_hessian:
             hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
@@ -194,6 +184,14 @@ class Lineariser:
         if (inverse := self._preconditioner(point, multipliers)) is not None:
             point.projector.precondition(inverse)
         return replace(point, hessian=hessian, projector=self.projectors.tuned(point.projector, hessian, point.hints))
+
+    def _capped_multipliers(self, point: Point) -> Vector:
+        """Those for the Hessian. Near a singular J, least squares makes them blow up."""
+        if point.is_feasible or self.literal:
+            return point.multipliers
+        cap = _MULTIPLIER_CAP * point.gradient_norm * point.length / point.values.violation
+        length = self.model.multiplier_space.norm(point.multipliers)
+        return point.multipliers * (cap / length) if length > cap else point.multipliers
 
     def _approximation(self, point: Point) -> Operator | None:
         """SR1's, if it is in use. A saddle is judged by true curvature."""

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .diagnosis import derivative_fault
-from .iteration import returned_to_reference
 from .phases import Optimality, Restoration
 from .point import Point
 from .state import State
@@ -15,10 +14,6 @@ Remedy = Callable[[State, Workspace], State | None]
 
 def _is_nearly_feasible(point: Point) -> bool:
     return point.values.tested_violation <= max(point.tol, 100 * point.noise)
-
-
-def return_to_reference(state: State, workspace: Workspace) -> State | None:
-    return returned_to_reference(state) if state.watchdog.is_watching and not state.point.meets_tol else None
 
 
 def allow_for_noise(state: State, workspace: Workspace) -> State | None:
@@ -52,4 +47,4 @@ def begin_restoration(state: State, workspace: Workspace) -> State | None:
     point = state.point
     if isinstance(state.phase, Restoration) or _is_nearly_feasible(point):
         return None
-    return replace(state, phase=Restoration(point.values.violation, point.length))
+    return replace(state, phase=Restoration(point.values.violation, point.length), watchdog=state.watchdog.released())

@@ -34,7 +34,7 @@ def restore(state: State, phase: Restoration, problem: RestorationProblem) -> St
     phase, outcome = phase.after_trial(length, verdict), Outcome(verdict.accepted, length, verdict.ratio)
     state = replace(state, phase=phase, evidence=state.evidence.after_trial(verdict), outcome=outcome)
     if phase.is_over(state.point):
-        return replace(state, phase=Optimality(), control=state.control.after_restoration(phase.radius))
+        return replace(state, phase=Optimality(), control=state.control.restarted().in_new_norm())
     return state
 
 

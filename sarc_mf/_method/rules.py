@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .merit import AdaptiveMerit
 from .paper import PaperControl, PaperMerit
 from .parts import MeritFunction, StepControl
-from .remedies import Remedy, allow_for_noise, begin_restoration, change_projector, return_to_reference
+from .remedies import Remedy, allow_for_noise, begin_restoration, change_projector
 from .restoration import restart_with_newton, step_along_flat_direction
 from .step_control import RadiusControl
 
@@ -25,7 +25,6 @@ RULES = {
         RadiusControl,
         AdaptiveMerit,
         remedies=(
-            return_to_reference,
             allow_for_noise,
             change_projector,
             begin_restoration,

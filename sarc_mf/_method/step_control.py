@@ -87,11 +87,7 @@ class RadiusControl(StepControl):
         assert self.radius is not None and self.nonconvex_radius is not None
         longest = max(step.normal.length, step.tangential_length)
         if verdict.trial is None or not verdict.accepted:
-            shrink = _shrinkage(verdict)
-            radius = max(shrink, _SHRINK_MOST) * longest
-            if shrink < _SHRINK_MOST and radius > point.length:  # Far out of scale: halve the exponent.
-                radius = math.sqrt(radius * point.length)
-            return replace(self, radius=radius or None)
+            return replace(self, radius=_shrinkage(verdict) * longest or None)
         growth = min(_growth(verdict), 1.0) if watched else _growth(verdict)
         radius = max(growth * longest, self.radius if growth >= 1 else 0.0)
         nonconvex = max(_NONCONVEX_CONTRACTION / max(verdict.contraction, EPS), 0.25) * longest
@@ -118,9 +114,6 @@ class RadiusControl(StepControl):
 
     def without_radius(self) -> Self:
         return replace(self, radius=None)
-
-    def after_restoration(self, radius: float) -> Self:
-        return replace(self.in_new_norm(), radius=radius, nonconvex_radius=radius)
 
     def save(self) -> Record:
         return {
@@ -160,4 +153,4 @@ def _shrinkage(verdict: Verdict) -> float:
     shrink = min(_SHRINK_LEAST, _CONTRACTION / max(verdict.contraction, EPS))
     if verdict.corrected_ratio < ETA_1:  # The error is cubic in the length, and the decrease about linear.
         shrink = min(shrink, math.sqrt(0.5 / (1 - verdict.corrected_ratio)))
-    return shrink
+    return max(shrink, _SHRINK_MOST)

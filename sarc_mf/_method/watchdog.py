@@ -40,7 +40,7 @@ class Watchdog:
                 return replace(self, reference=old, steps=1, radius=step.length / 3)
             return replace(self, may_relax=True) if verdict.accepted and verdict.ratio >= ETA_2 else self
         here, there = new.values, self.reference.values
-        if here.f - there.f < penalty * (there.violation - here.violation) or verdict.negligible:
+        if here.f - there.f < penalty * (there.violation - here.violation):
             return self.released()
         return replace(self, steps=self.steps + 1)
 

@@ -6,7 +6,7 @@ with differences of its function along two directions in each block of variables
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,7 @@ class _Claim:
     noise: float  # The rounding error in the function.
     harmless: float  # An error of this norm passes ...
     relative: float  # ... and so does this share of the gradient.
+    changes: list[float] = field(default_factory=list)  # The sizes of those seen so far, other than zero.
 
 
 class _Direction(NamedTuple):
@@ -184,7 +185,7 @@ class _Difference(NamedTuple):
 
     @property
     def curvature(self) -> float:
-        return abs(self.far - 2 * self.near) / self.width**2
+        return (self.far - 2 * self.near) / self.width**2
 
     @property
     def is_flat(self) -> bool:
@@ -213,8 +214,10 @@ class _Test:
     def is_cleared_by(self, width: float, near: Values, far: Values) -> bool:
         difference = _Difference(width, self.claim.change(near), self.claim.change(far))
         self._differences = sorted([*self._differences, difference])
-        forgiven = min(_NEAR * difference.curvature, _FORGIVEN * self._harmless)
-        return self._error(difference) <= self._allowed + forgiven + 4 * self.claim.noise / width
+        self.claim.changes.extend(abs(each) for each in (difference.near, difference.far) if each)
+        forgiven = min(_NEAR * abs(difference.curvature), _FORGIVEN * self._harmless)
+        rounding = 4 * (self.claim.noise + 10 * EPS * abs(difference.far)) / width
+        return self._error(difference) <= self._allowed + forgiven + rounding
 
     @property
     def wants_wider(self) -> bool:
@@ -225,22 +228,31 @@ class _Test:
     def _witness(self) -> _Difference | None:
         """A difference that agrees with both its neighbours far better than with the claim."""
         found = self._differences
-        if all(each.is_flat for each in found):  # Rounding explains that, unless even single precision would not.
-            wide = found and found[-1].width > _WIDEST / _RATIO
-            return found[-1] if wide and abs(self._slope) * found[-1].width > 1e-6 * self.claim.noise / EPS else None
-        for trio in zip(found, found[1:], found[2:], strict=False):
-            gaps = sorted(abs(trio[1].slope - each.slope) for each in trio[::2])
-            if not any(each.is_flat for each in trio) and self._error(trio[1]) > max(100 * gaps[0], 5 * gaps[1]):
-                return trio[1]
+        if found and all(each.is_flat for each in found):  # Coarsely rounded values would be flat too.
+            resolution = min([_GROSS * self.claim.noise / EPS, *self.claim.changes])
+            is_widest = found[-1].width > _WIDEST / _RATIO
+            return found[-1] if is_widest and abs(self._slope) * found[-1].width > 10 * resolution else None
+        for narrow, middle, wide in zip(found, found[1:], found[2:], strict=False):
+            gaps = sorted(abs(middle.slope - each.slope) for each in (narrow, wide))
+            noise = abs(middle.curvature - wide.curvature) * middle.width  # A smooth function has one curvature.
+            resolved = not (narrow.is_flat or middle.is_flat or wide.is_flat)
+            if resolved and self._error(middle) > max(100 * gaps[0], 5 * gaps[1], 20 * noise):
+                return middle
         return None
 
-    def is_refuted(self, x: Vector) -> bool:
-        """The derivative must be wrong in the middle of the witness too, or else x merely sits on a sharp bend."""
+    def is_refuted(self, evaluator: Evaluator, x: Vector) -> bool:
+        """The witness is tried once more, around its own midpoint.
+
+        Two fresh points rule out a coincidence of noise. The derivative must be wrong there as well, or else
+        x merely sits on a sharp bend.
+        """
         if (witness := self._witness()) is None:
             return False
+        step, slope, error = witness.width * self._vector, witness.far / (2 * witness.width), self._error(witness)
         with contextlib.suppress(NonFinite):
-            middle = self._space.pair(self.claim.gradient_at(x + witness.width * self._vector), self._vector)
-            return abs(witness.far / (2 * witness.width) - middle) > self._error(witness) / 3
+            behind, ahead = (self.claim.change(evaluator.values(x + reach * step)) for reach in (0.37, 1.63))
+            if abs((ahead - behind) / (1.26 * witness.width) - slope) < error / 20:
+                return abs(self._space.pair(self.claim.gradient_at(x + step), self._vector) - slope) > error / 3
         return False
 
 
@@ -254,7 +266,7 @@ def _fault_along(evaluator: Evaluator, x: Vector, direction: _Direction, claims:
             tests = [test for test in tests if not test.is_cleared_by(width, near, far)]
         if not tests:
             break
-        if refuted := next((test for test in tests if test.is_refuted(x)), None):
+        if refuted := next((test for test in tests if test.is_refuted(evaluator, x)), None):
             return refuted.claim.fault
         width = widest * _RATIO if tests[0].wants_wider and widest * _RATIO <= _WIDEST else narrowest / _RATIO
         narrowest, widest = min(narrowest, width), max(widest, width)

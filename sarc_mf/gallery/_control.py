@@ -26,7 +26,8 @@ class _Tracking:
         target: Vector,
         beta: float,
     ) -> None:
-        self._m, self._mass, self._control_mass, self._target = mass.size, mass, control_mass, target
+        self._m, self._mass, self._control_mass = mass.size, mass, control_mass
+        self._desired = np.concatenate([target, np.zeros(control_mass.size)])
         self._stiffness = stiffness = narrow_indices(scipy.sparse.csr_array(stiffness))
         stiffness.sum_duplicates()
         self._control = narrow_indices(-scipy.sparse.csr_array(source))
@@ -35,15 +36,12 @@ class _Tracking:
         self._weights = np.concatenate([mass, beta * control_mass])
         self._places = np.arange(self._weights.size + 1, dtype=np.int32)
 
-    def _offset(self, x: Vector) -> Vector:
-        return np.concatenate([x[: self._m] - self._target, x[self._m :]])
-
     def objective(self, x: Vector) -> float:
-        error = self._offset(x)
+        error = x - self._desired
         return inner(self._weights * error, error) / 2
 
     def gradient(self, x: Vector) -> Vector:
-        return self._weights * self._offset(x)
+        return self._weights * (x - self._desired)
 
     def constraints(self, x: Vector) -> Vector:
         y = x[: self._m]
