@@ -65,17 +65,16 @@ SAFEGUARDS = {
     "radius along negative curvature": (cutest("HS7"), 8, 24),
     "weak negative curvature is not followed": (cutest("HS101"), 42, 94),
     "no growth under the watchdog": (cutest("BT1", 8), 9, 18),
-    "floor under sigma": (cutest("HS54", tol=1e-10), 25, 55),
+    "floor under sigma": (cutest("S373", 16), 65, inf),
     "interpolation after a rejection": (cutest("S216", 6), 9, 15),
     "fast growth of the radius": (formulas("1e6*x1", "x2", [0, 0]), 15, 25, Status.UNBOUNDED),
     "Levenberg-Marquardt": (cutest("HATFLDF", **SR1), 11, 81),
     # The merit function and acceptance.
     "penalty falls at a new low": (cutest("BT12", 3), 15, 33),
-    "excessive penalty falls": (cutest("HS54", tol=1e-10), 25, 93),
+    "excessive penalty falls": (cutest("S373", 16), 65, 468),
     "positive penalty without multipliers": (cutest("HIMMELBA"), 1, 12),
     "penalty is held under the watchdog": (cutest("S322", 7), 27, 53),
     "allowance for rounding": (formulas("1e6*(x1**2 - x2**2 + x2**4/2)", "x3 - x1", [1, 0, 0]), 5, inf),
-    "allowance for drift": (cutest("HS54", tol=1e-10), 25, 64),
     "allowance for noise": (
         changed(cutest("HS26", tol=1e-9), "objective", lambda f, x: f + 1e-9 * np.sin(1e13 * x.sum())),
         60,
@@ -154,3 +153,9 @@ def test_inner_tolerances_save_products(name, budget):
     case = gallery.CASES[name](24)
     counts = sarc_mf.solve(case.problem, case.x0, tol=1e-8).counts
     assert counts.jacobian_products + counts.hessian_products <= budget
+
+
+def test_allowance_for_drift_saves_corrections():
+    """1,375 products, and 1,510 without it."""
+    case = gallery.bounded_state(70)
+    assert sarc_mf.solve(case.problem, case.x0, tol=1e-9).counts.jacobian_products <= 1440

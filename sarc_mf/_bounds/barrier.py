@@ -1,6 +1,6 @@
 """The barrier problem: f − Σ ω log(distance to a limit), subject to c(x) − s = 0."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Barrier(Model):
         self.work, self.space, self.multiplier_space = evaluator.work, form.space, form.multiplier_space
         self.has_hessian, self.has_hessian_preconditioner = evaluator.has_hessian, evaluator.has_hessian_preconditioner
         self.terms = tuple(zip(form.sides, parameter.weights, strict=True))  # Each side with its ω.
+        self._central: tuple[Vector, Vector] | None = None  # The latest z, and its `central_duals`.
 
     def _logarithms(self, z: Vector) -> Vector:
         """Each variable's share of the barrier; infinite or NaN outside."""
@@ -57,12 +58,22 @@ class Barrier(Model):
         scaled, unscaled = (rows.dual_norm(c) for rows in (self.multiplier_space, self.evaluator.multiplier_space))
         return BarrierValues(z, f, c, scaled, noise + EPS * abs(f - raw.f), raw, unscaled)
 
+    def revalued(self, values: Values) -> BarrierValues:
+        """The values of another barrier at the same z, for this one."""
+        assert isinstance(values, BarrierValues)
+        z, raw = values.x, values.raw
+        f = raw.f + self.space.pair(self._logarithms(z), np.ones(z.size))
+        noise = raw.f_noise + EPS * self.space.pair(abs(self.central_duals(z)), abs(z))
+        return replace(values, f=f, f_noise=noise + EPS * abs(f - raw.f))
+
     def central_duals(self, z: Vector) -> Vector:
         """Minus the barrier's gradient: the signed bound multipliers ω/d that z would have on the central path."""
-        duals = np.zeros(z.size)
-        for side, weights in self.terms:
-            duals[side.places] += side.sign * weights / side.distances(z)
-        return duals
+        if self._central is None or self._central[0] is not z:
+            duals = np.zeros(z.size)
+            for side, weights in self.terms:
+                duals[side.places] += side.sign * weights / side.distances(z)
+            self._central = z, duals
+        return self._central[1]
 
     def remainder(self, z: Vector, step: Vector) -> float:
         """The barrier's change along a step, less its linear part."""

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from .._linalg.choice.projectors import Hints
-from .._linalg.projectors.base import Projector
+from .._linalg.choice.candidate import Hints
+from .._linalg.projectors.base import Newton, Projector
 from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
@@ -18,7 +18,8 @@ from .._steps.normal import NormalStep
 from .barrier import Barrier
 
 # A step leaves this share of the distance to a limit, or of the distance on the central path if that is less.
-_KEEP = 0.1
+# A predicted step is better aimed, and leaves the second share.
+_KEEP, _KEEP_PREDICTED = 0.1, 0.01
 # A barrier that the norm cannot see swamps the residual of Lanczos, which must then be solved this far.
 _STATE_FORCING = 1e-5
 # A projected step is returned to the constraints, and projected again, this many times at most.
@@ -39,6 +40,8 @@ class Boundary(StepLimiter):
     curvature: Vector  # Σ = dual / distance, which stands for the barrier's second derivative.
     scale: Vector  # γ, f's typical curvature per unit of the metric, as it was known when z's norm was set ...
     latest_scale: Vector  # ... and as the latest Hessian has it.
+    newton: Newton | None = None
+    unattainable: Vector | None = None
 
     @classmethod
     def at(cls, barrier: Barrier, z: Vector, scale: Vector, duals: Duals | None = None) -> Self:
@@ -52,10 +55,18 @@ class Boundary(StepLimiter):
     def with_latest_scale(self, scale: Vector) -> Self:
         return replace(self, latest_scale=scale)
 
+    def predicted(self, barrier: Barrier, newton: Newton, unattainable: Vector | None) -> Self:
+        return replace(self, barrier=barrier, newton=newton, unattainable=unattainable)
+
+    @property
+    def is_predicted(self) -> bool:
+        """Whether the barrier was chosen for a Newton step from z."""
+        return self.newton is not None
+
     def hints(self, hints: Hints) -> Hints:
         """The norm of M + Σ/γ keeps steps off the limits, and is the preconditioner that the barrier needs."""
         space = self.barrier.space.plus(self.curvature / self.scale)
-        return replace(hints, space=space, bounded=self.barrier.form.bounded)
+        return replace(hints, space=space, bounded=self.barrier.form.bounded, barrier=self.curvature)
 
     def is_unseen_by(self, projector: Projector) -> bool:
         """Whether a bounded variable is one that the projector solves for, so that its norm lacks that barrier."""
@@ -69,10 +80,11 @@ class Boundary(StepLimiter):
     @functools.cached_property
     def _allowed(self) -> Box:
         """The steps that the fraction-to-the-boundary rule allows."""
+        keep = _KEEP_PREDICTED if self.is_predicted else _KEEP
         rooms = [np.where(self.barrier.slacks.free, np.inf, 0.0) for _ in self.duals]
         for (side, weights), dual, room in zip(self.barrier.terms, self.duals, rooms, strict=True):
             distances = side.distances(self.z)
-            kept = np.maximum(np.minimum(_KEEP * distances, _KEEP * weights / dual), 0.1 * side.nearest)
+            kept = np.maximum(np.minimum(keep * distances, keep * weights / dual), 0.1 * side.nearest)
             room[side.places] = np.maximum(distances - kept, 0.0)
         return Box(-rooms[0], rooms[1])
 
@@ -100,7 +112,11 @@ class Boundary(StepLimiter):
             best = _scaled(whole, share, predictor)
             best, _ = predictor.predicted(replace(best, vector=self.clip(best.vector)))
         best, reach = self._with_exact_barrier(best), 1.0
-        while reach > max(share, _SHORTEST):
+        # Near a limit the logarithm may undo the gain.
+        while self.is_predicted and merit(best) >= 0 and share > _SHORTEST:
+            share *= 0.7
+            best = self._with_exact_barrier(predictor.predicted(_scaled(whole, share, predictor))[0])
+        while not self.is_predicted and reach > max(share, _SHORTEST):
             other = self._projected(whole if reach == 1 else _scaled(whole, reach, predictor), predictor, allowed_drift)
             if other.linearised_violation <= best.linearised_violation and merit(other) < merit(best):
                 best, share = other, reach
@@ -132,4 +148,5 @@ def _scaled(step: Step, share: float, predictor: Predictor) -> Step:
     c, normal = predictor.point.values.c, step.normal
     normal = NormalStep(share * normal.vector, share * normal.length, c + share * (normal.remainder - c), False)
     lengths = (share * step.tangential_length, share * step.regularised_length)
-    return Step(share * step.vector, normal, *lengths, step.sigma, restricted=True, drift=share * step.drift)
+    vector, drift = share * step.vector, share * step.drift
+    return Step(vector, normal, *lengths, step.sigma, restricted=True, drift=drift, multipliers=step.multipliers)

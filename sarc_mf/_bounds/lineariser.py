@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._linalg.operators.base import BlockOperator, Operator
+from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Vector
 from .._method.point import Lineariser, Point
@@ -15,6 +16,8 @@ from .boundary import Boundary, Duals
 
 # A bound multiplier keeps this share of itself in one step.
 _KEEP_DUAL = 0.01
+# A common step for all of them is at least this share of Newton's, or a few that jam would hold back the rest.
+_LEAST_DUAL_STEP = 0.5
 # Where f is nearly linear, its curvature is taken as this share of gradient over length.
 _LEAST_CURVATURE = 0.03
 
@@ -27,6 +30,12 @@ def boundary_of(point: Point) -> Boundary:
 def dual_estimate(point: Point) -> Vector:
     """g − Jᵀλ without the barrier, which the signed bound multipliers equal at a solution."""
     return point.residual + boundary_of(point).barrier.central_duals(point.values.x)
+
+
+def longest_share(positive: Vector, step: Vector) -> float:
+    """How far along a step all entries stay positive."""
+    fall = float((step / positive).min(initial=0.0))
+    return -1 / fall if fall < 0 else np.inf
 
 
 def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Operator) -> Vector:
@@ -50,11 +59,16 @@ class BarrierLineariser(Lineariser):
     model: Barrier
 
     def successor(self, old: Point, values: Values, unlimited: Vector) -> Point:
-        """The primal-dual Newton step for the multipliers, each cut short on its own."""
+        """The primal-dual Newton step for the multipliers: cut short together if it was predicted, else each alone."""
         before, duals = boundary_of(old), []
         for (side, weights), dual in zip(self.model.terms, before.duals, strict=True):
-            newton = (weights - dual * side.sign * unlimited[side.places]) / side.distances(old.values.x)
-            duals.append(np.maximum(newton, _KEEP_DUAL * dual))
+            duals.append((weights - dual * side.sign * unlimited[side.places]) / side.distances(old.values.x))
+        pairs = list(zip(before.duals, duals, strict=True))
+        if before.is_predicted:
+            share = min(1.0, (1 - _KEEP_DUAL) * min(longest_share(dual, newton - dual) for dual, newton in pairs))
+            share = max(share, _LEAST_DUAL_STEP)
+            pairs = [(dual, dual + share * (newton - dual)) for dual, newton in pairs]
+        duals = [np.maximum(newton, _KEEP_DUAL * dual) for dual, newton in pairs]
         boundary = Boundary.at(self.model, values.x, before.latest_scale, tuple(duals))
         return self.point(values, old.multipliers, old.sr1, boundary)
 
@@ -64,7 +78,7 @@ class BarrierLineariser(Lineariser):
 
     def _unexplained(self, point: Point) -> Vector:
         """A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre."""
-        if not isinstance(point.projector, StateControlProjector):
+        if not isinstance(point.projector, StateControlProjector | KKTProjector):
             return point.residual
         residual = dual_estimate(point)
         for side, dual in zip(self.model.form.sides, boundary_of(point).duals, strict=True):
@@ -79,6 +93,8 @@ class BarrierLineariser(Lineariser):
     def _second_derivative(self, point: Point, multipliers: Vector) -> tuple[Point, Operator]:
         barrier, z, projector, boundary = self.model, point.values.x, point.projector, boundary_of(point)
         hessian = self._approximation(point) or barrier.form.users_hessian(z, multipliers)
+        if projector.holds_hessian:  # Its norm needs no γ.
+            return point, barrier.slacks.hessian(hessian, boundary.curvature)
         scale = curvature_scale(barrier, z, hessian, point.jacobian)
         if isinstance(projector, StateControlProjector) and not boundary.is_unseen_by(projector):
             boundary = Boundary.at(barrier, z, scale, self._separable_duals(point, scale))

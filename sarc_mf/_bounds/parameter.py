@@ -12,7 +12,7 @@ from .standard_form import StandardForm
 
 # μ is multiplied by a factor that starts at the first of these and tends to the second.
 _FIRST_FACTOR, _LAST_FACTOR = 0.03, 0.003
-# The solve is given up after this many stalls at a μ that is within tol.
+# The solve is given up after this many stalls that count.
 _MOST_STALLS = 3
 
 
@@ -39,11 +39,15 @@ class BarrierParameter:
     def lowered(self, form: StandardForm, duals: Vector) -> Self:
         return self._scaled(min(max(math.sqrt(self.mu / self.cold_mu), _LAST_FACTOR), _FIRST_FACTOR), form, duals)
 
-    def after_stall(self, form: StandardForm, duals: Vector, tol: float) -> Self | None:
+    def predicted(self, mu: float, weights: Vector) -> Self:
+        """`weights` lists the lower limits, and then the upper ones."""
+        return replace(self, mu=mu, weights=tuple(np.split(weights, [self.weights[0].size])))
+
+    def after_stall(self, form: StandardForm, duals: Vector, counts: bool) -> Self | None:
         """A barrier problem that has stalled is as solved as it can be. None if that has happened too often."""
         if self.stalls >= _MOST_STALLS:
             return None
-        return replace(self._scaled(_LAST_FACTOR, form, duals), stalls=self.stalls + (self.mu <= tol))
+        return replace(self._scaled(_LAST_FACTOR, form, duals), stalls=self.stalls + bool(counts))
 
     def save(self) -> Record:
         lower, upper = self.weights
@@ -53,5 +57,5 @@ class BarrierParameter:
     @classmethod
     def load(cls, saved: Saved, form: StandardForm) -> Self:
         sides, tiny = zip(("lower_weights", "upper_weights"), form.sides, strict=True), math.ulp(0.0)
-        weights = tuple(saved.array(name, side.places.size, least=tiny) for name, side in sides)
+        weights = tuple(saved.array(name, side.size, least=tiny) for name, side in sides)
         return cls(saved.number("mu", tiny), weights, saved.number("cold_mu", tiny), saved.count("barrier_stalls"))

@@ -10,41 +10,35 @@ import numpy as np
 
 from .._linalg.choice.projectors import Projectors
 from .._linalg.spaces.vectors import Vector
-from .._method.evidence import Origin
+from .._method.diagnosis import explain_stall
+from .._method.evidence import Origin, Stagnation
+from .._method.phases import LeavingSaddle, Optimality, Restoration
 from .._method.point import Point
+from .._method.remedies import is_nearly_feasible
 from .._method.run import Run
-from .._method.state import State
+from .._method.state import Outcome, State
 from .._method.step_control import needs_no_normal_step
+from .._method.watchdog import Watchdog
 from .._model.box import Box
-from .._model.differences import typical_length
 from .._model.evaluator import Evaluator
 from .._model.options import Options
 from .._model.result import Result, Status
 from .._model.saved import Record, Saved
 from .._model.sr1 import SymmetricRankOne
-from . import kkt
+from . import elastic
 from .barrier import Barrier
 from .boundary import Boundary, Duals
-from .lineariser import BarrierLineariser, boundary_of, curvature_scale, dual_estimate
+from .lineariser import BarrierLineariser, boundary_of, dual_estimate
 from .parameter import BarrierParameter
+from .predictor_corrector import on_predicted_barrier
 from .standard_form import StandardForm
+from .start import first_point, interior
 
-# A start keeps this share of a limit's size, or of the gap between two, from it.
-_MARGIN, _WARM_MARGIN = 1e-2, 1e-6
-# The first duality gap, as a share of f's change over a typical length.
-_FIRST_GAP = 0.03
 # A barrier problem is nearly solved once a Newton step would lower it by less than this many duality gaps.
 _NEARLY_SOLVED = 10.0
-
-
-def interior(box: Box, x: Vector, warm: bool) -> Vector:
-    """The nearest point that keeps a margin from each limit."""
-    width, margin = box.upper - box.lower, _WARM_MARGIN if warm else _MARGIN
-
-    def inset(limits: Vector) -> Vector:
-        return np.where(np.isfinite(limits), margin * np.minimum(np.maximum(abs(limits), 1), width), 0.0)
-
-    return np.clip(x, box.lower + inset(box.lower), box.upper - inset(box.upper))
+# A small problem gets a second attempt after this many Jacobians if its violation has hardly fallen, and after the
+# second figure in any case.
+_STUCK, _SLOW, _HARDLY = 20, 60, 1e-2
 
 
 def choose_run(evaluator: Evaluator, options: Options, x: Vector) -> Run:
@@ -65,39 +59,76 @@ def choose_run(evaluator: Evaluator, options: Options, x: Vector) -> Run:
 class BarrierRun(Run):
     """A warm start is not extrapolated, as that would cross limits."""
 
-    def __init__(self, evaluator: Evaluator, options: Options, box: Box, limits: Box) -> None:
+    def __init__(self, evaluator: Evaluator, options: Options, box: Box, limits: Box, is_elastic: bool = False) -> None:
         super().__init__(evaluator, options)
-        self._box, self._limits = box, limits
+        self._box, self._limits, self._is_elastic = box, limits, is_elastic
         sides = np.concatenate([box.lower, box.upper, limits.lower, limits.upper])
         self.layer_digest = f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
 
-    def _barrier_lineariser(self, form: StandardForm, parameter: BarrierParameter) -> BarrierLineariser:
-        projectors = Projectors(form.multiplier_space, self._evaluator.work)
-        return BarrierLineariser(Barrier(form, parameter), self._options, projectors, literal=False)
+    def _projectors(self, form: StandardForm, dense_kkt: bool) -> Projectors:
+        return Projectors(form.multiplier_space, self._evaluator.work, self._options.linear_solver, dense_kkt=dense_kkt)
 
     def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:
-        """`x` is already inside the bounds."""
-        evaluator, form = self._evaluator, StandardForm(self._evaluator, self._box, self._limits, x)
-        raw, space, share = evaluator.values(x), evaluator.space, 1.0
-        z = form.slacks.join(x, interior(form.limits, raw.c, warm is not None)[form.slacks.rows])
-        multipliers = np.zeros(raw.c.size) if warm is None else warm.multipliers.copy()
-        change = space.dual_norm(evaluator.gradient(x)) * typical_length(space, x) or max(abs(raw.f), 1.0)
-        if warm is not None:  # μ starts as far along as the residuals are.
-            start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers))
-            largest = max(warm._warm_start.largest_optimality, warm._warm_start.largest_violation, self._options.tol)
-            share = min(max(max(start.optimality, start.violation) / largest, 1e-5) ** 2, 1.0)
-        parameter = BarrierParameter.first(form, _FIRST_GAP * change / (form.total_share or 1.0), share)
-        lineariser = self._barrier_lineariser(form, parameter)
-        barrier, values = lineariser.model, lineariser.model.values(z)
-        scale = curvature_scale(barrier, values.x, form.users_hessian(z, multipliers), evaluator.jacobian(x))
-        point = lineariser.point(values, multipliers, self._sr1, Boundary.at(barrier, values.x, scale))
-        return point, Origin(values.f, typical_length(form.space, z), None)
+        form = StandardForm(self._evaluator, self._box, self._limits, x)
+        point = first_point(form, x, self._options, self._projectors(form, self._is_elastic), self._sr1, warm)
+        return point, Origin(point.values.f, point.length, None)
+
+    def _started_again(self, state: State, x: Vector, projectors: Projectors, restoring: bool) -> State:
+        """One step to a cold start at x."""
+        old, form = state.point, boundary_of(state.point).barrier.form
+        point = first_point(form, x, self._options, projectors)
+        return replace(
+            state,
+            point=point,
+            phase=Optimality(),
+            control=self._rules.control(),
+            merit=self._rules.merit(),
+            watchdog=Watchdog(),
+            stagnation=Stagnation(),
+            best=state.best.after_move(point, state.penalty, restoring),
+            outcome=Outcome(True, form.space.norm(point.values.x - old.values.x), math.nan),
+        )
+
+    def _second_attempt(self, state: State) -> State | None:
+        """A small problem starts again with dense factors of its KKT matrix, if it has not had them."""
+        point, form = state.point, boundary_of(state.point).barrier.form
+        if point.lineariser.projectors.dense_kkt or point.projector.holds_hessian or point.sr1:
+            return None
+        projectors = self._projectors(form, dense_kkt=True)
+        if not projectors.takes_dense_kkt(point.jacobian, point.hints):
+            return None
+        return self._started_again(state, interior(self._box, form.origin, warm=False), projectors, restoring=False)
+
+    def _stepped(self, state: State) -> State:
+        patience = _STUCK if state.point.values.violation > _HARDLY * state.forcing.largest_violation else _SLOW
+        is_slow = self._evaluator.work.counts.jacobian > patience and not state.point.meets_tol
+        return (is_slow and self._second_attempt(state)) or super()._stepped(state)
+
+    def _remedied(self, state: State) -> State | None:
+        if is_nearly_feasible(state.point):
+            return super()._remedied(state)
+        return self._restored(state) or super()._remedied(state) or self._second_attempt(state)
+
+    def _restored(self, state: State) -> State | None:
+        """Where the KKT matrix can be solved with, restoration is one step: to the elastic problem's solution."""
+        point, form = state.point, boundary_of(state.point).barrier.form
+        if self._is_elastic or not _is_predictable(state):
+            return None
+        run = functools.partial(BarrierRun, is_elastic=True)
+        if (found := elastic.least_violation(form, form.slacks.x(point.values.x), self._options, run)) is None:
+            return None
+        state = self._started_again(state, found.x, point.lineariser.projectors, restoring=True)
+        if not found.is_minimum:
+            return state
+        return explain_stall(replace(state, phase=Restoration(state.point.values.violation, state.point.length)))
 
     def _next(self, state: State) -> State:
-        state = super()._next(state)
+        state = super()._next(self._guarded(_predicted, state))
         while state.outcome is None and state.ending is not None and state.ending.status is Status.STALLED:
             point, barrier = state.point, boundary_of(state.point).barrier
-            if (parameter := barrier.parameter.after_stall(barrier.form, dual_estimate(point), point.tol)) is None:
+            # A stall does not count if μ was bound to fall anyway.
+            counts = barrier.parameter.mu <= point.tol or _is_predictable(state)
+            if (parameter := barrier.parameter.after_stall(barrier.form, dual_estimate(point), counts)) is None:
                 return state
             state = self._guarded(functools.partial(self._after_stall, parameter), replace(state, ending=None))
             state = super()._next(self._guarded(self._assessed, state))
@@ -112,7 +143,7 @@ class BarrierRun(Run):
         return replace(state, point=point, control=state.control.without_radius())
 
     def _lowered_if_nearly_solved(self, state: State) -> State:
-        if not _is_nearly_solved(state):
+        if _is_predictable(state) or not _is_nearly_solved(state):
             return state
         boundary = boundary_of(state.point)
         parameter = boundary.barrier.parameter.lowered(boundary.barrier.form, dual_estimate(state.point))
@@ -123,15 +154,19 @@ class BarrierRun(Run):
 
     def save(self, state: State) -> Record:
         boundary = boundary_of(state.point)
-        own = {"origin_x": boundary.barrier.form.origin, "curvature_scale": boundary.scale}
+        own: Record = {"origin_x": boundary.barrier.form.origin, "curvature_scale": boundary.scale}
+        if state.point.lineariser.projectors.dense_kkt:
+            own["dense_kkt"] = True
         return {**super().save(state), **boundary.barrier.parameter.save(), **own}
 
     def _point_loader(self, saved: Saved, sr1: SymmetricRankOne | None) -> Callable[[str], Point]:
         origin = self._box.clip(saved.array("origin_x", self._box.lower.size))
         form = StandardForm(self._evaluator, self._box, self._limits, origin)
-        lineariser = self._barrier_lineariser(form, BarrierParameter.load(saved, form))
+        projectors = self._projectors(form, dense_kkt=saved.flag("dense_kkt"))
+        barrier = Barrier(form, BarrierParameter.load(saved, form))
+        lineariser = BarrierLineariser(barrier, self._options, projectors, literal=False)
         scale = saved.array("curvature_scale", form.space.size, least=math.ulp(0.0))
-        (lower, upper), rows = (side.places.size for side in form.sides), form.multiplier_space.size
+        (lower, upper), rows = (side.size for side in form.sides), form.multiplier_space.size
 
         def load(prefix: str) -> Point:
             z, multipliers = saved.array(f"{prefix}x", form.space.size), saved.array(f"{prefix}multipliers", rows)
@@ -140,6 +175,19 @@ class BarrierRun(Run):
             return lineariser.point(values, multipliers, sr1, Boundary.at(lineariser.model, values.x, scale, duals))
 
         return load
+
+
+def _is_predictable(state: State) -> bool:
+    """Whether μ is chosen anew for each step, instead of falling when a barrier problem is nearly solved."""
+    limited = boundary_of(state.point).barrier.form.total_share > 0
+    return limited and state.point.projector.holds_hessian and not isinstance(state.phase, Restoration | LeavingSaddle)
+
+
+def _predicted(state: State) -> State:
+    if not _is_predictable(state) or boundary_of(state.point).is_predicted:
+        return state
+    state = replace(state, point=state.point.lineariser.with_hessian(state.point))
+    return replace(state, point=on_predicted_barrier(state.point)) if _is_predictable(state) else state
 
 
 def _is_nearly_solved(state: State) -> bool:

@@ -9,6 +9,9 @@ from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.vectors import Vector
 from .._model.box import Box
 
+# A dense Hessian is padded for this many slacks, or as many as it has rows. With more it becomes an operator.
+_PADDING = 750
+
 
 class Slacks:
     """The variables z = (x, s). A fixed variable keeps its place, with its derivatives masked."""
@@ -54,10 +57,16 @@ class Slacks:
         slacks, (m, k) = slacks and self._any, block.shape
         if not (self._masked or slacks):
             return block
-        pick = self._pick if slacks else self._pick[:, :0]
+        width = self.rows.size if slacks else 0
         if isinstance(block, MatrixOperator) and scipy.sparse.issparse(block.matrix):
-            matrix = block.matrix @ scipy.sparse.diags_array(free.astype(float)) if self._masked else block.matrix
-            return MatrixOperator(scipy.sparse.hstack([matrix, pick], format="csr").sorted_indices(), block.tally)
+            data, indices, starts = block.matrix.data, block.matrix.indices, block.matrix.indptr
+            data = data * free[indices] if self._masked else data
+            if slacks:  # Each goes at the end of its row.
+                ends = starts[self.rows + 1]
+                data, indices = np.insert(data, ends, -1.0), np.insert(indices, ends, k + np.arange(ends.size))
+                starts = starts + self._pick.indptr
+            return MatrixOperator(scipy.sparse.csr_array((data, indices, starts), (m, k + width)), block.tally)
+        pick = self._pick[:, :width]
         if isinstance(block, MatrixOperator):
             return MatrixOperator(np.hstack([block.matrix * free, pick.toarray()]), block.tally)
         return Operator(
@@ -79,12 +88,16 @@ class Slacks:
         """A symmetric operator on x, padded for the slacks, plus a diagonal."""
         n, masked = self.size, masked and self._masked
         free = self.free[:n] if masked else 1.0
-        if isinstance(hessian, MatrixOperator) and not masked and scipy.sparse.issparse(hessian.matrix):
-            starts = np.pad(hessian.matrix.indptr, (0, self.rows.size), mode="edge")
-            padded = scipy.sparse.csr_array(
-                (hessian.matrix.data, hessian.matrix.indices, starts), shape=(diagonal.size,) * 2
-            )
+        if isinstance(hessian, MatrixOperator) and scipy.sparse.issparse(matrix := hessian.matrix):
+            data, starts = matrix.data, np.pad(matrix.indptr, (0, self.rows.size), mode="edge")
+            if masked:
+                data = data * self.free[matrix.indices] * np.repeat(self.free[:n], np.diff(matrix.indptr))
+            padded = scipy.sparse.csr_array((data, matrix.indices, starts), shape=(diagonal.size,) * 2)
             return MatrixOperator(plus_diagonal(padded, diagonal), hessian.tally)
+        if isinstance(hessian, MatrixOperator) and self.rows.size <= max(n, _PADDING):
+            dense = np.diag(diagonal)
+            dense[:n, :n] += hessian.matrix * np.outer(free, free)
+            return MatrixOperator(dense, hessian.tally)
 
         def product(v: Vector) -> Vector:
             return self.join(free * hessian.apply(free * v[:n])) + diagonal * v

@@ -5,7 +5,7 @@ import numpy as np
 from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.operators.base import Operator
 from .._linalg.spaces.space import Space, diagonal_space
-from .._linalg.spaces.vectors import EPS, Vector
+from .._linalg.spaces.vectors import EPS, Index, Vector
 from .._model.box import Box
 from .._model.differences import typical_length
 from .._model.evaluator import Evaluator
@@ -19,13 +19,15 @@ class Side:
     """The finite lower limits of the free variables, or their upper limits with `sign` −1."""
 
     def __init__(self, limits: Vector, sign: float, free: np.ndarray) -> None:
-        self.places = np.flatnonzero(np.isfinite(limits) & free)
-        self.limits, self.sign = limits[self.places], sign
+        places = np.flatnonzero(np.isfinite(limits) & free)
+        self.size, self.limits, self.sign = places.size, limits[places], sign
+        in_a_row = places.size and places[-1] - places[0] == places.size - 1  # A slice is several times as quick.
+        self.places: Index = slice(int(places[0]), int(places[-1]) + 1) if in_a_row else places
         # No variable is led nearer its limit than this, where a distance still has two good digits.
         self.nearest = 200 * EPS * abs(self.limits) + 1e-30
 
     def distances(self, z: Vector) -> Vector:
-        return self.sign * (z[self.places] - self.limits)
+        return z[self.places] - self.limits if self.sign > 0 else self.limits - z[self.places]
 
 
 def lumped_weights(space: Space) -> Vector:
@@ -56,7 +58,7 @@ class StandardForm:
         # Weighting each logarithm by its cell's size makes the barrier an integral, and μ mesh-independent.
         self.row_shares = lumped_weights(rows)
         self.shares = slacks.join(lumped_weights(space), self.row_shares[slacks.rows])
-        self.total_share = sum(space.pair(self.shares[side.places], np.ones(side.places.size)) for side in self.sides)
+        self.total_share = sum(space.pair(self.shares[side.places], np.ones(side.size)) for side in self.sides)
         self.space, self.multiplier_space = self._spaces()
 
     def _spaces(self) -> tuple[Space, Space]:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._bounds.run import choose_run, interior
+from .._bounds.run import choose_run
+from .._bounds.start import interior
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime
 from .._method.evidence import Incumbent

@@ -26,7 +26,7 @@ def table_row(row: Iteration) -> str:
 class Reporter:
     def __init__(self, verbose: bool, team: Team) -> None:
         self._verbose, self.speaks = verbose, team.rank == 0
-        self._headed = False
+        self._headed, self._path = False, ""
 
     def say(self, line: str) -> None:
         if self.speaks:
@@ -39,8 +39,10 @@ class Reporter:
             LOGGER.warning("%s", message)
             warnings.warn(message, RuntimeWarning, stacklevel=4)
 
-    def row(self, row: Iteration) -> None:
+    def row(self, row: Iteration, path: str) -> None:
+        """`path` says which linear solver is in use, and why. A row ends with it whenever it has changed."""
+        remark, self._path = "" if path == self._path else f"  [{path}]", path
         if not self._headed:
             self._headed = True
             self.say(_HEADER)
-        self.say(table_row(row))
+        self.say(table_row(row) + remark)

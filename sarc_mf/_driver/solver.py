@@ -58,7 +58,7 @@ class Solver:
                 self._run, self._state = launch.start(self._evaluator, options, x, warm)
                 self._history.append(self._row(self._state, Outcome(True, 0.0, math.nan)))
                 self._store()  # A file that cannot be written is an error now, while nothing is at stake.
-            self._reporter.row(self._history[-1])
+            self._reporter.row(self._history[-1], _path(self._state))
             self._conclude()
 
     def _resume(self, file: CheckpointFile, checkpoint: Checkpoint) -> None:
@@ -97,7 +97,7 @@ class Solver:
             self._state = state
             self._history += rows
             if rows:
-                self._reporter.row(rows[0])
+                self._reporter.row(rows[0], _path(state))
                 self._checkpoint()
             self._conclude()
             if rows and self._callback_stops() and not self.done:
@@ -200,6 +200,10 @@ class Solver:
 
 def _current(state: State | launch.Unstarted) -> Summary:
     return state.point.summary if isinstance(state, State) else state.point
+
+
+def _path(state: State | launch.Unstarted) -> str:
+    return state.point.lineariser.projectors.explanation if isinstance(state, State) else ""
 
 
 def _parameters(state: State | launch.Unstarted) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The default rules' judgement of a trial point: ratio (13) with room for rounding, and second-order corrections."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ from .._linalg.spaces.work import NonFinite
 from .._model.model import Values
 from .point import Point
 from .step import Step, Verdict
+from .valley import towards_floor
 
 ETA_1 = 1e-4  # A step is accepted from this ratio ...
 ETA_2 = 0.75  # ... and very good from this one.
@@ -15,7 +17,7 @@ ETA_2 = 0.75  # ... and very good from this one.
 _LONGEST_CORRECTION = 1.0
 # A step that a radius has shortened is a guess, so the test is relaxed for it only if its correction is this short.
 _RESTRICTED_CONTRACTION = 0.2
-_CORRECTIONS = 2
+_CORRECTIONS, _VALLEY_CORRECTIONS = 2, 3
 
 
 def _cubic_term(step: Step) -> float:
@@ -54,11 +56,14 @@ class Assessment:
         if self._predicted > self._noise:
             quadratic = self._predicted + _cubic_term(step)
             verdict = replace(verdict, model_error=abs(ratio * self._predicted / quadratic - 1))
-        if ratio >= ETA_2 and not (point.projector.exact or step.restricted):
+        if ratio >= ETA_2 and (point.projector.holds_hessian or not (point.projector.exact or step.restricted)):
             return verdict  # The contraction would cost a solve, and change nothing.
         correction, contraction, left = self._correction(trial)
         hoped = self._ratio(trial.f + self._model.space.pair(point.gradient, correction), left)
         verdict = replace(verdict, contraction=contraction, corrected_ratio=hoped)
+        has_dense_kkt = point.projector.holds_hessian and point.lineariser.projectors.dense_kkt
+        if has_dense_kkt and not verdict.accepted and hoped < ETA_1:
+            return self._in_valley(verdict, trial)
         if verdict.accepted or not (hoped >= max(ETA_1, ratio + 0.2) and contraction <= _LONGEST_CORRECTION):
             return verdict
         if may_relax and (not step.restricted or contraction < _RESTRICTED_CONTRACTION):
@@ -99,4 +104,16 @@ class Assessment:
                 return replace(verdict, trial=trial, accepted=True, ratio=ratio)
             if not 1 - ratio < 0.3 * (1 - before):
                 break
+        return verdict
+
+    def _in_valley(self, verdict: Verdict, trial: Values) -> Verdict:
+        """The model of f is at fault, perhaps only because a straight step has climbed the side of a curved valley."""
+        with contextlib.suppress(NonFinite):
+            for _ in range(_VALLEY_CORRECTIONS):
+                correction = towards_floor(self._point, self._step, trial)
+                if not self._model.space.norm(correction) <= _LONGEST_CORRECTION * self._step.length:
+                    break
+                trial = self._model.values(trial.x + self._limited(trial, correction))
+                if (ratio := self._ratio(trial.f, trial.violation)) >= ETA_1:
+                    return replace(verdict, trial=trial, accepted=True, ratio=ratio)
         return verdict

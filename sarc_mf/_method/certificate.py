@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import scipy.sparse
 
+from .._linalg.projectors.kkt import KKTProjector
 from .._model.result import Status
 from .diagnosis import derivative_fault
 from .phases import LeavingSaddle, Optimality
@@ -37,6 +38,10 @@ def _search_is_due(state: State, choice: bool | None) -> tuple[State, bool]:
         return state, choice
     if point.projector.full_rank and not point.projector.dimension:
         return state, False
+    if point.projector.holds_hessian:  # The inertia of its factors is a search that misses nothing.
+        point = point.lineariser.with_hessian(point)
+        convex = isinstance(point.projector, KKTProjector) and point.projector.system.is_convex
+        return replace(state, point=point), not convex
     if point.projector.exact or point.model.space.dimension <= _CHEAP_SEARCH or least is None or least <= 0:
         return state, True
     point = point.lineariser.with_hessian(point)
@@ -60,7 +65,7 @@ def _searched(state: State, workspace: Workspace) -> tuple[State, bool]:
     noise = (1e-6 if point.projector.exact else 1e-4) * float(abs(curvatures).max())
     if leaving:  # Nor does curvature count whose gain over that step would be lost in the rounding of f.
         noise = max(noise, 100 * point.values.f_noise / reach / reach)
-    if -curvatures[0] <= max(noise, 30 * point.tol / reach):
+    if -curvatures[0] <= max(noise, point.harmless_curvature * (point.length / reach)):
         return state, False
     if leaving:
         return state, True

@@ -16,8 +16,7 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
     point, watched = state.point, state.watchdog.is_watching
 
     # Step 1: the normal step (3), (4) and the tangential step (5), (6).
-    normal = state.control.normal_step(subproblems)
-    step, control = state.control.composite_step(subproblems, normal, state.penalty)
+    step, control = state.control.step(subproblems, state.penalty)
     state, phase = _observed(replace(state, control=control), subproblems, step)
     if phase.has_stalled or (may_restore and phase.needs_restoration) or is_lost_in_rounding(state, step.vector):
         return state
@@ -30,7 +29,7 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
         verdict = state.merit.judge(point, step, state.watchdog.may_relax)
     except NonFinite as error:
         verdict = Verdict(None, False, -math.inf, non_finite=str(error))
-    state, verdict = move_if_accepted(state, verdict, step.unlimited)
+    state, verdict = move_if_accepted(state, verdict, step)
 
     # Step 4: σ and the radius (15).
     state = replace(
@@ -65,16 +64,18 @@ def is_lost_in_rounding(state: State, step: Vector) -> bool:
     return state.point.model.space.plain_norm(step / (abs(x) + 1e-30 * state.origin.length)) <= EPS
 
 
-def move_if_accepted(state: State, verdict: Verdict, unlimited: Vector | None = None) -> tuple[State, Verdict]:
+def move_if_accepted(state: State, verdict: Verdict, step: Step | None = None) -> tuple[State, Verdict]:
     """Make an accepted trial point the iterate. If its derivatives are not finite, it is rejected after all."""
     if verdict.trial is None or not verdict.accepted:
         return state, verdict
     old, lineariser, restoring = state.point, state.point.lineariser, isinstance(state.phase, Restoration)
     try:
-        new = lineariser.successor(
-            old, verdict.trial, verdict.trial.x - old.values.x if unlimited is None else unlimited
-        )
-        new = lineariser.with_estimated_multipliers(new)
+        unlimited = verdict.trial.x - old.values.x if step is None or step.unlimited is None else step.unlimited
+        new = lineariser.successor(old, verdict.trial, unlimited)
+        if old.projector.holds_hessian and new.projector.holds_hessian and not restoring:
+            new = lineariser.with_newton_multipliers(old, new, unlimited, None if step is None else step.multipliers)
+        else:
+            new = lineariser.with_estimated_multipliers(new)
         old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
         new = lineariser.with_secant(old, new, old_residual)
         if not (new.meets_tol or restoring):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._linalg.choice.projectors import Hints
-from .._linalg.projectors.base import Projector
+from .._linalg.choice.candidate import Hints
+from .._linalg.projectors.base import Newton, Projector
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
 
@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 class StepLimiter:
     """This base leaves every step alone."""
+
+    unattainable: Vector | None = None  # A part of c that no allowed step could remove.
+    newton: Newton | None = None  # A rough Newton step, if the limiter has had to find one.
 
     def hints(self, hints: Hints) -> Hints:
         """What the projector is told, which includes the norm that steps are measured in."""

@@ -47,6 +47,7 @@ class AdaptiveMerit(MeritFunction):
     def judge(self, point: Point, step: Step, may_relax: bool) -> Verdict:
         assert self.penalty is not None
         trial = point.model.values(point.values.x + step.vector)
+        may_relax = may_relax and not point.projector.holds_hessian  # A correction costs far less than new factors.
         return Assessment(point, step, self.penalty, self.allowed_noise or 0.0).verdict(trial, may_relax)
 
     def after(self, point: Point, step: Step, verdict: Verdict) -> Self:

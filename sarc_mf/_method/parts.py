@@ -21,6 +21,10 @@ class StepControl(ABC):
     sigma: float | None = None
     radius: float | None = None
 
+    def step(self, subproblems: Subproblems, penalty: float) -> tuple[Step, Self]:
+        """The composite step, and the control as it stands after choosing it."""
+        return self.composite_step(subproblems, self.normal_step(subproblems), penalty)
+
     @abstractmethod
     def normal_step(self, subproblems: Subproblems) -> NormalStep:
         """(3), (4)."""

@@ -11,7 +11,8 @@ from .._model.saved import Record, Saved
 from .point import Point
 from .step import Step, Verdict
 
-# Normal steps have stopped helping after this many in a row promise less than this share of the violation.
+# Normal steps have stopped helping after this many in a row promise less than this share of the violation, or
+# are blocked by the limiter.
 _POOR_STEPS, _POOR_GAIN = 3, 0.03
 # The iteration has stalled after this many steps that rounding hides and that lower no residual.
 _IDLE_STEPS = 8
@@ -36,7 +37,8 @@ class Optimality:
         return self.idle_steps >= _IDLE_STEPS
 
     def before_trial(self, point: Point, step: Step) -> Self:
-        poor = not point.is_feasible and step.linearised_violation > (1 - _POOR_GAIN) * point.values.violation
+        slight = step.linearised_violation > (1 - _POOR_GAIN) * point.values.violation
+        poor = not point.is_feasible and (slight or point.limiter.unattainable is not None)
         return replace(self, poor_normal_steps=self.poor_normal_steps + 1 if poor else 0)
 
     def after_trial(self, point: Point, verdict: Verdict) -> "Optimality":

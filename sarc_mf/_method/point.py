@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg.choice.projectors import Hints, Projectors
+from .._linalg.choice.candidate import Hints
+from .._linalg.choice.projectors import Projectors
+from .._linalg.kkt.system import Curvatures
 from .._linalg.operators.base import Operator
 from .._linalg.projectors.base import Projector
+from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.spaces.vectors import EPS, Vector, axpby
 from .._linalg.spaces.work import NonFinite, SolveFailure
 from .._model.differences import typical_length
@@ -60,6 +63,11 @@ class Point:
     def length(self) -> float:
         """The scale of x, against which a step is long or short."""
         return typical_length(self.model.space, self.values.x)
+
+    @property
+    def harmless_curvature(self) -> float:
+        """Negative curvature up to this could not carry the gradient far above tol within a typical length."""
+        return 30 * self.tol / self.length
 
     @property
     def is_feasible(self) -> bool:
@@ -139,6 +147,15 @@ class Lineariser:
     def with_estimated_multipliers(self, point: Point) -> Point:
         """Correct the multipliers until the residual is no longer the inner solves' error."""
         tol, fixed = self.options.tol, self.options.inner_tol
+        if point.projector.holds_hessian:  # Its factors depend on the multipliers, so it is asked only near a solution.
+            if not (point.is_feasible and point.multipliers.size):
+                return point
+            point = self.with_hessian(point)
+        if point.projector.holds_hessian:
+            with contextlib.suppress(SolveFailure):  # The next step meets it again.
+                correction = point.projector.multipliers(self._unexplained(point), _CORRECTION)
+                point = self._with_multipliers(point, point.multipliers + correction)
+            return replace(point, hessian=None)
         if point.projector.exact:
             point = self._with_multipliers(point, np.zeros_like(point.multipliers))
         for _ in range(_MOST_CORRECTIONS):
@@ -157,6 +174,17 @@ class Lineariser:
             if point.optimality <= tol or point.optimality > 10 * rtol * before:
                 break
         return point
+
+    def with_newton_multipliers(self, old: Point, new: Point, unlimited: Vector, change: Vector | None) -> Point:
+        """`new`, with the multipliers moved as far along their Newton step, `change`, as x has moved along its own."""
+        assert old.hessian is not None
+        space = self.model.space
+        share = min(space.norm(new.values.x - old.values.x) / (space.norm(unlimited) or 1.0), 1.0)
+        if change is None:
+            assert isinstance(old.projector, KKTProjector)
+            slope = old.residual + old.projector.convexified(old.hessian, unlimited)
+            change = old.projector.multipliers(slope, _CORRECTION)
+        return self._with_multipliers(new, old.multipliers + share * change)
 
     def with_secant(self, old: Point, new: Point, old_residual: Vector) -> Point:
         """`new`, with SR1 updated for the step to it. `old_residual` is at the old x, for the new multipliers."""
@@ -178,6 +206,8 @@ class Lineariser:
             return point
         model, multipliers = self.model, self._capped_multipliers(point)
         point, hessian = self._second_derivative(point, multipliers)
+        if point.projector.holds_hessian:
+            return self._with_kkt_system(point, hessian)
         if hessian.matrix is None and model.has_hessian:
             hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
             model.space.team.together(lambda: None)
@@ -185,9 +215,22 @@ class Lineariser:
             point.projector.precondition(inverse)
         return replace(point, hessian=hessian, projector=self.projectors.tuned(point.projector, hessian, point.hints))
 
+    def _with_kkt_system(self, point: Point, hessian: Operator) -> Point:
+        expected = point.summary.optimality / point.length
+        scales = Curvatures(
+            self.model.space.diagonal(), point.harmless_curvature, expected, point.hints.barrier, point.meets_tol
+        )
+        try:
+            projector = self.projectors.completed(point.projector, hessian, self.model.space, scales)
+        except SolveFailure:
+            demoted = self.demoted(point)
+            assert demoted is not None
+            return self.with_hessian(self.with_estimated_multipliers(demoted))
+        return replace(point, hessian=hessian, projector=projector)
+
     def _capped_multipliers(self, point: Point) -> Vector:
         """Those for the Hessian. Near a singular J, least squares makes them blow up."""
-        if point.is_feasible or self.literal:
+        if point.is_feasible or self.literal or point.projector.holds_hessian:
             return point.multipliers
         cap = _MULTIPLIER_CAP * point.gradient_norm * point.length / point.values.violation
         length = self.model.multiplier_space.norm(point.multipliers)

@@ -12,13 +12,13 @@ from .workspace import Workspace
 Remedy = Callable[[State, Workspace], State | None]
 
 
-def _is_nearly_feasible(point: Point) -> bool:
+def is_nearly_feasible(point: Point) -> bool:
     return point.values.tested_violation <= max(point.tol, 100 * point.noise)
 
 
 def allow_for_noise(state: State, workspace: Workspace) -> State | None:
     """f may be noisier than its size suggests. A wrong gradient looks the same, so that is ruled out first."""
-    if not (isinstance(state.phase, Optimality) and _is_nearly_feasible(state.point)):
+    if not (isinstance(state.phase, Optimality) and is_nearly_feasible(state.point)):
         return None
     merit = state.merit.allowing_for_noise(state.point)
     if merit is None or derivative_fault(state.point):
@@ -31,7 +31,7 @@ def change_projector(state: State, workspace: Workspace) -> State | None:
     """The fault may lie with an ill-conditioned state block, unless rounding or a suspect function explains it."""
     point, evidence = state.point, state.evidence
     far = point.optimality > max(point.tol, 1e-6 * point.gradient_norm)
-    explained = _is_nearly_feasible(point) and (not far or evidence.non_finite or evidence.suspect_steps)
+    explained = is_nearly_feasible(point) and (not far or evidence.non_finite or evidence.suspect_steps)
     return None if explained or isinstance(state.phase, Restoration) else with_sturdier_projector(state)
 
 
@@ -45,6 +45,6 @@ def with_sturdier_projector(state: State) -> State | None:
 
 def begin_restoration(state: State, workspace: Workspace) -> State | None:
     point = state.point
-    if isinstance(state.phase, Restoration) or _is_nearly_feasible(point):
+    if isinstance(state.phase, Restoration) or is_nearly_feasible(point):
         return None
     return replace(state, phase=Restoration(point.values.violation, point.length), watchdog=state.watchdog.released())

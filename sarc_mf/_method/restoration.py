@@ -4,7 +4,8 @@ import contextlib
 import math
 from dataclasses import replace
 
-from .._linalg.choice.projectors import Hints, Projectors
+from .._linalg.choice.candidate import Hints
+from .._linalg.choice.projectors import Projectors
 from .._linalg.spaces.work import NonFinite, SolveFailure
 from .._model.model import Model, Values
 from .acceptance import ETA_1
@@ -62,7 +63,7 @@ def restart_with_newton(state: State, workspace: Workspace) -> State | None:
 
 def _newton_search(start: Values, model: Model, tol: float) -> Values:
     """The most feasible point that undamped Newton steps on c meet."""
-    space, projectors = model.space, Projectors(model.multiplier_space, model.work, guess=False)
+    space, projectors = model.space, Projectors(model.multiplier_space, model.work, "auto", guess=False)
     best = values = start
     with contextlib.suppress(NonFinite, SolveFailure):
         for _ in range(_NEWTON_STEPS):

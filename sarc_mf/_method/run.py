@@ -112,7 +112,9 @@ class Run:
 
     def _lineariser(self) -> Lineariser:
         evaluator, literal = self._evaluator, self._rules.literal
-        projectors = Projectors(evaluator.multiplier_space, evaluator.work, guess=not literal)
+        projectors = Projectors(
+            evaluator.multiplier_space, evaluator.work, self._options.linear_solver, guess=not literal
+        )
         return Lineariser(evaluator, self._options, projectors, literal)
 
     def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:

@@ -23,6 +23,7 @@ class Step:
     linearised_violation: float = 0.0  # ‖c + J n‖, as an exact solve would leave it.
     drift: float = 0.0  # How far c + J p is from that.
     unlimited: Vector | None = None  # The step as it was, if the limiter has had it.
+    multipliers: Vector | None = None  # The change in λ that goes with that step, if it is Newton's.
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Predictor:
         point, price = self.point, penalty + self._rows.norm(self.point.multipliers)
         step, error = self.predicted(step)
         allowed = self._allowed_drift(step, price)
-        if step.drift > allowed and not point.projector.exact:
+        if step.drift > allowed and not point.projector.exact and step.multipliers is None:
             step, _ = self.predicted(self.returned(step, error, allowed))
         return point.limiter.limit(step, self, allowed, price)
 

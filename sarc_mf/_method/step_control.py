@@ -36,8 +36,13 @@ _WEAK_CURVATURE = 0.1
 _FEASIBLE_ENOUGH = 0.3
 
 
-def needs_no_normal_step(point: Point) -> bool:
+def _is_feasible_enough(point: Point) -> bool:
     return point.values.tested_violation <= _FEASIBLE_ENOUGH * point.tol
+
+
+def needs_no_normal_step(point: Point) -> bool:
+    """Newton's step is taken whole, as its factors have shown that J has full rank."""
+    return _is_feasible_enough(point) and not point.projector.holds_hessian
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,13 @@ class RadiusControl(StepControl):
         near = needs_no_normal_step(point) or subproblems.normal.newton.length <= _FIRST_NEWTON * point.length
         return (_FIRST_NEWTON if near else _FIRST_RADIUS) * point.length
 
+    def step(self, subproblems: Subproblems, penalty: float) -> tuple[Step, Self]:
+        length = subproblems.point.length
+        radius = self.radius or _FIRST_NEWTON * length
+        if (step := subproblems.newton_step(radius, penalty)) is None:
+            return super().step(subproblems, penalty)
+        return step, replace(self, sigma=None, radius=radius, nonconvex_radius=self.nonconvex_radius or length)
+
     def normal_step(self, subproblems: Subproblems) -> NormalStep:
         if needs_no_normal_step(subproblems.point):
             return subproblems.normal.none
@@ -62,7 +74,7 @@ class RadiusControl(StepControl):
         point, subproblem, radius = subproblems.point, subproblems.tangential(normal), self._radius(subproblems)
         longest, nonconvex, sigma = radius, self.nonconvex_radius or point.length, self.sigma
         if self.radius is None:  # From a feasible start a convex model sets its own scale, however far it reaches.
-            longest, nonconvex = math.inf if needs_no_normal_step(point) else point.length, point.length
+            longest, nonconvex = math.inf if _is_feasible_enough(point) else point.length, point.length
         if sigma is None:
             reach = max(subproblem.cauchy_length(), point.length)
             sigma = _FIRST_SIGMA * subproblem.slope / reach / reach

@@ -1,15 +1,21 @@
 """The normal and tangential subproblems at one point, and the composite step p = n + t."""
 
+import functools
 import math
 
 import numpy as np
 
-from .._linalg.spaces.vectors import EPS, Vector
+from .._linalg.projectors.base import Newton
+from .._linalg.projectors.kkt import KKTProjector
+from .._linalg.spaces.vectors import EPS, Map, Vector
 from .._steps.normal import Normal, NormalStep
 from .._steps.tangential import PROBE_STEPS, Tangential
 from .forcing import TOL_SHARE, Tolerances
 from .point import Point
 from .step import Predictor, Step
+
+# In the norm of the Hessian made convex, the spectrum is gathered at 1, and a short search finds what lies apart.
+_PRECONDITIONED_PROBE_STEPS = 12
 
 
 class Subproblems:
@@ -25,22 +31,28 @@ class Subproblems:
             self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
         drift = fixed or self.forcing * (not tolerances.final)
         self._predictor = Predictor(point, point.hessian, drift, TOL_SHARE * point.tol * (fixed or 1.0))
-        self.normal = Normal(point.values.c, projector, self._space, point.model.multiplier_space, self._rtol)
+        self.normal = Normal(
+            point.values.c, projector, self._space, point.model.multiplier_space, self._rtol, point.limiter.unattainable
+        )
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
         self._unit_product: Vector | None = None
         self._searched = False
+        # A step minimises the projector's convex model, which lies above the true one.
+        self._product: Map = point.hessian.apply
+        if isinstance(projector, KKTProjector):
+            self._product = functools.partial(projector.convexified, point.hessian)
 
-    def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
+    def _subproblem(self, gradient: Vector, product: Map, rtol: float) -> Tangential:
         point, memory = self.point, self.point.lineariser.options.lanczos_memory
-        return Tangential(gradient, self._hessian.apply, point.projector, self._space, rtol, memory, point.model.work)
+        return Tangential(gradient, product, point.projector, self._space, rtol, memory, point.model.work)
 
     def _hessian_times(self, normal: NormalStep) -> Vector:
         """B n. Steps without damping are parallel, so one product serves them all."""
         if normal.damping:
-            return self._hessian.apply(normal.vector)
+            return self._product(normal.vector)
         if self._unit_product is None:
-            self._unit_product = self._hessian.apply(normal.vector) / normal.length
+            self._unit_product = self._product(normal.vector) / normal.length
         return normal.length * self._unit_product
 
     def tangential(self, normal: NormalStep) -> Tangential:
@@ -55,7 +67,7 @@ class Subproblems:
                 size = max(self._space.dual_norm(gradient), point.optimality, point.tol)
                 self.forcing = max(self.forcing, TOL_SHARE * point.tol / size)
             self._tangential = None  # Free the old basis first.
-            self._tangential, self._tangential_for = self._subproblem(gradient, self._rtol), normal
+            self._tangential, self._tangential_for = self._subproblem(gradient, self._product, self._rtol), normal
         return self._tangential
 
     @property
@@ -66,10 +78,34 @@ class Subproblems:
     def search_curvature(self) -> Vector:
         """Ritz values from a Lanczos run with a random start. Later steps from here follow the least of them."""
         if not self._searched or self._tangential is None:
-            self._tangential = self._subproblem(np.zeros(self._space.size), self._fixed or 1e-4)
-            self._tangential.explore(2 * PROBE_STEPS if self.point.projector.exact else PROBE_STEPS)
-            self._searched = True
+            search = self._subproblem(np.zeros(self._space.size), self._hessian.apply, self._fixed or 1e-4)
+            projector = self.point.projector
+            inexact = _PRECONDITIONED_PROBE_STEPS if projector.holds_hessian else PROBE_STEPS
+            search.explore(2 * PROBE_STEPS if projector.exact else inexact)
+            self._tangential, self._searched = search, True
         return self._tangential.curvatures
+
+    @functools.cached_property
+    def _newton(self) -> Newton | None:
+        point, unattainable = self.point, self.point.limiter.unattainable
+        if not isinstance(point.projector, KKTProjector):
+            return None
+        c = point.values.c if unattainable is None else point.values.c - unattainable
+        return point.projector.newton(point.residual, c, point.limiter.newton, self._rtol)
+
+    def newton_step(self, radius: float, penalty: float) -> Step | None:
+        """The composite step for σ = 0, if the projector gives it in one solve, and it fits the radius.
+
+        It is not split, and so counts as a normal step that leaves nothing for a tangential one to gain.
+        """
+        if self._searched or (newton := self._newton) is None:
+            return None
+        if not 0 < (length := self._space.norm(newton.step)) <= radius:
+            return None
+        left = self.point.limiter.unattainable
+        normal = NormalStep(newton.step, length, np.zeros(self.point.values.c.size) if left is None else left, True)
+        step = Step(newton.step, normal, 0.0, 0.0, 0.0, left is not None, multipliers=newton.multipliers)
+        return self._predictor.finish(step, penalty)
 
     def compose(
         self, normal: NormalStep, sigma: float, radius: float, penalty: float, norm_ratio: float | None = None

@@ -20,6 +20,7 @@ class Keywords(TypedDict, total=False):
     time_limit: float | None
     callback: Callable[[Result], object] | None
     verbose: bool
+    linear_solver: Literal["auto", "direct", "iterative"]
     inner_tol: float | None
     lanczos_memory: float
     check_curvature: bool | None
@@ -37,6 +38,7 @@ class Options:
     time_limit: float | None = None
     callback: Callable[[Result], object] | None = None
     verbose: bool = False
+    linear_solver: Literal["auto", "direct", "iterative"] = "auto"
     inner_tol: float | None = None
     lanczos_memory: float = 2**30
     check_curvature: bool | None = None
@@ -64,6 +66,7 @@ class Options:
         if self.inner_tol is not None:
             self._number("inner_tol", lambda value: 0 < value < 1, "a number between 0 and 1")
         self._choice("rules", ("default", "paper"))
+        self._choice("linear_solver", ("auto", "direct", "iterative"))
         self._choice("verbose", (False, True))
         self._choice("check_curvature", (None, False, True))
         self._choice("check_derivatives", (False, True))

@@ -56,6 +56,10 @@ class Saved:
     def count(self, name: str) -> int:
         return self._value(name, lambda value: type(value) is int and value >= 0)
 
+    def flag(self, name: str) -> bool:
+        """One that is saved only if it is set."""
+        return self._checked(name, lambda: self._values.get(name, False), lambda value: type(value) is bool)
+
     def choice(self, name: str, choices: Collection[T]) -> T:
         return self._value(name, lambda value: any(value == each for each in choices))
 

@@ -4,7 +4,15 @@ from collections.abc import Callable
 
 from ._burgers import burgers
 from ._case import Case
-from ._control import boundary_control, bounded_control, bounded_state, convection, semilinear2d, semilinear3d
+from ._control import (
+    boundary_control,
+    bounded_control,
+    bounded_state,
+    convection,
+    maurer_mittelmann,
+    semilinear2d,
+    semilinear3d,
+)
 from ._inverse import inverse_diffusion, positive_diffusion
 
 __all__ = [
@@ -16,6 +24,7 @@ __all__ = [
     "burgers",
     "convection",
     "inverse_diffusion",
+    "maurer_mittelmann",
     "positive_diffusion",
     "semilinear2d",
     "semilinear3d",
@@ -33,5 +42,6 @@ CASES: dict[str, Callable[..., Case]] = {
         bounded_control,
         bounded_state,
         positive_diffusion,
+        maurer_mittelmann,
     )
 }

@@ -147,3 +147,16 @@ def bounded_control(size: int = 64, *, beta: float = 1e-4) -> Case:
 def bounded_state(size: int = 64, *, beta: float = 1e-4) -> Case:
     """`semilinear2d` with the state constraint y ≤ 0.6."""
     return _limited(semilinear2d(size, beta=beta), (-np.inf, 0.6), (-np.inf, np.inf))
+
+
+def maurer_mittelmann(size: int = 64, *, beta: float = 1e-3) -> Case:
+    """Control of −Δy − y + y³ = u with bounds on both: y ≤ 0.185 and 1.5 ≤ u ≤ 4.5.
+
+    Example 1 of Maurer and Mittelmann (2001), on size² interior points with zero boundary values.
+    The target is y_d = 1 + 2 (x₁ (x₁ − 1) + x₂ (x₂ − 1)).
+    """
+    check_parameters(size, beta=beta)
+    h, (x1, x2) = interior_points(size, 2)
+    operator = laplacian(size, 2) / h**2 - scipy.sparse.eye_array(size * size)
+    case = _distributed(operator, h * h, 1 + 2 * (x1 * (x1 - 1) + x2 * (x2 - 1)), beta)
+    return _limited(case, (-np.inf, 0.185), (1.5, 4.5))

@@ -79,5 +79,5 @@ class _Aggregation(_ClassicalMultigrid):
 _CANDIDATES = (_Factors(), _Diagonal(), _ClassicalMultigrid(), _Aggregation())  # The earlier wins a tie.
 
 
-def block_solver(space: Space, work: Work) -> BlockSolver:
-    return BlockSolver(space, work, _CANDIDATES)
+def block_solver(space: Space, work: Work, *, factorise: bool = True) -> BlockSolver:
+    return BlockSolver(space, work, tuple(each for each in _CANDIDATES if factorise or not each.exact))

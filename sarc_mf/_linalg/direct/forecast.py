@@ -9,6 +9,9 @@ import scipy.sparse.csgraph
 
 from ..spaces.vectors import SparseMatrix
 
+# SuperLU indexes with 32 bits, and factors beyond this take over 5 GB.
+MOST_ENTRIES = 4e8
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -17,11 +20,11 @@ class Forecast:
     factorise: float
     solve: float
     entries: float
+    is_banded: bool  # Whether the graph is long and thin, as a trajectory's is.
 
     @property
     def affordable(self) -> bool:
-        """SuperLU indexes with 32 bits, and factors beyond this take over 5 GB."""
-        return self.entries <= 4e8
+        return self.entries <= MOST_ENTRIES
 
 
 def forecast(matrix: SparseMatrix) -> Forecast:
@@ -37,18 +40,23 @@ def forecast(matrix: SparseMatrix) -> Forecast:
     for _ in range(2):  # The second search starts from the far end of the first.
         order, parents = scipy.sparse.csgraph.breadth_first_order(graph, start, directed=True)
         start = int(order[-1])
-    depth, node = 1, start
-    while parents[node] >= 0:
-        depth, node = depth + 1, parents[node]
+    depth, node, above = 1, start, memoryview(parents)
+    while (node := above[node]) >= 0:
+        depth += 1
     width, pieces = order.size / depth, size / order.size
     entries = matrix.nnz + size * 8 * math.log2(1 + width) + 100 * pieces * width**2
-    return Forecast(factorise=45 * entries + 65 * pieces * width**3, solve=1.7 * entries, entries=entries)
+    return Forecast(
+        factorise=45 * entries + 65 * pieces * width**3,
+        solve=1.7 * entries,
+        entries=entries,
+        is_banded=depth >= 20 * width,
+    )
 
 
-def augmented_forecast(matrix: SparseMatrix) -> Forecast:
-    """For [[I, Jᵀ], [J, 0]]. Full rows and columns would hide the graph's width, so they count as one dense block."""
-    graph = scipy.sparse.block_array([[None, matrix.T], [matrix, None]], format="csr")
+def augmented_forecast(matrix: SparseMatrix, corner: SparseMatrix = None) -> Forecast:
+    """For [[corner, Jᵀ], [J, 0]]. Full rows and columns would hide the graph's width, so they count apart."""
+    graph = scipy.sparse.block_array([[corner, matrix.T], [matrix, None]], format="csr")
     thin = np.flatnonzero(np.diff(graph.indptr) <= 10 * np.sqrt(graph.shape[0]))
     full = graph.shape[0] - thin.size
-    rest = forecast(graph[thin][:, thin] if full else graph) if thin.size else Forecast(0.0, 0.0, 0.0)
-    return Forecast(rest.factorise + full**3, rest.solve + full**2, rest.entries + full**2)
+    rest = forecast(graph[thin][:, thin] if full else graph) if thin.size else Forecast(0.0, 0.0, 0.0, False)
+    return Forecast(rest.factorise + full**3, rest.solve + full**2, rest.entries + full**2, rest.is_banded)

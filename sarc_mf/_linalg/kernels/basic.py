@@ -99,9 +99,20 @@ def csr_adjoint(indptr: Array, indices: Array, data: Array, x: Array, out: Array
 
 
 @kernel(reorder=False)
-def diagonal_places(indptr: Array, indices: Array, out: Array) -> None:
-    """Where each row keeps its diagonal entry; `out` is left as it is for a row without one."""
-    for i in range(out.size):
+def add_diagonal(indptr: Array, indices: Array, data: Array, diagonal: Array, out: tuple[Array, Array, Array]) -> None:
+    """out = A + diag(diagonal). A row without a diagonal entry gets one, in its sorted place."""
+    (starts, columns, values), count = out, 0
+    for i in range(diagonal.size):
+        found = False
         for k in range(indptr[i], indptr[i + 1]):
-            if indices[k] == i:
-                out[i] = k
+            found |= indices[k] == i
+        for k in range(indptr[i], indptr[i + 1]):
+            if not found and indices[k] > i:
+                columns[count], values[count], found = i, diagonal[i], True
+                count += 1
+            columns[count], values[count] = indices[k], data[k] + diagonal[i] if indices[k] == i else data[k]
+            count += 1
+        if not found:
+            columns[count], values[count] = i, diagonal[i]
+            count += 1
+        starts[i + 1] = count

@@ -36,13 +36,16 @@ def compiled(module: str = "basic") -> ModuleType:
     return import_quietly(f"{__package__}.{module}")
 
 
-def kernel(*, reorder: bool) -> Callable[[Callable[..., Any]], Any]:
+def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first call. `reorder` lets sums be vectorised, which pays only in long loops.
 
+    A kernel that never `allocates` is spared numba's counting of references, which costs more than a short loop.
     Where numba's cache on disk cannot be written or read, every process compiles for itself.
     """
     flags = {"contract", "reassoc"} if reorder else {"contract"}
-    jit = functools.partial(import_quietly("numba").njit, fastmath=flags, nogil=True, error_model="numpy")
+    jit = functools.partial(
+        import_quietly("numba").njit, fastmath=flags, nogil=True, error_model="numpy", _nrt=allocates
+    )
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
@@ -62,3 +65,9 @@ def kernel(*, reorder: bool) -> Callable[[Callable[..., Any]], Any]:
         return call
 
     return decorate
+
+
+def subroutine(function: Callable[..., Any], allocates: bool = False) -> Any:
+    """A function for kernels to call, which is compiled into them."""
+    settings = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cpython_wrapper": True}
+    return import_quietly("numba").njit(function, no_cfunc_wrapper=True, _nrt=allocates, **settings)

@@ -1,5 +1,6 @@
 """Linear maps as the solver sees them. Every product returns a new array and spares its argument."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +36,10 @@ class Operator:
 
     def adjoint(self, vector: Vector) -> Vector:
         return self._adjoint(vector)
+
+    @property
+    def is_assembled(self) -> bool:
+        return self.matrix is not None
 
     def assembled(self) -> Any:
         """The whole map as one matrix; None if some of it is given by products."""
@@ -96,15 +101,19 @@ class MatrixOperator(Operator):
 
 
 def plus_diagonal(matrix: SparseMatrix, diagonal: Vector) -> SparseMatrix:
-    """The sum, sharing the matrix's index arrays where it can. SciPy's sum takes five times as long."""
-    if diagonal.size >= COMPILED_SIZE and matrix.indices.dtype == np.int32:
-        places = np.full(diagonal.size, -1)
-        compiled().diagonal_places(*unsigned_csr(matrix)[:2], places)
-        if places.min() >= 0:
-            data = matrix.data.copy()
-            data[places] += diagonal
-            return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-    return matrix + scipy.sparse.diags_array(diagonal, format="csr")
+    """The sum, sharing index arrays where it can. SciPy's takes five times as long, and drops zeros."""
+    if diagonal.size < COMPILED_SIZE or matrix.indices.dtype != np.int32:
+        return matrix + scipy.sparse.diags_array(diagonal, format="csr")
+    room = matrix.nnz + diagonal.size
+    starts, columns, data = np.zeros(diagonal.size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
+    compiled().add_diagonal(*unsigned_csr(matrix), diagonal, (starts, columns, data))
+    count = starts[-1]
+    pattern = (
+        (matrix.indices, matrix.indptr)
+        if count == matrix.nnz
+        else (columns[:count].view(np.int32), starts.view(np.int32))
+    )
+    return scipy.sparse.csr_array((data[:count], *pattern), shape=matrix.shape)
 
 
 @dataclass(frozen=True)
@@ -148,7 +157,12 @@ class BlockOperator(Operator):
     def assembled(self) -> Any:
         if not self.is_assembled:
             return None
+        return self._whole
+
+    @functools.cached_property
+    def _whole(self) -> SparseMatrix:
         m, n = self.shape
         places = self.split.join(np.arange(m, dtype=float), np.arange(m, n, dtype=float)).astype(np.intp)
         blocks = [scipy.sparse.csr_array(block.matrix) for block in (self.state, self.control)]
-        return scipy.sparse.hstack(blocks, format="csr")[:, places]
+        whole = scipy.sparse.hstack(blocks, format="csr")
+        return whole if np.array_equal(places, np.arange(n)) else whole[:, places]

@@ -1,10 +1,18 @@
 """What a projector offers, and what the orthogonal ones share."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from ..operators.base import Operator
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
+
+
+class Newton(NamedTuple):
+    """The p and Δλ with H p − JᵀΔλ = −(g − Jᵀλ) and J p = −c."""
+
+    step: Vector
+    multipliers: Vector
 
 
 class NullSpace:
@@ -36,6 +44,7 @@ class Projector(NullSpace, ABC):
 
     name: str
     exact = False  # Whether results are exact to rounding whatever `rtol` is.
+    holds_hessian = False  # Whether it is a `KKTProjector`, whose norm is the Hessian's.
     full_rank = False  # Whether J n = −c is known to have a solution.
 
     def __init__(self, jacobian: Operator, coordinates: Space, dimension: int) -> None:

@@ -1,0 +1,58 @@
+"""The first point of a barrier problem, and its μ."""
+
+import numpy as np
+
+from .._linalg.choice.projectors import Projectors
+from .._linalg.spaces.vectors import Vector
+from .._method.point import Point
+from .._model.box import Box
+from .._model.differences import typical_length
+from .._model.options import Options
+from .._model.result import Result
+from .._model.sr1 import SymmetricRankOne
+from . import kkt
+from .barrier import Barrier
+from .boundary import Boundary
+from .lineariser import BarrierLineariser, curvature_scale
+from .parameter import BarrierParameter
+from .standard_form import StandardForm
+
+# A start keeps this share of a limit's size, or of the gap between two, from it.
+_MARGIN, _WARM_MARGIN = 1e-2, 1e-6
+# The first duality gap, as a share of f's change over a typical length.
+_FIRST_GAP = 0.03
+
+
+def interior(box: Box, x: Vector, warm: bool) -> Vector:
+    """The nearest point that keeps a margin from each limit."""
+    width, margin = box.upper - box.lower, _WARM_MARGIN if warm else _MARGIN
+
+    def inset(limits: Vector) -> Vector:
+        return np.where(np.isfinite(limits), margin * np.minimum(np.maximum(abs(limits), 1), width), 0.0)
+
+    return np.clip(x, box.lower + inset(box.lower), box.upper - inset(box.upper))
+
+
+def first_point(
+    form: StandardForm,
+    x: Vector,
+    options: Options,
+    projectors: Projectors,
+    sr1: SymmetricRankOne | None = None,
+    warm: Result | None = None,
+) -> Point:
+    """`x` is already inside the bounds."""
+    evaluator = form.evaluator
+    raw, space, share = evaluator.values(x), evaluator.space, 1.0
+    z = form.slacks.join(x, interior(form.limits, raw.c, warm is not None)[form.slacks.rows])
+    multipliers = np.zeros(raw.c.size) if warm is None else warm.multipliers.copy()
+    change = space.dual_norm(evaluator.gradient(x)) * typical_length(space, x) or max(abs(raw.f), 1.0)
+    if warm is not None:  # μ starts as far along as the residuals are.
+        start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers))
+        largest = max(warm._warm_start.largest_optimality, warm._warm_start.largest_violation, options.tol)
+        share = min(max(max(start.optimality, start.violation) / largest, 1e-5) ** 2, 1.0)
+    barrier = Barrier(form, BarrierParameter.first(form, _FIRST_GAP * change / (form.total_share or 1.0), share))
+    values = barrier.values(z)
+    scale = curvature_scale(barrier, values.x, form.users_hessian(z, multipliers), evaluator.jacobian(x))
+    lineariser = BarrierLineariser(barrier, options, projectors, literal=False)
+    return lineariser.point(values, multipliers, sr1, Boundary.at(barrier, values.x, scale))

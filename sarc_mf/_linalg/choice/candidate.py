@@ -1,0 +1,55 @@
+"""What a candidate for projecting with a Jacobian is told, and what it answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..operators.base import Operator
+from ..projectors.base import Projector
+from ..spaces.space import Space
+from ..spaces.vectors import Vector
+from ..spaces.work import Work
+
+LinearSolver = Literal["auto", "direct", "iterative"]
+
+# The cost of an outer iteration, in products with the Jacobian. Only a factorisation's can be forecast from
+# the matrix; the others are typical figures, which rank the candidates.
+DENSE_KKT_COST = 50.0  # Where it is allowed at all, it is wanted.
+MATCHING_COST, LEAST_KKT_COST, STATE_CONTROL_COST, KKT_MULTIGRID_COST = 1e2, 2e2, 5e2, 8.3e2
+MATCHED_BARRIER_COST = 1e4  # Matching follows a barrier on the state only roughly.
+LEAST_FACTORS_COST = 1e6  # Factors of J alone leave Lanczos without a preconditioner.
+UNPRECONDITIONED_LANCZOS_COST, LSQR_COST = 1e11, 1e12
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a candidate may want to know of the point. The functions are called only if it does."""
+
+    space: Space  # Whose norm the projections take.
+    preconditioner: Callable[[], Operator | None] = lambda: None  # For the iterative projector.
+    hessian: Callable[[], Operator | None] = lambda: None  # For the matching preconditioner.
+    harmless: float = 0.0  # See `rank_threshold`.
+    bounded: np.ndarray | None = None  # The variables whose weight in the Hessian a barrier may raise without limit ...
+    barrier: Vector | None = None  # ... and what it adds here.
+
+
+class Candidate(ABC):
+    """One kind of projector, with what it keeps from one Jacobian to the next."""
+
+    least_cost: float  # A candidate is not asked for its cost if another is already below this.
+    is_direct = False
+    reason: str  # Why it is the cheapest, when it is.
+
+    def __init__(self, rows: Space, work: Work, choice: LinearSolver) -> None:
+        self._rows, self._work, self._choice = rows, work, choice
+
+    @abstractmethod
+    def cost(self, jacobian: Any, hints: Hints) -> float:
+        """Infinite if it does not apply."""
+
+    @abstractmethod
+    def build(self, jacobian: Any, hints: Hints) -> Projector:
+        """The projector, or `SolveFailure`."""

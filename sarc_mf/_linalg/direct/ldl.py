@@ -1,0 +1,135 @@
+"""The factorisation of a sparse symmetric indefinite matrix.
+
+SciPy has only SuperLU, which gives no inertia once it pivots, orders the matrix every time, and keeps both triangles.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..kernels.loading import compiled
+from ..spaces.space import Space
+from ..spaces.vectors import Vector
+from ..spaces.work import SolveFailure, Work
+from .analysis import Analysis
+
+_SCALING_SWEEPS = 3
+# A solution is refined until its residual is the first share of its terms, and refused above the second.
+_REFINED, _ACCURATE, _MOST_REFINEMENTS = 1e-11, 1e-6, 6
+# Old factors are tried only if no entry of the equilibrated matrix has changed by more than this. They then have to
+# serve about this many solves.
+_NEARBY, _SOLVES = 1e-2, 2
+
+
+@dataclass(frozen=True, eq=False)
+class SymmetricPattern:
+    """An upper triangle in the order of elimination, and the slot in it of each entry that is given."""
+
+    analysis: Analysis
+    keys: np.ndarray  # Row times size plus column, sorted.
+    indptr: np.ndarray
+    indices: np.ndarray
+    slots: np.ndarray
+
+    @classmethod
+    def of(cls, analysis: Analysis, rows: np.ndarray, columns: np.ndarray) -> "SymmetricPattern":
+        size = analysis.position.size
+        keys, slots = np.unique(_keys(analysis, rows, columns), return_inverse=True)
+        indptr = np.searchsorted(keys, size * np.arange(size + 1))
+        return cls(analysis, keys, indptr.astype(np.uint32), (keys % size).astype(np.uint32), slots)
+
+    def placing(self, rows: np.ndarray, columns: np.ndarray) -> "SymmetricPattern | None":
+        """The same pattern for other entries; None if one of them is outside it."""
+        keys = _keys(self.analysis, rows, columns)
+        slots = np.minimum(np.searchsorted(self.keys, keys), self.keys.size - 1)
+        return replace(self, slots=slots) if np.array_equal(self.keys[slots], keys) else None
+
+    def entries(self) -> np.ndarray:
+        """Their rows and columns, in the original numbering."""
+        return np.argsort(self.analysis.position)[np.array(divmod(self.keys, self.analysis.position.size))]
+
+
+def _keys(analysis: Analysis, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    i, j = analysis.position[rows], analysis.position[columns]
+    return np.minimum(i, j) * analysis.position.size + np.maximum(i, j)
+
+
+class SymmetricFactors:
+    """L D Lᵀ, with its inertia. A singular matrix has `nullity` above zero, and cannot be solved with."""
+
+    def __init__(self, pattern: SymmetricPattern, data: Vector, work: Work) -> None:
+        """Entries of `data` in the same slot are added."""
+        work.counts.factorisations += 1
+        analysis, kernels = pattern.analysis, compiled("multifrontal")
+        size, fronts, self._position = analysis.position.size, analysis.children.size, analysis.position
+        self._upper, scale = (
+            (pattern.indptr, pattern.indices, np.bincount(pattern.slots, data, pattern.keys.size)),
+            np.ones(size),
+        )
+        kernels.equilibrate(self._upper, scale, _SCALING_SWEEPS)
+        self._scale, rank, spare = scale[self._position], -1, 2
+        while rank < 0:  # Delayed pivots make fronts grow. Room that is never touched costs nothing.
+            width, entries = min(spare * (analysis.widest + 32), size), spare * (analysis.entries + 8 * size)
+            self._factors = (
+                np.empty(entries + width * width),
+                np.empty(spare * (analysis.variables + size) + self._upper[1].size, np.uint32),
+                np.empty((fronts, 2), np.int64),
+                np.empty((size, 2)),
+            )
+            room = entries + width * width, width * width, 3 * (kernels.PANEL + 2) * width + kernels.TILE**2
+            places = np.full(size, -1, np.int64), np.empty(size, np.uint64)
+            scratch = *places, np.empty((fronts, 4), np.int64), *map(np.empty, room)
+            rank, self.negative = kernels.factorise(
+                self._upper, (analysis.starts, analysis.children), self._factors, scratch
+            )
+            spare *= 2
+        self.nullity, self._scratch = size - rank, np.empty(width)
+
+    def serving(self, pattern: SymmetricPattern, data: Vector) -> "SymmetricFactors | None":
+        """These factors as those of a nearby matrix, if the refinement that it needs costs less than new ones.
+
+        Refinement that contracts also shows that no eigenvalue has crossed zero, so the inertia holds too.
+        """
+        kernels, other, size = compiled("multifrontal"), copy.copy(self), self._position.size
+        other._upper, scale = (*self._upper[:2], np.bincount(pattern.slots, data, pattern.keys.size)), np.empty(size)
+        scale[self._position] = self._scale
+        kernels.equilibrate(other._upper, scale, 0)
+        if not abs(other._upper[2] - self._upper[2]).max() <= _NEARBY:
+            return None
+        error = Space(size).random(0)
+        for _ in range(2):  # The power method, on the refinement's own matrix.
+            kernels.subtract_product(other._upper, error, change := np.zeros(size))
+            kernels.solve(*self._factors, change, self._scratch)
+            before, error = abs(error).max(), error + change
+        contraction = max(abs(error).max() / (before or 1.0), _REFINED)
+        if not contraction <= _REFINED ** (1 / _MOST_REFINEMENTS):
+            return None
+        extra = _SOLVES * (math.log(_REFINED) / math.log(contraction) - 1)
+        return other if extra <= pattern.analysis.solves_per_factorisation else None
+
+    def estimate(self, rhs: Vector) -> Vector:
+        """The solution without refinement."""
+        x = np.empty(rhs.size)
+        x[self._position] = self._scale * rhs
+        compiled("multifrontal").solve(*self._factors, x, self._scratch)
+        return self._scale * x[self._position]
+
+    def solve(self, rhs: Vector, guess: Vector | None = None) -> Vector:
+        """The solution after iterative refinement, or `SolveFailure`."""
+        kernels, b, x, error = compiled("multifrontal"), np.empty(rhs.size), np.empty(rhs.size), np.inf
+        b[self._position] = self._scale * rhs
+        if not (size := abs(b).max()):
+            return np.zeros(rhs.size)
+        x[self._position] = (self.estimate(rhs) if guess is None else guess) / self._scale
+        for attempt in range(_MOST_REFINEMENTS + 1):
+            kernels.subtract_product(self._upper, x, residual := b.copy())
+            before, error = error, abs(residual).max() / (size + min(abs(x).max(), 1e4 * size))
+            if not _REFINED < error < before / 2 or attempt == _MOST_REFINEMENTS:
+                break
+            kernels.solve(*self._factors, residual, self._scratch)
+            x += residual
+        if not error <= _ACCURATE:
+            raise SolveFailure("the factors are inaccurate")
+        return self._scale * x[self._position]

@@ -1,0 +1,79 @@
+"""The numba kernels that analyse a symmetric pattern before it is factorised. SciPy exposes none of this."""
+
+import numpy as np
+
+from .basic import Array
+from .loading import kernel
+
+
+@kernel(reorder=False)
+def pair_rows(indptr: Array, indices: Array, sizes: Array, taken: Array, out: Array) -> None:
+    """Give each row in turn the column of its largest entry that is not `taken`; `out` stays as it is for none."""
+    for i in range(out.size):
+        largest = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            if sizes[k] > largest and not taken[indices[k]]:
+                largest, out[i] = sizes[k], indices[k]
+        if largest > 0:
+            taken[out[i]] = True
+
+
+@kernel(reorder=False)
+def parents(indptr: Array, indices: Array, order: Array, position: Array, out: Array) -> None:
+    """The elimination tree (Liu, 1986) of a graph whose nodes go in `order`, numbered by position. `out` holds −1."""
+    ancestor = out.copy()
+    for i in range(out.size):
+        for k in range(indptr[order[i]], indptr[order[i] + 1]):
+            j = position[indices[k]]
+            while 0 <= j < i:
+                above = ancestor[j]
+                ancestor[j] = i
+                if above < 0:
+                    out[j] = i
+                j = above
+
+
+@kernel(reorder=False)
+def postorder(parent: Array, out: Array) -> None:
+    """Each node's place in an order that keeps subtrees together, with the latest child next to its parent."""
+    size, free, top = np.ones(parent.size, np.int64), np.zeros(parent.size, np.int64), parent.size
+    for i in range(parent.size):
+        if parent[i] >= 0:
+            size[parent[i]] += size[i]
+    for i in range(parent.size - 1, -1, -1):
+        if parent[i] < 0:
+            out[i] = top - 1
+            top -= size[i]
+        else:
+            out[i] = free[parent[i]] - 1
+            free[parent[i]] -= size[i]
+        free[i] = out[i]
+
+
+@kernel(reorder=False)
+def column_counts(
+    indptr: Array, indices: Array, order: Array, position: Array, parent: Array, weights: Array, out: Array
+) -> None:
+    """Add up the weights of the rows below each node in the factor, by walking each row's subtree."""
+    seen = np.full(out.size, -1, np.int64)
+    for i in range(out.size):
+        for k in range(indptr[order[i]], indptr[order[i] + 1]):
+            j = position[indices[k]]
+            while j < i and seen[j] != i:
+                seen[j] = i
+                out[j] += weights[i]
+                j = parent[j]
+
+
+@kernel(reorder=False)
+def supernodes(parent: Array, weights: Array, counts: Array, slack: float, starts: Array) -> None:
+    """Mark where supernodes start. A node joins its last child's while that adds few zeros to the factor."""
+    width, zeros = 0, 0
+    for i in range(parent.size):
+        joined = False
+        if i and parent[i - 1] == i:
+            more = zeros + width * (weights[i] + counts[i] - counts[i - 1])
+            joined = more <= 24 + slack * (width + weights[i]) * (counts[i] + (width + weights[i]) / 2)
+            zeros = more
+        starts[i] = not joined
+        width, zeros = (width + weights[i], zeros) if joined else (weights[i], 0)

@@ -1,0 +1,1 @@
+"""Solvers for the KKT matrix [[H, Jᵀ], [J, 0]]."""

@@ -1,0 +1,196 @@
+"""GMRES on the KKT matrix of an elliptic problem, with multigrid as its preconditioner. Nothing large is factorised."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..krylov.square import gmres
+from ..multigrid.cycle import Multigrid
+from ..multigrid.pairs import PairMultigrid, Transfers
+from ..operators.base import BlockOperator, MatrixOperator, Operator, plus_diagonal
+from ..operators.patterns import dominance_lacking
+from ..spaces.space import Space
+from ..spaces.vectors import Map, SparseMatrix, Vector, axpby
+from ..spaces.work import SolveFailure, Work
+from .system import GROWTH, Curvatures, KKTSystem, ShiftSearch
+
+# The relative residual of a rough solve, and the limits on that of any other.
+_ROUGH, _LOOSEST, _TIGHTEST = 1e-2, 1e-3, 1e-9
+# Multigrid has broken down if this many steps leave the residual that many times its target.
+_MOST_STEPS, _MISSED = 40, 30.0
+# A matrix that is nearly singular gives long and useless steps. It shows by needing more than this many steps for a
+# rough solve, or by a curvature below this share of that which the shift alone gives.
+_DOUBTFUL_STEPS, _LEAST_CURVATURE = 8, 0.5
+# A solve that fails, or shows negative curvature, is tried with at most this many larger shifts.
+_MOST_RAISES = 8
+# A control that acts on more rows than this would fill the preconditioner, and is left to GMRES.
+WIDEST_CONTROL = 130
+
+
+class _Model(NamedTuple):
+    hessian: MatrixOperator  # G
+    raised: Vector | None
+    cycle: Map
+    is_doubtful: bool  # Whether its diagonal still has negative entries.
+
+
+class KKTMultigrid(KKTSystem):
+    """It takes the first of `models`, and the next if a solve belies that one (Chiang and Zavala, 2016)."""
+
+    exact = False
+
+    def __init__(
+        self,
+        models: Callable[[Vector | None], Iterator[_Model]],
+        jacobian: Operator,
+        weights: tuple[Vector, Vector],
+        is_convex: bool,
+        work: Work,
+        corner: Vector | None = None,
+    ) -> None:
+        """`models` takes a corner. `weights` turn the norms of the two residuals into Euclidean ones."""
+        self._anew = functools.partial(KKTMultigrid, models, jacobian, weights, is_convex, work)
+        self._models, self._jacobian, self._weights, self._corner = models(corner), jacobian, weights, corner
+        self.is_convex, self._work, self._size = is_convex, work, jacobian.shape[1]
+        self._model: _Model | None = None
+        self.raised = None
+
+    def damped(self, corner: Vector) -> KKTSystem:
+        return self._anew(corner)
+
+    def _apply(self, hessian: Operator, vector: Vector) -> Vector:
+        step, multipliers = vector[: self._size], vector[self._size :]
+        top = hessian.apply(step)
+        if not multipliers.size:
+            return top
+        top += self._jacobian.adjoint(multipliers)
+        bottom = self._jacobian.apply(step)
+        return np.concatenate([top, bottom if self._corner is None else bottom - self._corner * multipliers])
+
+    @functools.cached_property
+    def _state_weights(self) -> Vector:
+        """For the size of K y where y is smooth, which is some ten thousand times below that of its terms."""
+        assert isinstance(self._jacobian, BlockOperator)
+        return 1e-4 * self._weights[1] * self._jacobian.state.matrix.diagonal()
+
+    def _scales(self, hessian: Operator, rhs: Vector, step: Vector, rtol: float | None) -> Vector:
+        """The inverse of the residual that is allowed, which in each block is a share of the terms that cancel.
+
+        The stopping test takes both blocks alike, so `rtol` also holds the constraints to the size of the rest.
+        """
+        (columns, rows), norm = self._weights, Space(0).plain_norm
+        dual = norm(columns * rhs[: self._size]) + norm(columns * hessian.apply(step))
+        terms = violation = norm(rows * rhs[self._size :])
+        if isinstance(blocks := self._jacobian, BlockOperator):
+            terms += norm(rows * blocks.control.apply(step[blocks.split.control]))
+            terms += norm(self._state_weights * step[blocks.split.state])
+        share = _ROUGH if rtol is None else min(max(rtol, _TIGHTEST), _LOOSEST)
+        primal = share * terms if rtol is None else min(_LOOSEST * terms, share * max(violation, dual))
+        return np.concatenate([columns / (share * dual or 1.0), rows / (max(primal, _TIGHTEST * terms) or 1.0)])
+
+    def _iterate(self, model: _Model, rhs: Vector, rtol: float | None, guess: Vector | None) -> Vector | None:
+        solution, space = model.cycle(rhs) if guess is None else guess, Space(rhs.size)
+        scales = self._scales(model.hessian, rhs, solution[: self._size], rtol)
+        residual = self._apply(model.hessian, solution)
+        axpby(1.0, rhs, -1.0, residual)
+        residual *= scales
+        if (size := space.plain_norm(residual)) <= 1:
+            return solution
+
+        def product(vector: Vector) -> Vector:
+            image = self._apply(model.hessian, vector)
+            image *= scales
+            return image
+
+        most, missed = (_DOUBTFUL_STEPS, 2.0) if model.is_doubtful and rtol is None else (_MOST_STEPS, _MISSED)
+        found = gmres(product, lambda r: model.cycle(r / scales), residual, 1 / size, most, space, self._work)
+        return solution + found.x if found.reduction * size <= max(missed, 1e-6 * size) else None
+
+    def _is_curved(self, model: _Model, step: Vector) -> bool:
+        pair = Space(0).pair
+        least = pair(model.raised * step, step) if model.is_doubtful and model.raised is not None else 0.0
+        return pair(model.hessian.apply(step), step) >= _LEAST_CURVATURE * least
+
+    def solve(self, rhs: Vector, rtol: float | None, guess: Vector | None = None) -> Vector:
+        if not rhs.any():
+            return np.zeros(rhs.size)
+        for _ in range(1 if self.is_convex else 1 + _MOST_RAISES):
+            if (model := self._model or next(self._models, None)) is None:
+                break
+            self._model, self.raised = model, model.raised
+            solution = self._iterate(model, rhs, rtol, guess)
+            if solution is not None and (self.is_convex or self._is_curved(model, solution[: self._size])):
+                return solution
+            self._model = guess = None
+        raise SolveFailure("multigrid has broken down")
+
+
+class KKTMultigridSolver:
+    """Keeps the interpolation of the first state block that it meets."""
+
+    def __init__(self, rows: Space, work: Work) -> None:
+        self._rows, self._work, self._search = 1 / np.sqrt(rows.diagonal()), work, ShiftSearch()
+        self._transfers: Transfers | None = None
+
+    def system(self, hessian: SparseMatrix, jacobian: Operator, scales: Curvatures) -> KKTSystem:
+        """`jacobian` has assembled blocks, or no rows. Nothing is set up before the first solve."""
+        diagonal, least = hessian.diagonal(), scales.least * scales.metric
+        lack = dominance_lacking(hessian)
+        is_convex = bool(np.all(lack <= least))
+        states = np.zeros(diagonal.size, bool)
+        if isinstance(jacobian, BlockOperator):
+            states[jacobian.split.state] = True
+        own = abs(diagonal if scales.barrier is None else diagonal - scales.barrier)
+        typical = float(np.mean(own[states])) if states.any() else 0.0
+
+        def models(corner: Vector | None) -> Iterator[_Model]:
+            """The coarsest level's inertia is no proof, so a saddle is judged in the norm of a dominant diagonal."""
+            base = lack if is_convex or scales.is_final else np.zeros(lack.size)
+            negative = np.maximum(-diagonal - base, 0.0)
+            deepest = float(np.max(negative / scales.metric))
+            for shift in self._search.shifts(scales):
+                self._work.check_time()
+                # The shift goes to the negative entries alone, and to all only when that has been tried in full.
+                everywhere = max(shift - GROWTH * deepest, 0.0)
+                raised = base + np.minimum(shift * scales.metric, negative) + everywhere * scales.metric
+                # The cycle divides by a control's entry, which must therefore be positive.
+                raised += np.where(states, 0.0, np.maximum(1e-3 * least - diagonal - raised, 0.0))
+                model = plus_diagonal(hessian, raised) if raised.any() else hessian
+                if cycle := self._cycle(model, jacobian, corner, typical):
+                    yield _Model(
+                        MatrixOperator(model), raised if model is not hessian else None, cycle, shift < deepest
+                    )
+                elif is_convex:
+                    return
+
+        return KKTMultigrid(models, jacobian, (1 / np.sqrt(scales.metric), self._rows), is_convex, self._work)
+
+    def _cycle(self, hessian: SparseMatrix, blocks: Operator, corner: Vector | None, typical: float) -> Map | None:
+        """The preconditioner, unless it shows that the problem is not convex.
+
+        The controls are eliminated through the diagonal D of their Hessian, which leaves C = B D⁻¹ Bᵀ.
+        """
+        if not isinstance(blocks, BlockOperator):
+            return Multigrid(hessian, Space(hessian.shape[0]), self._work).apply
+        state, control = (scipy.sparse.csr_array(block.matrix) for block in (blocks.state, blocks.control))
+        if self._transfers is None:
+            self._transfers = Transfers(state)
+        split, (m, n) = blocks.split, blocks.shape
+        inverse, transposed = 1 / hessian.diagonal()[split.control], control.T.tocsr()
+        lengths = np.diff(transposed.indptr)
+        transposed.data = transposed.data * np.repeat(np.where(lengths > WIDEST_CONTROL, 0.0, -inverse), lengths)
+        transposed.eliminate_zeros()
+        schur = control @ transposed if corner is None else plus_diagonal(control @ transposed, -corner)
+        parts = hessian[split.state][:, split.state], state.T.tocsr(), state, schur
+        cycle = PairMultigrid(self._transfers, parts, typical, self._work)
+
+        def apply(rhs: Vector) -> Vector:
+            out, controls = np.empty(n + m), inverse * rhs[:n][split.control]
+            out[:n][split.state], out[n:] = cycle.apply(rhs[:n][split.state], rhs[n:] - blocks.control.apply(controls))
+            out[:n][split.control] = controls - inverse * blocks.control.adjoint(out[n:])
+            return out
+
+        return apply if cycle.is_convex else None

@@ -1,0 +1,60 @@
+"""What a solver for the KKT matrix offers, and the search for a shift that makes the Hessian convex."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..spaces.vectors import Vector
+
+# The search for δ starts at this share of the last one, and grows by this factor (Wächter and Biegler, 2006).
+_RETRY, GROWTH, _MOST_TRIES = 1 / 3, 8.0, 30
+# Without a last one, it starts at this share of the curvature that is expected.
+_FIRST = 1e-2
+
+
+class Curvatures(NamedTuple):
+    """What the Hessian's entries are judged against."""
+
+    metric: Vector  # M's diagonal.
+    least: float  # Curvature below this multiple of M does not count.
+    expected: float  # The multiple that the gradient suggests.
+    barrier: Vector | None = None  # The part of the Hessian's diagonal that is not the user's.
+    is_final: bool = False  # Whether the point meets tol, so that what is asked is whether it is a saddle.
+
+
+class ShiftSearch:
+    """Remembers the last δ that was needed."""
+
+    def __init__(self) -> None:
+        self._last: float | None = None
+
+    def shifts(self, scales: Curvatures, ceiling: float = math.inf) -> Iterator[float]:
+        """Zero, and then rising values of δ, from `ceiling` at most. The last that is drawn is taken to have served."""
+        yield 0.0
+        first = _FIRST * scales.expected if self._last is None else min(ceiling, _RETRY * self._last)
+        for k in range(_MOST_TRIES):
+            self._last = max(first, scales.least) * GROWTH**k
+            yield self._last
+
+
+class KKTSystem(ABC):
+    """[[G, Jᵀ], [J, 0]], where G is the Hessian H, raised so as to be positive definite on the null space of J.
+
+    A vector holds the entries of the variables, and then those of the constraints.
+    """
+
+    exact: bool  # Whether solutions are exact to rounding, whatever `rtol` is.
+    raised: Vector | None  # The diagonal G − H, unless it is zero.
+    is_convex: bool  # Whether H itself is known to be positive definite there.
+
+    @abstractmethod
+    def solve(self, rhs: Vector, rtol: float | None, guess: Vector | None = None) -> Vector:
+        """The solution, or `SolveFailure`. Without `rtol` it is rough, and serves only to judge a step.
+
+        `guess` is such a solution for a similar right-hand side, or, with `rtol`, for this one.
+        """
+
+    @abstractmethod
+    def damped(self, corner: Vector) -> "KKTSystem":
+        """The system with −`corner` on the diagonal of the zero block."""

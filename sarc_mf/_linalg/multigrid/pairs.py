@@ -1,0 +1,127 @@
+"""A V(1,1)-cycle for [[H, Kᵀ], [K, −C]], in which a node's state and multiplier are smoothed together.
+
+Both are interpolated as K's own multigrid would have it. A node at which a barrier has made H huge would magnify any
+error of the smoother without limit. So such a node is *kept*: it is copied from level to level, never smoothed, and
+solved for on the coarsest.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..direct.analysis import Analysis
+from ..direct.ldl import SymmetricFactors, SymmetricPattern
+from ..kernels.loading import compiled
+from ..operators.base import narrow_indices, unsigned_csr
+from ..spaces.vectors import SparseMatrix, Vector
+from ..spaces.work import SolveFailure, Work
+from .coarsening import classical_levels
+from .cycle import Triple
+
+# A node is kept if its entry of H is this many times the typical one, and the median.
+_STIFF = 1e3
+
+
+class Transfers:
+    """The prolongations of a state block, between levels that are numbered with their coarse points first."""
+
+    def __init__(self, block: SparseMatrix) -> None:
+        diagonal = block.diagonal()
+        if not (diagonal * diagonal[0]).min() > 0 or block.indices.dtype != np.int32:
+            raise SolveFailure("multigrid needs a diagonal of one sign and 32-bit indices")
+        levels = [(each.prolongation, each.coarse) for each in classical_levels(block if diagonal[0] > 0 else -block)]
+        if len(levels) < 2:
+            raise SolveFailure("the state block does not coarsen")
+        orders = [np.argsort(~coarse, kind="stable") for _, coarse in levels]
+        self.order, self.position = orders[0].astype(np.uint32), np.argsort(orders[0]).astype(np.uint32)
+        pairs = zip(levels, orders, orders[1:], strict=False)
+        self.prolongations = [narrow_indices(matrix[rows][:, columns]) for (matrix, _), rows, columns in pairs]
+
+
+class _Level(NamedTuple):
+    lower: Triple
+    upper: Triple
+    inverse_diagonal: Any
+    kept: Any
+    prolongation: Triple
+
+
+def _room(rows: int, entries: int, dtype: Any = np.float64) -> Triple:
+    """What is not written to costs no memory."""
+    return np.zeros(rows + 1, np.uint32), np.empty(entries, np.uint32), np.empty((entries, 4), dtype)
+
+
+def _keeping(prolongation: SparseMatrix, kept: Any) -> tuple[SparseMatrix, Any]:
+    """The prolongation with a coarse node of its own for each kept node, and which coarse nodes are kept."""
+    size, coarse = prolongation.shape[1], np.flatnonzero(kept[: prolongation.shape[1]])
+    added, source = size + np.flatnonzero(kept[size:]), np.full(kept.size, -1)
+    source[added] = size + np.arange(added.size)
+    coarse_kept = np.arange(size + added.size) >= size
+    coarse_kept[prolongation.indices[prolongation.indptr[coarse]]] = True
+    if not added.size:
+        return prolongation, coarse_kept
+    room = prolongation.nnz + added.size
+    starts, columns, weights = np.zeros(kept.size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
+    compiled("pairs").injecting(unsigned_csr(prolongation), source, (starts, columns, weights))
+    parts = weights[: starts[-1]], columns[: starts[-1]].view(np.int32), starts.view(np.int32)
+    return scipy.sparse.csr_array(parts, shape=(kept.size, coarse_kept.size)), coarse_kept
+
+
+def _coarsened(matrix: Triple, prolongation: SparseMatrix) -> Triple:
+    restriction, room = unsigned_csr(narrow_indices(prolongation.T.tocsr())), 2 * int(matrix[0][-1])
+    while not compiled("pairs").galerkin(
+        restriction, matrix, unsigned_csr(prolongation), coarse := _room(prolongation.shape[1], room)
+    ):
+        room *= 4
+    return coarse
+
+
+def _factorised(matrix: Triple) -> SymmetricFactors:
+    starts, columns, entries = matrix
+    size, count = 2 * (starts.size - 1), starts[-1]
+    rows = (np.repeat(np.arange(0, size, 2), np.diff(starts))[:, None] + [0, 0, 1, 1]).ravel()
+    columns = (2 * columns[:count, None].astype(np.int64) + [0, 1, 0, 1]).ravel()
+    rows, columns, values = (each[rows <= columns] for each in (rows, columns, entries[:count].ravel()))
+    pattern = SymmetricPattern.of(Analysis.of(rows, columns, np.arange(size) // 2), rows, columns)
+    return SymmetricFactors(pattern, values, Work())
+
+
+class PairMultigrid:
+    """An approximate inverse. Its smoothers hold their entries in single precision."""
+
+    def __init__(self, transfers: Transfers, blocks: tuple[SparseMatrix, ...], typical: float, work: Work) -> None:
+        """`blocks` are H, Kᵀ, K and −C, in CSR. `typical` is the size of an entry of H without the barrier."""
+        work.counts.multigrid_setups += 1
+        kernels, self._transfers, self._work = compiled("pairs"), transfers, work
+        size, curvature = transfers.order.size, blocks[0].diagonal()[transfers.order]
+        kept = curvature > _STIFF * max(typical, float(np.median(curvature)))
+        matrix = _room(size, sum(block.nnz for block in blocks))
+        parts = tuple(unsigned_csr(narrow_indices(block)) for block in blocks)
+        kernels.interleave(parts, transfers.order, transfers.position, np.full(size, -1), matrix)
+        self._levels: list[tuple[Any, ...]] = []
+        for plain in transfers.prolongations:
+            prolongation, coarse_kept = _keeping(plain, kept)
+            lower, upper = (_room(kept.size, matrix[0][-1], np.float32) for _ in range(2))
+            kernels.split(matrix, lower, upper, inverse := np.zeros((kept.size, 4)))
+            self._levels.append(tuple(_Level(lower, upper, inverse, kept, unsigned_csr(prolongation))))
+            matrix, kept = _coarsened(matrix, prolongation), coarse_kept
+        self._coarsest = _factorised(matrix)
+        # It has as many negative eigenvalues as nodes if the problem is convex, as far as that level can tell.
+        self.is_convex = (self._coarsest.negative, self._coarsest.nullity) == (kept.size, 0)
+        sizes = [level[3].size for level in self._levels] + [kept.size]
+        self._rhs, self._x = ([np.empty((size, 2)) for size in sizes] for _ in range(2))
+
+    def apply(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        self._work.counts.v_cycles += 1
+        kernels, b, x = compiled("pairs"), self._rhs, self._x
+        kernels.gather(top, bottom, self._transfers.order, b[0])
+        for k, level in enumerate(self._levels):
+            b[k + 1].fill(0)
+            kernels.descend(level, b[k], x[k], b[k + 1])
+        x[-1][:] = self._coarsest.estimate(b[-1].ravel()).reshape(-1, 2)
+        for k, level in reversed(list(enumerate(self._levels))):
+            kernels.ascend(level, b[k], x[k], x[k + 1])
+        state, multipliers = np.empty(top.size), np.empty(top.size)
+        kernels.scatter(x[0], self._transfers.position, state, multipliers)
+        return state, multipliers

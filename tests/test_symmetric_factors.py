@@ -1,0 +1,103 @@
+"""The sparse LDLᵀ factorisation, against LAPACK."""
+
+import numpy as np
+import pyamg
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from sarc_mf._linalg.direct.analysis import Analysis
+from sarc_mf._linalg.direct.ldl import SymmetricFactors, SymmetricPattern
+from sarc_mf._linalg.direct.lu import SparseLU
+from sarc_mf._linalg.kkt.dense import dense_system
+from sarc_mf._linalg.kkt.factors import KKTSolver
+from sarc_mf._linalg.kkt.system import Curvatures, ShiftSearch
+from sarc_mf._linalg.spaces.work import SolveFailure, Work
+
+from .helpers import seeds
+
+
+def analysed(matrix, group=1):
+    upper = scipy.sparse.coo_array(scipy.sparse.triu(matrix))
+    rows, columns = (np.r_[each, : matrix.shape[0]] for each in (upper.row, upper.col))
+    analysis = Analysis.of(rows, columns, np.arange(matrix.shape[0]) // group)
+    return SymmetricPattern.of(analysis, rows, columns), np.r_[upper.data, np.zeros(matrix.shape[0])]
+
+
+@settings(max_examples=150)
+@given(seeds, st.integers(1, 200), st.sampled_from([2, 5, 60]), st.sampled_from([0, 1e-9, 1]), st.integers(1, 3))
+def test_inertia_and_solution(seed, size, entries, diagonal, group):
+    """A zero or tiny diagonal forces 2 × 2 and delayed pivots, and 60 entries a row reach BLAS."""
+    rng = np.random.default_rng(seed)
+    dense = np.triu(rng.standard_normal((size, size)) * (rng.random((size, size)) < entries / size), 1)
+    dense += dense.T + np.diag(diagonal * rng.standard_normal(size))
+    factors, spectrum = (
+        SymmetricFactors(*analysed(scipy.sparse.csr_array(dense), group), Work()),
+        np.linalg.eigvalsh(dense),
+    )
+    if not dense.any(axis=0).all():
+        assert factors.nullity > 0
+    elif abs(spectrum).min() > 1e-6:
+        assert (factors.nullity, factors.negative) == (0, np.count_nonzero(spectrum < 0))
+        x = rng.standard_normal(size)
+        assert_allclose(factors.solve(dense @ x), x, atol=1e-9 / abs(spectrum).min())
+
+
+def test_fill_is_no_more_than_superlus():
+    matrix = scipy.sparse.csr_array(pyamg.gallery.poisson((60, 60)))
+    assert analysed(matrix)[0].analysis.entries < 0.6 * SparseLU(matrix, Work()).entries  # It keeps both L and U.
+
+
+def test_full_row_adds_one_row_to_the_factor():
+    band = scipy.sparse.csr_array(pyamg.gallery.poisson((5000,)))
+    bordered = scipy.sparse.block_array(
+        [[np.ones((1, 1)), np.ones((1, 5000))], [np.ones((5000, 1)), band]], format="csr"
+    )
+    assert analysed(bordered)[0].analysis.entries <= analysed(band)[0].analysis.entries + 2 * 5000
+
+
+SCALES = Curvatures(np.ones(12), 1e-3, 1.0)
+
+
+def dense(hessian, jacobian, scales):
+    return dense_system(hessian.toarray(), jacobian.toarray(), scales, ShiftSearch(), Work())
+
+
+@given(seeds, st.integers(0, 8), st.floats(-3, 3), st.booleans())
+def test_shift_makes_the_reduced_hessian_definite_and_is_zero_if_it_is(seed, m, centre, sparse):
+    rng, factorise = np.random.default_rng(seed), KKTSolver(Work()).factorise if sparse else dense
+    for density in (0.1, 0.3, 0.2):  # The pattern changes from one matrix to the next.
+        noise, jacobian = (rng.standard_normal((k, 12)) * (rng.random((k, 12)) < density) for k in (12, m))
+        hessian, jacobian = noise + noise.T + centre * np.eye(12), jacobian + 5 * np.eye(m, 12)
+        system = factorise(scipy.sparse.csr_array(hessian), scipy.sparse.csr_array(jacobian), SCALES)
+        basis, shift = (
+            np.linalg.svd(np.r_[jacobian, np.zeros((1, 12))])[2][m:],
+            0 if system.raised is None else system.raised[0],
+        )
+        least = np.linalg.eigvalsh(basis @ hessian @ basis.T)[0]
+        assert shift + least > -1e-9
+        assert shift == 0 or least < 1e-9
+        if shift + least > 1e-4:
+            step, multipliers = np.split(system.solve(rhs := rng.standard_normal(12 + m), 1e-9), [12])
+            assert_allclose(
+                np.r_[hessian @ step + shift * step + multipliers @ jacobian, jacobian @ step], rhs, atol=1e-6
+            )
+
+
+@pytest.mark.parametrize(("change", "factorisations"), [(0, 1), (1e-9, 1), (2e-6, 3)])
+def test_old_factors_are_kept_unless_an_eigenvalue_may_have_crossed_zero(change, factorisations):
+    """The least eigenvalue is 10⁻⁶, so the last change is tiny and yet needs a shift."""
+    solver, none = KKTSolver(work := Work()), scipy.sparse.csr_array((0, 12))
+    matrices = [np.eye(12) - (1 - 1e-6 + each) / 12 for each in (0, change)]
+    systems = [solver.factorise(scipy.sparse.csr_array(matrix), none, SCALES) for matrix in matrices]
+    assert work.counts.factorisations == factorisations
+    if factorisations == 1:
+        assert_allclose(systems[1].solve(np.ones(12), 1e-9), 1 / (1e-6 - change), rtol=1e-5)
+
+
+@pytest.mark.parametrize("factorise", [KKTSolver(Work()).factorise, dense], ids=["sparse", "dense"])
+def test_jacobian_without_full_rank_is_refused(factorise):
+    with pytest.raises(SolveFailure):
+        factorise(scipy.sparse.eye_array(12, format="csr"), scipy.sparse.csr_array(np.ones((2, 12))), SCALES)
