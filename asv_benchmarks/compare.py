@@ -12,7 +12,7 @@ import scipy.sparse
 
 import sarc_mf
 
-from . import bench_kernels, bench_startup
+from . import bench_kernels, bench_startup, factorisations, published_runs
 from .support import cases, pages
 from .support.large_runs import Run, best_run
 from .support.reference import products_only
@@ -182,9 +182,11 @@ def write_startup() -> None:
 def main() -> None:
     parts = {
         "peers": write_peers,
+        "published": published_runs.write,
         "scaling": write_scaling,
         "forms": write_forms,
         "kernels": write_kernels,
+        "factorisations": factorisations.write,
         "startup": write_startup,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -56,23 +56,36 @@ def _dual_norm(dual: np.ndarray, metric: Any) -> float:
 
 def kkt_error(problem: Problem, x: np.ndarray, multipliers: np.ndarray, tol: float = np.inf) -> float:
     """The larger residual of the stopping test, by SciPy alone. The second is skipped if the first fails `tol`."""
-    violation = _dual_norm(problem.constraints(x), problem.multiplier_metric)
+    c, (lower, upper) = problem.constraints(x), problem.constraint_bounds or (0, 0)
+    inside = np.clip(c, lower, upper)
+    violation = _dual_norm(c - inside, problem.multiplier_metric)
     if violation > tol:
         return violation
+    slackness = 0.0
+    if problem.constraint_bounds is not None:  # A constraint that is further from its limit loses its multiplier.
+        distances = np.where(multipliers > 0, inside - lower, upper - inside)
+        active = distances <= abs(problem.multiplier_metric * multipliers)
+        multipliers, slackness = (
+            active * multipliers,
+            _dual_norm(np.where(active, distances, 0), problem.multiplier_metric),
+        )
     gradient = problem.gradient(x) - problem.jacobian(x).T @ multipliers
     if problem.bounds is not None:  # The projected gradient.
         cells = problem.metric if problem.metric.ndim == 1 else problem.metric @ np.ones(x.size)
         gradient = np.clip(gradient, cells * (x - problem.bounds[1]), cells * (x - problem.bounds[0]))
-    return max(violation, _dual_norm(gradient, problem.metric))
+    return max(violation, float(np.hypot(_dual_norm(gradient, problem.metric), slackness)))
+
+
+def scaled_case(case: gallery.Case) -> "Scaled":
+    sample = case.problem.jacobian(case.x0)
+    operators = not scipy.sparse.issparse(getattr(sample, "state", sample))
+    return Scaled(_assembled_burgers(case) if operators else case.problem, case.x0)
 
 
 class Scaled:
-    """A case with explicit matrices in mass-scaled variables, where Euclidean norms are the metric's."""
+    """A problem with explicit matrices in mass-scaled variables, where Euclidean norms are the metric's."""
 
-    def __init__(self, case: gallery.Case) -> None:
-        sample = case.problem.jacobian(case.x0)
-        operators = not scipy.sparse.issparse(getattr(sample, "state", sample))
-        p = _assembled_burgers(case) if operators else case.problem
+    def __init__(self, p: Problem, x0: np.ndarray) -> None:
         self._columns = s = 1 / np.sqrt(p.metric if p.metric.ndim == 1 else p.metric.diagonal())
         self._rows = r = 1 / np.sqrt(p.multiplier_metric)
 
@@ -83,13 +96,14 @@ class Scaled:
 
         self.reference = Reference(
             "scaled",
-            case.x0 / s,
+            x0 / s,
             lambda z: p.objective(s * z),
             lambda z: s * p.gradient(s * z),
             lambda z: r * p.constraints(s * z),
             lambda z: scaled(r, merged(p.jacobian(s * z))),
             lambda z, lam: scaled(s, p.hessian(s * z, r * lam)),
             p.bounds and (p.bounds[0] / s, p.bounds[1] / s),
+            p.constraint_bounds and (p.constraint_bounds[0] * r, p.constraint_bounds[1] * r),
         )
 
     def original(self, z: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

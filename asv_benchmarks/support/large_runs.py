@@ -38,7 +38,7 @@ class _Referee:
     """Stops a peer as soon as the common test holds. The time this takes is not the peer's."""
 
     def __init__(self, case: Case) -> None:
-        self.scaled, self._problem, self.seconds = cases.Scaled(case), case.problem, 0.0
+        self.scaled, self._problem, self.seconds = cases.scaled_case(case), case.problem, 0.0
 
     def __call__(self, z: np.ndarray, multipliers: np.ndarray) -> bool:
         start = time.perf_counter()
@@ -79,7 +79,7 @@ def _ipopt(case: Case, setting: tuple[int, str]) -> Answer:
 
 
 def _rol(case: Case, inner_tol: float) -> Answer:
-    scaled, start = cases.Scaled(case), time.perf_counter()
+    scaled, start = cases.scaled_case(case), time.perf_counter()
     return *scaled.original(*rol.solve(scaled.reference, TOL, inner_tol)), 0, time.perf_counter() - start
 
 
