@@ -65,13 +65,11 @@ SAFEGUARDS = {
     "radius along negative curvature": (cutest("HS7"), 8, 24),
     "weak negative curvature is not followed": (cutest("HS101"), 42, 94),
     "no growth under the watchdog": (cutest("BT1", 8), 9, 18),
-    "floor under sigma": (cutest("S373", 16), 65, inf),
     "interpolation after a rejection": (cutest("S216", 6), 9, 15),
     "fast growth of the radius": (formulas("1e6*x1", "x2", [0, 0]), 15, 25, Status.UNBOUNDED),
     "Levenberg-Marquardt": (cutest("HATFLDF", **SR1), 11, 81),
     # The merit function and acceptance.
     "penalty falls at a new low": (cutest("BT12", 3), 15, 33),
-    "excessive penalty falls": (cutest("S373", 16), 65, 468),
     "positive penalty without multipliers": (cutest("HIMMELBA"), 1, 12),
     "penalty is held under the watchdog": (cutest("S322", 7), 27, 53),
     "allowance for rounding": (formulas("1e6*(x1**2 - x2**2 + x2**4/2)", "x3 - x1", [1, 0, 0]), 5, inf),
@@ -159,3 +157,22 @@ def test_allowance_for_drift_saves_corrections():
     """1,375 products, and 1,510 without it."""
     case = gallery.bounded_state(70)
     assert sarc_mf.solve(case.problem, case.x0, tol=1e-9).counts.jacobian_products <= 1440
+
+
+def test_floor_under_sigma():
+    """Newton's method creeps to a quartic's minimum by very good steps, each of which would cut σ a hundredfold."""
+    problem, x0, _ = formulas("x1**4", "x2", [1, 0])()
+    result = sarc_mf.solve(problem, x0, tol=1e-15)
+    assert result.nit > 25
+    assert min(row.sigma for row in result.history[1:]) > 1e-35
+
+
+def test_excessive_penalty_falls_without_progress():
+    """The problems on which this decides the outcome, such as S373, are too sensitive to rounding for a budget."""
+    problem, x0, _ = cutest("HS7")()
+    solver = sarc_mf.Solver(problem, x0)
+    solver.step()
+    state = solver._state
+    merit = dataclasses.replace(state.merit, penalty=1e12, error_at_decrease=1e-300)
+    solver._state = dataclasses.replace(state, merit=merit, watchdog=state.watchdog.released())
+    assert solver.step().penalty == pytest.approx(1e11)
