@@ -36,6 +36,7 @@ class Projectors:
         whole = [self._dense, KKTFactorisation(*common, allowed=guess), KKTMultigrid(*common, allowed=guess)]
         self._kkt = {each.name: each for each in whole}
         candidates: list[Candidate] = [self._matching, self.state_control, *whole, Factors(*common)]
+        if "only" in X: candidates=[c for c in candidates if X["only"] in type(c).__name__]
         candidates.sort(key=lambda each: each.least_cost)
         allowed = [each for each in candidates if choice == "auto" or each.is_direct == (choice == "direct")]
         self._candidates = [*allowed, Iterative(*common)]  # The last always applies.

@@ -1,14 +1,11 @@
 """The order of elimination for a symmetric pattern, and the fronts that follow from it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from ..kernels.loading import compiled
-from ..spaces.vectors import SparseMatrix
 
 # The share of a front's entries that may be zeros, for the sake of fewer and larger fronts.
 _ZEROS = 0.1
@@ -21,14 +18,15 @@ def is_full(lengths: np.ndarray) -> np.ndarray:
     return lengths > max(10 * np.sqrt(lengths.size), 16)
 
 
-def _minimum_degree(graph: SparseMatrix) -> np.ndarray:
-    """Each node's position. SciPy gives SuperLU's ordering only with factors, so this asks for the emptiest."""
-    dominant = graph + scipy.sparse.eye_array(graph.shape[0]) * 1e12
-    settings: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}, "panel_size": 1}
-    return scipy.sparse.linalg.spilu(dominant.T, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", relax=1, **settings).perm_c
+def _minimum_degree(indptr: np.ndarray, indices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The nodes in order. Full rows go last, where each adds one row to the factor and no more."""
+    full, turns, room = is_full(np.diff(indptr)), np.full(sizes.size, sizes.size), 4 * (indices.size + sizes.size)
+    while not compiled("minimum_degree").order(indptr, indices, sizes, full, np.empty(room, np.int32), turns):
+        room *= 4
+    return np.argsort(turns, kind="stable")
 
 
-def _inverse(permutation: np.ndarray) -> np.ndarray:
+def inverse_permutation(permutation: np.ndarray) -> np.ndarray:
     inverse = np.empty(permutation.size, np.int64)
     inverse[permutation] = np.arange(permutation.size)
     return inverse
@@ -50,24 +48,21 @@ class Analysis:
         kernels, size = compiled("elimination_tree"), int(groups.max()) + 1
         ends = np.concatenate([groups[rows], groups[columns]]).astype(np.int32)
         graph = scipy.sparse.csr_array((np.ones(ends.size), (ends, np.roll(ends, rows.size))), shape=(size, size))
-        full = is_full(np.diff(graph.indptr))
-        thin = np.flatnonzero(~full)
-        if thin.size:  # Full rows go last, where each adds one row to the factor and no more.
-            thin = thin[_inverse(_minimum_degree(graph[thin][:, thin] if full.any() else graph))]
-        order, pattern = np.concatenate([thin, np.flatnonzero(full)]), (graph.indptr, graph.indices)
+        pattern, sizes = (graph.indptr, graph.indices), np.bincount(groups)
+        order = _minimum_degree(*pattern, sizes)
         parent, moved, counts = np.full(size, -1), np.empty(size, np.int64), np.zeros(size, np.int64)
-        kernels.parents(*pattern, order, _inverse(order), parent)
+        kernels.parents(*pattern, order, inverse_permutation(order), parent)
         kernels.postorder(parent, moved)
-        back = _inverse(moved)
+        back = inverse_permutation(moved)
         order, parent = order[back], np.where(parent < 0, -1, moved[parent])[back]
-        position, weights, begins = _inverse(order), np.bincount(groups)[order], np.empty(size, bool)
+        position, weights, begins = inverse_permutation(order), sizes[order], np.empty(size, bool)
         kernels.column_counts(*pattern, order, position, parent, weights, counts)
         kernels.supernodes(parent, weights, counts, _ZEROS, begins)
         last, front = np.flatnonzero(np.append(begins[1:], True)), np.cumsum(begins) - 1
         starts, above = np.append(0, np.cumsum(weights)[last]), parent[last]
         width, below = np.diff(starts).astype(float), counts[last]
         return cls(
-            _inverse(np.argsort(position[groups], kind="stable")),
+            inverse_permutation(np.argsort(position[groups], kind="stable")),
             starts,
             np.bincount(front[above[above >= 0]], minlength=last.size),
             int(np.sum(width * (below + width / 2))),

@@ -5,6 +5,7 @@ SciPy has only SuperLU, which gives no inertia once it pivots, orders the matrix
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..kernels.loading import compiled
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure, Work
-from .analysis import Analysis
+from .analysis import Analysis, inverse_permutation
+from .forecast import MOST_ENTRIES
 
 _SCALING_SWEEPS = 3
 # A solution is refined until its residual is the first share of its terms, and refused above the second.
@@ -28,32 +30,34 @@ class SymmetricPattern:
     """An upper triangle in the order of elimination, and the slot in it of each entry that is given."""
 
     analysis: Analysis
-    keys: np.ndarray  # Row times size plus column, sorted.
     indptr: np.ndarray
     indices: np.ndarray
     slots: np.ndarray
 
     @classmethod
     def of(cls, analysis: Analysis, rows: np.ndarray, columns: np.ndarray) -> "SymmetricPattern":
-        size = analysis.position.size
-        keys, slots = np.unique(_keys(analysis, rows, columns), return_inverse=True)
-        indptr = np.searchsorted(keys, size * np.arange(size + 1))
-        return cls(analysis, keys, indptr.astype(np.uint32), (keys % size).astype(np.uint32), slots)
+        indptr, indices = np.zeros(analysis.position.size + 1, np.uint32), np.empty(rows.size, np.uint32)
+        slots, entries = np.empty(rows.size, np.int64), (each.astype(np.uint32) for each in (rows, columns))
+        compiled("elimination_tree").upper_pattern(*entries, analysis.position, indptr, indices, slots)
+        return cls(analysis, indptr, indices[: indptr[-1]], slots)
 
-    def placing(self, rows: np.ndarray, columns: np.ndarray) -> "SymmetricPattern | None":
-        """The same pattern for other entries; None if one of them is outside it."""
-        keys = _keys(self.analysis, rows, columns)
-        slots = np.minimum(np.searchsorted(self.keys, keys), self.keys.size - 1)
-        return replace(self, slots=slots) if np.array_equal(self.keys[slots], keys) else None
-
-    def entries(self) -> np.ndarray:
-        """Their rows and columns, in the original numbering."""
-        return np.argsort(self.analysis.position)[np.array(divmod(self.keys, self.analysis.position.size))]
-
-
-def _keys(analysis: Analysis, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    i, j = analysis.position[rows], analysis.position[columns]
-    return np.minimum(i, j) * analysis.position.size + np.maximum(i, j)
+    @classmethod
+    def after(
+        cls, old: "SymmetricPattern | None", rows: np.ndarray, columns: np.ndarray, groups: Callable[[], np.ndarray]
+    ) -> "SymmetricPattern":
+        """With the analysis of `old`, if that holds all these entries. Its own are kept, as they may come back."""
+        count, pattern = rows.size, None
+        if old is not None:
+            names = inverse_permutation(old.analysis.position)
+            rows = np.concatenate([np.repeat(names, np.diff(old.indptr)), rows])
+            columns = np.concatenate([names[old.indices], columns])
+            pattern = cls.of(old.analysis, rows, columns)
+        if old is None or pattern is None or pattern.indices.size > old.indices.size:
+            analysis = Analysis.of(rows, columns, groups())
+            if analysis.entries > MOST_ENTRIES:
+                raise SolveFailure("the factors would be too large")
+            pattern = cls.of(analysis, rows, columns)
+        return replace(pattern, slots=pattern.slots[rows.size - count :])
 
 
 class SymmetricFactors:
@@ -65,7 +69,7 @@ class SymmetricFactors:
         analysis, kernels = pattern.analysis, compiled("multifrontal")
         size, fronts, self._position = analysis.position.size, analysis.children.size, analysis.position
         self._upper, scale = (
-            (pattern.indptr, pattern.indices, np.bincount(pattern.slots, data, pattern.keys.size)),
+            (pattern.indptr, pattern.indices, np.bincount(pattern.slots, data, pattern.indices.size)),
             np.ones(size),
         )
         kernels.equilibrate(self._upper, scale, _SCALING_SWEEPS)
@@ -93,7 +97,7 @@ class SymmetricFactors:
         Refinement that contracts also shows that no eigenvalue has crossed zero, so the inertia holds too.
         """
         kernels, other, size = compiled("multifrontal"), copy.copy(self), self._position.size
-        other._upper, scale = (*self._upper[:2], np.bincount(pattern.slots, data, pattern.keys.size)), np.empty(size)
+        other._upper, scale = (*self._upper[:2], np.bincount(pattern.slots, data, pattern.indices.size)), np.empty(size)
         scale[self._position] = self._scale
         kernels.equilibrate(other._upper, scale, 0)
         if not abs(other._upper[2] - self._upper[2]).max() <= _NEARBY:

@@ -77,3 +77,28 @@ def supernodes(parent: Array, weights: Array, counts: Array, slack: float, start
             zeros = more
         starts[i] = not joined
         width, zeros = (width + weights[i], zeros) if joined else (weights[i], 0)
+
+
+@kernel(reorder=False)
+def upper_pattern(rows: Array, columns: Array, position: Array, indptr: Array, indices: Array, slots: Array) -> None:
+    """The CSR pattern of some entries, renumbered and put above the diagonal, and each one's slot in it.
+
+    A row's columns come in the order in which they are first given. `np.unique` would take five times as long.
+    """
+    ends, ranked = np.zeros(position.size + 1, np.int64), np.empty(rows.size, np.int64)
+    for k in range(rows.size):
+        ends[min(position[rows[k]], position[columns[k]]) + 1] += 1
+    for i in range(position.size):
+        ends[i + 1] += ends[i]
+    for k in range(rows.size):
+        row = min(position[rows[k]], position[columns[k]])
+        ranked[ends[row]], slots[k] = k, max(position[rows[k]], position[columns[k]])
+        ends[row] += 1
+    slot, count, start = np.full(position.size, -1), 0, 0
+    for i in range(position.size):
+        first = count
+        for k in ranked[start : ends[i]]:
+            if slot[slots[k]] < first:
+                slot[slots[k]], indices[count], count = count, slots[k], count + 1
+            slots[k] = slot[slots[k]]
+        indptr[i + 1], start = count, ends[i]

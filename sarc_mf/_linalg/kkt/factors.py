@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..direct.analysis import Analysis, is_full
-from ..direct.forecast import MOST_ENTRIES
+from ..direct.analysis import is_full
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..kernels.loading import compiled
 from ..spaces.space import Space
@@ -71,14 +70,7 @@ class KKTSolver:
         lower, diagonal = np.flatnonzero(hessian.indices <= hessian_rows), np.arange(n + m)
         rows = np.concatenate([diagonal, hessian_rows[lower], n + _rows_of(jacobian)])
         columns = np.concatenate([diagonal, hessian.indices[lower], jacobian.indices])
-        pattern = None if old is None else old.pattern.placing(rows, columns)
-        if pattern is None:  # Entries that are zero for now may come back, so the old ones are kept in the analysis.
-            known = np.hstack([np.array([rows, columns]), *([old.pattern.entries()] if old else [])])
-            analysis = Analysis.of(known[0], known[1], _pivot_groups(jacobian))
-            if analysis.entries > MOST_ENTRIES:
-                raise SolveFailure("the factors would be too large")
-            pattern = SymmetricPattern.of(analysis, known[0], known[1])
-            pattern = replace(pattern, slots=pattern.slots[: rows.size])
+        pattern = SymmetricPattern.after(None if old is None else old.pattern, rows, columns, lambda: _pivot_groups(jacobian))
         self._latest, self._layout = None, _Layout(hessian, jacobian, lower, pattern)
         return self._layout
 
