@@ -42,7 +42,7 @@ def kernels(size: int) -> dict[str, Kernel]:
         np.subtract(r, 1e-9 * q, out=r)
         return np.linalg.norm(r)
 
-    cycle, theirs = Multigrid(matrix, space, Work()), hierarchy().aspreconditioner()
+    cycle, theirs = Multigrid(matrix, Work()), hierarchy().aspreconditioner()
     product = 12 * matrix.nnz + 20 * n
     cycle_traffic = 32 * n
     for level in cycle._levels:  # Both triangles and the prolongation twice, and ten passes over a vector.
@@ -50,7 +50,7 @@ def kernels(size: int) -> dict[str, Kernel]:
         cycle_traffic += 2 * sum(array.nbytes for array in arrays) + 10 * level.inverse_diagonal.nbytes
     return {
         "V-cycle": Kernel(lambda: cycle.apply(p), lambda: theirs @ p, cycle_traffic),
-        "set-up": Kernel(lambda: Multigrid(matrix, space, Work()), hierarchy, 0),
+        "set-up": Kernel(lambda: Multigrid(matrix, Work()), hierarchy, 0),
         "product": Kernel(lambda: operator.apply(p), lambda: matrix @ p, product),
         "adjoint": Kernel(lambda: operator.adjoint(p), lambda: matrix.T @ p, product),
         "Krylov update": Kernel(lambda: space.krylov_update(1e-9, p, q, x, r), numpy_update, 48 * n),

@@ -28,7 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("problem", nargs="?", choices=list(CASES), metavar="PROBLEM", help="one of those that --list shows")
     add("--list", action="store_true", help="list the problems")
-    add("--size", type=int, help="grid points a side (default 64; 16 in 3-D)")
+    add("--size", type=int, help="grid points a side (default: that of the problem)")
     add("--beta", type=float, help="weight of the regularisation")
     add("--tol", type=float, default=1e-8, help="tolerance on both residuals (default %(default)s)")
     add("--max-iter", type=int, default=Options.max_iter, help="limit on iterations (default %(default)s)")

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator
 
 import sarc_mf
+from asv_benchmarks.support.cases import merged
 from asv_benchmarks.support.reference import products_only
+from sarc_mf import gallery
 
 seeds = st.integers(0, 10**6)
 
@@ -30,8 +32,16 @@ def entries(operator):
     return operator @ np.eye(operator.shape[1])
 
 
-def assembled(jacobian):
-    return scipy.sparse.hstack([jacobian.state, jacobian.control], format="csr")
+assembled = merged
+
+
+def gallery_case(name, size, **settings):
+    """With about as many variables as a two-dimensional problem of that size has."""
+    if name in ("semilinear3d", "heat"):
+        size = round(size ** (2 / 3))
+    elif name == "elasticity3d":
+        size = max(round((size * size / 6) ** (1 / 3)), 2)
+    return gallery.CASES[name](size, **settings)
 
 
 def lu_preconditioner(matrix):

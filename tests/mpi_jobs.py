@@ -67,8 +67,32 @@ def variants(problem, m):
     def mass(size):
         return LinearOperator((size, size), lambda v: v / 61, dtype=float)
 
+    def budgeted():
+        """A mean control of 5, in a row that the last rank owns."""
+        comm, row = problem.comm or MPI.COMM_SELF, np.repeat([0, 1 / 61], m)
+        own = int(comm.rank == comm.size - 1)
+
+        def total(value):
+            return comm.allreduce(float(value))
+
+        further = LinearOperator(
+            (own, 2 * m), lambda v: np.full(own, total(row @ v)), lambda w: total(w.sum()) * row, dtype=float
+        )
+
+        def jacobian(x):
+            j = problem.jacobian(x)
+            return sarc_mf.StateControlJacobian(j.state, j.control, j.preconditioner, further_rows=further)
+
+        return dataclasses.replace(
+            problem,
+            constraints=lambda x: np.r_[problem.constraints(x), further @ x - 5],
+            jacobian=jacobian,
+            hessian=lambda x, lam: problem.hessian(x, lam[:m]),
+        )
+
     top = np.repeat([np.inf, 40], m)
     return {
+        "further row": (budgeted(), {}),
         "blocks": (problem, {}),
         "bare": (dataclasses.replace(problem, jacobian=bare), {}),
         "operator metrics": (dataclasses.replace(problem, metric=mass(2 * m), multiplier_metric=mass(m)), {}),

@@ -19,7 +19,7 @@ from asv_benchmarks.support.formulas import from_formulas
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import Problem, StateControlJacobian, Status, gallery
 
-from .helpers import assembled, random_spd, reformed, seeds, solved, true_residuals
+from .helpers import assembled, gallery_case, random_spd, reformed, seeds, solved, true_residuals
 from .test_bounds import guarded, operator_blocks
 from .test_hard_cases import build
 
@@ -177,7 +177,7 @@ def test_check_can_be_declined_for_an_inexact_adjoint(scipys):
 
 @pytest.mark.parametrize("name", gallery.CASES)
 def test_check_takes_two_points_a_direction_and_counts_them(name):
-    case = gallery.CASES[name](12)
+    case = gallery_case(name, 12)
     checked, unchecked = (solved(case.problem, case.x0, check_derivatives=choice) for choice in (True, False))
     assert np.array_equal(checked.x, unchecked.x)
     assert (checked.counts.check_evaluations, unchecked.counts.check_evaluations) == (8, 0)

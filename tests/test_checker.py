@@ -11,7 +11,7 @@ from asv_benchmarks.support import testsets
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import StateControlJacobian, check_derivatives, gallery
 
-from .helpers import assembled, lu_preconditioner, reformed
+from .helpers import assembled, gallery_case, lu_preconditioner, reformed
 
 CASE = gallery.convection(20)
 P = CASE.problem
@@ -19,7 +19,7 @@ P = CASE.problem
 
 @pytest.mark.parametrize("name", gallery.CASES)
 def test_gallery_passes(name):
-    case = gallery.CASES[name](12 if name == "semilinear3d" else 100)
+    case = gallery_case(name, 100)
     report = check_derivatives(case.problem, case.x0)
     assert report.ok, report
 

@@ -36,7 +36,7 @@ def test_failure_sets_the_exit_code(capsys):
 
 @pytest.mark.parametrize("name", gallery.CASES)
 def test_plot(name, tmp_path):
-    assert main([name, "--size", "8", "--plot", str(tmp_path / "plot.png")]) == 0
+    assert main([name, "--size", "3" if name == "elasticity3d" else "8", "--plot", str(tmp_path / "plot.png")]) == 0
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -44,7 +44,7 @@ def test_plot(name, tmp_path):
     ("arguments", "complaint"),
     [
         ("", "name a problem"),
-        ("heat", "invalid choice"),
+        ("sound", "invalid choice"),
         ("burgers --size 0", "size is 0"),
         ("burgers --tol -1", "tol is -1"),
         ("burgers --beta 0", "beta is 0"),

@@ -26,7 +26,7 @@ def test_readme_example():
     assert names["result"].fun == pytest.approx(0.6334584753, rel=1e-9)
 
 
-@pytest.mark.parametrize("page", ["docs/simulations.md", "docs/scipy.md", "docs/bounds.md"])
+@pytest.mark.parametrize("page", ["docs/simulations.md", "docs/scipy.md", "docs/bounds.md", "docs/systems.md"])
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     """A page's blocks run in order after the README's, and leave a successful result."""
     monkeypatch.chdir(tmp_path)

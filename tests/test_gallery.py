@@ -15,12 +15,12 @@ import sarc_mf
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import StateControlJacobian, gallery
 
-from .helpers import assembled, entries, linear_quadratic, lu_preconditioner, reformed, solved
+from .helpers import assembled, entries, gallery_case, linear_quadratic, lu_preconditioner, reformed, solved
 
 
 @pytest.mark.parametrize("name", gallery.CASES)
 def test_derivatives_match_central_differences(name):
-    case, rng = gallery.CASES[name](5), np.random.default_rng(0)
+    case, rng = gallery_case(name, 5), np.random.default_rng(0)
     p = case.problem
     x, d = rng.standard_normal((2, case.x0.size))
     lam = rng.standard_normal(p.constraints(x).size)
@@ -53,17 +53,21 @@ def test_reference_optima(name, size, beta, optimum):
     assert result.counts.v_cycles > 0
 
 
-@pytest.mark.parametrize("name", gallery.CASES)
+@pytest.mark.parametrize("name", [name for name in gallery.CASES if name != "heat_sink"])  # Its design gains detail.
 def test_sixteen_times_the_variables_costs_few_more_iterations(name):
-    sizes = (12, 31) if name == "semilinear3d" else (32, 128)
+    sizes = {"semilinear3d": (12, 31), "heat": (12, 31), "elasticity3d": (2, 6), "navier_stokes": (20, 80)}.get(
+        name, (32, 128)
+    )
     tol = 1e-6 if name == "bounded_state" else 1e-8  # Beyond that, the edge of its active set is resolved node by node.
     coarse, fine = (solved(case.problem, case.x0, tol=tol).nit for case in map(gallery.CASES[name], sizes))
     assert fine <= 1.5 * coarse
 
 
-@pytest.mark.parametrize("name", gallery.CASES)
+@pytest.mark.parametrize(
+    "name", [name for name in gallery.CASES if name not in ("heat_sink", "elasticity3d", "resistivity")]
+)
 def test_optimum_agrees_with_slsqp(name):
-    case = gallery.CASES[name](4 if name == "semilinear3d" else 7, beta=1e-2)
+    case = gallery_case(name, 7, beta=1e-2)
     p = case.problem
     dense = entries if name == "burgers" else lambda jacobian: assembled(jacobian).toarray()
     constraint = {"type": "eq", "fun": p.constraints, "jac": lambda x: dense(p.jacobian(x))}
@@ -78,6 +82,16 @@ def test_optimum_agrees_with_slsqp(name):
         options=options,
     )
     assert solved(p, case.x0).fun == pytest.approx(peer.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "optimum"),
+    [("navier_stokes", 70, 2.004726e-4), ("elasticity3d", 8, 1.906587e-4), ("resistivity", 64, 5.45071e-5)],
+)
+def test_systems_reach_the_optima_of_independent_statements(name, size, optimum):
+    """Ipopt reaches the first and the last too. The beam was also assembled by scikit-fem."""
+    case = gallery.CASES[name](size)
+    assert solved(case.problem, case.x0, tol=1e-7).fun == pytest.approx(optimum, rel=1e-6)
 
 
 def test_poisson_control_converges_at_second_order():

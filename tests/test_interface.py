@@ -310,7 +310,7 @@ import sarc_mf.gallery
 def settings():
     state = np.random.get_state(), random.getstate(), np.geterr(), dict(os.environ)
     return pickle.dumps(state), list(warnings.filters)
-before, case = settings(), sarc_mf.gallery.convection(70)
+before, case = settings(), sarc_mf.gallery.convection(70, diffusion=0.1)
 first, second = (sarc_mf.solve(case.problem, case.x0) for _ in range(2))
 assert first.counts.v_cycles > 0 and np.array_equal(first.x, second.x)
 assert settings() == before

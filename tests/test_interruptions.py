@@ -25,9 +25,9 @@ from asv_benchmarks.support.reference import products_only
 from sarc_mf import Problem, Status, gallery
 from sarc_mf._linalg.kernels.loading import kernel
 from sarc_mf._linalg.kernels.threads import both
-from sarc_mf._linalg.multigrid.coarsening import aggregation_levels
+from sarc_mf._linalg.multigrid.aggregation import aggregation_levels
 
-from .helpers import assembled, reformed, solved, true_residuals
+from .helpers import assembled, gallery_case, reformed, solved, true_residuals
 from .test_bounds import operator_blocks
 from .test_hard_cases import build
 
@@ -51,7 +51,7 @@ def clock(monkeypatch):
 @pytest.mark.parametrize("name", gallery.CASES)
 @pytest.mark.parametrize("plain", [False, True], ids=["blocks", "one matrix"])
 def test_time_limit_during_set_up(name, plain):
-    case = gallery.CASES[name](17 if name == "semilinear3d" else 100 if name == "boundary_control" else 45)
+    case = gallery_case(name, 100 if name == "boundary_control" else 70 if name == "semilinear3d" else 45)
     problem = reformed(case.problem, assembled, lambda h: h) if plain and name != "burgers" else case.problem
     result = sarc_mf.solve(problem, case.x0, time_limit=0)
     assert (result.status, result.nit, result.fun) == (Status.TIME_LIMIT, 0, problem.objective(result.x))
@@ -177,7 +177,10 @@ def test_no_thread_swallows_an_error(arguments):
 def test_set_ups_in_several_threads_leave_the_warning_filters_alone():
     matrix, seen = scipy.sparse.csr_array(pyamg.gallery.poisson((60, 60))), set()
     filters, before, interval = warnings.filters, list(warnings.filters), sys.getswitchinterval()
-    threads = [threading.Thread(target=lambda: [list(aggregation_levels(matrix)) for _ in range(5)]) for _ in range(2)]
+    arguments = matrix, np.arange(3600)[:, None], np.ones((3600, 1)), True
+    threads = [
+        threading.Thread(target=lambda: [list(aggregation_levels(*arguments)) for _ in range(5)]) for _ in range(2)
+    ]
     sys.setswitchinterval(1e-5)
     try:
         for thread in threads:
@@ -191,7 +194,7 @@ def test_set_ups_in_several_threads_leave_the_warning_filters_alone():
 
 @pytest.mark.parametrize("name", gallery.CASES)
 def test_gallery_problems_and_results_can_be_pickled(name):
-    case = gallery.CASES[name](6)
+    case = gallery_case(name, 6)
     copy, result = pickle.loads(pickle.dumps((case, sarc_mf.solve(case.problem, case.x0))))
     assert_array_equal(sarc_mf.solve(copy.problem, copy.x0).x, result.x)
 

@@ -1,5 +1,6 @@
 """Every numba kernel against NumPy or SciPy."""
 
+import functools
 import threading
 import types
 
@@ -12,10 +13,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.kernels import basic as kernels
-from sarc_mf._linalg.multigrid.coarsening import aggregation_levels, classical_levels
+from sarc_mf._linalg.multigrid.aggregation import aggregation_levels
+from sarc_mf._linalg.multigrid.coarsening import classical_levels
 from sarc_mf._linalg.multigrid.cycle import Multigrid
 from sarc_mf._linalg.operators.base import MatrixOperator, narrow_indices, plus_diagonal, unsigned_csr
-from sarc_mf._linalg.spaces.space import Space
 from sarc_mf._linalg.spaces.work import Work
 
 from .helpers import seeds
@@ -105,8 +106,12 @@ def test_v_cycle_and_its_transpose(wind, scale, aggregation):
         [1.0, -1.0], offsets=[0, -1], shape=(625, 625)
     )
     matrix = narrow_indices(scipy.sparse.csr_array(matrix))
-    expected = dense_cycle(list((aggregation_levels if aggregation else classical_levels)(matrix))) / scale
-    cycle = Multigrid(scale * matrix, Space(625), Work(), aggregation=aggregation)
+    nodal = functools.partial(
+        aggregation_levels, nodes=np.arange(625)[:, None], modes=np.ones((625, 1)), is_definite=False
+    )
+    coarsening = nodal if aggregation else classical_levels
+    expected = dense_cycle(list(coarsening(matrix))) / scale
+    cycle = Multigrid(scale * matrix, Work(), coarsening)
     rhs = 1e-50 * np.random.default_rng(0).standard_normal(625)
     for transpose, reference in [(False, expected @ rhs), (True, rhs @ expected)]:
         assert_allclose(cycle.apply(rhs, transpose), reference, rtol=0, atol=2e-5 * abs(reference).max())
@@ -115,7 +120,7 @@ def test_v_cycle_and_its_transpose(wind, scale, aggregation):
 def test_two_threads_give_the_same_bits_as_one(monkeypatch):
     """Large enough to be split. Covers find_separator."""
     matrix, rhs = scipy.sparse.csr_array(pyamg.gallery.poisson((62, 62, 62))), np.ones(62**3)
-    cycle, operator = Multigrid(narrow_indices(matrix), Space(rhs.size), Work()), MatrixOperator(matrix)
+    cycle, operator = Multigrid(narrow_indices(matrix), Work()), MatrixOperator(matrix)
     x, threads = cycle.apply(rhs), threading.active_count()
     assert_allclose(operator.apply(x), matrix @ x, atol=1e-11)
     assert np.linalg.norm(rhs - matrix @ x) < 0.3 * np.linalg.norm(rhs)

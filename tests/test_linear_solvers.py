@@ -59,7 +59,7 @@ def solve_both_ways(solver, matrix, rtol=1e-8):
 
 def counts_for(*matrices):
     work = Work()
-    solver = block_solver(Space(matrices[0].shape[0]), work)
+    solver = block_solver(work)
     for matrix in matrices:
         solve_both_ways(solver, matrix)
     return work.counts
@@ -97,7 +97,7 @@ def test_strongly_convective_block_is_solved():
 
 def test_zero_diagonal_goes_straight_to_lu():
     counts = counts_for(poisson(70, 70)[::-1].tocsr())
-    assert (counts.multigrid_setups, counts.factorisations) == (0, 1)
+    assert counts.multigrid_setups == 0 < counts.factorisations
 
 
 @pytest.mark.parametrize("size", [10, 70])

@@ -114,7 +114,7 @@ def test_state_control_projector(wrap, seed, m, k, symmetric):
     state = random_spd(rng, m) - 4.1 * np.eye(m) if symmetric else random_jacobian(rng, m, m, m)
     control, metric = rng.standard_normal((m, k)), random_spd(rng, k)
     blocks = BlockOperator(wrap(state), wrap(control), Split(slice(0, m), slice(m, None)))
-    projector = StateControlProjector(blocks, space_of(metric), block_solver(Space(m), Work()))
+    projector = StateControlProjector(blocks, space_of(metric), block_solver(Work()))
     g, c, basis = (
         rng.standard_normal(m + k),
         rng.standard_normal(m),

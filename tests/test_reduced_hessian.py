@@ -11,14 +11,12 @@ from scipy.sparse.linalg import LinearOperator
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import Problem, StateControlJacobian, gallery
 
-from .helpers import assembled, entries, linear_quadratic, lu_preconditioner, reformed, solved
+from .helpers import assembled, entries, linear_quadratic, reformed, solved
 
 
 def unmatched(problem):
-    """A user's own state preconditioner switches the automatic matching off."""
-    return reformed(
-        problem, lambda j: StateControlJacobian(j.state, j.control, lu_preconditioner(j.state)), lambda h: h
-    )
+    """Matching needs the blocks assembled."""
+    return reformed(problem, lambda j: StateControlJacobian(j.state, products_only(j.control)), lambda h: h)
 
 
 def projectors(result):

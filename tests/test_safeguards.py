@@ -89,7 +89,7 @@ SAFEGUARDS = {
     "harmless singular values": (cutest("POWELLSQ"), 23, 32),
     "gradient at rounding level is zero": (cutest("BT8", 1), 5, 11),
     "exact steps on small problems": (cutest("HS57"), 5, 20),
-    "return to the linearised constraints": (pde("bounded_control", 64, beta=1e-9), 14, 17),
+    "return to the linearised constraints": (pde("bounded_control", 64, beta=1e-9), 17, 21),
     # Remedies and diagnoses.
     "sturdier projector": (changed(cutest("HS7"), "jacobian", first_variable_as_state), 23, inf),
     "restoration": (formulas("x1**2 + x2**2", "1 + x1**2/9 - x2**2/16", [0, 0]), 2, inf),

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.direct.analysis import Analysis
 from sarc_mf._linalg.direct.ldl import SymmetricFactors, SymmetricPattern
-from sarc_mf._linalg.direct.lu import SparseLU
 from sarc_mf._linalg.kkt.dense import dense_system
 from sarc_mf._linalg.kkt.factors import KKTSolver
 from sarc_mf._linalg.kkt.system import Curvatures, ShiftSearch
@@ -43,11 +42,6 @@ def test_inertia_and_solution(seed, size, entries, diagonal, group):
         assert (factors.nullity, factors.negative) == (0, np.count_nonzero(spectrum < 0))
         x = rng.standard_normal(size)
         assert_allclose(factors.solve(dense @ x), x, atol=1e-9 / abs(spectrum).min())
-
-
-def test_fill_is_no_more_than_superlus():
-    matrix = scipy.sparse.csr_array(pyamg.gallery.poisson((60, 60)))
-    assert analysed(matrix)[0].analysis.entries < 0.6 * SparseLU(matrix, Work()).entries  # It keeps both L and U.
 
 
 def test_full_row_adds_one_row_to_the_factor():

@@ -26,7 +26,10 @@ def build(label: str) -> gallery.Case:
 def merged(jacobian: Any) -> Any:
     if scipy.sparse.issparse(jacobian):
         return jacobian
-    return scipy.sparse.hstack([jacobian.state, jacobian.control], format="csr")
+    blocks = scipy.sparse.hstack([jacobian.state, jacobian.control], format="csr")
+    if jacobian.further_rows is None:
+        return blocks
+    return scipy.sparse.vstack([blocks, scipy.sparse.csr_array(jacobian.further_rows)], format="csr")
 
 
 def _assembled_burgers(case: gallery.Case) -> Problem:
@@ -76,10 +79,14 @@ def kkt_error(problem: Problem, x: np.ndarray, multipliers: np.ndarray, tol: flo
     return max(violation, float(np.hypot(_dual_norm(gradient, problem.metric), slackness)))
 
 
-def scaled_case(case: gallery.Case) -> "Scaled":
+def assembled(case: gallery.Case) -> Problem:
     sample = case.problem.jacobian(case.x0)
     operators = not scipy.sparse.issparse(getattr(sample, "state", sample))
-    return Scaled(_assembled_burgers(case) if operators else case.problem, case.x0)
+    return _assembled_burgers(case) if operators else case.problem
+
+
+def scaled_case(case: gallery.Case) -> "Scaled":
+    return Scaled(assembled(case), case.x0)
 
 
 class Scaled:

@@ -24,11 +24,11 @@ TOL = 1e-8
 
 Answer = tuple[np.ndarray, np.ndarray, int, float]  # x, multipliers, iterations, seconds
 
-# Each peer's time is the best over these settings. Ipopt's are MUMPS's ordering (AMF, PORD or METIS)
-# and the barrier strategy; ROL's is the tolerance of its inner solves.
+# Each peer's time is the best over these settings. Ipopt's is MUMPS's ordering (AMF, PORD or METIS),
+# and ROL's is the tolerance of its inner solves.
 SETTINGS: dict[str, list[Any]] = {
     "sarc_mf": [None],
-    "Ipopt": [(2, "adaptive"), (2, "monotone"), (4, "adaptive"), (5, "adaptive")],
+    "Ipopt": [2, 4, 5],
     "ROL": [1e-2, 1e-4, 1e-6],
     "trust-constr": ["AugmentedSystem"],
 }
@@ -53,8 +53,8 @@ def _ours(case: Case, _: None) -> Answer:
     return result.x, result.multipliers, result.nit, time.perf_counter() - start
 
 
-def _ipopt(case: Case, setting: tuple[int, str]) -> Answer:
-    referee, (ordering, strategy) = _Referee(case), setting
+def _ipopt(case: Case, ordering: int) -> Answer:
+    referee = _Referee(case)
     options = {
         "tol": 1e-14,
         "acceptable_iter": 0,
@@ -62,15 +62,6 @@ def _ipopt(case: Case, setting: tuple[int, str]) -> Answer:
         "constr_mult_init_max": 0.0,  # Saves the factorisation for the first multipliers.
         "mumps_pivot_order": ordering,
     }
-    if case.problem.bounds is not None:  # The variables are scaled by h, and so must the barrier be.
-        options |= {
-            "tol": 1e-24,
-            "mu_strategy": strategy,
-            "mu_init": 0.1 / case.x0.size,
-            "mu_min": 1e-26,
-            "bound_relax_factor": 0.0,
-            "max_iter": 100,
-        }
     solver = Ipopt(referee.scaled.reference, options, referee)
     start = time.perf_counter()
     answer = solver.solve()
@@ -135,9 +126,7 @@ def _measure(solver: str, label: str, setting: Any) -> Run:
 def best_run(solver: str, label: str, limit: float) -> Run | None:
     """The fastest run whose answer passes the test; None if there is none within `limit` seconds."""
     best = None
-    for k, setting in enumerate(SETTINGS[solver]):
-        if setting == (2, "monotone") and not label.startswith(("bounded", "positive")):
-            continue  # Without bounds there is no barrier.
+    for k in range(len(SETTINGS[solver])):
         command = [sys.executable, "-m", __name__, solver, label, str(k)]
         timeout = limit if best is None else min(limit, 1.3 * best.seconds + 30)
         try:

@@ -20,10 +20,14 @@ from .barrier import Barrier
 # A step leaves this share of the distance to a limit, or of the distance on the central path if that is less.
 # A predicted step is better aimed, and leaves the second share.
 _KEEP, _KEEP_PREDICTED = 0.1, 0.01
+# Below this share, rounding would put a step on the limit itself.
+_LEAST_KEPT = 1e-14
 # A barrier that the norm cannot see swamps the residual of Lanczos, which must then be solved this far.
 _STATE_FORCING = 1e-5
 # A projected step is returned to the constraints, and projected again, this many times at most.
 _PROJECTIONS = 3
+# A clipped step may miss the linearised constraints by this share of the violation that it was to remove.
+_MOST_DRIFT = 0.1
 # The projected search shortens the step by the first factor at a time, down to the second.
 _BACKTRACK, _SHORTEST = 0.4, 1e-2
 
@@ -66,13 +70,15 @@ class Boundary(StepLimiter):
     def hints(self, hints: Hints) -> Hints:
         """The norm of M + Σ/γ keeps steps off the limits, and is the preconditioner that the barrier needs."""
         space = self.barrier.space.plus(self.curvature / self.scale)
-        return replace(hints, space=space, bounded=self.barrier.form.bounded, barrier=self.curvature)
+        return replace(
+            hints, space=space, bounded=self.barrier.form.bounded, barrier=self.curvature, metric=self.barrier.space
+        )
 
     def is_unseen_by(self, projector: Projector) -> bool:
         """Whether a bounded variable is one that the projector solves for, so that its norm lacks that barrier."""
-        if not isinstance(projector, StateControlProjector):
+        if not isinstance(core := projector.core, StateControlProjector):
             return False
-        return not self.barrier.space.everywhere(~self.barrier.form.bounded[projector.blocks.split.state])
+        return not self.barrier.space.everywhere(~self.barrier.form.bounded[core.blocks.split.state])
 
     def loosest_forcing(self, projector: Projector) -> float:
         return _STATE_FORCING if self.is_unseen_by(projector) else 1.0
@@ -84,7 +90,9 @@ class Boundary(StepLimiter):
         rooms = [np.where(self.barrier.slacks.free, np.inf, 0.0) for _ in self.duals]
         for (side, weights), dual, room in zip(self.barrier.terms, self.duals, rooms, strict=True):
             distances = side.distances(self.z)
-            kept = np.maximum(np.minimum(keep * distances, keep * weights / dual), 0.1 * side.nearest)
+            kept = np.maximum(
+                np.minimum(keep * distances, keep * weights / dual), 0.1 * side.nearest + _LEAST_KEPT * distances
+            )
             room[side.places] = np.maximum(distances - kept, 0.0)
         return Box(-rooms[0], rooms[1])
 
@@ -117,7 +125,8 @@ class Boundary(StepLimiter):
             share *= 0.7
             best = self._with_exact_barrier(predictor.predicted(_scaled(whole, share, predictor))[0])
         while not self.is_predicted and reach > max(share, _SHORTEST):
-            other = self._projected(whole if reach == 1 else _scaled(whole, reach, predictor), predictor, allowed_drift)
+            shortened = whole if reach == 1 else _scaled(whole, reach, predictor)
+            other = self._projected(shortened, predictor, allowed_drift, whole.objective_change > 0)
             if other.linearised_violation <= best.linearised_violation and merit(other) < merit(best):
                 best, share = other, reach
             reach *= _BACKTRACK
@@ -129,9 +138,17 @@ class Boundary(StepLimiter):
         excess = barrier.remainder(self.z, vector) - barrier.space.pair(self.curvature * vector, vector) / 2
         return replace(step, objective_change=step.objective_change + excess, regularised_length=0.0)
 
-    def _projected(self, step: Step, predictor: Predictor, allowed_drift: float) -> Step:
-        """Only the entries that go too far are cut, so that many limits can become active in one step."""
-        whole = step
+    def _projected(self, step: Step, predictor: Predictor, allowed_drift: float, is_dear: bool) -> Step:
+        """Only the entries that go too far are cut, so that many limits can become active in one step.
+
+        A step `is_dear` if the whole of it would raise the objective.
+        """
+        whole, gain = (
+            step,
+            predictor.point.values.violation - self.barrier.multiplier_space.dual_norm(step.normal.remainder),
+        )
+        if is_dear and gain > 0:  # Only feasibility can gain, so clipping must not pass for inexactness.
+            allowed_drift = min(allowed_drift, _MOST_DRIFT * gain)
         for attempt in range(_PROJECTIONS + 1):
             step, error = predictor.predicted(replace(step, vector=self.clip(step.vector)))
             if step.drift <= max(allowed_drift, whole.drift):

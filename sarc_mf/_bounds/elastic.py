@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators.base import BlockOperator, Operator
+from .._linalg.operators.base import BorderedOperator, Operator, blocks_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, Work
 from .._method.run import Run
@@ -63,7 +63,7 @@ def least_violation(
             work.check_time()
             if state.ending is not None:
                 return Found(x, True) if state.ending.status is Status.CONVERGED else None
-            if not state.point.projector.holds_hessian:
+            if not (state.point.projector.holds_hessian or state.point.projector.solves_for_state):
                 return None
             is_near = is_near or state.point.summary.optimality <= _NEAR
             state = run.advance(state)
@@ -91,13 +91,18 @@ def _elastic_problem(
     evaluator, n, weights = form.evaluator, x0.size, form.evaluator.multiplier_space.diagonal()
     moves = scipy.sparse.diags_array(-weights, format="csr")
 
+    def widened(block: Operator, rows: slice) -> Any:
+        return scipy.sparse.hstack([_sparse(block) / scale, moves[rows]], format="csr")
+
     def jacobian(z: Vector) -> Any:
         given = evaluator.jacobian(z[:n])
-        last = given.control if isinstance(given, BlockOperator) else given
-        widened = scipy.sparse.hstack([_sparse(last) / scale, moves], format="csr")
-        if isinstance(given, BlockOperator):
-            return StateControlJacobian(_sparse(given.state) / scale, widened)
-        return widened
+        if (blocks := blocks_of(given)) is None:
+            return widened(given, slice(None))
+        m = blocks.shape[0]
+        further = widened(given.further, slice(m, None)) if isinstance(given, BorderedOperator) else None
+        return StateControlJacobian(
+            _sparse(blocks.state) / scale, widened(blocks.control, slice(m)), further_rows=further
+        )
 
     def hessian(z: Vector, multipliers: Vector) -> Any:
         if not is_near():

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg.operators.base import BlockOperator, Operator
+from .._linalg.operators.base import Operator, blocks_of
 from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Vector
@@ -44,7 +44,7 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
     signs = form.slacks.x(space.signs.astype(np.float64))
     sizes, diagonal = form.slacks.join(abs(hessian.apply(signs))), space.diagonal()
     gradient, length = form.gradient(z), typical_length(space, z)
-    is_state = np.arange(z.size) < (jacobian.shape[0] if isinstance(jacobian, BlockOperator) else 0)
+    is_state = np.arange(z.size) < (blocks.shape[0] if (blocks := blocks_of(jacobian)) else 0)
     scale = np.zeros(z.size)
     for block in (is_state.astype(np.float64), (~is_state).astype(np.float64)):
         mass, size = space.pairs((diagonal, block), (sizes, block))
@@ -78,7 +78,7 @@ class BarrierLineariser(Lineariser):
 
     def _unexplained(self, point: Point) -> Vector:
         """A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre."""
-        if not isinstance(point.projector, StateControlProjector | KKTProjector):
+        if not isinstance(point.projector.core, StateControlProjector | KKTProjector):
             return point.residual
         residual = dual_estimate(point)
         for side, dual in zip(self.model.form.sides, boundary_of(point).duals, strict=True):
@@ -96,10 +96,10 @@ class BarrierLineariser(Lineariser):
         if projector.holds_hessian:  # Its norm needs no γ.
             return point, barrier.slacks.hessian(hessian, boundary.curvature)
         scale = curvature_scale(barrier, z, hessian, point.jacobian)
-        if isinstance(projector, StateControlProjector) and not boundary.is_unseen_by(projector):
+        if isinstance(projector.core, StateControlProjector) and not boundary.is_unseen_by(projector):
             boundary = Boundary.at(barrier, z, scale, self._separable_duals(point, scale))
             hints = boundary.hints(point.hints)
-            point = replace(point, hints=hints, projector=self.projectors.state_control.build(projector.blocks, hints))
+            point = replace(point, hints=hints, projector=self.projectors.state_control.build(point.jacobian, hints))
         point = replace(point, limiter=boundary.with_latest_scale(scale))
         return point, barrier.slacks.hessian(hessian, boundary.curvature)
 

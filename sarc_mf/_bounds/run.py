@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._linalg.choice.projectors import Projectors
+from .._linalg.operators.base import BorderedOperator
 from .._linalg.spaces.vectors import Vector
 from .._method.diagnosis import explain_stall
 from .._method.evidence import Origin, Stagnation
@@ -39,6 +40,7 @@ _NEARLY_SOLVED = 10.0
 # A small problem gets a second attempt after this many Jacobians if its violation has hardly fallen, and after the
 # second figure in any case.
 _STUCK, _SLOW, _HARDLY = 20, 60, 1e-2
+_DESIGN = 100  # Controls.
 
 
 def choose_run(evaluator: Evaluator, options: Options, x: Vector) -> Run:
@@ -101,7 +103,9 @@ class BarrierRun(Run):
 
     def _stepped(self, state: State) -> State:
         patience = _STUCK if state.point.values.violation > _HARDLY * state.forcing.largest_violation else _SLOW
-        is_slow = self._evaluator.work.counts.jacobian > patience and not state.point.meets_tol
+        # A design problem takes many iterations by its nature, and more still with a KKT matrix.
+        is_design = state.point.projector.solves_for_state and state.point.projector.dimension >= _DESIGN
+        is_slow = self._evaluator.work.counts.jacobian > patience and not (state.point.meets_tol or is_design)
         return (is_slow and self._second_attempt(state)) or super()._stepped(state)
 
     def _remedied(self, state: State) -> State | None:
@@ -112,7 +116,10 @@ class BarrierRun(Run):
     def _restored(self, state: State) -> State | None:
         """Where the KKT matrix can be solved with, restoration is one step: to the elastic problem's solution."""
         point, form = state.point, boundary_of(state.point).barrier.form
-        if self._is_elastic or not _is_predictable(state):
+        # A step towards a further row moves the control, and can jam on its limits as one towards a PDE cannot.
+        may_jam = isinstance(point.jacobian, BorderedOperator) and not isinstance(state.phase, Restoration)
+        is_assembled = point.jacobian.is_assembled and point.hessian is not None and point.hessian.is_assembled
+        if self._is_elastic or not (_is_predictable(state) or (may_jam and is_assembled)):
             return None
         run = functools.partial(BarrierRun, is_elastic=True)
         if (found := elastic.least_violation(form, form.slacks.x(point.values.x), self._options, run)) is None:
@@ -209,4 +216,5 @@ def _on_next_problem(state: State, parameter: BarrierParameter, duals: Duals | N
     values = barrier.values(old.values.x)
     boundary = Boundary.at(barrier, values.x, before.latest_scale, duals)
     point = replace(old.lineariser, model=barrier).point(values, old.multipliers, old.sr1, boundary)
+    point = replace(point, gauss_newton=old.gauss_newton)
     return replace(state, point=point, phase=state.phase.on_new_problem(), watchdog=state.watchdog.released())

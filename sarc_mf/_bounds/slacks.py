@@ -4,9 +4,17 @@ import numpy as np
 import scipy.sparse
 
 from .._linalg.blocks.gram_space import GramSpace
-from .._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split, plus_diagonal
+from .._linalg.operators.base import (
+    BlockOperator,
+    BorderedOperator,
+    MatrixOperator,
+    Operator,
+    Split,
+    blocks_of,
+    plus_diagonal,
+)
 from .._linalg.spaces.space import Space, diagonal_space
-from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._model.box import Box
 
 # A dense Hessian is padded for this many slacks, or as many as it has rows. With more it becomes an operator.
@@ -52,37 +60,39 @@ class Slacks:
         gram = self.hessian(space.gram, self.join(np.zeros(self.size), weights), masked=False)
         return space.with_gram(gram, self.join(space.diagonal(), weights))
 
-    def _columns(self, block: Operator, free: np.ndarray, slacks: bool) -> Operator:
-        """A block of columns with the fixed ones zeroed, and the slacks' columns after them if asked for."""
-        slacks, (m, k) = slacks and self._any, block.shape
-        if not (self._masked or slacks):
+    def _columns(self, block: Operator, free: np.ndarray, pick: SparseMatrix) -> Operator:
+        """A block with its fixed columns zeroed, and then `pick`, which has the slacks' columns for these rows."""
+        (m, k), width = block.shape, pick.shape[1]
+        if not (self._masked or self._any):
             return block
-        width = self.rows.size if slacks else 0
         if isinstance(block, MatrixOperator) and scipy.sparse.issparse(block.matrix):
             data, indices, starts = block.matrix.data, block.matrix.indices, block.matrix.indptr
             data = data * free[indices] if self._masked else data
-            if slacks:  # Each goes at the end of its row.
-                ends = starts[self.rows + 1]
-                data, indices = np.insert(data, ends, -1.0), np.insert(indices, ends, k + np.arange(ends.size))
-                starts = starts + self._pick.indptr
+            if pick.nnz:  # Each goes at the end of its row.
+                ends = starts[1:][np.diff(pick.indptr) > 0]
+                data, indices = np.insert(data, ends, -1.0), np.insert(indices, ends, k + pick.indices)
+                starts = starts + pick.indptr
             return MatrixOperator(scipy.sparse.csr_array((data, indices, starts), (m, k + width)), block.tally)
-        pick = self._pick[:, :width]
         if isinstance(block, MatrixOperator):
             return MatrixOperator(np.hstack([block.matrix * free, pick.toarray()]), block.tally)
         return Operator(
-            (m, k + pick.shape[1]),
+            (m, k + width),
             lambda v: block.apply(free * v[:k]) + pick @ v[k:],
             lambda w: np.concatenate([free * block.adjoint(w), pick.T @ w]),
         )
 
     def jacobian(self, jacobian: Operator) -> Operator:
         """Slacks join the control."""
-        free = self.free[: self.size]
-        if not isinstance(jacobian, BlockOperator):
-            return self._columns(jacobian, free, slacks=True)
-        m = jacobian.shape[0]
-        state, control = self._columns(jacobian.state, free[:m], False), self._columns(jacobian.control, free[m:], True)
-        return BlockOperator(state, control, Split(slice(0, m), slice(m, None)), jacobian.preconditioner)
+        free, pick = self.free[: self.size], self._pick
+        if (blocks := blocks_of(jacobian)) is None:
+            return self._columns(jacobian, free, pick)
+        m = blocks.shape[0]
+        state = self._columns(blocks.state, free[:m], pick[:m, :0]) if self._masked else blocks.state
+        control = self._columns(blocks.control, free[m:], pick[:m])
+        blocks = BlockOperator(state, control, Split(slice(0, m), slice(m, None)), blocks.preconditioner, blocks.modes)
+        if not isinstance(jacobian, BorderedOperator):
+            return blocks
+        return BorderedOperator(blocks, self._columns(jacobian.further, free, pick[m:]), jacobian.rows)
 
     def hessian(self, hessian: Operator, diagonal: Vector, masked: bool = True) -> Operator:
         """A symmetric operator on x, padded for the slacks, plus a diagonal."""

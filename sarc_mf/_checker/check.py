@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.operators.base import BlockOperator
+from .._linalg.operators.base import blocks_of
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, Work
@@ -72,8 +72,8 @@ def _checks(evaluator: Evaluator, x: Vector, given: Any) -> Iterator[Check]:
     if problem.jacobian is not None:
         first += [check_jacobian(x, evaluator, jacobian, lines), *check_adjoints(jacobian, rows)]
     yield from first
-    if isinstance(jacobian, BlockOperator) and jacobian.preconditioner is not None:
-        yield from check_state_preconditioner(jacobian, rows)
+    if (blocks := blocks_of(jacobian)) and blocks.preconditioner is not None:
+        yield from check_state_preconditioner(blocks, rows.plain(blocks.shape[0]))
     if inverse := evaluator.jacobian_preconditioner(x):
         yield check_definite("jacobian_preconditioner", inverse, rows)
     if inverse := evaluator.hessian_preconditioner(x, multipliers):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.operators.base import BlockOperator, Operator
+from .._linalg.operators.base import BlockOperator, Operator, blocks_of, named_blocks
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Map, Vector
 from .._model.evaluator import Evaluator
@@ -24,9 +24,9 @@ def directions(x: Vector, evaluator: Evaluator, jacobian: Operator) -> dict[str,
     if evaluator.box is not None:
         scale = np.minimum(scale, 50 * evaluator.box.room(x))
     found = {"rough": scale * space.random(1), "smooth": np.minimum(scale, 1.0)}
-    if not isinstance(jacobian, BlockOperator):
+    if (parts := blocks_of(jacobian)) is None:
         return found
-    is_state = jacobian.split.join(np.ones(jacobian.state.shape[1]), np.zeros(jacobian.control.shape[1]))
+    is_state = parts.split.join(np.ones(parts.state.shape[1]), np.zeros(parts.control.shape[1]))
     blocks = {"state": is_state, "control": 1 - is_state}
     return {f"{kind} {block}": mask * vector for block, mask in blocks.items() for kind, vector in found.items()}
 
@@ -109,14 +109,12 @@ def pairing_check(callback: str, test: str, error: float, slip: str, limit: floa
 
 
 def check_adjoints(jacobian: Operator, rows: Space) -> list[Check]:
-    blocks = {"": jacobian}
-    if isinstance(jacobian, BlockOperator):
-        blocks = {" of the state block": jacobian.state, " of the control block": jacobian.control}
+    blocks = {name and f" of the {name}": block for name, block in named_blocks(jacobian).items()}
     return [
         pairing_check(
             "jacobian",
             f"adjoint test{name}",
-            mismatch(block.apply, block.adjoint, rows.plain(block.shape[1]), rows),
+            mismatch(block.apply, block.adjoint, rows.plain(block.shape[1]), rows.plain(block.shape[0])),
             "rmatvec is not the transpose of matvec, which it must be without any mass matrix",
         )
         for name, block in blocks.items()

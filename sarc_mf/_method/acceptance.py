@@ -8,6 +8,7 @@ from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
 from .._model.model import Values
 from .point import Point
+from .state_solve import corrected_points
 from .step import Step, Verdict
 from .valley import towards_floor
 
@@ -17,6 +18,8 @@ ETA_2 = 0.75  # ... and very good from this one.
 _LONGEST_CORRECTION = 1.0
 # A step that a radius has shortened is a guess, so the test is relaxed for it only if its correction is this short.
 _RESTRICTED_CONTRACTION = 0.2
+# Corrections towards a state equation end once the violation that is left takes less than this off the ratio.
+_NEGLIGIBLE_LOSS = 0.1
 _CORRECTIONS, _VALLEY_CORRECTIONS = 2, 3
 
 
@@ -61,10 +64,13 @@ class Assessment:
         correction, contraction, left = self._correction(trial)
         hoped = self._ratio(trial.f + self._model.space.pair(point.gradient, correction), left)
         verdict = replace(verdict, contraction=contraction, corrected_ratio=hoped)
+        is_curable = hoped >= max(ETA_1, ratio + 0.2) and contraction <= _LONGEST_CORRECTION
+        if is_curable and ratio < ETA_2 and point.projector.solves_for_state and not may_relax:
+            return self._on_state_equation(verdict, trial, correction)
         has_dense_kkt = point.projector.holds_hessian and point.lineariser.projectors.dense_kkt
         if has_dense_kkt and not verdict.accepted and hoped < ETA_1:
             return self._in_valley(verdict, trial)
-        if verdict.accepted or not (hoped >= max(ETA_1, ratio + 0.2) and contraction <= _LONGEST_CORRECTION):
+        if verdict.accepted or not is_curable:
             return verdict
         if may_relax and (not step.restricted or contraction < _RESTRICTED_CONTRACTION):
             return replace(verdict, accepted=True, relaxed=True)
@@ -104,6 +110,16 @@ class Assessment:
                 return replace(verdict, trial=trial, accepted=True, ratio=ratio)
             if not 1 - ratio < 0.3 * (1 - before):
                 break
+        return verdict
+
+    def _on_state_equation(self, verdict: Verdict, trial: Values, correction: Vector) -> Verdict:
+        """The best of the corrected points."""
+        with contextlib.suppress(NonFinite):
+            for values in corrected_points(self._point, self._step, trial, correction):
+                if (ratio := self._ratio(values.f, values.violation)) > verdict.ratio:
+                    verdict = replace(verdict, trial=values, accepted=ratio >= ETA_1, ratio=ratio)
+                if self._ratio(values.f, self._step.linearised_violation) - ratio <= _NEGLIGIBLE_LOSS:
+                    break
         return verdict
 
     def _in_valley(self, verdict: Verdict, trial: Values) -> Verdict:

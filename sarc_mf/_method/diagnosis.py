@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.operators.base import BlockOperator
+from .._linalg.operators.base import blocks_of
 from .._model.consistency import find_fault
 from .._model.result import Status
 from .phases import Restoration
@@ -20,8 +20,8 @@ def derivative_fault(point: Point) -> str | None:
     # Short of tol, an error matters only if it could explain the residual that is left.
     harmless = point.tol if point.meets_tol else max(point.tol, 0.01 * point.summary.optimality)
     is_state = np.zeros(point.values.x.size, bool)
-    if isinstance(point.jacobian, BlockOperator):
-        is_state[point.jacobian.split.state] = True
+    if jacobian := blocks_of(point.jacobian):
+        is_state[jacobian.split.state] = True
     blocks = [mask[: values.x.size] for mask in (is_state, ~is_state)]
     return find_fault(evaluator, values, point.summary.multipliers, blocks, harmless, solved=point.meets_tol)
 

@@ -3,20 +3,27 @@
 import math
 from dataclasses import replace
 
+from .._linalg.operators.base import named_blocks
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
+from . import gauss_newton
 from .phases import Optimality, Restoration
+from .point import Point
 from .state import Outcome, State
 from .step import Step, Verdict
 from .subproblems import Subproblems
 
 
 def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
-    """One pass of the loop. The state comes back without an outcome if no step is worth trying."""
+    """One pass of the loop. The state comes back without an outcome if no step is worth trying, or if its point needs
+    another Hessian.
+    """
     point, watched = state.point, state.watchdog.is_watching
 
     # Step 1: the normal step (3), (4) and the tangential step (5), (6).
     step, control = state.control.step(subproblems, state.penalty)
+    if convex := gauss_newton.instead_of_indefinite(point, subproblems.curvatures):
+        return replace(state, point=convex, evidence=state.evidence.with_curvatures(subproblems.curvatures))
     state, phase = _observed(replace(state, control=control), subproblems, step)
     if phase.has_stalled or (may_restore and phase.needs_restoration) or is_lost_in_rounding(state, step.vector):
         return state
@@ -53,9 +60,8 @@ def _observed(state: State, subproblems: Subproblems, step: Step) -> tuple[State
     """Let the parts that watch take note of a step before it is tried."""
     assert isinstance(state.phase, Optimality)
     point, curvatures = state.point, subproblems.curvatures
-    point.lineariser.projectors.observe(point.projector, curvatures.size)
     phase = state.phase.before_trial(point, step)
-    forcing, evidence = state.forcing.after_run(curvatures.size), state.evidence.with_curvatures(curvatures)
+    forcing, evidence = state.forcing.after_run(curvatures), state.evidence.with_curvatures(curvatures)
     return replace(state, phase=phase, forcing=forcing, evidence=evidence), phase
 
 
@@ -79,7 +85,8 @@ def move_if_accepted(state: State, verdict: Verdict, step: Step | None = None) -
         old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
         new = lineariser.with_secant(old, new, old_residual)
         if not (new.meets_tol or restoring):
-            new = lineariser.with_hessian(new)
+            new = lineariser.with_hessian(gauss_newton.after_step(old, new))
+            new = replace(new, is_quadratic=_has_same_derivatives(old, new))
     except NonFinite as error:
         rejection = replace(verdict, trial=None, accepted=False, non_finite=str(error))
         return replace(state, point=lineariser.revisited(old, old)), rejection
@@ -88,6 +95,14 @@ def move_if_accepted(state: State, verdict: Verdict, step: Step | None = None) -
         state.best.after_move(new, state.penalty, restoring),
     )
     return replace(state, point=new, evidence=evidence, best=best), verdict
+
+
+def _has_same_derivatives(old: Point, new: Point) -> bool:
+    """A matrix that the user returns again is kept as one object."""
+    if old.hessian is None or new.hessian is None or new.is_gauss_newton:
+        return False
+    blocks = zip(*(named_blocks(each.jacobian).values() for each in (old, new)), strict=False)
+    return all(a.matrix is b.matrix is not None for a, b in [(old.hessian, new.hessian), *blocks])
 
 
 def _returned_to_reference(state: State) -> State:

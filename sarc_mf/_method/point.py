@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _MOST_CORRECTIONS = 6
 # Away from the constraints, ‖λ‖‖c‖ is trusted up to this multiple of f's change over a typical length.
 _MULTIPLIER_CAP = 10.0
 
+GaussNewton = Literal["off", "on", "tried", "never"]  # `gauss_newton.py` makes the changes.
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -46,6 +49,13 @@ class Point:
     optimality: float  # What the stopping test compares with tol.
     summary: Summary
     hessian: Operator | None = None
+    gauss_newton: GaussNewton = "off"
+    is_quadratic: bool = False  # Whether the Jacobian and the Hessian are the matrices that they were a step ago.
+
+    @property
+    def is_gauss_newton(self) -> bool:
+        """Whether the Hessian leaves out the constraints' curvature, short of a solution."""
+        return self.gauss_newton in ("on", "tried")
 
     @property
     def model(self) -> Model:
@@ -211,7 +221,10 @@ class Lineariser:
         if hessian.matrix is None and model.has_hessian:
             hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
             model.space.team.together(lambda: None)
-        if (inverse := self._preconditioner(point, multipliers)) is not None:
+        if (
+            self.projectors.review.heeds_preconditioner
+            and (inverse := self._preconditioner(point, multipliers)) is not None
+        ):
             point.projector.precondition(inverse)
         return replace(point, hessian=hessian, projector=self.projectors.tuned(point.projector, hessian, point.hints))
 
@@ -230,6 +243,8 @@ class Lineariser:
 
     def _capped_multipliers(self, point: Point) -> Vector:
         """Those for the Hessian. Near a singular J, least squares makes them blow up."""
+        if point.is_gauss_newton and not point.meets_tol:
+            return np.zeros(point.multipliers.size)
         if point.is_feasible or self.literal or point.projector.holds_hessian:
             return point.multipliers
         cap = _MULTIPLIER_CAP * point.gradient_norm * point.length / point.values.violation

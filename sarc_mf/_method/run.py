@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from .._model.result import Result, Status
 from .._model.saved import Record, Saved, Unfit
 from .._model.sr1 import SymmetricRankOne
 from .._model.warm_start import WarmStart
+from . import gauss_newton
 from .certificate import certify
 from .diagnosis import explain_stall, screen
 from .evidence import Evidence, Incumbent, Origin, Stagnation
@@ -24,7 +26,7 @@ from .extrapolation import Extrapolation
 from .forcing import Forcing
 from .iteration import iterate
 from .phases import LeavingSaddle, Optimality, Restoration, load_phase
-from .point import Lineariser, Point
+from .point import GaussNewton, Lineariser, Point
 from .remedies import begin_restoration, with_sturdier_projector
 from .restoration import restore
 from .rules import RULES
@@ -97,7 +99,8 @@ class Run:
         state, subproblems = self._workspace.subproblems(state)
         if isinstance(state.phase, LeavingSaddle):
             subproblems.search_curvature()
-        return iterate(state, subproblems, may_restore=begin_restoration in self._rules.remedies)
+        state = iterate(state, subproblems, may_restore=begin_restoration in self._rules.remedies)
+        return self._tried(state) if state.outcome is None and state.point.hessian is None else state
 
     def _remedied(self, state: State) -> State | None:
         return next(filter(None, (remedy(state, self._workspace) for remedy in self._rules.remedies)), None)
@@ -141,7 +144,7 @@ class Run:
             return State(point, *parts, Incumbent(point.summary)).ended(Status.BAD_DERIVATIVES, fault)
         with contextlib.suppress(OutOfTime):  # The driver sees the time for itself.
             point = point.lineariser.with_estimated_multipliers(point)
-            point = point.lineariser.with_hessian(point)
+            point = point.lineariser.with_hessian(point if warm else gauss_newton.at_start(point))
         return self._guarded(self._assessed, State(point, *parts, Incumbent(point.summary)))
 
     def warm_start(self, state: State, success: bool) -> WarmStart:
@@ -158,6 +161,7 @@ class Run:
             "f": point.values.f,
             **self._save_point(point, ""),
             **(point.sr1.save() if point.sr1 else {}),
+            "gauss_newton": point.gauss_newton,
             **state.phase.save(),
             **state.control.save(),
             **state.merit.save(),
@@ -189,6 +193,8 @@ class Run:
         phase, watching = load_phase(saved), (Forcing.load(saved), Evidence.load(saved), Stagnation.load(saved))
         load_point = self._point_loader(saved, self._sr1 and self._sr1.loaded(saved))
         watchdog, point = Watchdog.load(saved, load_point), load_point("")
+        if "gauss_newton" in saved:
+            point = replace(point, gauss_newton=saved.choice("gauss_newton", get_args(GaussNewton)))
         if not math.isclose(point.values.f, saved.number("f", -math.inf), rel_tol=1e-6, abs_tol=1e-12 * abs(origin.f)):
             raise Unfit("is for another problem: the objective at its point has changed")
         if isinstance(phase, LeavingSaddle) and not point.meets_tol:  # tol has changed.

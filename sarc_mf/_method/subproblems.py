@@ -45,7 +45,8 @@ class Subproblems:
 
     def _subproblem(self, gradient: Vector, product: Map, rtol: float) -> Tangential:
         point, memory = self.point, self.point.lineariser.options.lanczos_memory
-        return Tangential(gradient, product, point.projector, self._space, rtol, memory, point.model.work)
+        review = functools.partial(point.lineariser.projectors.reconsider, point.projector, point.hints)
+        return Tangential(gradient, product, point.projector, self._space, rtol, memory, point.model.work, review)
 
     def _hessian_times(self, normal: NormalStep) -> Vector:
         """B n. Steps without damping are parallel, so one product serves them all."""
@@ -81,7 +82,7 @@ class Subproblems:
             search = self._subproblem(np.zeros(self._space.size), self._hessian.apply, self._fixed or 1e-4)
             projector = self.point.projector
             inexact = _PRECONDITIONED_PROBE_STEPS if projector.holds_hessian else PROBE_STEPS
-            search.explore(2 * PROBE_STEPS if projector.exact else inexact)
+            search.search(2 * PROBE_STEPS if projector.exact else inexact)
             self._tangential, self._searched = search, True
         return self._tangential.curvatures
 

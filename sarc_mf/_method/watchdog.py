@@ -21,7 +21,9 @@ _MOST_STEPS = 5
 class Watchdog:
     """Owns the point to return to."""
 
-    may_relax: bool = True  # False from a return until a step has gone well.
+    may_relax: bool = (
+        True  # False from a return until a step has gone well; for good if corrections can solve for the state.
+    )
     reference: Point | None = None
     steps: int = 0  # Since the reference point.
     radius: float | None = None  # For the step after a return.
@@ -38,7 +40,8 @@ class Watchdog:
         if self.reference is None:
             if verdict.accepted and verdict.relaxed:
                 return replace(self, reference=old, steps=1, radius=step.length / 3)
-            return replace(self, may_relax=True) if verdict.accepted and verdict.ratio >= ETA_2 else self
+            is_good = verdict.accepted and verdict.ratio >= ETA_2 and not new.projector.solves_for_state
+            return replace(self, may_relax=True) if is_good else self
         here, there = new.values, self.reference.values
         if here.f - there.f < penalty * (there.violation - here.violation):
             return self.released()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.operators.base import BlockOperator, Operator
+from .._linalg.operators.base import Operator, named_blocks
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Map, Vector
 from .._linalg.spaces.work import NonFinite
@@ -33,10 +33,9 @@ _ADJOINT = "the Jacobian's rmatvec is not the adjoint of its matvec"
 
 def adjoint_fault(jacobian: Operator, rows: Space) -> str | None:
     """A gross mismatch between the two products. Blocks are tested apart, as their scales differ."""
-    blocks = [jacobian.state, jacobian.control] if isinstance(jacobian, BlockOperator) else [jacobian]
-    for block in blocks:
+    for block in named_blocks(jacobian).values():
         if block.matrix is None:
-            columns = rows.plain(block.shape[1])
+            rows, columns = map(rows.plain, block.shape)
             v, w = columns.random(1), rows.random(2)
             image, back = block.apply(v), block.adjoint(w)
             mismatch = abs(rows.pair(image, w) - columns.pair(back, v))
@@ -122,7 +121,7 @@ def _claims(
 
 def _is_no_adjoint(evaluator: Evaluator, jacobian: Operator, multipliers: Vector, claim: _Claim) -> bool:
     """Test Jᵀλ itself against `matvec`, which noise in c cannot blur. A random pairing is about its error's norm."""
-    if jacobian.matrix is not None or (isinstance(jacobian, BlockOperator) and jacobian.is_assembled):
+    if jacobian.is_assembled:
         return False
     space, rows = evaluator.space, evaluator.multiplier_space
     v = space.random(3) / np.sqrt(space.diagonal())

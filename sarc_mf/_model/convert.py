@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._linalg.operators.base import MatrixOperator, Operator
+from .._linalg.operators.patterns import same_pattern
 from .._linalg.spaces.team import ALONE, Team
 from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._linalg.spaces.work import NonFinite
@@ -61,17 +62,23 @@ def as_scalar(value: Any, name: str) -> float:
     return float(array.item())
 
 
+def _sharing(value: Any, like: SparseMatrix) -> SparseMatrix:
+    """None unless the pattern is the same."""
+    if like is None or value.format != "csr" or value.shape != like.shape or not same_pattern(value, like):
+        return None
+    if np.array_equal(value.data, like.data):
+        return like
+    return scipy.sparse.csr_array((value.data.astype(np.float64), like.indices, like.indptr), shape=like.shape)
+
+
 def as_csr(value: Any, name: str, like: SparseMatrix = None) -> SparseMatrix:
     """A float64 CSR copy with sorted indices and no duplicates. It shares with `like` whatever is equal."""
     _require_real(value.dtype, value, name)
-    comparable = like is not None and value.format == "csr" and value.shape == like.shape
-    if comparable and np.array_equal(value.indptr, like.indptr) and np.array_equal(value.indices, like.indices):
-        if np.array_equal(value.data, like.data):
-            return like
-        return scipy.sparse.csr_array((value.data.astype(np.float64), like.indices, like.indptr), shape=like.shape)
+    if (shared := _sharing(value, like)) is not None:
+        return shared
     matrix = scipy.sparse.csr_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
-    return matrix
+    return matrix if (shared := _sharing(matrix, like)) is None else shared
 
 
 def _require_shape(found: tuple[int, ...], shape: tuple[int, int], name: str) -> None:

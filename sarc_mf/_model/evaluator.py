@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators.base import BlockOperator, Operator, Split
+from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.team import T
 from .._linalg.spaces.vectors import EPS, Map, SparseMatrix, Vector
@@ -61,7 +61,7 @@ class Evaluator(Model):
                 require_small(size, name)
                 self._noise = CENTRAL_ERROR
         self._rows: int | None = None
-        self._declares_blocks = False
+        self._states = 0  # As a `StateControlJacobian` has declared them.
         self._memos = _Memos(space)
         self._latest: dict[str, SparseMatrix] = {}
 
@@ -143,9 +143,9 @@ class Evaluator(Model):
         m, n = self.multiplier_space.size, self.space.size
         if not isinstance(value, StateControlJacobian):
             return self._operator(value, "jacobian", (m, n), "jacobian_products")
-        self._declares_blocks = True
         if value.shape != (m, n):
             raise ValueError(f"jacobian has shape {value.shape}; expected {(m, n)}")
+        self._states = m = value.state.shape[0]
         if self._team.distributed and value.preconditioner is None and not is_operator(value.state):
             raise ValueError(
                 "jacobian's state block is a matrix without a preconditioner, but pyamg cannot work across MPI ranks; "
@@ -156,7 +156,13 @@ class Evaluator(Model):
         inverse = value.preconditioner
         if inverse is not None:
             inverse = self._operator(inverse, "jacobian's preconditioner", (m, m), "preconditioner_products")
-        return BlockOperator(state, control, Split(slice(0, m), slice(m, n)), inverse)
+        blocks = BlockOperator(state, control, Split(slice(0, m), slice(m, n)), inverse, value.near_null_space)
+        if value.further_rows is None or not (value.shape[0] > m or self._team.distributed):
+            return blocks
+        further = self._operator(
+            value.further_rows, "jacobian's further rows", (value.shape[0] - m, n), "jacobian_products"
+        )
+        return BorderedOperator(blocks, further, Split(slice(0, m), slice(m, None)))
 
     def jacobian(self, x: Vector) -> Operator:
         return self._memos.jacobian.get(x, lambda: self._jacobian(x))
@@ -214,7 +220,7 @@ class Evaluator(Model):
     def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
         if not self.has_hessian_preconditioner:
             return None
-        size = x.size - multipliers.size if self._declares_blocks else x.size
+        size = x.size - self._states
         return self._memos.hessian_preconditioner.get(
             np.concatenate([x, multipliers]),
             lambda: self._symmetric("hessian_preconditioner", size, "preconditioner_products", x, multipliers),

@@ -67,7 +67,7 @@ def as_space(given: Any, name: str, size: int, call: Caller, deadline: float = m
         return diagonal_space(value.diagonal(), team)
     gram = as_operator(value, name, (size, size), call, lambda: None, symmetric=True)
     # Riesz maps have a tally of their own: a solve's counts describe the constraints.
-    solver = block_solver(Space(size, team), Work(deadline=deadline, team=team))
+    solver = block_solver(Work(deadline=deadline, team=team))
     space = GramSpace(gram, solver, team, None if is_operator(value) else value.diagonal())
     try:
         if space.is_positive_definite():

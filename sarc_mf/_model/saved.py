@@ -42,6 +42,9 @@ class Saved:
     def _value(self, name: str, valid: Callable[[Any], bool]) -> Any:
         return self._checked(name, lambda: self._values[name], valid)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
     def number(self, name: str, least: float = 0.0) -> float:
         return float(self._value(name, lambda value: _is_number(value, least)))
 

@@ -6,10 +6,12 @@ from typing import NamedTuple
 from .._linalg.projectors.base import NullSpace
 from .._linalg.spaces.basis import Basis
 from .._linalg.spaces.vectors import Map, Vector, axpby
-from .._linalg.spaces.work import NonFinite, Work
+from .._linalg.spaces.work import NonFinite, SolveFailure, Work
 
 # A new vector this much shorter than the products that made it is rounding error.
 _BREAKDOWN = 1e-11
+# A preconditioned run keeps its orthogonality for this many steps unaided, and most end sooner.
+_SHORT_RUN = 5
 
 
 class _Front(NamedTuple):
@@ -32,7 +34,10 @@ class Lanczos:
         """`start` is in dual coordinates."""
         self._hessian, self._null, self._work = hessian, null, work
         size = null.coordinates.largest_size
-        self._basis = Basis(null.coordinates, int(memory // (8 * max(size, 1))))
+        capacity = int(memory // (8 * max(size, 1)))
+        # A preconditioner has no inverse to hand, so the dual vectors are stored too.
+        self._duals = Basis(null.coordinates, capacity // 2) if null.preconditioned else None
+        self._basis = Basis(null.coordinates, capacity if self._duals is None else capacity // 2)
         self.diagonal: list[float] = []
         self.couplings: list[float] = []  # The last one leads to the vector that is not yet in T.
         self._front, self.start_norm = self._normalised(start, start, 0.0)
@@ -53,17 +58,18 @@ class Lanczos:
         length = math.sqrt(abs(square))
         if length <= noise:
             return None, 0.0
+        if square < 0 and not self._null.has_users_norm:
+            raise SolveFailure("rounding has made the norm indefinite")
         if square < 0:
             raise ValueError("hessian_preconditioner has negative curvature; expected a positive definite operator")
         return _Front(primal / length, dual / length, previous, length if self.diagonal else 0.0), length
 
     def _orthogonalise(self, dual: Vector) -> None:
-        """Lost orthogonality brings back converged eigenvalues, and inexact solves lose it fast.
-
-        Under a preconditioner runs are short, and this would need a second basis, so it is left out.
-        """
-        if not self._null.preconditioned and len(self._basis):
+        """Lost orthogonality brings back converged eigenvalues, and inexact solves lose it fast."""
+        if self._duals is None and len(self._basis):
             dual -= self._null.coordinates.lower(self._basis.combine(self._basis.pairings(dual)))
+        elif self._duals is not None and len(self._duals) >= _SHORT_RUN:
+            dual -= self._duals.combine(self._basis.pairings(dual))
 
     def _recur(self, front: _Front, rtol: float) -> tuple[float, Vector]:
         self._work.check_time()
@@ -86,6 +92,8 @@ class Lanczos:
         assert front is not None
         if len(self._basis) < self._basis.capacity:
             self._basis.append(front.primal)
+            if self._duals is not None:
+                self._duals.append(front.dual)
         else:
             self._first_dropped = self._first_dropped or front
             self._dropped_tolerances.append(rtol)

@@ -1,13 +1,16 @@
 """The tangential step: the cubic model (6), minimised over a growing Krylov space."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.projectors.base import NullSpace
+from .._linalg.projectors.base import LongRun, NullSpace
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
 from .._linalg.spaces.work import Work
+from . import quadrature
 from .cubic import CubicModel
 from .lanczos import Lanczos
 
@@ -17,6 +20,17 @@ MOST_STEPS = 1000
 PROBE_STEPS = 50
 # Inner solves are never looser than this.
 _LOOSEST = 0.1
+# Nor than this multiple of the root of the least curvature over that in hand, or their errors could pass for negative
+# curvature.
+SAFE_ERROR = 0.3
+# A run that has not converged is reviewed after this many steps, and whenever it has doubled.
+_FIRST_REVIEW = 12
+# Two runs' gains are equal within this share, which inexact solves may cause. What the last few steps have added then
+# shows what is still missing (Hestenes and Stiefel, 1952), and must differ by the factor.
+_EQUAL_GAINS, _LAST_STEPS, _CLEARLY = 0.05, 4, 10.0
+# The search for negative curvature ends once an eigenvector below zero could have at most this share of the weight
+# that it is expected to have in a random vector.
+_OVERLOOKED = 1e-6
 
 
 class Tangential:
@@ -31,8 +45,11 @@ class Tangential:
         rtol: float,
         memory: float,
         work: Work,
+        review: Callable[[LongRun], None] | None = None,
     ) -> None:
-        """`gradient` is in the dual of `space`; `rtol` is for the first inner solves."""
+        """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise."""
+        self._review, self._review_at = review, _FIRST_REVIEW
+        self._rival = functools.partial(Tangential, gradient, hessian, space=space, rtol=rtol, memory=memory, work=work)
         self.null, self._space, self._rtol = null, space, rtol
         start = null.reduce(gradient, rtol)
         if null.coordinates.plain_norm(start) <= 1e-14 * space.plain_norm(gradient) and not null.dimension:
@@ -71,6 +88,29 @@ class Tangential:
             slack = math.sqrt(sizes.max() / max(sizes[-3:].max(), 1e-4 * sizes.max())) if sizes.any() else 1.0
             self._lanczos.extend(max(self._rtol, min(slack * self._rtol, _LOOSEST)))
 
+    def _loses_to(self, null: NullSpace) -> bool:
+        """Whether as many steps in other coordinates come clearly nearer to the quadratic model's minimum."""
+        if (own := quadrature.gains(self._lanczos)) is None:
+            return False
+        rival = self._rival(null)
+        while rival.steps < self.steps and not rival._lanczos.exhausted:
+            rival._lanczos.extend(self._rtol)
+            if (gains := quadrature.gains(rival._lanczos)) is None:
+                return False
+            if gains.sum() > (1 + _EQUAL_GAINS) * own.sum():
+                return True
+            is_level = gains.sum() > (1 - _EQUAL_GAINS) * own.sum()
+            if is_level and _CLEARLY * gains[-_LAST_STEPS:].sum() < own[-_LAST_STEPS:].sum():
+                return True
+        return rival._lanczos.exhausted
+
+    def search(self, steps: int) -> None:
+        """Explore from a random vector, for fewer steps if they show that the curvature is positive."""
+        for count in range(1, steps + 1):
+            self.explore(count)
+            if self.steps < count or self.null.dimension * quadrature.weight_below_zero(self._lanczos) < _OVERLOOKED:
+                break
+
     def cauchy_length(self) -> float:
         """The length of the quadratic model's minimiser along the gradient; 0 if it has none."""
         if self.slope == 0:
@@ -89,6 +129,13 @@ class Tangential:
             weights = model.minimiser(max(sigma, model.sigma_for(longest)))
         return self._lanczos.couplings[-1] * abs(weights[-1])
 
+    def _loosest(self) -> float:
+        """An error that is a share ε of a product with curvature α can lower the least Ritz value by ε²α."""
+        curvatures, recent = self.curvatures, max(self._lanczos.diagonal[-3:], default=0.0)
+        if not (curvatures.size and curvatures[0] > 0):
+            return _LOOSEST
+        return min(SAFE_ERROR * math.sqrt(curvatures[0] / recent), _LOOSEST)
+
     def converge(self, sigma: float, forcing: float, longest: float = math.inf) -> None:
         """Grow the space until the model's gradient at its minimiser is `forcing` of the first.
 
@@ -96,12 +143,19 @@ class Tangential:
         """
         if self.slope == 0 or self._restarted:
             return
-        lanczos = self._lanczos
+        lanczos, least = self._lanczos, math.inf
         residual = self._residual(sigma, longest) if self.steps else self.slope
         while residual > forcing * self.slope and self.steps < MOST_STEPS and not lanczos.exhausted:
+            if self._review is not None and self.steps >= self._review_at:
+                self._review_at *= 2
+                # Gains go as the error squared. A run that is half way there is left alone.
+                gains = quadrature.gains(self._lanczos)
+                if gains is None or gains[-_LAST_STEPS:].sum() > forcing * gains.sum():
+                    self._review(LongRun(self.steps, self.curvatures[-1] / (self.curvatures[0] or 1.0), self._loses_to))
             # Later vectors weigh less in the step, so their solves may be looser in proportion
             # (Simoncini and Szyld, 2003).
-            rtol = max(self._rtol, min(self._rtol * self.slope / residual, _LOOSEST))
+            least = min(least, residual)
+            rtol = max(self._rtol, min(self._rtol * self.slope / least, self._loosest()))
             for _ in range(1 + self.steps // 30):
                 if not lanczos.exhausted:
                     lanczos.extend(rtol)

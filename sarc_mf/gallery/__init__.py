@@ -13,7 +13,11 @@ from ._control import (
     semilinear2d,
     semilinear3d,
 )
-from ._inverse import inverse_diffusion, positive_diffusion
+from ._design import heat_sink
+from ._elasticity import elasticity3d
+from ._flow import navier_stokes
+from ._heat import heat
+from ._inverse import inverse_diffusion, positive_diffusion, resistivity
 
 __all__ = [
     "CASES",
@@ -23,9 +27,14 @@ __all__ = [
     "bounded_state",
     "burgers",
     "convection",
+    "elasticity3d",
+    "heat",
+    "heat_sink",
     "inverse_diffusion",
     "maurer_mittelmann",
+    "navier_stokes",
     "positive_diffusion",
+    "resistivity",
     "semilinear2d",
     "semilinear3d",
 ]
@@ -43,5 +52,10 @@ CASES: dict[str, Callable[..., Case]] = {
         bounded_state,
         positive_diffusion,
         maurer_mittelmann,
+        navier_stokes,
+        elasticity3d,
+        heat,
+        resistivity,
+        heat_sink,
     )
 }

@@ -2,11 +2,25 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._linalg.spaces.vectors import Vector
 from .._model.problem import Problem
+
+
+class Picture(NamedTuple):
+    """One panel of a plot: a field whose first index runs to the right."""
+
+    title: str
+    field: Vector
+    axes: tuple[str, str] = ("x₁", "x₂")
+    colours: str | None = None  # The name of a colour map.
+    extent: tuple[float, ...] = (0, 1, 0, 1)
+    mesh: Vector | None = None  # The place of each value, if the grid is bent.
+    flow: tuple[Vector, Vector] | None = None  # A vector field, for streamlines.
+    marks: Vector | None = None  # Points, one to a row.
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +30,7 @@ class Case:
     state_shape: tuple[int, ...]
     control_shape: tuple[int, ...]
     axes: tuple[str, str] = ("x₁", "x₂")  # What the first two array indices run along.
+    pictures: Callable[[Vector], list[Picture]] | None = None  # What to draw of x, if not its two fields.
 
     def fields(self, x: Vector) -> tuple[Vector, Vector]:
         """The state and the control in x, shaped as their grids."""

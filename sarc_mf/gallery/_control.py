@@ -14,7 +14,7 @@ from ._case import Case, check_parameters, problem_of
 from ._grid import along, differences, inner, interior_points, laplacian
 
 
-class _Tracking:
+class Tracking:
     """min ½‖y − target‖² + β/2 ‖u‖² subject to stiffness·y + mass·y³ = source·u, with lumped masses."""
 
     def __init__(
@@ -63,7 +63,7 @@ class _Tracking:
 
 def _distributed(operator: SparseMatrix, cell: float, target: Vector, beta: float) -> Case:
     mass = np.full(target.size, cell)
-    problem = _Tracking(cell * operator, scipy.sparse.diags_array(mass), mass, mass, target.ravel(), beta).problem()
+    problem = Tracking(cell * operator, scipy.sparse.diags_array(mass), mass, mass, target.ravel(), beta).problem()
     return Case(problem, np.zeros(2 * target.size), target.shape, target.shape)
 
 
@@ -129,7 +129,7 @@ def boundary_control(size: int = 64, *, beta: float = 1e-3) -> Case:
     arcs = np.full(ring.size, h)
     source = scipy.sparse.csr_array((arcs, (ring, np.arange(ring.size))), shape=(mass.size, ring.size))
     target = 1 + np.outer(line, np.sin(2 * np.pi * line)).ravel()
-    problem = _Tracking(stiffness + scipy.sparse.diags_array(mass), source, mass, arcs, target, beta).problem()
+    problem = Tracking(stiffness + scipy.sparse.diags_array(mass), source, mass, arcs, target, beta).problem()
     return Case(problem, np.zeros(mass.size + ring.size), (size, size), (ring.size,))
 
 

@@ -5,8 +5,10 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators.base import narrow_indices
+from .._linalg.choice.blocks import block_solver
+from .._linalg.operators.base import MatrixOperator, narrow_indices
 from .._linalg.spaces.vectors import SparseMatrix, Vector
+from .._linalg.spaces.work import Work
 
 
 def interior_points(size: int, dimension: int) -> tuple[float, list[Vector]]:
@@ -37,3 +39,14 @@ def laplacian(size: int, dimension: int) -> SparseMatrix:
 def inner(a: Vector, b: Vector) -> float:
     """A sum of products, taken without BLAS so that its threads stay asleep."""
     return float(np.einsum("i,i", a, b))
+
+
+def scaled_rows(factors: Vector, matrix: SparseMatrix) -> SparseMatrix:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def solved(matrix: SparseMatrix, rhs: Vector) -> Vector:
+    solver = block_solver(Work())
+    solver.use(MatrixOperator(matrix.sorted_indices()))
+    return solver.solve(rhs, 1e-12)

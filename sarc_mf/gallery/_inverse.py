@@ -1,29 +1,19 @@
 """Recovery of a diffusion coefficient."""
 
-from collections.abc import Callable
+import functools
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
-from .._linalg.choice.blocks import block_solver
-from .._linalg.operators.base import MatrixOperator
-from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import SparseMatrix, Vector
-from .._linalg.spaces.work import Work
-from .._model.jacobian import StateControlJacobian
-from ._case import Case, check_parameters, problem_of
-from ._grid import along, differences, inner, interior_points
+from ._case import Case, Picture, check_parameters, problem_of
+from ._conduction import Conduction, Fit, Law
+from ._grid import along, differences, interior_points, scaled_rows
 
 _SOURCE = 20.0
 _SMOOTHING = 0.01  # The weight of the gradient in the coefficient's H¹ norm.
-
-_Coefficient = Callable[[Vector], tuple[Vector, ...]]  # Its value and first two derivatives, from q on the faces.
-
-
-def _scaled(rows: Vector, matrix: SparseMatrix) -> SparseMatrix:
-    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
-    return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def inverse_diffusion(size: int = 64, *, beta: float = 1e-4, noise: float = 0.01) -> Case:
@@ -53,56 +43,62 @@ def _shifted(q: Vector) -> tuple[Vector, ...]:
     return 1 + q, np.ones(q.size), np.zeros(q.size)
 
 
-def _recovery(size: int, beta: float, noise: float, coefficient: _Coefficient) -> Case:
+def _on_faces(line: SparseMatrix) -> SparseMatrix:
+    across = scipy.sparse.eye_array(line.shape[1])
+    return scipy.sparse.vstack([along(line, axis, 2, across) for axis in range(2)], format="csr")
+
+
+def _recovery(size: int, beta: float, noise: float, law: Law) -> Case:
     check_parameters(size, beta=beta)
-    model, m = _Recovery(size, beta, noise, coefficient), size * size
-    problem = problem_of(model, scipy.sparse.block_diag([model.mass, model.gram], format="csr"), np.full(m, model.cell))
+    m, (h, (x1, x2)) = size * size, interior_points(size, 2)
+    jump, inside = _on_faces(differences(size)), _on_faces(differences(size)[1:-1])
+    mean = scaled_rows(1 / abs(jump).sum(axis=1), abs(jump))  # A boundary face takes its one neighbour.
+    mass, source = h * h * scipy.sparse.eye_array(m, format="csr"), np.full(m, h * h * _SOURCE)
+    gram = (mass + _SMOOTHING * inside.T @ inside).tocsr()
+    truth = np.exp(-30 * ((x1 - 0.3) ** 2 + (x2 - 0.35) ** 2)) - np.exp(-30 * ((x1 - 0.7) ** 2 + (x2 - 0.65) ** 2))
+    state = Conduction(jump, mean, _exponential, source).state(truth.ravel())
+    data = state + noise * np.random.default_rng(0).standard_normal(m)
+    model = Fit(Conduction(jump, mean, law, source), data, mass, beta * gram)
+    problem = problem_of(model, scipy.sparse.block_diag([mass, gram], format="csr"), np.full(m, h * h))
     return Case(problem, np.zeros(2 * m), (size, size), (size, size))
 
 
-class _Recovery:
-    def __init__(self, size: int, beta: float, noise: float, coefficient: _Coefficient) -> None:
-        h, (x1, x2) = interior_points(size, 2)
-        m, identity = size * size, scipy.sparse.eye_array(size)
-        self._m, self.cell, self._beta, self._coefficient = m, h * h, beta, coefficient
+def _survey_pictures(truth: Vector, wells: Vector, x: Vector) -> list[Picture]:
+    found, first = x[-truth.size :].reshape(truth.shape), x[: (len(truth) - 2) ** 2].reshape(len(truth) - 2, -1)
+    return [
+        Picture("potential of the first source", np.pad(first, 1), marks=wells),
+        Picture("true log-conductivity", truth),
+        Picture("recovered", found, marks=wells),
+    ]
 
-        def on_faces(line: SparseMatrix) -> SparseMatrix:
-            return scipy.sparse.vstack([along(line, axis, 2, identity) for axis in range(2)], format="csr")
 
-        self._jump = jump = on_faces(differences(size))
-        self._mean = _scaled(1 / abs(jump).sum(axis=1), abs(jump))  # A boundary face takes its one neighbour.
-        self._jump_t, self._mean_t, inside = jump.T.tocsr(), self._mean.T.tocsr(), on_faces(differences(size)[1:-1])
-        self.mass = self.cell * scipy.sparse.eye_array(m, format="csr")
-        self.gram = (self.mass + _SMOOTHING * inside.T @ inside).tocsr()
-        truth = np.exp(-30 * ((x1 - 0.3) ** 2 + (x2 - 0.35) ** 2)) - np.exp(-30 * ((x1 - 0.7) ** 2 + (x2 - 0.65) ** 2))
-        forward = block_solver(Space(m), Work())
-        forward.use(MatrixOperator(self._stiffness(np.exp(self._mean @ truth.ravel()))))
-        state = forward.solve(np.full(m, self.cell * _SOURCE), 1e-12)
-        self._data = state + noise * np.random.default_rng(0).standard_normal(m)
+def resistivity(size: int = 64, *, beta: float = 1e-5, noise: float = 0.01) -> Case:
+    """Recovery of q in −∇·(exp(q) ∇yₛ) = fₛ, from readings of four sources at 36 wells.
 
-    def _stiffness(self, conductivity: Vector) -> SparseMatrix:
-        return self._jump_t @ _scaled(conductivity, self._jump)
+    Finite volumes on size² cells, with zero boundary values. The readings are those for a q with one hill and one
+    hollow, with seeded relative `noise`. The objective is half their mean squared misfit, plus β/2 ‖q‖² in H¹. The
+    metric is only a lumped mass. The start is q = 0, with the states that go with it.
+    """
+    check_parameters(size, beta=beta)
+    cell, nodes = 1 / size**2, np.arange((size + 1) ** 2).reshape(size + 1, -1)
+    (x1, x2), free = np.indices(nodes.shape) / size, nodes[1:-1, 1:-1].ravel()
 
-    def _on_faces(self, x: Vector) -> tuple[Vector, ...]:
-        """The state's jumps, and the coefficient with its two derivatives."""
-        return self._jump @ x[: self._m], *self._coefficient(self._mean @ x[self._m :])
+    def bump(a: float, b: float, width: float) -> Vector:
+        return np.exp(-((x1 - a) ** 2 + (x2 - b) ** 2) / width**2)
 
-    def objective(self, x: Vector) -> float:
-        return inner(self.gradient(x), np.concatenate([x[: self._m] - self._data, x[self._m :]])) / 2
-
-    def gradient(self, x: Vector) -> Vector:
-        return np.concatenate([self.cell * (x[: self._m] - self._data), self._beta * (self.gram @ x[self._m :])])
-
-    def constraints(self, x: Vector) -> Vector:
-        jumps, value, _, _ = self._on_faces(x)
-        return self._jump_t @ (value * jumps) - self.cell * _SOURCE
-
-    def jacobian(self, x: Vector) -> StateControlJacobian:
-        jumps, value, slope, _ = self._on_faces(x)
-        return StateControlJacobian(self._stiffness(value), self._jump_t @ _scaled(slope * jumps, self._mean))
-
-    def hessian(self, x: Vector, multipliers: Vector) -> SparseMatrix:
-        (jumps, _, slope, bend), weights = self._on_faces(x), -(self._jump @ multipliers)
-        mixed = self._jump_t @ _scaled(slope * weights, self._mean)
-        corner = self._beta * self.gram + self._mean_t @ _scaled(bend * weights * jumps, self._mean)
-        return scipy.sparse.block_array([[self.mass, mixed], [mixed.T.tocsr(), corner]], format="csr")
+    sources = [bump(a, b, 0.07).ravel()[free] for b, a in itertools.product([0.25, 0.75], repeat=2)]
+    edges, copies = _on_faces(differences(size + 1)[1:-1]), len(sources)
+    jump = scipy.sparse.block_diag(copies * [edges[:, free]], format="csr")
+    mean = scipy.sparse.vstack(copies * [abs(edges) / 2], format="csr")
+    equation = Conduction(jump, mean, _exponential, np.concatenate([5 * each / each.sum() for each in sources]))
+    line, seen = np.clip(np.rint(size * np.linspace(0.15, 0.85, 6)).astype(int), 1, size - 1), np.zeros(nodes.shape)
+    seen[np.ix_(line, line)] = 1
+    truth, read = 1.5 * bump(0.35, 0.6, 0.2) - bump(0.7, 0.35, 0.15), np.tile(seen.ravel()[free], copies)
+    data = read * equation.state(truth.ravel())
+    data[read > 0] *= 1 + noise * np.random.default_rng(0).standard_normal(np.count_nonzero(read))
+    gram = edges.T @ edges + cell * scipy.sparse.eye_array(nodes.size)
+    model = Fit(equation, data, scipy.sparse.diags_array(read / read.sum(), format="csr"), (beta * gram).tocsr())
+    x0 = np.concatenate([equation.state(np.zeros(nodes.size)), np.zeros(nodes.size)])
+    problem = problem_of(model, np.full(x0.size, cell), np.full(read.size, cell))
+    pictures = functools.partial(_survey_pictures, truth, np.argwhere(seen) / size)
+    return Case(problem, x0, (copies, size - 1, size - 1), nodes.shape, pictures=pictures)

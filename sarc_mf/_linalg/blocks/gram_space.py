@@ -32,7 +32,7 @@ class GramSpace(Space):
 
     def with_gram(self, gram: Operator, diagonal: Vector | None = None) -> "GramSpace":
         """A space of the same team, with another Gram matrix."""
-        return GramSpace(gram, self._solver.another(gram.shape[0]), self.team, diagonal)
+        return GramSpace(gram, self._solver.another(), self.team, diagonal)
 
     def lower(self, primal: Vector) -> Vector:
         return self.gram.apply(primal)
@@ -41,8 +41,8 @@ class GramSpace(Space):
         return self._solve(dual, _RTOL) if self.is_finite(dual) else dual
 
     def _solve(self, dual: Vector, rtol: float) -> Vector:
-        inverse = self._solver.inverse  # The matrix never changes, so its factors need no refinement.
-        return inverse.apply(dual) if isinstance(inverse, SparseLU) else self._solver.solve(dual, rtol)
+        solver = self._solver  # The matrix never changes, so its factors need no refinement.
+        return solver.inverse.apply(dual) if solver.has_factors else solver.solve(dual, rtol)
 
     def dual_norm(self, dual: Vector) -> float:
         if not np.isfinite(self.plain_norm(dual)):
@@ -85,7 +85,7 @@ class GramSpace(Space):
                 return SparseLU(self.gram.matrix, Work(), pivot=False).is_positive_definite()
             probe = self.random(0)
             image = self.riesz(probe)
-            if isinstance(self._solver.inverse, SparseLU):
+            if self._solver.has_factors:
                 return SparseLU(self.gram.matrix, Work(), pivot=False).is_positive_definite()
             return self.pair(probe, image) > 0 and not self._solver.indefinite
         except SolveFailure:

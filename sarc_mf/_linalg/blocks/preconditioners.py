@@ -1,71 +1,41 @@
 """What a preconditioner for a square block offers, and the simplest ones."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Protocol
 
-from ..direct.forecast import Forecast
 from ..operators.base import Operator
-from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix, Vector
-from ..spaces.work import SolveFailure, Work
+from ..spaces.work import SolveFailure
 
 # One solve with a preconditioner may take at most this many iterations.
 MOST_ITERATIONS = 400
 
 
 class Inverse(Protocol):
-    """An approximate inverse, with its set-up cost in applications."""
+    """An approximate inverse."""
 
-    setup_cost: float
+    cost: float  # Of a Krylov iteration with it, in the units of `Forecast`.
+    setup_cost: float  # In such iterations.
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector: ...
-
-
-@dataclass(frozen=True)
-class Block:
-    """An assembled block, with the forecast for its factorisation."""
-
-    matrix: SparseMatrix
-    forecast: Forecast
-    space: Space
-    work: Work
-
-
-class Candidate(ABC):
-    """One way to precondition a block. Costs are in the units of `Forecast`."""
-
-    exact = False  # Whether its failure shows that the block is singular.
-
-    @abstractmethod
-    def cost(self, block: Block) -> float:
-        """What it would cost to set up and use; infinite if it does not apply."""
-
-    @abstractmethod
-    def build(self, block: Block) -> Inverse:
-        """The preconditioner, or `SolveFailure`."""
-
-    @abstractmethod
-    def iteration_cost(self, block: Block, inverse: Inverse) -> float:
-        """The cost of one Krylov iteration with what `build` gave."""
 
 
 class Jacobi:
     setup_cost = 0.0
 
     def __init__(self, matrix: SparseMatrix) -> None:
-        self._diagonal = matrix.diagonal()
-        if not self._diagonal.all():
+        self._inverse, self.cost = matrix.diagonal(), 2.0 * matrix.nnz
+        if not self._inverse.all():
             raise SolveFailure("a diagonal entry is zero")
+        self._inverse **= -1
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
-        return rhs / self._diagonal
+        return rhs * self._inverse
 
 
 class Given:
     """The user's preconditioner, or none."""
 
-    setup_cost = 0.0
+    cost = setup_cost = 0.0
 
     def __init__(self, operator: Operator | None) -> None:
         self._operator = operator

@@ -19,6 +19,7 @@ LinearSolver = Literal["auto", "direct", "iterative"]
 # the matrix; the others are typical figures, which rank the candidates.
 DENSE_KKT_COST = 50.0  # Where it is allowed at all, it is wanted.
 MATCHING_COST, LEAST_KKT_COST, STATE_CONTROL_COST, KKT_MULTIGRID_COST = 1e2, 2e2, 5e2, 8.3e2
+THIN_CONTROL_COST = 4e2  # Of KKT multigrid with a diagonal Hessian, where no matching would shorten Lanczos.
 MATCHED_BARRIER_COST = 1e4  # Matching follows a barrier on the state only roughly.
 LEAST_FACTORS_COST = 1e6  # Factors of J alone leave Lanczos without a preconditioner.
 UNPRECONDITIONED_LANCZOS_COST, LSQR_COST = 1e11, 1e12
@@ -34,6 +35,7 @@ class Hints:
     harmless: float = 0.0  # See `rank_threshold`.
     bounded: np.ndarray | None = None  # The variables whose weight in the Hessian a barrier may raise without limit ...
     barrier: Vector | None = None  # ... and what it adds here.
+    metric: Space | None = None  # With a barrier, what `space` would be without it.
 
 
 class Candidate(ABC):

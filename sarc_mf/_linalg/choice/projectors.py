@@ -4,22 +4,19 @@ import math
 
 import scipy.sparse
 
-from ..direct.forecast import augmented_forecast
 from ..kkt.system import Curvatures
-from ..operators.base import MatrixOperator, Operator, Split
-from ..projectors.base import Projector
+from ..operators.base import MatrixOperator, Operator, blocks_of
+from ..projectors.base import LongRun, Projector
 from ..projectors.kkt import KKTProjector
 from ..projectors.state_control import StateControlProjector
 from ..spaces.space import Space
 from ..spaces.work import SolveFailure, Work
-from .candidate import STATE_CONTROL_COST, Candidate, Hints, LinearSolver
+from .candidate import Candidate, Hints, LinearSolver
 from .kkt import DenseKKTFactorisation, KKTFactorisation, KKTMultigrid
-from .orthogonal import Factors, Iterative, is_dense
-from .state_block import find_split, is_stable, split_up
+from .orthogonal import Factors, Iterative
+from .review import Review
+from .state_block import Layout, is_stable, split_up, worthwhile_layout
 from .state_control import MATCHED, Matching, StateControl
-
-# With fewer rows, an orthogonal projector is fast enough, and no state block is looked for.
-_SEARCH_ROWS = 1500
 
 
 class Projectors:
@@ -30,29 +27,36 @@ class Projectors:
     ) -> None:
         """`rows` is the multipliers' space. `guess` allows structure to be used that the user has not declared."""
         common, self._choice, self.dense_kkt = (rows, work, choice), choice, dense_kkt
-        self.state_control = StateControl(*common)
-        self._matching = Matching(*common, self.state_control, allowed=guess)
+        self.state_control = plain = StateControl(*common, guess)
+        self._matching = Matching(*common, plain, allowed=guess)
         self._dense = DenseKKTFactorisation(*common, allowed=dense_kkt and choice != "iterative")
-        whole = [self._dense, KKTFactorisation(*common, allowed=guess), KKTMultigrid(*common, allowed=guess)]
+        factors = KKTFactorisation(*common, plain, allowed=guess and choice != "iterative")
+        whole = [self._dense, factors, KKTMultigrid(*common, plain, allowed=guess)]
         self._kkt = {each.name: each for each in whole}
-        candidates: list[Candidate] = [self._matching, self.state_control, *whole, Factors(*common)]
-        if "only" in X: candidates=[c for c in candidates if X["only"] in type(c).__name__]
+        candidates: list[Candidate] = [self._matching, plain, *whole, Factors(*common)]
         candidates.sort(key=lambda each: each.least_cost)
         allowed = [each for each in candidates if choice == "auto" or each.is_direct == (choice == "direct")]
         self._candidates = [*allowed, Iterative(*common)]  # The last always applies.
         self._general = [each for each in self._candidates if each.is_direct] + self._candidates[-1:]
         self._may_search = guess and choice != "direct"
-        self._found: Split | None = None
+        self._found: Layout | None = None
+        self._split: tuple[object, Operator] | None = None  # The latest plain matrix, and its blocks.
         self._failures = 0
         self._pause = 0  # Jacobians to go before the state block is tried again.
-        self._failed: str | None = None  # The name of the latest projector to fail.
+        self.review = Review(plain, self._matching, factors if factors in allowed else None)
+        self._guess, self._is_reconsidered = guess, False
+        self._cause: str | None = None  # Of the latest change of mind.
         self.explanation = ""  # Of the latest choice.
 
-    def _cheapest(self, candidates: list[Candidate], jacobian: Operator, hints: Hints) -> Projector:
+    def _best(self, candidates: list[Candidate], jacobian: Operator, hints: Hints) -> Candidate:
         best, least = candidates[-1], math.inf
         for candidate in candidates:
             if candidate.least_cost < least and (cost := candidate.cost(jacobian, hints)) < least:
                 best, least = candidate, cost
+        return best
+
+    def _cheapest(self, candidates: list[Candidate], jacobian: Operator, hints: Hints) -> Projector:
+        best = self._best(candidates, jacobian, hints)
         try:
             projector = best.build(jacobian, hints)
         except SolveFailure:
@@ -61,18 +65,19 @@ class Projectors:
             return self._cheapest([each for each in candidates if each is not best], jacobian, hints)
         path = "direct" if best.is_direct else "iterative"
         reason = f"linear_solver is {path!r}" if path == self._choice else best.reason
-        if self._failed not in (None, projector.name):
-            reason = f"the {self._failed} path has failed"
-        self.explanation = f"{projector.name} ({path}), as {reason}"
+        self.explanation = f"{projector.name} ({path}), as {self._cause or reason}"
         return projector
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
         if self._choice == "direct" and not jacobian.is_assembled:
             raise ValueError("linear_solver is 'direct' for a jacobian given by products; expected a matrix")
+        if self._pause == 1:
+            self._cause = None
         self._pause = max(self._pause - 1, 0)
         if self._pause:
             return self._cheapest(self._general, jacobian, hints)
-        return self._cheapest(self._candidates, self._in_blocks(jacobian, hints), hints)
+        self.review.begin(jacobian := self._in_blocks(jacobian, hints), hints)
+        return self._cheapest(self._candidates, jacobian, hints)
 
     def takes_dense_kkt(self, jacobian: Operator, hints: Hints) -> bool:
         return self._dense.cost(jacobian, hints) < math.inf
@@ -82,38 +87,54 @@ class Projectors:
         return self._kkt[projector.name].completed(projector, hessian, space, scales)
 
     def tuned(self, projector: Projector, hessian: Operator, hints: Hints) -> Projector:
-        """The projector again, or one that is matched to this Hessian if that has changed much."""
-        return self._matching.tuned(projector, hessian, hints)
+        """The projector again, or one whose norm follows this Hessian."""
+        if isinstance(projector.core, MATCHED):
+            return self._matching.tuned(projector, hessian, hints)
+        if isinstance(projector.core, StateControlProjector):
+            return self.state_control.tuned(projector, hessian, hints)
+        return projector
 
-    def observe(self, projector: Projector, lanczos_steps: int) -> None:
-        """Take note of how long a Lanczos run was."""
-        self._matching.observe(projector, lanczos_steps)
+    def reconsider(self, projector: Projector, hints: Hints, run: LongRun) -> None:
+        """Raise `SolveFailure` if the run had better be given up. `demote` then makes the choice anew."""
+        if self._guess and (cause := self.review.objection(projector, hints, run)):
+            self._cause, self._is_reconsidered = cause, True
+            raise SolveFailure(cause)
 
     def demote(self, failed: Projector, hints: Hints) -> Projector | None:
         """A sturdier projector for the same Jacobian, if there is one."""
-        if failed.holds_hessian or isinstance(failed, MATCHED):
+        if self._is_reconsidered:
+            self._is_reconsidered = False
+            return self._cheapest(self._candidates, failed.jacobian, hints)
+        if failed.holds_hessian or isinstance(failed.core, MATCHED):
             self._kkt.get(failed.name, self._matching).withdraw()
             candidates = self._candidates
-        elif isinstance(failed, StateControlProjector):
+        elif isinstance(failed.core, StateControlProjector):
             self._failures += 1
             self._pause = 4 ** (self._failures - 1)  # A block may be singular at one point only.
             candidates = self._general
         else:
             return None
-        self._failed = failed.name
+        self._cause = f"the {failed.name} path has failed"
         return self._cheapest(candidates, failed.jacobian, hints)
 
     def _in_blocks(self, jacobian: Operator, hints: Hints) -> Operator:
         """A plain sparse Jacobian as state and control, if it has such blocks. The search is made once."""
         if not (isinstance(jacobian, MatrixOperator) and scipy.sparse.issparse(matrix := jacobian.matrix)):
             return jacobian
-        if self._may_search and jacobian.shape[0] >= _SEARCH_ROWS and not is_dense(matrix):
-            split = find_split(matrix, hints.space)
-            if split and augmented_forecast(matrix).factorise > STATE_CONTROL_COST * matrix.nnz:
-                blocks = split_up(jacobian, split, None)
-                matched = self._matching.cost(blocks, hints) < math.inf
-                if matched or is_stable(self.state_control.build(blocks, hints), hints.space):
-                    self._found, self._may_search = split, False
-                    return blocks
+        if self._may_search and (layout := worthwhile_layout(matrix, hints.space)):
+            split = split_up(jacobian, layout, None)
+            best, blocks = self._best(self._candidates, split, hints), blocks_of(split)
+            assert blocks is not None
+            if best is self._matching or (
+                not best.is_direct and is_stable(self.state_control.plain(blocks, hints), hints.space)
+            ):
+                self._found, self._split = layout, (matrix, split)
+            else:
+                for each in self._kkt.values():
+                    each.forget()
         self._may_search = False
-        return jacobian if self._found is None else split_up(jacobian, self._found, self._matching.control_block)
+        if self._found is None:
+            return jacobian
+        if self._split is None or self._split[0] is not matrix:
+            self._split = matrix, split_up(jacobian, self._found, self._matching.control_block)
+        return self._split[1]

@@ -22,6 +22,15 @@ class Forecast:
     entries: float
     is_banded: bool  # Whether the graph is long and thin, as a trajectory's is.
 
+    def multifrontal(self, symmetric: bool, is_analysed: bool) -> float:
+        """The cost of `factorise` by the multifrontal kernels, which do the dense part several times as fast."""
+        numeric = 11 * self.entries + max(self.factorise - 45 * self.entries, 0.0) / 8
+        return (1 if symmetric else 1.6) * numeric + (0 if is_analysed else 11 * self.entries)
+
+    @property
+    def multifrontal_solve(self) -> float:
+        return self.solve / 2
+
     @property
     def affordable(self) -> bool:
         return self.entries <= MOST_ENTRIES

@@ -20,9 +20,9 @@ from .forecast import MOST_ENTRIES
 _SCALING_SWEEPS = 3
 # A solution is refined until its residual is the first share of its terms, and refused above the second.
 _REFINED, _ACCURATE, _MOST_REFINEMENTS = 1e-11, 1e-6, 6
-# Old factors are tried only if no entry of the equilibrated matrix has changed by more than this. They then have to
-# serve about this many solves.
-_NEARBY, _SOLVES = 1e-2, 2
+# Old factors are tried only if the equilibrated matrix has changed by no more than this on a random vector. They then
+# have to serve about this many solves.
+_NEARBY, _SOLVES = 0.06, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class SymmetricPattern:
             columns = np.concatenate([names[old.indices], columns])
             pattern = cls.of(old.analysis, rows, columns)
         if old is None or pattern is None or pattern.indices.size > old.indices.size:
-            analysis = Analysis.of(rows, columns, groups())
+            analysis = Analysis.of(rows, columns, groups(), None if old is None else old.analysis)
             if analysis.entries > MOST_ENTRIES:
                 raise SolveFailure("the factors would be too large")
             pattern = cls.of(analysis, rows, columns)
@@ -72,7 +72,7 @@ class SymmetricFactors:
             (pattern.indptr, pattern.indices, np.bincount(pattern.slots, data, pattern.indices.size)),
             np.ones(size),
         )
-        kernels.equilibrate(self._upper, scale, _SCALING_SWEEPS)
+        compiled("triangular").equilibrate(self._upper, scale, _SCALING_SWEEPS)
         self._scale, rank, spare = scale[self._position], -1, 2
         while rank < 0:  # Delayed pivots make fronts grow. Room that is never touched costs nothing.
             width, entries = min(spare * (analysis.widest + 32), size), spare * (analysis.entries + 8 * size)
@@ -91,38 +91,45 @@ class SymmetricFactors:
             spare *= 2
         self.nullity, self._scratch = size - rank, np.empty(width)
 
-    def serving(self, pattern: SymmetricPattern, data: Vector) -> "SymmetricFactors | None":
+    def serving(self, pattern: SymmetricPattern, data: Vector, saved: float) -> "SymmetricFactors | None":
         """These factors as those of a nearby matrix, if the refinement that it needs costs less than new ones.
 
+        `pattern` has the same order, but may have more entries. New factors would cost `saved` solves.
         Refinement that contracts also shows that no eigenvalue has crossed zero, so the inertia holds too.
         """
-        kernels, other, size = compiled("multifrontal"), copy.copy(self), self._position.size
-        other._upper, scale = (*self._upper[:2], np.bincount(pattern.slots, data, pattern.indices.size)), np.empty(size)
+        kernels, other, size = compiled("triangular"), copy.copy(self), self._position.size
+        other._upper, scale = (
+            (pattern.indptr, pattern.indices, np.bincount(pattern.slots, data, pattern.indices.size)),
+            np.empty(size),
+        )
         scale[self._position] = self._scale
         kernels.equilibrate(other._upper, scale, 0)
-        if not abs(other._upper[2] - self._upper[2]).max() <= _NEARBY:
+        error, change = Space(size).random(0), np.zeros(size)
+        kernels.subtract_product(other._upper, error, change)
+        kernels.subtract_product(self._upper, -error, change)
+        if not abs(change).max() <= _NEARBY:
             return None
-        error = Space(size).random(0)
         for _ in range(2):  # The power method, on the refinement's own matrix.
             kernels.subtract_product(other._upper, error, change := np.zeros(size))
-            kernels.solve(*self._factors, change, self._scratch)
+            kernels.solve(self._factors[0], *self._factors, change, self._scratch)
             before, error = abs(error).max(), error + change
         contraction = max(abs(error).max() / (before or 1.0), _REFINED)
         if not contraction <= _REFINED ** (1 / _MOST_REFINEMENTS):
             return None
         extra = _SOLVES * (math.log(_REFINED) / math.log(contraction) - 1)
-        return other if extra <= pattern.analysis.solves_per_factorisation else None
+        return other if extra <= saved else None
 
     def estimate(self, rhs: Vector) -> Vector:
         """The solution without refinement."""
-        x = np.empty(rhs.size)
-        x[self._position] = self._scale * rhs
-        compiled("multifrontal").solve(*self._factors, x, self._scratch)
-        return self._scale * x[self._position]
+        kernels, x, out = compiled("triangular"), np.empty(rhs.size), np.empty(rhs.size)
+        kernels.scatter(np.ascontiguousarray(rhs), self._scale, self._position, x)
+        kernels.solve(self._factors[0], *self._factors, x, self._scratch)
+        kernels.gather(x, self._scale, self._position, out)
+        return out
 
     def solve(self, rhs: Vector, guess: Vector | None = None) -> Vector:
         """The solution after iterative refinement, or `SolveFailure`."""
-        kernels, b, x, error = compiled("multifrontal"), np.empty(rhs.size), np.empty(rhs.size), np.inf
+        kernels, b, x, error = compiled("triangular"), np.empty(rhs.size), np.empty(rhs.size), np.inf
         b[self._position] = self._scale * rhs
         if not (size := abs(b).max()):
             return np.zeros(rhs.size)
@@ -132,7 +139,7 @@ class SymmetricFactors:
             before, error = error, abs(residual).max() / (size + min(abs(x).max(), 1e4 * size))
             if not _REFINED < error < before / 2 or attempt == _MOST_REFINEMENTS:
                 break
-            kernels.solve(*self._factors, residual, self._scratch)
+            kernels.solve(self._factors[0], *self._factors, residual, self._scratch)
             x += residual
         if not error <= _ACCURATE:
             raise SolveFailure("the factors are inaccurate")

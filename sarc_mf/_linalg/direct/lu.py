@@ -33,6 +33,7 @@ class SparseLU:
         except (RuntimeError, MemoryError) as error:
             raise SolveFailure("the matrix is singular, or its factors are too large") from error
         self.entries = self._factors.nnz
+        self.cost = 1.7 * self.entries + 1.0
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
         return self._factors.solve(rhs, "T" if transpose else "N")

@@ -9,9 +9,10 @@ through a `Space`.
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from .loading import kernel
+from .loading import inlined, kernel
 
 Array = NDArray[Any]
 
@@ -79,14 +80,28 @@ def add_rows(rows: Array, weights: Array, out: Array) -> None:
                 piece[i] += weight * row[i]
 
 
-@kernel(reorder=False)
+@inlined
+def row_dot(indices: Array, data: Array, x: Array, start: int, stop: int) -> float:
+    """Part of a sparse row times x. Four sums run side by side, as one would keep a long row waiting for each term."""
+    k, end, one, four = np.uint64(start), np.uint64(stop), np.uint64(1), np.uint64(4)
+    a = b = c = d = x.dtype.type(0)
+    while k + four <= end:
+        a += data[k] * x[indices[k]]
+        b += data[k + one] * x[indices[k + one]]
+        c += data[k + one + one] * x[indices[k + one + one]]
+        d += data[k + four - one] * x[indices[k + four - one]]
+        k += four
+    while k < end:
+        a += data[k] * x[indices[k]]
+        k += one
+    return a + b + (c + d)
+
+
+@kernel(reorder=False, allocates=False)
 def csr_product(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
     """out = A x."""
     for i in range(out.size):
-        total = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            total += data[k] * x[indices[k]]
-        out[i] = total
+        out[i] = row_dot(indices, data, x, indptr[i], indptr[i + 1])
 
 
 @kernel(reorder=False)

@@ -102,3 +102,28 @@ def upper_pattern(rows: Array, columns: Array, position: Array, indptr: Array, i
                 slot[slots[k]], indices[count], count = count, slots[k], count + 1
             slots[k] = slot[slots[k]]
         indptr[i + 1], start = count, ends[i]
+
+
+@kernel(reorder=False)
+def search(indptr: Array, indices: Array, parts: Array, sources: Array, distances: Array) -> None:
+    """Breadth first from all sources at once, never leaving a part. `distances` holds −1."""
+    queue, end = np.empty(parts.size, np.int64), sources.size
+    for k in range(end):
+        queue[k], distances[sources[k]] = sources[k], 0
+    for at in range(parts.size):
+        if at == end:
+            break
+        i = queue[at]
+        for j in indices[indptr[i] : indptr[i + 1]]:
+            if distances[j] < 0 and parts[j] == parts[i]:
+                queue[end], distances[j], end = j, distances[i] + 1, end + 1
+
+
+@kernel(reorder=False)
+def mark_edges(indptr: Array, indices: Array, parts: Array, distances: Array, out: Array) -> None:
+    """Mark the nodes that have a neighbour in their part at a greater distance."""
+    for i in range(parts.size):
+        for j in indices[indptr[i] : indptr[i + 1]]:
+            if distances[j] > distances[i] and parts[j] == parts[i]:
+                out[i] = True
+                break

@@ -71,3 +71,8 @@ def subroutine(function: Callable[..., Any], allocates: bool = False) -> Any:
     """A function for kernels to call, which is compiled into them."""
     settings = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "no_cpython_wrapper": True}
     return import_quietly("numba").njit(function, no_cfunc_wrapper=True, _nrt=allocates, **settings)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A subroutine that is too short to be called."""
+    return import_quietly("numba").njit(function, inline="always")

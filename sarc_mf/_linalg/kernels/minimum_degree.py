@@ -118,32 +118,41 @@ def _measure_outside(lists: Array, nodes: Array, outside: Array, degrees: Array,
 
 
 @subroutine
-def _rank(nodes: Array, degrees: Array, queue: Queue, clique: Array, total: int, left: int) -> tuple[int, int]:
+def _rank(
+    nodes: Array, degrees: Array, waits: Array, queue: Queue, clique: Array, total: int, left: int
+) -> tuple[int, int]:
     """Queue the nodes that are left in a new element of weight `total`. Returns their number, and their least key."""
-    count, least = 0, left
+    count, least = 0, queue[0].size
     for k in range(clique.size):
         node = clique[k]
         weight = -nodes[node, 3]
         if weight > 0:
             degree = min(degrees[node] + total, left) - weight
             clique[count], count, nodes[node, 3], degrees[node] = node, count + 1, weight, degree
-            key = int(np.sqrt((degree + total - weight) * (degree - total + weight) / weight))
+            key = waits[node] or int(np.sqrt((degree + total - weight) * (degree - total + weight) / weight))
             _enqueue(queue, node, key)
             least = min(least, key)
     return count, least
 
 
 @kernel(reorder=False)
-def order(indptr: Array, indices: Array, weights: Array, skipped: Array, lists: Array, turns: Array) -> bool:
+def order(
+    indptr: Array, indices: Array, weights: Array, skipped: Array, ranks: Array, lists: Array, turns: Array
+) -> bool:
     """Fill `turns` with the step at which each node of a symmetric graph is eliminated. The `skipped` are left out.
 
-    `lists` is scratch, longer than `indices`. False if it is too short.
+    A node with a rank waits for all of lower rank. `lists` is scratch, longer than `indices`. False if it is too short.
     """
     size, left = weights.size, weights.sum()
     # A row is: where its list starts, the list's length, how many elements it has, and the node's weight. That is
     # negative while the node is in the newest element, and zero once it is eliminated or merged.
     nodes, degrees, leader = np.zeros((size, 4), np.int32), np.zeros(size, np.int32), np.arange(size)
-    heads, after, keys = np.full(left + 1, -1, np.int32), np.zeros(size, np.int32), np.zeros(size, np.int32)
+    heads, after, keys = (
+        np.full(left + ranks.max() + 1, -1, np.int32),
+        np.zeros(size, np.int32),
+        np.zeros(size, np.int32),
+    )
+    waits = np.where(ranks > 0, left + ranks, 0)
     queue = heads, after, np.zeros(size, np.int32), keys
     # For an element, `base` plus the weight that it has outside the newest one; zero if it has been absorbed.
     outside, base = np.full(size, 1), 2
@@ -158,7 +167,7 @@ def order(indptr: Array, indices: Array, weights: Array, skipped: Array, lists: 
                 lists[free], free = indices[k], free + 1
                 degrees[i] += weights[indices[k]]
         nodes[i, 1] = free - nodes[i, 0]
-        _enqueue(queue, i, int(degrees[i] / np.sqrt(weights[i])))
+        _enqueue(queue, i, waits[i] or int(degrees[i] / np.sqrt(weights[i])))
 
     while left:
         if free + size > lists.size:
@@ -183,7 +192,7 @@ def order(indptr: Array, indices: Array, weights: Array, skipped: Array, lists: 
             if nodes[twin, 3] and buckets[keys[twin]] >= 0:
                 stamp = _merge_twins(lists, nodes, buckets[keys[twin]], after, seen, leader, stamp)
                 buckets[keys[twin]] = -1
-        count, lowest = _rank(nodes, degrees, queue, clique, total, left)
+        count, lowest = _rank(nodes, degrees, waits, queue, clique, total, left)
         nodes[pivot, 0], nodes[pivot, 1], degrees[pivot] = free, count, total
         free, least, base = free + count, min(least, lowest), base + heads.size
     _follow_leaders(leader, turns)

@@ -15,7 +15,7 @@ from .loading import kernel, subroutine
 # that stay in the cache, and are too small for BLAS to wake its threads.
 PANEL, TILE = 48, 72
 # BLAS pays from this many operations in an update.
-_BLAS_WORK = 20_000
+BLAS_WORK = 20_000
 # Up to this size, a front gains nothing from panels.
 _SMALL_FRONT = 32
 # A 1 × 1 pivot whose multipliers are below the first is taken at once, and none may have them above the second.
@@ -23,12 +23,12 @@ _GOOD_GROWTH, _MOST_GROWTH = 20.0, 1e5
 
 
 @functools.partial(subroutine, allocates=True)
-def _multiply(left: Array, right: Array, out: Array) -> None:
+def multiply(left: Array, right: Array, out: Array) -> None:
     np.dot(left, right.T, out)
 
 
 @subroutine
-def _subtract(target: Array, factor: float, source: Array) -> None:
+def subtract(target: Array, factor: float, source: Array) -> None:
     for j in range(target.size):
         target[j] -= factor * source[j]
 
@@ -47,7 +47,7 @@ def _current_row(front: Array, panel: Array, first: int, k: int, p: int, out: Ar
     _copy(out[p:], front[p, p:])
     for b in range(first, k):
         if front[b, p] != 0:
-            _subtract(out[k:], front[b, p], panel[b - first, k:])
+            subtract(out[k:], front[b, p], panel[b - first, k:])
 
 
 @subroutine
@@ -82,10 +82,10 @@ def _update(front: Array, panel: Array, buffer: Array, first: int, k: int) -> No
     """Apply the pending pivots to the rest of the front."""
     size, count = front.shape[0], k - first
     rest = size - k
-    if rest * rest * count < _BLAS_WORK:
+    if rest * rest * count < BLAS_WORK:
         for i in range(k, size):
             for b in range(count):
-                _subtract(front[i, i:], front[first + b, i], panel[b, i:])
+                subtract(front[i, i:], front[first + b, i], panel[b, i:])
         return
     left = buffer[: rest * count].reshape((rest, count))
     right = buffer[rest * count : 2 * rest * count].reshape((rest, count))
@@ -96,9 +96,9 @@ def _update(front: Array, panel: Array, buffer: Array, first: int, k: int) -> No
         for side in range(top, rest, TILE):
             height, width = min(TILE, rest - top), min(TILE, rest - side)
             product = buffer[2 * rest * count :][: height * width].reshape((height, width))
-            _multiply(left[top : top + height], right[side : side + width], product)
+            multiply(left[top : top + height], right[side : side + width], product)
             for i in range(height):  # A tile on the diagonal spills into the lower triangle, which is never read.
-                _subtract(front[k + top + i, k + side : k + side + width], 1.0, product[i])
+                subtract(front[k + top + i, k + side : k + side + width], 1.0, product[i])
 
 
 @subroutine
@@ -295,72 +295,3 @@ def factorise(
         shapes[s, 0], shapes[s, 1] = size, pivots
         named, done, negative = named + size, done + pivots, negative + more
     return done, negative
-
-
-@kernel(reorder=True, allocates=False)
-def solve(values: Array, names: Array, shapes: Array, inverse: Array, x: Array, part: Array) -> None:
-    """Overwrite x with the solution. `part` is scratch, as long as the largest front."""
-    one = np.uint64(1)
-    stored = named = done = np.uint64(0)
-    for s in range(shapes.shape[0]):
-        size, count = np.uint64(shapes[s, 0]), np.uint64(shapes[s, 1])
-        for i in range(size):
-            part[i] = x[names[named + i]]
-        for k in range(count):
-            factor, rest = part[k], k + one
-            for j in range(size - rest):
-                part[rest + j] -= factor * values[stored + j]
-            stored += size - rest
-        for i in range(count, size):
-            x[names[named + i]] = part[i]
-        above = 0.0
-        for k in range(count):
-            coupling = inverse[done + k, 1]
-            below = coupling * part[k + one] if coupling else 0.0
-            x[names[named + k]], above = inverse[done + k, 0] * part[k] + below + above, coupling * part[k]
-        named, done = named + size, done + count
-    for s in range(shapes.shape[0] - 1, -1, -1):
-        size, count = np.uint64(shapes[s, 0]), np.uint64(shapes[s, 1])
-        named -= size
-        for i in range(size):
-            part[i] = x[names[named + i]]
-        for back in range(count):
-            rest, total = count - back, 0.0
-            stored -= size - rest
-            for j in range(size - rest):
-                total += part[rest + j] * values[stored + j]
-            part[rest - one] -= total
-            x[names[named + rest - one]] = part[rest - one]
-
-
-@kernel(reorder=False)
-def equilibrate(upper: tuple[Array, Array, Array], scale: Array, sweeps: int) -> None:
-    """Scale a symmetric matrix in place, until the largest entry of each row is near 1 (Ruiz, 2001)."""
-    indptr, indices, data = upper
-    factors = np.empty(scale.size)
-    for _ in range(sweeps):
-        factors[:] = 0.0
-        for i in range(scale.size):
-            largest = factors[i]  # Its column is complete, as only rows above reach it.
-            for k in range(indptr[i], indptr[i + 1]):
-                size = abs(data[k]) * scale[i] * scale[indices[k]]
-                largest, factors[indices[k]] = max(largest, size), max(factors[indices[k]], size)
-            factors[i] = largest
-        for i in range(scale.size):
-            scale[i] /= np.sqrt(factors[i] if factors[i] else 1.0)
-    for i in range(scale.size):
-        for k in range(indptr[i], indptr[i + 1]):
-            data[k] *= scale[i] * scale[indices[k]]
-
-
-@kernel(reorder=False)
-def subtract_product(upper: tuple[Array, Array, Array], x: Array, out: Array) -> None:
-    """out −= A x, for the symmetric A whose upper triangle is given."""
-    indptr, indices, data = upper
-    for i in range(x.size):
-        total = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            total += data[k] * x[indices[k]]
-            if indices[k] != i:
-                out[indices[k]] -= data[k] * x[i]
-        out[i] -= total

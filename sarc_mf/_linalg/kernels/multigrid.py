@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .basic import Array
-from .loading import kernel
+from .basic import Array, row_dot
+from .loading import inlined, kernel
 
 Triple = tuple[Array, Array, Array]  # The row starts, column indices and values of a CSR matrix.
 
@@ -141,18 +141,15 @@ def find_separator(indptr: Array, indices: Array, out: Array) -> None:
                 out[i] = out[indices[k]] = True
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def sweep_from_zero(lower: Triple, inverse_diagonal: Array, rhs: Array, x: Array, start: int, stop: int) -> None:
     """A forward Gauss-Seidel sweep over some rows, from x = 0. It leaves the residual −U x."""
     indptr, indices, data = lower
     for i in range(np.uint64(start), np.uint64(stop)):
-        total = rhs[i]
-        for k in range(indptr[i], indptr[i + _ONE]):
-            total -= data[k] * x[indices[k]]
-        x[i] = total * inverse_diagonal[i]
+        x[i] = (rhs[i] - row_dot(indices, data, x, indptr[i], indptr[i + _ONE])) * inverse_diagonal[i]
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def restrict(upper: Triple, prolongation: Triple, x: Array, coarse_rhs: Array, start: int, stop: int) -> None:
     """coarse_rhs += Pᵀ(−U x), over some rows."""
     indptr, indices, data = upper
@@ -160,25 +157,37 @@ def restrict(upper: Triple, prolongation: Triple, x: Array, coarse_rhs: Array, s
     for i in range(np.uint64(start), np.uint64(stop)):
         if indptr[i] == indptr[i + _ONE]:
             continue
-        total = x.dtype.type(0)
-        for k in range(indptr[i], indptr[i + _ONE]):
-            total -= data[k] * x[indices[k]]
+        total = -row_dot(indices, data, x, indptr[i], indptr[i + _ONE])
         for k in range(starts[i], starts[i + _ONE]):
             coarse_rhs[columns[k]] += weights[k] * total
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def prolong(prolongation: Triple, coarse_x: Array, x: Array, start: int, stop: int) -> None:
     """x += P coarse_x, over some rows."""
     starts, columns, weights = prolongation
     for i in range(np.uint64(start), np.uint64(stop)):
-        total = x[i]
-        for k in range(starts[i], starts[i + _ONE]):
-            total += weights[k] * coarse_x[columns[k]]
-        x[i] = total
+        x[i] += row_dot(columns, weights, coarse_x, starts[i], starts[i + _ONE])
 
 
-@kernel(reorder=False)
+@inlined
+def _row_dot_back(indices: Array, data: Array, x: Array, start: int, stop: int) -> float:
+    """As `row_dot`, from the end. Memory is fetched ahead only if the rows and their entries run the same way."""
+    first, k, four = np.uint64(start), np.uint64(stop), np.uint64(4)
+    a = b = c = d = x.dtype.type(0)
+    while k >= first + four:
+        k -= four
+        d += data[k + four - _ONE] * x[indices[k + four - _ONE]]
+        c += data[k + _ONE + _ONE] * x[indices[k + _ONE + _ONE]]
+        b += data[k + _ONE] * x[indices[k + _ONE]]
+        a += data[k] * x[indices[k]]
+    while k > first:
+        k -= _ONE
+        a += data[k] * x[indices[k]]
+    return a + b + (c + d)
+
+
+@kernel(reorder=False, allocates=False)
 def sweep_back(
     lower: Triple, upper: Triple, inverse_diagonal: Array, rhs: Array, x: Array, start: int, stop: int
 ) -> None:
@@ -187,9 +196,5 @@ def sweep_back(
     indptr, indices, data = upper
     for count in range(stop - start):
         i = np.uint64(stop - 1 - count)
-        total = rhs[i]
-        for k in range(lower_indptr[i], lower_indptr[i + _ONE]):
-            total -= lower_data[k] * x[lower_indices[k]]
-        for k in range(indptr[i], indptr[i + _ONE]):
-            total -= data[k] * x[indices[k]]
-        x[i] = total * inverse_diagonal[i]
+        total = rhs[i] - _row_dot_back(lower_indices, lower_data, x, lower_indptr[i], lower_indptr[i + _ONE])
+        x[i] = (total - _row_dot_back(indices, data, x, indptr[i], indptr[i + _ONE])) * inverse_diagonal[i]

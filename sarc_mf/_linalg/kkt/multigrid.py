@@ -10,11 +10,11 @@ import scipy.sparse
 from ..krylov.square import gmres
 from ..multigrid.cycle import Multigrid
 from ..multigrid.pairs import PairMultigrid, Transfers
-from ..operators.base import BlockOperator, MatrixOperator, Operator, plus_diagonal
+from ..operators.base import BlockOperator, BorderedOperator, MatrixOperator, Operator, blocks_of, plus_diagonal
 from ..operators.patterns import dominance_lacking
 from ..spaces.space import Space
 from ..spaces.vectors import Map, SparseMatrix, Vector, axpby
-from ..spaces.work import SolveFailure, Work
+from ..spaces.work import Indefinite, SolveFailure, Work
 from .system import GROWTH, Curvatures, KKTSystem, ShiftSearch
 
 # The relative residual of a rough solve, and the limits on that of any other.
@@ -55,6 +55,7 @@ class KKTMultigrid(KKTSystem):
         self._anew = functools.partial(KKTMultigrid, models, jacobian, weights, is_convex, work)
         self._models, self._jacobian, self._weights, self._corner = models(corner), jacobian, weights, corner
         self.is_convex, self._work, self._size = is_convex, work, jacobian.shape[1]
+        self._equations = jacobian.rows.state if isinstance(jacobian, BorderedOperator) else slice(None)
         self._model: _Model | None = None
         self.raised = None
 
@@ -73,8 +74,9 @@ class KKTMultigrid(KKTSystem):
     @functools.cached_property
     def _state_weights(self) -> Vector:
         """For the size of K y where y is smooth, which is some ten thousand times below that of its terms."""
-        assert isinstance(self._jacobian, BlockOperator)
-        return 1e-4 * self._weights[1] * self._jacobian.state.matrix.diagonal()
+        blocks = blocks_of(self._jacobian)
+        assert blocks is not None
+        return 1e-4 * self._weights[1][self._equations] * blocks.state.matrix.diagonal()
 
     def _scales(self, hessian: Operator, rhs: Vector, step: Vector, rtol: float | None) -> Vector:
         """The inverse of the residual that is allowed, which in each block is a share of the terms that cancel.
@@ -84,8 +86,8 @@ class KKTMultigrid(KKTSystem):
         (columns, rows), norm = self._weights, Space(0).plain_norm
         dual = norm(columns * rhs[: self._size]) + norm(columns * hessian.apply(step))
         terms = violation = norm(rows * rhs[self._size :])
-        if isinstance(blocks := self._jacobian, BlockOperator):
-            terms += norm(rows * blocks.control.apply(step[blocks.split.control]))
+        if blocks := blocks_of(self._jacobian):
+            terms += norm(rows[self._equations] * blocks.control.apply(step[blocks.split.control]))
             terms += norm(self._state_weights * step[blocks.split.state])
         share = _ROUGH if rtol is None else min(max(rtol, _TIGHTEST), _LOOSEST)
         primal = share * terms if rtol is None else min(_LOOSEST * terms, share * max(violation, dual))
@@ -141,8 +143,8 @@ class KKTMultigridSolver:
         lack = dominance_lacking(hessian)
         is_convex = bool(np.all(lack <= least))
         states = np.zeros(diagonal.size, bool)
-        if isinstance(jacobian, BlockOperator):
-            states[jacobian.split.state] = True
+        if blocks := blocks_of(jacobian):
+            states[blocks.split.state] = True
         own = abs(diagonal if scales.barrier is None else diagonal - scales.barrier)
         typical = float(np.mean(own[states])) if states.any() else 0.0
 
@@ -173,8 +175,14 @@ class KKTMultigridSolver:
 
         The controls are eliminated through the diagonal D of their Hessian, which leaves C = B D⁻¹ Bᵀ.
         """
+        if isinstance(blocks, BorderedOperator):
+            inner = self._cycle(hessian, blocks.blocks, None if corner is None else corner[blocks.rows.state], typical)
+            return inner and _bordered(inner, blocks, corner)
         if not isinstance(blocks, BlockOperator):
-            return Multigrid(hessian, Space(hessian.shape[0]), self._work).apply
+            try:
+                return Multigrid(hessian, self._work).apply
+            except Indefinite:
+                return None
         state, control = (scipy.sparse.csr_array(block.matrix) for block in (blocks.state, blocks.control))
         if self._transfers is None:
             self._transfers = Transfers(state)
@@ -194,3 +202,19 @@ class KKTMultigridSolver:
             return out
 
         return apply if cycle.is_convex else None
+
+
+def _bordered(cycle: Map, jacobian: BorderedOperator, corner: Vector | None) -> Map:
+    """The further rows are eliminated through their Schur complement, which takes one cycle for each."""
+    (m, n), rows, further = jacobian.blocks.shape, jacobian.rows, jacobian.further
+    answers = np.array([cycle(np.append(further.adjoint(unit), np.zeros(m))) for unit in np.eye(further.shape[0])])
+    schur = np.array([further.apply(answer[:n]) for answer in answers]).T
+    inverse = np.linalg.pinv(schur if corner is None else schur + np.diag(corner[rows.control]))
+
+    def apply(rhs: Vector) -> Vector:
+        solution = cycle(np.append(rhs[:n], rhs[n:][rows.state]))
+        prices = inverse @ (further.apply(solution[:n]) - rhs[n:][rows.control])
+        solution -= np.einsum("i,ij", prices, answers)
+        return np.append(solution[:n], rows.join(solution[n:], prices))
+
+    return apply

@@ -1,20 +1,21 @@
 """The levels of an algebraic multigrid hierarchy, made one at a time so that each can be freed.
 
-Neither method draws random numbers, so NumPy's global state is untouched.
+It draws no random numbers, so NumPy's global state is untouched.
 """
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg.lapack
 import scipy.sparse
 
 from ..kernels.loading import compiled, import_quietly
 from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.vectors import SparseMatrix
-from ..spaces.work import SolveFailure
+from ..spaces.work import Indefinite
 
-_COARSEST = 200
+_COARSEST, _LARGEST_TESTED = 200, 600
 _STRONG = 0.25  # A connection is strong from this share of its row's most negative entry.
 
 
@@ -24,14 +25,25 @@ class Level(NamedTuple):
     coarse: Any  # Which points go on to the next level.
 
 
-def _csr(matrix: Any) -> SparseMatrix:
+def as_csr(matrix: Any) -> SparseMatrix:
     return narrow_indices(scipy.sparse.csr_array(matrix))
 
 
-def _for_pyamg(matrix: SparseMatrix) -> Any:
+def for_pyamg(matrix: SparseMatrix) -> Any:
     """A copy in the type that pyamg takes without a warning: before version 5.2 it knows no sparse arrays."""
     legacy = import_quietly("pyamg").__version__.startswith("5.1.")
     return (scipy.sparse.csr_matrix if legacy else scipy.sparse.csr_array)(matrix, dtype=np.float64, copy=True)
+
+
+def require_definite(coarsest: SparseMatrix) -> None:
+    """A negative eigenvalue of a symmetric Galerkin product proves one of the matrix, with no cycle spent."""
+    if coarsest.shape[0] > _LARGEST_TESTED:
+        return
+    dense = coarsest.toarray()
+    if abs(dense - dense.T).max() <= 1e-8 * abs(dense).max():
+        dense[np.diag_indices_from(dense)] *= 1 + 1e-8  # A singular matrix may pass.
+        if scipy.linalg.lapack.dpotrf(dense)[1]:
+            raise Indefinite("the matrix is indefinite")
 
 
 def _coarse_points(graph: SparseMatrix) -> Any:
@@ -42,7 +54,7 @@ def _coarse_points(graph: SparseMatrix) -> Any:
         patterns = graph.indptr, graph.indices, reverse.indptr, reverse.indices
         pyamg.amg_core.rs_cf_splitting(size, *patterns, np.zeros(size, np.int32), splitting)
     except (AttributeError, TypeError):
-        splitting = pyamg.classical.split.RS(_for_pyamg(graph))
+        splitting = pyamg.classical.split.RS(for_pyamg(graph))
     return splitting.astype(bool)
 
 
@@ -73,23 +85,8 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
         prolongation = scipy.sparse.csr_array(parts, shape=(size, coarse_size))
         del graph, strong, columns, indices, weights
         yield Level(matrix, prolongation, coarse)
-        matrix = _csr(prolongation.T.tocsr() @ matrix @ prolongation)
+        matrix = as_csr(prolongation.T.tocsr() @ matrix @ prolongation)
+        if not matrix.diagonal().min() > 0:
+            raise Indefinite("a coarse matrix has a diagonal entry that is not positive")
+    require_definite(matrix)
     yield Level(matrix, None, np.ones(matrix.shape[0], bool))
-
-
-def aggregation_levels(matrix: SparseMatrix) -> Iterator[Level]:
-    """pyamg's smoothed aggregation, for matrices far from M-matrices. Local weighting needs no spectral radius."""
-    with np.errstate(all="ignore"):
-        try:
-            solver = import_quietly("pyamg").smoothed_aggregation_solver(
-                _for_pyamg(matrix),
-                smooth=("jacobi", {"weighting": "local"}),
-                improve_candidates=None,
-                presmoother=None,
-                postsmoother=None,
-                max_coarse=_COARSEST,
-            )
-        except ValueError as error:
-            raise SolveFailure("multigrid set-up failed") from error
-    for level in solver.levels:
-        yield Level(_csr(level.A), _csr(level.P) if hasattr(level, "P") else None, np.ones(level.A.shape[0], bool))

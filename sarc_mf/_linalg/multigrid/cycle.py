@@ -1,6 +1,7 @@
 """A compiled V(1,1)-cycle over an algebraic multigrid hierarchy."""
 
 import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,12 +15,14 @@ from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix, Vector
 from ..spaces.work import SolveFailure, Work
-from .coarsening import Level, aggregation_levels, classical_levels
+from .coarsening import Level, classical_levels
 
 # Single precision spans this ratio of diagonal entries with room to spare for the vectors.
 _SINGLE_RANGE = 1e10
 # Added to the unit right-hand side, so that decaying tails never become slow subnormal numbers.
 _FLOOR = 1e-22
+# The cost of one preconditioned iteration, per entry of the hierarchy.
+_CYCLE_COST = 4.0
 
 Triple = tuple[Any, Any, Any]
 
@@ -128,28 +131,31 @@ class Multigrid:
     # A set-up takes about as long as this many preconditioned Krylov iterations.
     setup_cost = 25.0
 
-    def __init__(self, matrix: SparseMatrix, space: Space, work: Work, *, aggregation: bool = False) -> None:
+    def __init__(
+        self, matrix: SparseMatrix, work: Work, coarsening: Callable[[SparseMatrix], Iterator[Level]] = classical_levels
+    ) -> None:
         diagonal = matrix.diagonal()
         sign = float(np.sign(diagonal[0]))
         diagonal *= sign
         if not diagonal.min() > 0 or matrix.indices.dtype != np.int32:
             raise SolveFailure("multigrid needs a diagonal of one sign and 32-bit indices")
         work.counts.multigrid_setups += 1
-        self._space, self._work = space, work
+        self._space, self._work = Space(diagonal.size), work
         self._scale = sign / diagonal.max()
         dtype = np.float32 if diagonal.max() <= _SINGLE_RANGE * diagonal.min() else np.float64
-        levels = (aggregation_levels if aggregation else classical_levels)(matrix if sign > 0 else -matrix)
-        level, self.entries = next(levels), matrix.nnz
+        levels = coarsening(matrix if sign > 0 else -matrix)
+        level, entries = next(levels), matrix.nnz
         self._order = order = _sweep_order(level)
         self._levels, sizes = [], [matrix.shape[0]]
         for coarser in levels:
             next_order = _sweep_order(coarser)
             self._levels.append(_converted(level, order, next_order, abs(self._scale), dtype))
             level, order = coarser, next_order
-            self.entries += level.matrix.nnz
+            entries += level.matrix.nnz
             sizes.append(order.rows.size)
         if not self._levels:
             raise SolveFailure("the matrix does not coarsen")
+        self.cost = _CYCLE_COST * entries
         self._coarsest = SparseLU(level.matrix * abs(self._scale), Work())
         self._rhs, self._x = ([np.zeros(size, dtype) for size in sizes] for _ in range(2))
 

@@ -118,7 +118,7 @@ def plus_diagonal(matrix: SparseMatrix, diagonal: Vector) -> SparseMatrix:
 
 @dataclass(frozen=True)
 class Split:
-    """Where the state and the control sit in x."""
+    """Where the state and the control sit in x; or, among the constraints, the PDE and the further rows."""
 
     state: Index
     control: Index
@@ -134,8 +134,15 @@ class BlockOperator(Operator):
     """A Jacobian with a square state block K and a control block B."""
 
     def __init__(
-        self, state: Operator, control: Operator, split: Split, preconditioner: Operator | None = None
+        self,
+        state: Operator,
+        control: Operator,
+        split: Split,
+        preconditioner: Operator | None = None,
+        modes: np.ndarray | None = None,
     ) -> None:
+        """The columns of `modes` are near-null vectors of K."""
+        self.modes = modes
         self.shape = (state.shape[0], state.shape[1] + control.shape[1])
         self.state = state
         self.control = control
@@ -166,3 +173,48 @@ class BlockOperator(Operator):
         blocks = [scipy.sparse.csr_array(block.matrix) for block in (self.state, self.control)]
         whole = scipy.sparse.hstack(blocks, format="csr")
         return whole if np.array_equal(places, np.arange(n)) else whole[:, places]
+
+
+class BorderedOperator(Operator):
+    """A Jacobian with state and control blocks, and a few further rows."""
+
+    def __init__(self, blocks: BlockOperator, further: Operator, rows: Split) -> None:
+        self.shape = (blocks.shape[0] + further.shape[0], blocks.shape[1])
+        self.blocks, self.further, self.rows = blocks, further, rows
+
+    def apply(self, vector: Vector) -> Vector:
+        return self.rows.join(self.blocks.apply(vector), self.further.apply(vector))
+
+    def adjoint(self, vector: Vector) -> Vector:
+        image = self.blocks.adjoint(vector[self.rows.state])
+        image += self.further.adjoint(vector[self.rows.control])
+        return image
+
+    @property
+    def is_assembled(self) -> bool:
+        return self.blocks.is_assembled and self.further.is_assembled
+
+    def assembled(self) -> Any:
+        return self._whole if self.is_assembled else None
+
+    @functools.cached_property
+    def _whole(self) -> SparseMatrix:
+        whole = scipy.sparse.vstack([self.blocks.assembled(), scipy.sparse.csr_array(self.further.matrix)], "csr")
+        places = self.rows.join(*np.split(np.arange(self.shape[0], dtype=float), [self.blocks.shape[0]])).astype(
+            np.intp
+        )
+        return whole if np.all(places[1:] > places[:-1]) else whole[places]
+
+
+def blocks_of(jacobian: Operator) -> BlockOperator | None:
+    """Its state and control blocks, if it has them."""
+    blocks = jacobian.blocks if isinstance(jacobian, BorderedOperator) else jacobian
+    return blocks if isinstance(blocks, BlockOperator) else None
+
+
+def named_blocks(jacobian: Operator) -> dict[str, Operator]:
+    """The operators that the user has given. One that is the whole Jacobian has an empty name."""
+    if (blocks := blocks_of(jacobian)) is None:
+        return {"": jacobian}
+    further = {"further rows": jacobian.further} if isinstance(jacobian, BorderedOperator) else {}
+    return {"state block": blocks.state, "control block": blocks.control, **further}

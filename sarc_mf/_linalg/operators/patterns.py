@@ -5,6 +5,15 @@ import numpy as np
 from ..spaces.vectors import SparseMatrix, Vector
 
 
+def rows_of(matrix: SparseMatrix) -> np.ndarray:
+    """The row of each entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def same_pattern(a: SparseMatrix, b: SparseMatrix) -> bool:
+    return all(x is y or np.array_equal(x, y) for x, y in ((a.indptr, b.indptr), (a.indices, b.indices)))
+
+
 def is_diagonal(matrix: SparseMatrix) -> bool:
     """Whether a CSR matrix stores its whole diagonal and nothing else."""
     if matrix.nnz != matrix.shape[0]:
@@ -17,6 +26,35 @@ def row_sum_ratios(matrix: SparseMatrix) -> Vector:
     """Row sums over the diagonal: near 0 for a differential operator, and 1 or more for a mass matrix."""
     diagonal = matrix.diagonal()
     return matrix @ np.ones(diagonal.size) / np.where(diagonal != 0, diagonal, np.inf)
+
+
+def is_mass_like(matrix: SparseMatrix) -> bool:
+    """Most rows suffice, as those of a quadratic element's vertices sum to zero or less."""
+    return is_diagonal(matrix) or bool(np.mean(row_sum_ratios(matrix) > 0.2) > 0.6)
+
+
+def vector_components(matrix: SparseMatrix) -> np.ndarray | None:
+    """If the matrix couples the components of a vector field, its rows by node and component.
+
+    Components may alternate, or follow each other. A constant in any one of them must leave most rows at rest, as a
+    translation does in elasticity. A sample of rows decides.
+    """
+    size = matrix.shape[0]
+    rows = np.random.default_rng(0).integers(size, size=300)
+    sample = matrix[rows]
+    whole = abs(sample).sum(axis=1)
+    for width in (width for width in (3, 2) if size % width == 0):
+        for nodes in (np.arange(size).reshape(-1, width), np.arange(size).reshape(width, -1).T):
+            component = np.empty(size, np.intp)
+            component[nodes] = np.arange(width)
+            keys, length = rows_of(sample) * width + component[sample.indices], rows.size * width
+            sums, sizes = (
+                np.bincount(keys, each, length).reshape(-1, width) for each in (sample.data, abs(sample.data))
+            )
+            others = whole - sizes[np.arange(rows.size), component[rows]]
+            if np.mean((abs(sums).sum(axis=1) < 0.1 * others) & (others > 0.03 * whole)) > 0.5:
+                return nodes
+    return None
 
 
 def largest_in_rows(matrix: SparseMatrix) -> np.ndarray:

@@ -1,6 +1,8 @@
 """What a projector offers, and what the orthogonal ones share."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..operators.base import Operator
@@ -23,6 +25,7 @@ class NullSpace:
     """
 
     preconditioned = False  # Whether `riesz` is a preconditioner, and not the Riesz map of `coordinates`.
+    has_users_norm = False  # Whether that is `hessian_preconditioner`.
 
     def __init__(self, coordinates: Space, dimension: int) -> None:
         self.coordinates = coordinates
@@ -39,18 +42,32 @@ class NullSpace:
         return dual.copy() if minus is None else dual - minus
 
 
+class LongRun(NamedTuple):
+    """A Lanczos run that is far from its end."""
+
+    steps: int
+    condition: float  # The ratio of its extreme Ritz values, which is negative if they differ in sign.
+    loses_to: Callable[[NullSpace], bool]  # Whether as many steps in other coordinates get clearly further.
+
+
 class Projector(NullSpace, ABC):
     """Solves and projections with one Jacobian J."""
 
     name: str
     exact = False  # Whether results are exact to rounding whatever `rtol` is.
     holds_hessian = False  # Whether it is a `KKTProjector`, whose norm is the Hessian's.
+    solves_for_state = False  # Whether the control is the coordinate, and `least_norm` a solve for the state.
     full_rank = False  # Whether J n = −c is known to have a solution.
 
     def __init__(self, jacobian: Operator, coordinates: Space, dimension: int) -> None:
         super().__init__(coordinates, dimension)
         self.jacobian = jacobian
         self._inverse_hessian: Operator | None = None
+
+    @property
+    def core(self) -> "Projector":
+        """The projector for the PDE alone, if there are further rows; otherwise this one."""
+        return self
 
     @abstractmethod
     def least_norm(self, c: Vector, rtol: float) -> Vector:
@@ -75,7 +92,12 @@ class Projector(NullSpace, ABC):
     def precondition(self, inverse: Operator) -> None:
         """Take the norm from an approximate inverse of the reduced Hessian, if its shape fits."""
         if self.coordinates.team.all(inverse.shape[0] in (self.coordinates.size, self.jacobian.shape[1])):
-            self._inverse_hessian, self.preconditioned = inverse, True
+            self._inverse_hessian, self.preconditioned, self.has_users_norm = inverse, True, True
+
+    def unpreconditioned(self) -> "Projector":
+        plain = copy.copy(self)
+        plain._inverse_hessian, plain.preconditioned, plain.has_users_norm = None, False, False
+        return plain
 
     def project(self, dual: Vector, rtol: float) -> Vector:
         """The step in the null space that represents `dual` there."""

@@ -13,14 +13,14 @@ class StateControlProjector(Projector):
     """The norm counts the control only, so the control is the coordinate of a null-space step."""
 
     name = "state/control"
-    full_rank = True
+    full_rank = solves_for_state = True
 
     def __init__(self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver) -> None:
         super().__init__(jacobian, control_space, control_space.dimension)
         self.blocks, self._split, self._solver = jacobian, jacobian.split, solver
 
     def _solve(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
-        self._solver.use(self.blocks.state, self.blocks.preconditioner)
+        self._solver.use(self.blocks.state, self.blocks.preconditioner, modes=self.blocks.modes)
         return self._solver.solve(rhs, rtol, transpose)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:

@@ -31,6 +31,10 @@ class SolveFailure(Exception):
     """A linear system could not be solved by the method in hand."""
 
 
+class Indefinite(SolveFailure):
+    """A matrix has shown eigenvalues of both signs to a method that needs one."""
+
+
 class NonFinite(Exception):
     """A user's function, named by the argument, gave NaN or infinity."""
 

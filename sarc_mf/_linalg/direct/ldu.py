@@ -1,0 +1,44 @@
+"""The factorisation of a sparse matrix that is not symmetric, but needs no pivoting in a symmetric order.
+
+SuperLU would order the matrix every time, and is two to five times as slow on the rest.
+"""
+
+import numpy as np
+
+from ..kernels.loading import compiled
+from ..spaces.vectors import Vector
+from ..spaces.work import Work
+from .ldl import SymmetricPattern
+
+
+class UnsymmetricFactors:
+    """L D U. A zero pivot makes the solutions infinite, so the caller must test one."""
+
+    def __init__(self, pattern: SymmetricPattern, data: Vector, is_below: np.ndarray, work: Work) -> None:
+        """`is_below` marks the entries of `data` that `pattern` has mirrored."""
+        work.counts.factorisations += 1
+        analysis, kernels = pattern.analysis, compiled("unsymmetric")
+        size, fronts, width = analysis.position.size, analysis.children.size, analysis.widest
+        values = (np.bincount(pattern.slots, data * side, pattern.indices.size) for side in (~is_below, is_below))
+        matrix, tree = (pattern.indptr, pattern.indices, *values), (analysis.starts, analysis.children)
+        self._triangles = np.empty(analysis.entries + 1), np.empty(analysis.entries + 1)
+        self._rest = np.empty(analysis.variables, np.uint32), np.empty((fronts, 2), np.int64), np.empty((size, 2))
+        self._position, self._ones, self._scratch = analysis.position, np.ones(size), np.empty(width)
+        stack, is_done = analysis.entries + 2 * width * width, False
+        while not is_done:  # Room that is never touched costs nothing.
+            room = stack, width * width, 2 * kernels.PANEL * width + kernels.TILE**2
+            scratch = (
+                np.full(size, -1),
+                np.empty(size, np.uint64),
+                np.empty((fronts, 3), np.int64),
+                *map(np.empty, room),
+            )
+            is_done, stack = kernels.factorise(matrix, tree, (*self._triangles, *self._rest), scratch), 4 * stack
+
+    def estimate(self, rhs: Vector, transpose: bool = False) -> Vector:
+        """The solution without refinement."""
+        kernels, x, out = compiled("triangular"), np.empty(rhs.size), np.empty(rhs.size)
+        kernels.scatter(np.ascontiguousarray(rhs), self._ones, self._position, x)
+        kernels.solve(*self._triangles[:: -1 if transpose else 1], *self._rest, x, self._scratch)
+        kernels.gather(x, self._ones, self._position, out)
+        return out

@@ -1,0 +1,146 @@
+"""The shift of the matching preconditioner for the reduced Hessian (Pearson and Wathen, 2012).
+
+Take J = [K, B], a Hessian near diag(h_y, h_u), and C = B h_u⁻¹ Bᵀ. In terms of the state, the reduced Hessian is
+h_y + KᵀC⁻¹K. With D = sqrt(h_y C) that is within a factor of two of (K + D)ᵀ C⁻¹ (K + D), whatever the mesh and however
+small h_u is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from ..operators.base import BlockOperator, MatrixOperator, Operator, plus_diagonal
+from ..operators.patterns import is_diagonal, is_mass_like, largest_in_rows, rows_of
+from ..spaces.vectors import Index, SparseMatrix, Vector
+
+# The shift is chosen anew when it is off by more than this factor.
+_DRIFT = 2.0
+# A row sum stands for a mass matrix's row if it is at least this share of the diagonal entry.
+_LEAST_SUM = 0.2
+# A region is a volume if this share of the entries in its rows of K lie within it.
+_THICK = 0.82
+
+
+def _lumped(sums: Vector, diagonal: Vector) -> Vector:
+    """The row sums; or, as some of a quadratic element's vanish, the diagonal scaled to their total."""
+    if np.all(sums >= _LEAST_SUM * diagonal):
+        return sums
+    return diagonal * max(sums.sum() / diagonal.sum(), _LEAST_SUM)
+
+
+def lumped_hessian(
+    hessian: Operator, blocks: BlockOperator, metric: Vector, signs: Vector
+) -> tuple[Vector, ...] | None:
+    """h_y and h_u, if a diagonal stands for the Hessian on rough vectors as it does on smooth ones."""
+    parts, matrix = (blocks.split.state, blocks.split.control), hessian.matrix
+    if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
+        return tuple(abs(matrix.data[part]) for part in parts)
+    sums, rough, found = abs(hessian.apply(np.ones(metric.size))), abs(hessian.apply(signs)), []
+    for part in parts:
+        # This ratio is 1 for a diagonal matrix, near ½ for a mass matrix, and huge for a stiffness.
+        if rough[part].sum() > 4 * sums[part].sum():
+            return None
+        if matrix is not None:
+            found.append(_lumped(sums[part], abs(matrix.diagonal()[part])))
+        elif np.all(sums[part] >= 1e-6 * rough[part]):
+            found.append(sums[part])
+        else:
+            found.append(_lumped(sums[part], metric[part] * (rough[part] > 0) * rough[part].sum() / metric[part].sum()))
+    return tuple(found)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    """A control of its own for each equation, so that B has a square part which is like a mass matrix.
+
+    The exceptions are `fixed` rows, which hold one state and no control, as a Dirichlet condition does.
+    """
+
+    square: MatrixOperator  # With ones on the fixed rows' diagonal.
+    fixed: np.ndarray
+    rows: Index  # The others ...
+    columns: Index  # ... their controls ...
+    spare: np.ndarray  # ... and the controls that are left, such as those of boundary nodes.
+    spare_block: MatrixOperator
+
+    @classmethod
+    def of(cls, blocks: BlockOperator) -> "Pairing | None":
+        state, control = (scipy.sparse.csr_array(each.matrix) for each in (blocks.state, blocks.control))
+        (m, k), none, every = control.shape, np.zeros(0, np.intp), slice(None)
+        if m == k and control.diagonal().all() and is_mass_like(control):
+            assert isinstance(blocks.control, MatrixOperator)
+            square = MatrixOperator(control, blocks.control.tally)
+            return cls(square, none, every, every, none, MatrixOperator(scipy.sparse.csr_array((m, 0))))
+        acts = np.bincount(rows_of(control), control.data != 0, m) > 0
+        rows, fixed = np.flatnonzero(acts), np.flatnonzero(~acts)
+        if not 0 < rows.size <= k or (own := state[fixed]).count_nonzero() > np.count_nonzero(state.diagonal()[fixed]):
+            return None
+        columns, is_spare = largest_in_rows(control[rows] if fixed.size else control), np.ones(k, bool)
+        is_spare[columns] = False
+        if own.count_nonzero() < fixed.size or np.count_nonzero(is_spare) > k - rows.size:
+            return None
+        square = control @ scipy.sparse.csr_array((np.ones(rows.size), (columns, rows)), shape=(k, m))
+        square = scipy.sparse.csr_array(square + scipy.sparse.diags_array(~acts * square.diagonal().mean()))
+        square.sort_indices()
+        if not _is_safely_invertible(square):
+            return None
+        spare = np.flatnonzero(is_spare)
+        return cls(MatrixOperator(square), fixed, rows, columns, spare, MatrixOperator(control[:, spare]))
+
+
+def _is_safely_invertible(square: SparseMatrix) -> bool:
+    """A mass matrix between two different spaces may be nearly singular. Its pattern is then not symmetric."""
+    ones = scipy.sparse.csr_array((np.ones(square.nnz), square.indices, square.indptr), shape=square.shape)
+    probe = np.random.default_rng(0).random(square.shape[0])
+    return is_mass_like(square) and np.mean(abs(ones @ probe - ones.T @ probe) > 1e-9) < 0.5
+
+
+def _is_thick(state: SparseMatrix, region: np.ndarray) -> bool:
+    """Whether some nodes fill a volume. On a boundary D would vanish with the mesh width, and gain nothing."""
+    neighbours = state[np.flatnonzero(region)].indices
+    return np.mean(region[neighbours[state.diagonal()[neighbours] != 0]]) > _THICK
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """The diagonals D, C and h_u."""
+
+    shift: Vector
+    schur: Vector
+    control: Vector
+
+    @classmethod
+    def of(cls, blocks: BlockOperator, pairing: Pairing | None, state: Vector, control: Vector) -> "Match | None":
+        if not control.min() > 0:
+            return None
+        if pairing is not None:
+            square, schur = pairing.square.matrix, np.zeros(state.size)
+            signs = np.sign(diagonal := square.diagonal())
+            mass = _lumped(signs * (square @ np.ones(state.size)), signs * diagonal)
+            schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
+        else:
+            matrix = scipy.sparse.csr_array(blocks.control.matrix)
+            sums, diagonal = matrix @ (matrix.T @ np.ones(state.size) / control), matrix.power(2) @ (1 / control)
+            if not sums.sum() > 0.5 * diagonal.sum():  # B is a derivative, not a mass.
+                return None
+            schur = _lumped(sums, diagonal)
+            if not _is_thick(scipy.sparse.csr_array(blocks.state.matrix), schur > 0):
+                return None
+        matrix = blocks.state.matrix
+        signs = np.where(matrix.diagonal() < 0, -1.0, 1.0)
+        shift = np.sqrt(state * schur)
+        # The bound fails if K has eigenvalues near −D, as the Helmholtz operator has.
+        if not shift.any() or np.mean((signs * (matrix @ np.ones(state.size)) < -shift / 2)[shift > 0]) > 0.7:
+            return None
+        return cls(signs * shift, schur, control)
+
+    def resembles(self, other: "Match") -> bool:
+        ratios, typical = self.control / other.control, abs(other.shift).mean()
+        shifts = (abs(self.shift) + typical) / (abs(other.shift) + typical)
+        return all(values.min() >= 1 / _DRIFT and values.max() <= _DRIFT for values in (ratios, shifts))
+
+    def shifted(self, state: Operator) -> Operator:
+        """K + D."""
+        assert isinstance(state, MatrixOperator)
+        return MatrixOperator(plus_diagonal(scipy.sparse.csr_array(state.matrix), self.shift), state.tally)

@@ -1,0 +1,42 @@
+"""When the Hessian leaves out the constraints' curvature. For a fit to data, that gives the Gauss-Newton method.
+
+Far from a solution the multipliers of a state equation are large and wrong, and make the full Hessian indefinite.
+"""
+
+from dataclasses import replace
+
+from .._linalg.projectors.state_control import StateControlProjector
+from .._linalg.spaces.vectors import Vector
+from .point import Point
+
+# Gauss-Newton steps go on while each takes this share off the objective (Fletcher and Xu, 1987).
+_GAIN = 0.2
+# With fewer controls, the full Hessian is cheap to follow.
+_FEWEST_CONTROLS = 100
+
+
+def _applies(point: Point) -> bool:
+    projector = point.projector
+    is_reduced = isinstance(projector.core, StateControlProjector) and projector.dimension >= _FEWEST_CONTROLS
+    return is_reduced and not (point.lineariser.literal or point.sr1 or point.meets_tol)
+
+
+def at_start(point: Point) -> Point:
+    """A cold start is taken to be far from a solution."""
+    return replace(point, gauss_newton="on") if _applies(point) else point
+
+
+def instead_of_indefinite(point: Point, curvatures: Vector) -> Point | None:
+    """The point without its Hessian, to be given a Gauss-Newton one, if a Lanczos run has shown negative curvature."""
+    if not (curvatures.size and curvatures[0] < 0 and _applies(point)):
+        return None
+    point.lineariser.projectors.review.note_indefinite()
+    return replace(point, hessian=None, gauss_newton="tried") if point.gauss_newton == "off" else None
+
+
+def after_step(old: Point, new: Point) -> Point:
+    """A try that gains little is the last."""
+    gains = old.summary.f - new.summary.f >= _GAIN * abs(old.summary.f) and _applies(new)
+    if old.is_gauss_newton and gains:
+        return replace(new, gauss_newton="on")
+    return replace(new, gauss_newton="never" if old.gauss_newton in ("tried", "never") else "off")
