@@ -16,6 +16,11 @@ SMALL = [
     "bounded_control 64",
     "bounded_state 64",
     "positive_diffusion 32",
+    "navier_stokes 32",
+    "elasticity3d 5",
+    "heat 16",
+    "resistivity 32",
+    "heat_sink 16",
 ]
 LARGE = [
     "semilinear2d 256",
@@ -35,6 +40,12 @@ LARGE = [
     "bounded_control 256",
     "bounded_state 128",
     "positive_diffusion 128",
+    "navier_stokes 142",
+    "elasticity3d 12",
+    "elasticity3d 19",
+    "heat 44",
+    "resistivity 142",
+    "heat_sink 70",
 ]
 
 

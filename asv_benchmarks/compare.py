@@ -12,7 +12,7 @@ import scipy.sparse
 
 import sarc_mf
 
-from . import bench_kernels, bench_startup, factorisations, published_runs
+from . import bench_kernels, bench_startup, factorisations, ipopt_runs
 from .support import cases, pages
 from .support.large_runs import Run, best_run
 from .support.reference import products_only
@@ -27,13 +27,6 @@ CASES = {
     "semilinear3d 32": ("Ipopt", "ROL"),
     "semilinear2d 256 beta=1e-8": ("Ipopt",),
     "semilinear2d 256 sparse": ("Ipopt",),
-    "boundary_control 316": ("Ipopt",),
-    "convection 224": ("Ipopt",),
-    "inverse_diffusion 224": ("Ipopt",),
-    "burgers 224": ("Ipopt",),
-    "bounded_control 256": ("Ipopt",),
-    "bounded_state 128": ("Ipopt",),
-    "positive_diffusion 128": ("Ipopt",),
 }
 SCALING = ["semilinear2d 316", "semilinear2d 1000", "semilinear3d 46", "semilinear3d 100", "semilinear3d 171"]
 LIMIT = 400  # Seconds for one run.
@@ -182,7 +175,8 @@ def write_startup() -> None:
 def main() -> None:
     parts = {
         "peers": write_peers,
-        "published": published_runs.write,
+        "gallery": ipopt_runs.write_gallery,
+        "published": ipopt_runs.write_published,
         "scaling": write_scaling,
         "forms": write_forms,
         "kernels": write_kernels,
