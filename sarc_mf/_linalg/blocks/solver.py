@@ -24,6 +24,8 @@ _FEWEST_ITERATIONS = 40
 _TRUSTED = 100.0
 # Where the stationary iteration is too slow, a Krylov solve to this accuracy passes for a linear map.
 _NEARLY_LINEAR = 1e-4
+# All such solves together are expected to take this many iterations.
+_KRYLOV_ITERATIONS = 400
 
 
 class Candidate(ABC):
@@ -193,6 +195,8 @@ class BlockSolver:
                 self._fixed = FixedCycles.measured(inverse, self._built_from)
             except SolveFailure:
                 self._is_stationary = False
+                if self._exact_fallback() and self._factors[0] <= _KRYLOV_ITERATIONS * inverse.cost:
+                    self._escalate(to_factors=True)
         if self._fixed is None:
             return self.solve(rhs, _NEARLY_LINEAR, transpose)
         self._spend(self._fixed.count, 1)

@@ -143,7 +143,9 @@ class Matching(Candidate):
 
     def _matched(self, blocks: BlockOperator, hessian: Operator | None, space: Space) -> Match | None:
         diagonals = hessian and lumped_hessian(hessian, blocks, space.diagonal(), space.signs.astype(np.float64))
-        return Match.of(blocks, self._pairing, *diagonals) if diagonals else None
+        if not diagonals:
+            return None
+        return (self._match and self._match.following(*diagonals)) or Match.of(blocks, self._pairing, *diagonals)
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
         blocks, match, plain = blocks_of(jacobian), self._match, self._plain

@@ -5,7 +5,7 @@ h_y + KᵀC⁻¹K. With D = sqrt(h_y C) that is within a factor of two of (K + D
 small h_u is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -134,6 +134,12 @@ class Match:
         if not shift.any() or np.mean((signs * (matrix @ np.ones(state.size)) < -shift / 2)[shift > 0]) > 0.7:
             return None
         return cls(signs * shift, schur, control)
+
+    def following(self, state: Vector, control: Vector) -> "Match | None":
+        """For other diagonals of the Hessian, if only h_y has changed."""
+        if not np.array_equal(control, self.control):
+            return None
+        return replace(self, shift=np.copysign(np.sqrt(state * self.schur), self.shift))
 
     def resembles(self, other: "Match") -> bool:
         ratios, typical = self.control / other.control, abs(other.shift).mean()
