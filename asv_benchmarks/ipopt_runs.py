@@ -123,7 +123,9 @@ def _measure(label: str, setting: str) -> Run:
 
 def _best(label: str, settings: list[str]) -> Run:
     best = Run(math.inf, 0, math.nan, math.nan)
-    for setting in settings:
+    for tried, setting in enumerate(settings):
+        if tried == 2 and best.seconds == math.inf:  # Another ordering will not save it.
+            break
         command, limit = [sys.executable, "-m", __name__, label, setting], min(LIMIT, 1.2 * best.seconds + 4)
         try:
             output = subprocess.check_output(command, timeout=limit, cwd=Path(__file__).parents[1])

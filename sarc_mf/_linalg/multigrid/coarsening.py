@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg.lapack
 import scipy.sparse
 
+from ..direct.lu import SparseLU
 from ..kernels.loading import compiled, import_quietly
 from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.vectors import SparseMatrix
-from ..spaces.work import Indefinite
+from ..spaces.work import Indefinite, Work
 
 _COARSEST, _LARGEST_TESTED = 200, 600
 _STRONG = 0.25  # A connection is strong from this share of its row's most negative entry.
@@ -37,13 +37,11 @@ def for_pyamg(matrix: SparseMatrix) -> Any:
 
 def require_definite(coarsest: SparseMatrix) -> None:
     """A negative eigenvalue of a symmetric Galerkin product proves one of the matrix, with no cycle spent."""
-    if coarsest.shape[0] > _LARGEST_TESTED:
+    if coarsest.shape[0] > _LARGEST_TESTED or abs(coarsest - coarsest.T).max() > 1e-8 * abs(coarsest.data).max():
         return
-    dense = coarsest.toarray()
-    if abs(dense - dense.T).max() <= 1e-8 * abs(dense).max():
-        dense[np.diag_indices_from(dense)] *= 1 + 1e-8  # A singular matrix may pass.
-        if scipy.linalg.lapack.dpotrf(dense)[1]:
-            raise Indefinite("the matrix is indefinite")
+    raised = coarsest + scipy.sparse.diags_array(1e-8 * coarsest.diagonal())  # A singular matrix may pass.
+    if not SparseLU(raised, Work(), pivot=False).is_positive_definite():  # LAPACK would wake its threads.
+        raise Indefinite("the matrix is indefinite")
 
 
 def _coarse_points(graph: SparseMatrix) -> Any:
