@@ -69,7 +69,7 @@ def test_sixteen_times_the_variables_costs_few_more_iterations(name):
 def test_optimum_agrees_with_slsqp(name):
     case = gallery_case(name, 7, beta=1e-2)
     p = case.problem
-    dense = entries if name == "burgers" else lambda jacobian: assembled(jacobian).toarray()
+    dense = entries if name in ("burgers", "spectral") else lambda jacobian: assembled(jacobian).toarray()
     constraint = {"type": "eq", "fun": p.constraints, "jac": lambda x: dense(p.jacobian(x))}
     options = {"ftol": 1e-15, "maxiter": 3000}
     peer = scipy.optimize.minimize(
@@ -143,7 +143,7 @@ FORMS = {
 def test_every_form_of_jacobian(form):
     size, convert, projector = FORMS[form]
     case = gallery.semilinear2d(size)
-    result = solved(reformed(case.problem, convert), case.x0)
+    result = solved(reformed(case.problem, convert), case.x0, recover_sparsity=False)
     assert result.fun == pytest.approx(optimum(size), rel=1e-8)
     assert result.nit <= 8
     assert {row.projector for row in result.history} == {projector}
@@ -168,7 +168,7 @@ def test_jacobian_preconditioner_cuts_the_products():
     assert result.counts.jacobian_products < 500
 
 
-def test_operators_are_never_probed_and_products_are_counted():
+def test_operators_that_solve_well_are_never_probed_and_products_are_counted():
     case, vectors = gallery.semilinear2d(64), []
 
     def watched(matrix):

@@ -52,7 +52,11 @@ def clock(monkeypatch):
 @pytest.mark.parametrize("plain", [False, True], ids=["blocks", "one matrix"])
 def test_time_limit_during_set_up(name, plain):
     case = gallery_case(name, 100 if name == "boundary_control" else 70 if name == "semilinear3d" else 45)
-    problem = reformed(case.problem, assembled, lambda h: h) if plain and name != "burgers" else case.problem
+    problem = (
+        reformed(case.problem, assembled, lambda h: h)
+        if plain and name not in ("burgers", "spectral")
+        else case.problem
+    )
     result = sarc_mf.solve(problem, case.x0, time_limit=0)
     assert (result.status, result.nit, result.fun) == (Status.TIME_LIMIT, 0, problem.objective(result.x))
     if problem.bounds is None and not np.isnan(result.optimality):

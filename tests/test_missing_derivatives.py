@@ -9,7 +9,7 @@ import sarc_mf
 from asv_benchmarks.support import testsets
 from asv_benchmarks.support.small_runs import ours, run
 from sarc_mf import gallery
-from sarc_mf._model.sr1 import SymmetricRankOne
+from sarc_mf._model.quasi_newton import SymmetricRankOne
 
 from .helpers import random_spd, random_symmetric, seeds, solved
 from .test_projectors import space_of

@@ -9,18 +9,34 @@ import scipy.sparse.linalg
 
 from sarc_mf import Problem, gallery
 
-from .reference import Reference
+from .reference import Reference, products_only
 
 
 def build(label: str) -> gallery.Case:
-    """From a label such as "semilinear2d 256 beta=1e-8". The word "sparse" merges the Jacobian's blocks."""
+    """From a label such as "semilinear2d 256 beta=1e-8". The word "sparse" merges the Jacobian's blocks, and
+    "operators" leaves only products with that and with the Hessian.
+    """
     name, size, *words = label.split()
     settings = {key: float(value) for key, value in (word.split("=") for word in words if "=" in word)}
     case = gallery.CASES[name](int(size), **settings)
+    if "operators" in words:
+        return dataclasses.replace(case, problem=as_operators(case.problem))
     if "sparse" not in words:
         return case
     blocks = case.problem.jacobian
     return dataclasses.replace(case, problem=dataclasses.replace(case.problem, jacobian=lambda x: merged(blocks(x))))
+
+
+def as_operators(problem: Problem) -> Problem:
+    def whole(jacobian: Any) -> Any:
+        is_assembled = scipy.sparse.issparse(getattr(jacobian, "state", jacobian))
+        return products_only(merged(jacobian) if is_assembled else jacobian)
+
+    return dataclasses.replace(
+        problem,
+        jacobian=lambda x: whole(problem.jacobian(x)),
+        hessian=lambda x, lam: products_only(problem.hessian(x, lam)),
+    )
 
 
 def merged(jacobian: Any) -> Any:

@@ -107,14 +107,14 @@ class Run:
 
 def warm_up() -> None:
     """Load the compiled kernels, as any solve but a process's first finds them."""
-    for label in ("semilinear2d 64", "boundary_control 64", "burgers 64"):
+    for label in ("semilinear2d 64", "boundary_control 64", "burgers 64", "semilinear2d 64 operators"):
         _ours(cases.build(label), None)
 
 
 def _measure(solver: str, label: str, setting: Any) -> Run:
     if solver == "sarc_mf":
         warm_up()
-    case = cases.build(label)
+    case = cases.build(label if solver == "sarc_mf" else label.removesuffix(" operators"))  # Peers get the matrices.
     x, multipliers, iterations, seconds = SOLVERS[solver](case, setting)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     for _ in range(min(4, int(10 / seconds))):  # The best of up to five, where they are quick.

@@ -31,6 +31,7 @@ class Barrier(Model):
         self.form, self.parameter, self.slacks = form, parameter, form.slacks
         self.evaluator = evaluator = form.evaluator
         self.work, self.space, self.multiplier_space = evaluator.work, form.space, form.multiplier_space
+        self.copies = evaluator.copies
         self.has_hessian, self.has_hessian_preconditioner = evaluator.has_hessian, evaluator.has_hessian_preconditioner
         self.terms = tuple(zip(form.sides, parameter.weights, strict=True))  # Each side with its ω.
         self._central: tuple[Vector, Vector] | None = None  # The latest z, and its `central_duals`.
@@ -88,6 +89,11 @@ class Barrier(Model):
 
     def jacobian(self, x: Vector) -> Operator:
         return self.form.jacobian(x)
+
+    def copied(self, x: Vector, jacobian: Operator) -> Operator:
+        if jacobian.is_assembled:
+            return jacobian
+        return self.slacks.jacobian(self.copies.jacobian(self.evaluator.jacobian(self.slacks.x(x))))
 
     def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:
         """With the barrier's own second derivative."""

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from .._linalg.operators.base import BorderedOperator, Operator, blocks_of
 from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite, Work
+from .._linalg.spaces.work import NonFinite, SolveFailure, Work
 from .._method.run import Run
 from .._model.box import Box
 from .._model.evaluator import Evaluator
@@ -67,7 +67,7 @@ def least_violation(
                 return None
             is_near = is_near or state.point.summary.optimality <= _NEAR
             state = run.advance(state)
-    except NonFinite:
+    except (NonFinite, SolveFailure):
         return None
     finally:
         for name in _LINEAR_ALGEBRA:
@@ -95,7 +95,7 @@ def _elastic_problem(
         return scipy.sparse.hstack([_sparse(block) / scale, moves[rows]], format="csr")
 
     def jacobian(z: Vector) -> Any:
-        given = evaluator.jacobian(z[:n])
+        given = evaluator.copies.jacobian(evaluator.jacobian(z[:n]))
         if (blocks := blocks_of(given)) is None:
             return widened(given, slice(None))
         m = blocks.shape[0]
@@ -126,4 +126,6 @@ def _elastic_problem(
 
 
 def _sparse(operator: Operator) -> Any:
+    if operator.matrix is None:
+        raise SolveFailure("a derivative is no longer a matrix")
     return scipy.sparse.csr_array(operator.matrix)

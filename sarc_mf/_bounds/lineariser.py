@@ -8,11 +8,13 @@ from .._linalg.operators.base import Operator, blocks_of
 from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Vector
-from .._method.point import Lineariser, Point
+from .._method.lineariser import Lineariser, is_reduced
+from .._method.point import Point
 from .._model.differences import typical_length
 from .._model.model import Values
 from .barrier import Barrier
-from .boundary import Boundary, Duals
+from .boundary import Boundary
+from .separable import coupled_duals, separable_duals
 
 # A bound multiplier keeps this share of itself in one step.
 _KEEP_DUAL = 0.01
@@ -42,7 +44,12 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
     """γ: one number for each block of variables, from one product with the user's Hessian."""
     form, space = barrier.form, barrier.space
     signs = form.slacks.x(space.signs.astype(np.float64))
-    sizes, diagonal = form.slacks.join(abs(hessian.apply(signs))), space.diagonal()
+    sizes, diagonal = (
+        form.slacks.join(
+            abs(hessian.apply(signs) if hessian.matrix is not None or hessian.near is None else hessian.near @ signs)
+        ),
+        space.diagonal(),
+    )
     gradient, length = form.gradient(z), typical_length(space, z)
     is_state = np.arange(z.size) < (blocks.shape[0] if (blocks := blocks_of(jacobian)) else 0)
     scale = np.zeros(z.size)
@@ -70,7 +77,7 @@ class BarrierLineariser(Lineariser):
             pairs = [(dual, dual + share * (newton - dual)) for dual, newton in pairs]
         duals = [np.maximum(newton, _KEEP_DUAL * dual) for dual, newton in pairs]
         boundary = Boundary.at(self.model, values.x, before.latest_scale, tuple(duals))
-        return self.point(values, old.multipliers, old.sr1, boundary)
+        return self.point(values, old.multipliers, old.quasi_newton, boundary)
 
     def revisited(self, point: Point, latest: Point) -> Point:
         boundary = boundary_of(point).with_latest_scale(boundary_of(latest).latest_scale)
@@ -85,6 +92,9 @@ class BarrierLineariser(Lineariser):
             residual[side.places] -= side.sign * dual
         return residual
 
+    def _slope(self, point: Point) -> Vector:
+        return self.model.slacks.x(dual_estimate(point))
+
     def _secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
         """SR1 learns f and c, not the barrier."""
         change = dual_estimate(new) - old_residual - self.model.central_duals(old.values.x)
@@ -92,30 +102,32 @@ class BarrierLineariser(Lineariser):
 
     def _second_derivative(self, point: Point, multipliers: Vector) -> tuple[Point, Operator]:
         barrier, z, projector, boundary = self.model, point.values.x, point.projector, boundary_of(point)
-        hessian = self._approximation(point) or barrier.form.users_hessian(z, multipliers)
+        estimate = None
+        if (hessian := self._approximation(point)) is None:
+            hessian, estimate = self._recycled(point, barrier.form.users_hessian(z, multipliers))
         if projector.holds_hessian:  # Its norm needs no γ.
             return point, barrier.slacks.hessian(hessian, boundary.curvature)
-        scale = curvature_scale(barrier, z, hessian, point.jacobian)
-        if isinstance(projector.core, StateControlProjector) and not boundary.is_unseen_by(projector):
-            boundary = Boundary.at(barrier, z, scale, self._separable_duals(point, scale))
-            hints = boundary.hints(point.hints)
-            point = replace(point, hints=hints, projector=self.projectors.state_control.build(point.jacobian, hints))
-        point = replace(point, limiter=boundary.with_latest_scale(scale))
+        if model := estimate and self.recycler and self.recycler.model:
+            scale = np.full(z.size, model.level)
+        else:
+            scale = curvature_scale(barrier, z, hessian, point.jacobian)
+        has_controls = isinstance(projector.core, StateControlProjector) and not boundary.is_unseen_by(projector)
+        if has_controls or (is_reduced(barrier) and hessian.near is None):
+            arguments = barrier, z, point.residual, scale * barrier.space.diagonal()
+            duals = (
+                coupled_duals(*arguments, self._in_variables(model.factor)) if model else separable_duals(*arguments)
+            )
+            boundary = Boundary.at(barrier, z, scale, duals)
+            hints, projectors = boundary.hints(point.hints), self.projectors
+            build = projectors.state_control.build if has_controls else projectors.build
+            point = replace(point, hints=hints, projector=build(point.jacobian, hints))
+        estimate = estimate and barrier.slacks.hessian(estimate, boundary.curvature)
+        point = replace(point, limiter=boundary.with_latest_scale(scale), estimated_hessian=estimate)
         return point, barrier.slacks.hessian(hessian, boundary.curvature)
 
-    def _separable_duals(self, point: Point, scale: Vector) -> Duals:
-        """ω/d₊, where d₊ solves each variable's own problem with curvature γ.
-
-        Newton's step then reaches d₊ at once, from either side, as a semismooth Newton step would.
-        This needs the true slope along each variable, which only a control's residual is.
-        """
-        duals, own = [], scale * self.model.space.diagonal()
-        for side, w in self.model.terms:
-            d, h = side.distances(point.values.x), own[side.places]
-            b = side.sign * point.residual[side.places] + w / d - h * d  # h d₊² + b d₊ = ω
-            root = np.sqrt(b * b + 4 * h * w)
-            duals.append(np.where(b > 0, (root + b) / 2, 2 * h * w / (root - b)))
-        return tuple(duals)
+    def _in_variables(self, factor: Vector) -> Vector:
+        slacks = self.model.slacks
+        return np.array([slacks.mask(slacks.join(each)) for each in factor])
 
     def _preconditioner(self, point: Point, multipliers: Vector) -> Operator | None:
         """The user's, turned down on both sides where the barrier has taken over."""

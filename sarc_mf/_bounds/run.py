@@ -13,6 +13,7 @@ from .._linalg.operators.base import BorderedOperator
 from .._linalg.spaces.vectors import Vector
 from .._method.diagnosis import explain_stall
 from .._method.evidence import Origin, Stagnation
+from .._method.lineariser import recycler_for
 from .._method.phases import LeavingSaddle, Optimality, Restoration
 from .._method.point import Point
 from .._method.remedies import is_nearly_feasible
@@ -23,9 +24,9 @@ from .._method.watchdog import Watchdog
 from .._model.box import Box
 from .._model.evaluator import Evaluator
 from .._model.options import Options
+from .._model.quasi_newton import QuasiNewton
 from .._model.result import Result, Status
 from .._model.saved import Record, Saved
-from .._model.sr1 import SymmetricRankOne
 from . import elastic
 from .barrier import Barrier
 from .boundary import Boundary, Duals
@@ -72,7 +73,7 @@ class BarrierRun(Run):
 
     def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:
         form = StandardForm(self._evaluator, self._box, self._limits, x)
-        point = first_point(form, x, self._options, self._projectors(form, self._is_elastic), self._sr1, warm)
+        point = first_point(form, x, self._options, self._projectors(form, self._is_elastic), self._quasi_newton, warm)
         return point, Origin(point.values.f, point.length, None)
 
     def _started_again(self, state: State, x: Vector, projectors: Projectors, restoring: bool) -> State:
@@ -94,7 +95,7 @@ class BarrierRun(Run):
     def _second_attempt(self, state: State) -> State | None:
         """A small problem starts again with dense factors of its KKT matrix, if it has not had them."""
         point, form = state.point, boundary_of(state.point).barrier.form
-        if point.lineariser.projectors.dense_kkt or point.projector.holds_hessian or point.sr1:
+        if point.lineariser.projectors.dense_kkt or point.projector.holds_hessian or point.quasi_newton:
             return None
         projectors = self._projectors(form, dense_kkt=True)
         if not projectors.takes_dense_kkt(point.jacobian, point.hints):
@@ -166,12 +167,14 @@ class BarrierRun(Run):
             own["dense_kkt"] = True
         return {**super().save(state), **boundary.barrier.parameter.save(), **own}
 
-    def _point_loader(self, saved: Saved, sr1: SymmetricRankOne | None) -> Callable[[str], Point]:
+    def _point_loader(self, saved: Saved, quasi_newton: QuasiNewton | None) -> Callable[[str], Point]:
         origin = self._box.clip(saved.array("origin_x", self._box.lower.size))
         form = StandardForm(self._evaluator, self._box, self._limits, origin)
         projectors = self._projectors(form, dense_kkt=saved.flag("dense_kkt"))
         barrier = Barrier(form, BarrierParameter.load(saved, form))
-        lineariser = BarrierLineariser(barrier, self._options, projectors, literal=False)
+        lineariser = BarrierLineariser(
+            barrier, self._options, projectors, False, recycler_for(self._evaluator, self._options)
+        )
         scale = saved.array("curvature_scale", form.space.size, least=math.ulp(0.0))
         (lower, upper), rows = (side.size for side in form.sides), form.multiplier_space.size
 
@@ -179,7 +182,9 @@ class BarrierRun(Run):
             z, multipliers = saved.array(f"{prefix}x", form.space.size), saved.array(f"{prefix}multipliers", rows)
             duals = tuple(np.split(saved.array(f"{prefix}duals", lower + upper, least=math.ulp(0.0)), [lower]))
             values = lineariser.model.values(z)
-            return lineariser.point(values, multipliers, sr1, Boundary.at(lineariser.model, values.x, scale, duals))
+            return lineariser.point(
+                values, multipliers, quasi_newton, Boundary.at(lineariser.model, values.x, scale, duals)
+            )
 
         return load
 
@@ -215,6 +220,6 @@ def _on_next_problem(state: State, parameter: BarrierParameter, duals: Duals | N
     barrier = Barrier(before.barrier.form, parameter)
     values = barrier.values(old.values.x)
     boundary = Boundary.at(barrier, values.x, before.latest_scale, duals)
-    point = replace(old.lineariser, model=barrier).point(values, old.multipliers, old.sr1, boundary)
+    point = replace(old.lineariser, model=barrier).point(values, old.multipliers, old.quasi_newton, boundary)
     point = replace(point, gauss_newton=old.gauss_newton)
     return replace(state, point=point, phase=state.phase.on_new_problem(), watchdog=state.watchdog.released())

@@ -79,6 +79,7 @@ class Slacks:
             (m, k + width),
             lambda v: block.apply(free * v[:k]) + pick @ v[k:],
             lambda w: np.concatenate([free * block.adjoint(w), pick.T @ w]),
+            None if block.near is None else self._columns(MatrixOperator(block.near), free, pick).matrix,
         )
 
     def jacobian(self, jacobian: Operator) -> Operator:
@@ -112,4 +113,6 @@ class Slacks:
         def product(v: Vector) -> Vector:
             return self.join(free * hessian.apply(free * v[:n])) + diagonal * v
 
-        return Operator((diagonal.size, diagonal.size), product, product)
+        has_sparse_part = hessian.matrix is None and hessian.near is not None
+        near = self.hessian(MatrixOperator(hessian.near), diagonal, masked).matrix if has_sparse_part else None
+        return Operator((diagonal.size, diagonal.size), product, product, near)

@@ -4,12 +4,13 @@ import numpy as np
 
 from .._linalg.choice.projectors import Projectors
 from .._linalg.spaces.vectors import Vector
+from .._method.lineariser import recycler_for
 from .._method.point import Point
 from .._model.box import Box
 from .._model.differences import typical_length
 from .._model.options import Options
+from .._model.quasi_newton import QuasiNewton
 from .._model.result import Result
-from .._model.sr1 import SymmetricRankOne
 from . import kkt
 from .barrier import Barrier
 from .boundary import Boundary
@@ -38,7 +39,7 @@ def first_point(
     x: Vector,
     options: Options,
     projectors: Projectors,
-    sr1: SymmetricRankOne | None = None,
+    quasi_newton: QuasiNewton | None = None,
     warm: Result | None = None,
 ) -> Point:
     """`x` is already inside the bounds."""
@@ -53,6 +54,9 @@ def first_point(
         share = min(max(max(start.optimality, start.violation) / largest, 1e-5) ** 2, 1.0)
     barrier = Barrier(form, BarrierParameter.first(form, _FIRST_GAP * change / (form.total_share or 1.0), share))
     values = barrier.values(z)
-    scale = curvature_scale(barrier, values.x, form.users_hessian(z, multipliers), evaluator.jacobian(x))
-    lineariser = BarrierLineariser(barrier, options, projectors, literal=False)
-    return lineariser.point(values, multipliers, sr1, Boundary.at(barrier, values.x, scale))
+    hessian, recycler = form.users_hessian(z, multipliers), recycler_for(evaluator, options)
+    if recycler and hessian.near is None:
+        hessian = recycler.following(hessian)
+    scale = curvature_scale(barrier, values.x, hessian, evaluator.jacobian(x))
+    lineariser = BarrierLineariser(barrier, options, projectors, False, recycler)
+    return lineariser.point(values, multipliers, quasi_newton, Boundary.at(barrier, values.x, scale))

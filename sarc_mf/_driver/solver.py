@@ -45,7 +45,8 @@ class Solver:
         if (empty := team.all(not x.size)) or not team.all(np.isfinite(x).all()):
             raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
         self._work = Work(deadline=deadline, team=team)
-        self._evaluator = Evaluator(problem, x.size, self._work)
+        may_recover = options.recover_sparsity and options.rules != "paper"
+        self._evaluator = Evaluator(problem, x.size, self._work, options.recovery_memory if may_recover else 0.0)
         self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []
         self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
@@ -235,13 +236,18 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
         A fixed relative tolerance for inner solves, in place of one that follows the progress.
     lanczos_memory : float, default 2**30
         Bytes for the Lanczos basis. Vectors beyond it are computed twice instead of stored.
+    recover_sparsity : bool, default True
+        Whether an operator on which iterations are slow may be copied into a sparse matrix, from a
+        bounded number of its products.
+    recovery_memory : float, default 2**32
+        Bytes for all such copies. An operator that needs more is left as it is.
     check_curvature : bool, optional
         Whether to search for negative curvature before stopping. By default the solver does so
         where that is cheap or a saddle is suspected.
     check_derivatives : bool, default True
         Whether success needs the first derivatives to agree with differences at the final point.
         Turn it off only for derivatives that are knowingly inexact.
-    hessian_approximation : "differences" or "sr1"
+    hessian_approximation : "differences", "lbfgs" or "sr1"
         What stands in for a `hessian` that the problem lacks.
     checkpoint : path, optional
         A file that is rewritten, atomically, after every iteration.

@@ -1,5 +1,6 @@
 """The one gate to success."""
 
+import math
 from dataclasses import replace
 
 import scipy.sparse
@@ -13,6 +14,8 @@ from .workspace import Workspace
 
 # Up to this many variables a curvature search is cheap with any projector.
 _CHEAP_SEARCH = 200
+# Without cause for suspicion, it takes at most this share of all products with a Hessian that is not assembled.
+_SEARCH_SHARE = 0.15
 
 
 def certify(state: State, workspace: Workspace, check_curvature: bool | None) -> State:
@@ -22,9 +25,9 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
     """
     if not state.point.meets_tol:  # These are true residuals, from the user's functions at this very point.
         return state
-    state, due = _search_is_due(state, check_curvature)
-    if due:
-        state, at_saddle = _searched(state, workspace)
+    state, steps = _search_steps(state, check_curvature)
+    if steps:
+        state, at_saddle = _searched(state, workspace, steps)
         if at_saddle:
             return state
     if fault := derivative_fault(state.point):
@@ -32,31 +35,37 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
     return state.ended(Status.CONVERGED)
 
 
-def _search_is_due(state: State, choice: bool | None) -> tuple[State, bool]:
-    point, least = state.point, state.evidence.least_curvature
+def _search_steps(state: State, choice: bool | None) -> tuple[State, float]:
+    """The steps that the search for negative curvature is allowed: none, a few, or as many as it wants."""
+    point, least, counts = state.point, state.evidence.least_curvature, state.point.model.work.counts
     if choice is not None:
-        return state, choice
+        return state, math.inf if choice else 0
     if point.projector.full_rank and not point.projector.dimension:
-        return state, False
+        return state, 0
     if point.projector.holds_hessian:  # The inertia of its factors is a search that misses nothing.
         point = point.lineariser.with_hessian(point)
         convex = isinstance(point.projector, KKTProjector) and point.projector.system.is_convex
-        return replace(state, point=point), not convex
-    if point.projector.exact or point.model.space.dimension <= _CHEAP_SEARCH or least is None or least <= 0:
-        return state, True
+        return replace(state, point=point), 0 if convex else math.inf
+    is_suspect = least is None or least <= 0 or (point.quasi_newton and point.quasi_newton.has_seen_concavity)
+    if is_suspect or point.model.space.dimension <= _CHEAP_SEARCH:
+        return state, math.inf
+    before, spent = counts.hessian_products, counts.gradient if point.quasi_newton else counts.hessian_products
     point = point.lineariser.with_hessian(point)
     assert point.hessian is not None
-    matrix = point.hessian.matrix
-    return replace(state, point=point), matrix is not None and scipy.sparse.csr_array(matrix).diagonal().min() < 0
+    state, matrix = replace(state, point=point), point.hessian.matrix
+    if matrix is not None:
+        return state, math.inf if point.projector.exact or scipy.sparse.csr_array(matrix).diagonal().min() < 0 else 0
+    allowed = int(spent * _SEARCH_SHARE / (1 - _SEARCH_SHARE)) - (counts.hessian_products - before)
+    return state, max(allowed, 0) if point.projector.exact else 0
 
 
-def _searched(state: State, workspace: Workspace) -> tuple[State, bool]:
+def _searched(state: State, workspace: Workspace, steps: float) -> tuple[State, bool]:
     """Whether negative curvature could still carry the gradient above tol within a step.
 
     Each rejected step along it shortens that step, so curvature that f does not bear out stops counting.
     """
     state, subproblems = workspace.subproblems(state)
-    point, phase, curvatures = state.point, state.phase, subproblems.search_curvature()
+    point, phase, curvatures = state.point, state.phase, subproblems.search_curvature(steps)
     state = replace(state, evidence=state.evidence.with_curvatures(curvatures))
     if not curvatures.size:
         return state, False

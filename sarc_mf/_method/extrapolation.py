@@ -23,7 +23,9 @@ class Extrapolation:
         if move is None or point.meets_tol:
             return point
         with contextlib.suppress(NonFinite):
-            ahead = point.lineariser.point(model.values(values.x + move[0]), point.multipliers + move[1], point.sr1)
+            ahead = point.lineariser.point(
+                model.values(values.x + move[0]), point.multipliers + move[1], point.quasi_newton
+            )
             errors = [math.hypot(each.optimality, each.values.violation) for each in (ahead, point)]
             # Along a sweep the violation may start at zero, so the residuals are also weighed against their scales.
             scales = Forcing(earlier.largest_optimality, earlier.largest_violation)

@@ -16,6 +16,8 @@ _LOOSEST_INNER, _INNER_SHARE = 1e-2, 0.3
 # After a Lanczos run of more steps than this, accuracy costs more than another iteration would, and
 # the other three stand in for those above.
 _LONG_RUN, _LONG_LOOSEST, _LONG_POWER, _LONG_SHARE = 12, 0.1, 0.5, 1.0
+# Where products are recycled, a short run loses nothing, and the next has a better point to work at.
+_RECYCLED_LOOSEST, _RECYCLED_POWER = 0.3, 0.25
 # An estimate of the condition number falls at most by this factor in an iteration, and is cut off at the second figure.
 _FADING, _MOST_CONDITION = 0.3, 1e11
 # Inexactness is allowed to take up this share of tol.
@@ -63,6 +65,8 @@ class Forcing:
         enough = TOL_SHARE * point.tol / max(point.optimality, point.values.violation, point.tol)
         long = self.lanczos_steps > _LONG_RUN and not point.projector.exact
         loosest, power = (_LONG_LOOSEST, _LONG_POWER) if long else (_LOOSEST, _POWER)
+        if point.estimated_hessian is not None:
+            loosest, power = _RECYCLED_LOOSEST, _RECYCLED_POWER
         wanted = max(loosest * min(self.progress(point), 1.0) ** power, 1e-6)
         # Better one tight step than two loose ones. On a quadratic programme a new run would only repeat this one.
         final = wanted <= 10 * enough or point.is_quadratic

@@ -18,7 +18,7 @@ _FEWEST_CONTROLS = 100
 def _applies(point: Point) -> bool:
     projector = point.projector
     is_reduced = isinstance(projector.core, StateControlProjector) and projector.dimension >= _FEWEST_CONTROLS
-    return is_reduced and not (point.lineariser.literal or point.sr1 or point.meets_tol)
+    return is_reduced and not (point.lineariser.literal or point.quasi_newton or point.meets_tol)
 
 
 def at_start(point: Point) -> Point:

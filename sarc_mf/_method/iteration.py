@@ -37,11 +37,14 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
     except NonFinite as error:
         verdict = Verdict(None, False, -math.inf, non_finite=str(error))
     state, verdict = move_if_accepted(state, verdict, step)
+    if not verdict.accepted and verdict.trial is not None:
+        state = replace(state, point=point.lineariser.with_rejected(point, verdict.trial))
 
-    # Step 4: σ and the radius (15).
+    # Step 4: σ and the radius (15). A quasi-Newton model's first step says nothing of how far the next can be trusted.
+    was_guess = verdict.accepted and point.quasi_newton is not None and not point.quasi_newton.steps
     state = replace(
         state,
-        control=control.adapted(point, step, verdict, watched),
+        control=control.restarted() if was_guess else control.adapted(point, step, verdict, watched),
         merit=state.merit.after(point, step, verdict),
         phase=phase.after_trial(state.point, verdict),
         evidence=state.evidence.after_trial(verdict, step),

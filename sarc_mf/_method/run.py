@@ -14,9 +14,9 @@ from .._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
 from .._model.consistency import adjoint_fault
 from .._model.evaluator import Evaluator
 from .._model.options import Options
+from .._model.quasi_newton import MODELS, QuasiNewton
 from .._model.result import Result, Status
 from .._model.saved import Record, Saved, Unfit
-from .._model.sr1 import SymmetricRankOne
 from .._model.warm_start import WarmStart
 from . import gauss_newton
 from .certificate import certify
@@ -25,8 +25,9 @@ from .evidence import Evidence, Incumbent, Origin, Stagnation
 from .extrapolation import Extrapolation
 from .forcing import Forcing
 from .iteration import iterate
+from .lineariser import Lineariser, recycler_for
 from .phases import LeavingSaddle, Optimality, Restoration, load_phase
-from .point import GaussNewton, Lineariser, Point
+from .point import GaussNewton, Point
 from .remedies import begin_restoration, with_sturdier_projector
 from .restoration import restore
 from .rules import RULES
@@ -42,7 +43,8 @@ class Run:
 
     def __init__(self, evaluator: Evaluator, options: Options) -> None:
         self._evaluator, self._options, self._rules = evaluator, options, RULES[options.rules]
-        self._sr1 = SymmetricRankOne(evaluator.space) if options.hessian_approximation == "sr1" else None
+        model = MODELS.get(options.hessian_approximation)
+        self._quasi_newton = model(evaluator.space) if model else None
         self._workspace, self._unfinished = Workspace(), False
         self._extrapolation: Extrapolation | None = None
 
@@ -118,12 +120,14 @@ class Run:
         projectors = Projectors(
             evaluator.multiplier_space, evaluator.work, self._options.linear_solver, guess=not literal
         )
-        return Lineariser(evaluator, self._options, projectors, literal)
+        return Lineariser(
+            evaluator, self._options, projectors, literal, None if literal else recycler_for(evaluator, self._options)
+        )
 
     def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:
         values = self._evaluator.values(x)
         multipliers = np.zeros(values.c.size) if warm is None else warm.multipliers.copy()
-        point = self._lineariser().point(values, multipliers, self._sr1)
+        point = self._lineariser().point(values, multipliers, self._quasi_newton)
         solvable = self._evaluator.multiplier_space.dimension <= self._evaluator.space.dimension
         origin = Origin(values.f, point.length, x if solvable else None)
         if warm is not None:
@@ -140,7 +144,9 @@ class Run:
             if warm.min_curvature is not None and warm.min_curvature > 0:
                 evidence = Evidence(warm.min_curvature)  # No new cause to suspect a saddle.
         parts = Optimality(), control, merit, Watchdog(), forcing, evidence, Stagnation(), origin
-        if self._options.check_derivatives and (fault := adjoint_fault(point.jacobian, point.model.multiplier_space)):
+        if self._options.check_derivatives and (
+            fault := adjoint_fault(point.true_jacobian, point.model.multiplier_space)
+        ):
             return State(point, *parts, Incumbent(point.summary)).ended(Status.BAD_DERIVATIVES, fault)
         with contextlib.suppress(OutOfTime):  # The driver sees the time for itself.
             point = point.lineariser.with_estimated_multipliers(point)
@@ -160,7 +166,7 @@ class Run:
             "rules": self._options.rules,
             "f": point.values.f,
             **self._save_point(point, ""),
-            **(point.sr1.save() if point.sr1 else {}),
+            **(point.quasi_newton.save() if point.quasi_newton else {}),
             "gauss_newton": point.gauss_newton,
             **state.phase.save(),
             **state.control.save(),
@@ -173,13 +179,15 @@ class Run:
             **state.best.save(point.values, point.multipliers),
         }
 
-    def _point_loader(self, saved: Saved, sr1: SymmetricRankOne | None) -> Callable[[str], Point]:
+    def _point_loader(self, saved: Saved, quasi_newton: QuasiNewton | None) -> Callable[[str], Point]:
         """A function that evaluates the point saved under a prefix."""
         lineariser, evaluator = self._lineariser(), self._evaluator
 
         def load(prefix: str) -> Point:
             multipliers = saved.array(f"{prefix}multipliers", evaluator.multiplier_space.size)
-            return lineariser.point(evaluator.values(saved.array(f"{prefix}x", evaluator.space.size)), multipliers, sr1)
+            return lineariser.point(
+                evaluator.values(saved.array(f"{prefix}x", evaluator.space.size)), multipliers, quasi_newton
+            )
 
         return load
 
@@ -191,7 +199,7 @@ class Run:
         else:  # Only these two mean the same under both rules.
             control, merit = rules.control(saved.scale("sigma")), rules.merit(saved.optional("penalty"))
         phase, watching = load_phase(saved), (Forcing.load(saved), Evidence.load(saved), Stagnation.load(saved))
-        load_point = self._point_loader(saved, self._sr1 and self._sr1.loaded(saved))
+        load_point = self._point_loader(saved, self._quasi_newton and self._quasi_newton.loaded(saved))
         watchdog, point = Watchdog.load(saved, load_point), load_point("")
         if "gauss_newton" in saved:
             point = replace(point, gauss_newton=saved.choice("gauss_newton", get_args(GaussNewton)))

@@ -30,7 +30,9 @@ class Subproblems:
         if not fixed and projector.exact and projector.dimension <= PROBE_STEPS and self._space.dimension <= 1000:
             self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
         drift = fixed or self.forcing * (not tolerances.final)
-        self._predictor = Predictor(point, point.hessian, drift, TOL_SHARE * point.tol * (fixed or 1.0))
+        self._predictor = Predictor(
+            point, point.estimated_hessian or point.hessian, drift, TOL_SHARE * point.tol * (fixed or 1.0)
+        )
         self.normal = Normal(
             point.values.c, projector, self._space, point.model.multiplier_space, self._rtol, point.limiter.unattainable
         )
@@ -76,13 +78,13 @@ class Subproblems:
         """The Ritz values behind the latest step, in rising order."""
         return np.zeros(0) if self._tangential is None else self._tangential.curvatures
 
-    def search_curvature(self) -> Vector:
+    def search_curvature(self, allowed: float = math.inf) -> Vector:
         """Ritz values from a Lanczos run with a random start. Later steps from here follow the least of them."""
         if not self._searched or self._tangential is None:
             search = self._subproblem(np.zeros(self._space.size), self._hessian.apply, self._fixed or 1e-4)
             projector = self.point.projector
             inexact = _PRECONDITIONED_PROBE_STEPS if projector.holds_hessian else PROBE_STEPS
-            search.search(2 * PROBE_STEPS if projector.exact else inexact)
+            search.search(2 * PROBE_STEPS if projector.exact else inexact, allowed)
             self._tangential, self._searched = search, True
         return self._tangential.curvatures
 

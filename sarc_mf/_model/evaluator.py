@@ -14,6 +14,7 @@ from .._linalg.spaces.vectors import EPS, Map, SparseMatrix, Vector
 from .._linalg.spaces.work import Counts, NonFinite, Work
 from .box import Box
 from .convert import Caller, as_operator, as_scalar, as_vector, is_operator
+from .copies import Copies, as_pattern
 from .differences import CENTRAL_ERROR, Differenced, difference_jacobian, difference_operator, require_small
 from .jacobian import StateControlJacobian
 from .memo import Memo
@@ -45,7 +46,8 @@ class Evaluator(Model):
     Arguments and results are copied, so a callback may overwrite the one and reuse the other.
     """
 
-    def __init__(self, problem: Problem, size: int, work: Work) -> None:
+    def __init__(self, problem: Problem, size: int, work: Work, recovery_memory: float = 0.0) -> None:
+        """`recovery_memory` is the bytes that sparse copies of operators may take."""
         self.problem, self.work, self.call, self._team = problem, work, Caller(work.team), work.team
         self.has_hessian = problem.hessian is not None
         self.has_hessian_preconditioner = problem.hessian_preconditioner is not None
@@ -61,6 +63,7 @@ class Evaluator(Model):
                 require_small(size, name)
                 self._noise = CENTRAL_ERROR
         self._rows: int | None = None
+        self._recovery_memory = 0.0 if self._team.distributed else recovery_memory
         self._states = 0  # As a `StateControlJacobian` has declared them.
         self._memos = _Memos(space)
         self._latest: dict[str, SparseMatrix] = {}
@@ -101,16 +104,25 @@ class Evaluator(Model):
             self.multiplier_space = as_space(
                 self.problem.multiplier_metric, "multiplier_metric", c.size, self.call, self.work.deadline
             )
+            self.copies = Copies(self.work, self._recovery_memory, *self._patterns(c.size))
             self._rows = c.size
         if not math.isfinite(self.multiplier_space.plain_norm(c)):
             raise NonFinite("constraints")
         return c
 
+    def _patterns(self, rows: int) -> tuple[SparseMatrix, SparseMatrix]:
+        problem, n = self.problem, self.space.size
+        if self._team.distributed:
+            return None, None
+        hessian = as_pattern(problem.hessian_sparsity, "hessian_sparsity", (n, n))
+        whole = None if hessian is None else scipy.sparse.csr_array(hessian + hessian.T)  # One triangle will do.
+        return as_pattern(problem.jacobian_sparsity, "jacobian_sparsity", (rows, n)), whole
+
     def objective(self, x: Vector) -> float:
         return self._memos.objective.get(x, lambda: self._objective(x))
 
     def constraints(self, x: Vector) -> Vector:
-        """The first call also sets `multiplier_space`."""
+        """The first call also sets `multiplier_space` and `copies`."""
         return self._memos.constraints.get(x, lambda: self._constraints(x))
 
     def values(self, x: Vector) -> Values:
@@ -167,6 +179,9 @@ class Evaluator(Model):
     def jacobian(self, x: Vector) -> Operator:
         return self._memos.jacobian.get(x, lambda: self._jacobian(x))
 
+    def copied(self, x: Vector, jacobian: Operator) -> Operator:
+        return self.copies.jacobian(jacobian)
+
     def _given_hessian(self, x: Vector, multipliers: Vector) -> Operator:
         key = np.concatenate([x, multipliers])
         return self._memos.hessian.get(
@@ -182,7 +197,7 @@ class Evaluator(Model):
 
     def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:
         if self.has_hessian:
-            return self._given_hessian(x, multipliers)
+            return self.copies.hessian(self._given_hessian(x, multipliers))
         base = gradient - jacobian.adjoint(multipliers)
 
         def slope(z: Vector) -> Vector:

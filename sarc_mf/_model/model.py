@@ -8,6 +8,7 @@ from .._linalg.operators.base import Operator
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
 from .._linalg.spaces.work import Work
+from .copies import Copies
 
 if TYPE_CHECKING:
     from .evaluator import Evaluator
@@ -47,6 +48,7 @@ class Model(ABC):
     space: Space
     multiplier_space: Space
     work: Work
+    copies: Copies
     has_hessian: bool
     has_hessian_preconditioner: bool
 
@@ -57,7 +59,12 @@ class Model(ABC):
     def gradient(self, x: Vector) -> Vector: ...
 
     @abstractmethod
-    def jacobian(self, x: Vector) -> Operator: ...
+    def jacobian(self, x: Vector) -> Operator:
+        """By the user's own products."""
+
+    @abstractmethod
+    def copied(self, x: Vector, jacobian: Operator) -> Operator:
+        """The Jacobian at x, with sparse copies in place of the operators that have them."""
 
     @abstractmethod
     def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:

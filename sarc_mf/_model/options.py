@@ -23,9 +23,11 @@ class Keywords(TypedDict, total=False):
     linear_solver: Literal["auto", "direct", "iterative"]
     inner_tol: float | None
     lanczos_memory: float
+    recover_sparsity: bool
+    recovery_memory: float
     check_curvature: bool | None
     check_derivatives: bool
-    hessian_approximation: Literal["differences", "sr1"]
+    hessian_approximation: Literal["differences", "lbfgs", "sr1"]
     checkpoint: str | os.PathLike[str] | None
     resume: bool
 
@@ -41,9 +43,11 @@ class Options:
     linear_solver: Literal["auto", "direct", "iterative"] = "auto"
     inner_tol: float | None = None
     lanczos_memory: float = 2**30
+    recover_sparsity: bool = True
+    recovery_memory: float = 2**32
     check_curvature: bool | None = None
     check_derivatives: bool = True
-    hessian_approximation: Literal["differences", "sr1"] = "differences"
+    hessian_approximation: Literal["differences", "lbfgs", "sr1"] = "differences"
     checkpoint: str | os.PathLike[str] | None = None
     resume: bool = False
 
@@ -60,17 +64,19 @@ class Options:
     def __post_init__(self) -> None:
         self._number("tol", lambda value: 0 < value < math.inf, "a positive number")
         self._number("max_iter", lambda value: 0 <= value < math.inf and value == int(value), "a whole number >= 0")
-        self._number("lanczos_memory", lambda value: 0 <= value < math.inf, "a number of bytes")
+        for name in ("lanczos_memory", "recovery_memory"):
+            self._number(name, lambda value: 0 <= value < math.inf, "a number of bytes")
         if self.time_limit is not None:
             self._number("time_limit", lambda value: value >= 0, "a number of seconds")
         if self.inner_tol is not None:
             self._number("inner_tol", lambda value: 0 < value < 1, "a number between 0 and 1")
         self._choice("rules", ("default", "paper"))
         self._choice("linear_solver", ("auto", "direct", "iterative"))
+        self._choice("recover_sparsity", (False, True))
         self._choice("verbose", (False, True))
         self._choice("check_curvature", (None, False, True))
         self._choice("check_derivatives", (False, True))
-        self._choice("hessian_approximation", ("differences", "sr1"))
+        self._choice("hessian_approximation", ("differences", "lbfgs", "sr1"))
         self._choice("resume", (False, True))
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint is {self.checkpoint!r}; expected a path")

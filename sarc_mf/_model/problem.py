@@ -6,6 +6,7 @@ from typing import Any
 
 from .._linalg.spaces.vectors import Vector
 from .box import Box
+from .copies import as_pattern
 from .metric import checked_metric
 
 _FUNCTIONS = (
@@ -47,6 +48,8 @@ class Problem:
     hessian_preconditioner : (x, lam) -> LinearOperator or matrix, optional
         A positive definite approximate inverse of the reduced Hessian. It acts on the control for a
         StateControlJacobian, and on all n variables otherwise.
+    jacobian_sparsity, hessian_sparsity : sparse matrix or array, optional
+        Where an operator's entries are. It is then copied from the start, and without a search.
     """
 
     objective: Callable[[Vector], Any]
@@ -62,6 +65,8 @@ class Problem:
     comm: Any = None
     jacobian_preconditioner: Callable[[Vector], Any] | None = None
     hessian_preconditioner: Callable[[Vector, Vector], Any] | None = None
+    jacobian_sparsity: Any = None
+    hessian_sparsity: Any = None
 
     def __post_init__(self) -> None:
         for name in ("objective", *_FUNCTIONS):
@@ -70,7 +75,13 @@ class Problem:
                 continue
             if not callable(function) or hasattr(function, "matvec"):
                 raise TypeError(f"{name} is of type {type(function).__name__}; expected a function")
-        for name in ("jacobian", "constraint_bounds", "multiplier_metric", "jacobian_preconditioner"):
+        for name in (
+            "jacobian",
+            "constraint_bounds",
+            "multiplier_metric",
+            "jacobian_preconditioner",
+            "jacobian_sparsity",
+        ):
             if self.constraints is None and getattr(self, name) is not None:
                 raise TypeError(f"{name} is given without constraints; expected both or neither")
         if self.comm is not None:
@@ -82,3 +93,5 @@ class Problem:
                 Box.checked(getattr(self, name), name)
         for name in ("metric", "multiplier_metric"):
             checked_metric(getattr(self, name), name)
+        for name in ("jacobian_sparsity", "hessian_sparsity"):
+            as_pattern(getattr(self, name), name)

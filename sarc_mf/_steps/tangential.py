@@ -104,12 +104,22 @@ class Tangential:
                 return True
         return rival._lanczos.exhausted
 
-    def search(self, steps: int) -> None:
-        """Explore from a random vector, for fewer steps if they show that the curvature is positive."""
+    def search(self, steps: int, allowed: float = math.inf) -> None:
+        """Explore from a random vector, for fewer steps if they show that the curvature is positive.
+
+        It goes past the `allowed` steps only once the least curvature has halved in one of them.
+        """
+        least = 0.0
         for count in range(1, steps + 1):
             self.explore(count)
             if self.steps < count or self.null.dimension * quadrature.weight_below_zero(self._lanczos) < _OVERLOOKED:
                 break
+            if allowed < steps:
+                before, least = least, float(self.curvatures[0])
+                if least < before / 2:
+                    allowed = math.inf
+                elif count >= allowed:
+                    break
 
     def cauchy_length(self) -> float:
         """The length of the quadratic model's minimiser along the gradient; 0 if it has none."""

@@ -18,6 +18,7 @@ from ._elasticity import elasticity3d
 from ._flow import navier_stokes
 from ._heat import heat
 from ._inverse import inverse_diffusion, positive_diffusion, resistivity
+from ._spectral import spectral
 
 __all__ = [
     "CASES",
@@ -37,6 +38,7 @@ __all__ = [
     "resistivity",
     "semilinear2d",
     "semilinear3d",
+    "spectral",
 ]
 
 CASES: dict[str, Callable[..., Case]] = {
@@ -48,6 +50,7 @@ CASES: dict[str, Callable[..., Case]] = {
         convection,
         inverse_diffusion,
         burgers,
+        spectral,
         bounded_control,
         bounded_state,
         positive_diffusion,

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -64,7 +64,7 @@ class BlockSolver:
         self._fixed: FixedCycles | None = None
         self._ranking: list[Candidate] = []  # The one in use, and then those to fall back on.
         self._factors = math.inf, math.inf  # What factors to fall back on would cost: to make, and for each solve.
-        self._symmetric = self.indefinite = self._stale = False
+        self._symmetric = self.indefinite = self._stale = self._is_plain = False
         self._is_stationary = True  # Whether the preconditioner converges without Krylov's help.
         self._pace = 0.0  # Iterations per digit while the preconditioner was fresh.
         self._wasted = 0.0  # Iterations beyond that pace since.
@@ -90,10 +90,8 @@ class BlockSolver:
         self._operator = None  # Until all else is in place, in case of an interruption.
         if self._space.size != operator.shape[0]:  # The first block sets the size.
             self._space = self._space.plain(operator.shape[0])
-        self._given = Given(preconditioner) if preconditioner is not None or operator.matrix is None else None
-        if self._given is not None:
-            self._symmetric = symmetric or operator.is_symmetric(self._space)
-        elif (block := self.examined(operator, modes)) is not self._block:
+        self._given = Given(preconditioner) if preconditioner is not None or operator.near is None else None
+        if self._given is None and (block := self.examined(operator, modes)) is not self._block:
             old, self._symmetric = self._block, symmetric or block.is_symmetric
             if (
                 old is None
@@ -104,14 +102,14 @@ class BlockSolver:
                 if block.is_small:
                     self._refresh()
             self._block = block
-        self._operator = operator
+        if operator.matrix is None:
+            self._symmetric = symmetric or operator.is_symmetric(self._space)
+        self._operator, self._is_plain = operator, preconditioner is None and operator.near is None
 
     def examined(self, operator: Operator, modes: np.ndarray | None = None) -> Block:
-        if self._examined is None or self._examined[0] is not operator.matrix:
-            self._examined = (
-                operator.matrix,
-                Block(scipy.sparse.csr_array(operator.matrix), self._work, self._patterns, modes),
-            )
+        if self._examined is None or self._examined[0] is not operator.near:
+            block = Block(scipy.sparse.csr_array(operator.near), self._work, self._patterns, modes)
+            self._examined = operator.near, block
         return self._examined[1]
 
     def _refresh(self) -> None:
@@ -157,15 +155,18 @@ class BlockSolver:
     @property
     def has_factors(self) -> bool:
         """Whether `inverse` is exact for the present block."""
-        return self.inverse is not self._given and self._ranking[0].exact and not self._stale
+        is_whole = self._operator is not None and self._operator.matrix is not None
+        return self.inverse is not self._given and self._ranking[0].exact and is_whole and not self._stale
 
     @property
     def setup_cost(self) -> float:
         """That of the preconditioner in use, in the units of `Forecast`."""
         return 0.0 if self._inverse is None else self._inverse.setup_cost * self._inverse.cost
 
-    def solve(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
-        """A solution with relative residual `rtol`, or `SolveFailure`."""
+    def solve(
+        self, rhs: Vector, rtol: float, transpose: bool = False, slow: Callable[[], None] | None = None
+    ) -> Vector:
+        """A solution with relative residual `rtol`, or `SolveFailure`. `slow` hears of a slow, unpreconditioned run."""
         self._replace_if_dear()
         flip = transpose and not self._symmetric
         if self.has_factors and _TRUSTED * self._accuracy <= rtol:
@@ -173,7 +174,7 @@ class BlockSolver:
             self._spend(1, 1)
             return self.inverse.apply(rhs, flip)
         while True:
-            solution = self._iterate(rhs, rtol, flip)
+            solution = self._iterate(rhs, rtol, flip, slow if self._is_plain else None)
             if solution.reduction <= max(rtol, _ROUNDING):
                 self._account(solution)
                 return solution.x
@@ -202,7 +203,7 @@ class BlockSolver:
         self._spend(self._fixed.count, 1)
         return self._fixed.apply(rhs, transpose and not self._symmetric)
 
-    def _iterate(self, rhs: Vector, rtol: float, flip: bool) -> KrylovSolution:
+    def _iterate(self, rhs: Vector, rtol: float, flip: bool, slow: Callable[[], None] | None) -> KrylovSolution:
         assert self._operator is not None
         inverse = self.inverse
         if self._given is not None:
@@ -212,7 +213,7 @@ class BlockSolver:
             limit = int(np.clip(affordable, _FEWEST_ITERATIONS, MOST_ITERATIONS))
         method = conjugate_gradients if self._symmetric and not self.indefinite else gmres
         apply = self._operator.adjoint if flip else self._operator.apply
-        return method(apply, lambda r: inverse.apply(r, flip), rhs, rtol, limit, self._space, self._work)
+        return method(apply, lambda r: inverse.apply(r, flip), rhs, rtol, limit, self._space, self._work, slow)
 
     def _account(self, solution: KrylovSolution) -> None:
         if self._given is not None or solution.iterations == 0:

@@ -33,6 +33,8 @@ class Hints:
     preconditioner: Callable[[], Operator | None] = lambda: None  # For the iterative projector.
     hessian: Callable[[], Operator | None] = lambda: None  # For the matching preconditioner.
     harmless: float = 0.0  # See `rank_threshold`.
+    slow: Callable[[], None] = lambda: None  # Told of a long iteration. It raises `SolveFailure` if there is a remedy.
+    copies: tuple[str, ...] = ()  # The operators that have sparse copies.
     bounded: np.ndarray | None = None  # The variables whose weight in the Hessian a barrier may raise without limit ...
     barrier: Vector | None = None  # ... and what it adds here.
     metric: Space | None = None  # With a barrier, what `space` would be without it.

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from ..blocks.gram_space import GramSpace
 from ..direct.forecast import augmented_forecast
-from ..operators.base import Operator
+from ..operators.base import MatrixOperator, Operator
 from ..projectors.augmented import AugmentedProjector
 from ..projectors.base import Projector
 from ..projectors.dense import DenseProjector
@@ -66,4 +66,19 @@ class Iterative(Candidate):
         return LSQR_COST
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
-        return IterativeProjector(jacobian, hints.space, self._rows, self._work, hints.preconditioner(), hints.harmless)
+        inverse = hints.preconditioner() or self._from_sparse_part(jacobian, hints)
+        return IterativeProjector(jacobian, hints.space, self._rows, self._work, inverse, hints.harmless, hints.slow)
+
+    def _from_sparse_part(self, jacobian: Operator, hints: Hints) -> Operator | None:
+        """(S M⁻¹ Sᵀ)⁻¹ for the Jacobian's sparse part S. A part of rank r beside it costs LSQR about 2r steps."""
+        if jacobian.is_assembled or jacobian.near is None or self._choice == "iterative":
+            return None
+        part = MatrixOperator(jacobian.near)
+        if Factors(self._rows, self._work, self._choice).cost(part, hints) == math.inf:
+            return None
+        projector = AugmentedProjector(part, part.matrix, hints.space, self._rows, self._work)
+        return (
+            Operator((part.shape[0],) * 2, projector.schur_solve, projector.schur_solve)
+            if projector.full_rank
+            else None
+        )

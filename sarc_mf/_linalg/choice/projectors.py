@@ -5,7 +5,7 @@ import math
 import scipy.sparse
 
 from ..kkt.system import Curvatures
-from ..operators.base import MatrixOperator, Operator, blocks_of
+from ..operators.base import Operator, blocks_of
 from ..projectors.base import LongRun, Projector
 from ..projectors.kkt import KKTProjector
 from ..projectors.state_control import StateControlProjector
@@ -14,7 +14,7 @@ from ..spaces.work import SolveFailure, Work
 from .candidate import Candidate, Hints, LinearSolver
 from .kkt import DenseKKTFactorisation, KKTFactorisation, KKTMultigrid
 from .orthogonal import Factors, Iterative
-from .review import Review
+from .review import SUSPECT_RUN, Review
 from .state_block import Layout, is_stable, split_up, worthwhile_layout
 from .state_control import MATCHED, Matching, StateControl
 
@@ -41,6 +41,7 @@ class Projectors:
         self._may_search = guess and choice != "direct"
         self._found: Layout | None = None
         self._split: tuple[object, Operator] | None = None  # The latest plain matrix, and its blocks.
+        self._copies: tuple[str, ...] = ()  # Those that the forecasts were made with.
         self._failures = 0
         self._pause = 0  # Jacobians to go before the state block is tried again.
         self.review = Review(plain, self._matching, factors if factors in allowed else None)
@@ -66,11 +67,18 @@ class Projectors:
         path = "direct" if best.is_direct else "iterative"
         reason = f"linear_solver is {path!r}" if path == self._choice else best.reason
         self.explanation = f"{projector.name} ({path}), as {self._cause or reason}"
+        if hints.copies:
+            self.explanation += "; operators have been copied into sparse matrices"
         return projector
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
         if self._choice == "direct" and not jacobian.is_assembled:
             raise ValueError("linear_solver is 'direct' for a jacobian given by products; expected a matrix")
+        if hints.copies != self._copies:
+            self._copies = hints.copies
+            self.state_control.forget()
+            for each in self._kkt.values():
+                each.forget()
         if self._pause == 1:
             self._cause = None
         self._pause = max(self._pause - 1, 0)
@@ -99,6 +107,8 @@ class Projectors:
         if self._guess and (cause := self.review.objection(projector, hints, run)):
             self._cause, self._is_reconsidered = cause, True
             raise SolveFailure(cause)
+        if run.steps >= SUSPECT_RUN:
+            hints.slow()
 
     def demote(self, failed: Projector, hints: Hints) -> Projector | None:
         """A sturdier projector for the same Jacobian, if there is one."""
@@ -119,7 +129,7 @@ class Projectors:
 
     def _in_blocks(self, jacobian: Operator, hints: Hints) -> Operator:
         """A plain sparse Jacobian as state and control, if it has such blocks. The search is made once."""
-        if not (isinstance(jacobian, MatrixOperator) and scipy.sparse.issparse(matrix := jacobian.matrix)):
+        if not scipy.sparse.issparse(matrix := jacobian.near):
             return jacobian
         if self._may_search and (layout := worthwhile_layout(matrix, hints.space)):
             split = split_up(jacobian, layout, None)
@@ -135,6 +145,6 @@ class Projectors:
         self._may_search = False
         if self._found is None:
             return jacobian
-        if self._split is None or self._split[0] is not matrix:
+        if self._split is None or self._split[0] is not matrix or jacobian.matrix is None:
             self._split = matrix, split_up(jacobian, self._found, self._matching.control_block)
         return self._split[1]

@@ -14,7 +14,7 @@ from .state_control import MATCHED, Matching, StateControl
 
 # A preconditioner is tested once a run has this many steps. One that passes is left until a run is this many times as
 # long again.
-_SUSPECT_RUN, _REPRIEVE = 24, 4
+SUSPECT_RUN, _REPRIEVE = 24, 4
 # Partial matching gains nothing on a smaller condition number.
 _ILL_CONDITIONED = 200.0
 # What a Lanczos step costs for each variable beside its solves, in the units of `Forecast`.
@@ -26,7 +26,7 @@ class Review:
 
     def __init__(self, plain: StateControl, matching: Matching, factors: KKTFactorisation | None) -> None:
         self._plain, self._matching, self._factors = plain, matching, factors
-        self._suspect_run, self._spent_before = _SUSPECT_RUN, 0.0
+        self._suspect_run, self._spent_before = SUSPECT_RUN, 0.0
         self._control: Vector | None = None  # The entries of the latest control block.
         self.heeds_preconditioner = True  # Whether the user's is in use for the Hessian, if there is one.
 
@@ -54,7 +54,7 @@ class Review:
         """Withdraw a preconditioner without which Lanczos gets further in as many steps."""
         core, plain = projector.core, self._plain
         # The regulariser's norm does harm only if it is very wrong, and so is given longer.
-        is_regularised = core.solves_for_state and plain.is_regularised and run.steps >= 2 * _SUSPECT_RUN
+        is_regularised = core.solves_for_state and plain.is_regularised and run.steps >= 2 * SUSPECT_RUN
         if run.steps < self._suspect_run or core.holds_hessian or not (core.preconditioned or is_regularised):
             return None
         self._suspect_run, is_split = _REPRIEVE * run.steps, isinstance(core, (StateControlProjector, *MATCHED))
@@ -63,7 +63,7 @@ class Review:
                 return None
         except SolveFailure:  # Matching copes with a singular state block, and its rival does not.
             return None
-        self._suspect_run = _SUSPECT_RUN
+        self._suspect_run = SUSPECT_RUN
         if isinstance(core, MATCHED):
             self._matching.withdraw()
             return "matching did harm"

@@ -10,7 +10,7 @@ from ..operators.base import BlockOperator, BorderedOperator, MatrixOperator, Op
 from ..operators.patterns import largest_in_rows
 from ..projectors.base import Projector
 from ..spaces.space import Space
-from ..spaces.vectors import SparseMatrix
+from ..spaces.vectors import Index, SparseMatrix, Vector
 from ..spaces.work import SolveFailure
 from .candidate import STATE_CONTROL_COST
 from .orthogonal import is_dense
@@ -81,15 +81,40 @@ def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Layout | None:
     return layout if is_dear or (layout.rows is not None and not found.is_banded) else None
 
 
-def split_up(jacobian: MatrixOperator, layout: Layout, known_control: SparseMatrix) -> Operator:
+def _part(whole: Operator, rows: Index, columns: Index, near: SparseMatrix) -> Operator:
+    """A block of an operator, for which `near` stands. A low-rank part may have left the block alone."""
+    if isinstance(whole, MatrixOperator):
+        return MatrixOperator(near, whole.tally)
+
+    def padded(vector: Vector, index: Index, size: int) -> Vector:
+        full = np.zeros(size)
+        full[index] = vector
+        return full
+
+    (m, n), probe = whole.shape, Space(near.shape[1]).random(0)
+    block = Operator(
+        near.shape,
+        lambda v: whole.apply(padded(v, columns, n))[rows],
+        lambda w: whole.adjoint(padded(w, rows, m))[columns],
+        near,
+    )
+    is_whole = np.all(abs(block.apply(probe) - near @ probe) <= 1e-12 * (abs(near) @ abs(probe)))
+    return MatrixOperator(near) if is_whole else block
+
+
+def split_up(jacobian: Operator, layout: Layout, known_control: SparseMatrix) -> Operator:
     """The blocks of a Jacobian. A control block equal to the known one is that very object."""
-    (split, rows), tally = layout, jacobian.tally
-    matrix = jacobian.matrix if rows is None else jacobian.matrix[rows.state]
+    (split, rows), every = layout, slice(None)
+    own, matrix = (every, jacobian.near) if rows is None else (rows.state, jacobian.near[rows.state])
     state, control = (matrix[:, index].sorted_indices() for index in (split.state, split.control))
     if known_control is not None and (control != known_control).nnz == 0:
         control = known_control
-    blocks = BlockOperator(MatrixOperator(state, tally), MatrixOperator(control, tally), split)
-    return blocks if rows is None else BorderedOperator(blocks, MatrixOperator(jacobian.matrix[rows.control]), rows)
+    blocks = BlockOperator(
+        _part(jacobian, own, split.state, state), _part(jacobian, own, split.control, control), split
+    )
+    if rows is None:
+        return blocks
+    return BorderedOperator(blocks, _part(jacobian, rows.control, every, jacobian.near[rows.control]), rows)
 
 
 def is_stable(projector: Projector, space: Space) -> bool:

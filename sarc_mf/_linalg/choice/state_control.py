@@ -39,14 +39,24 @@ class StateControl(Candidate):
         self._regulariser: Regulariser | None = None
         # Riesz maps have a tally of their own: a solve's counts describe the constraints.
         self._riesz = block_solver(Work(deadline=work.deadline), factorise=choice != "iterative")
-        self._may_regularise = guess
+        self._guess = guess
+        self.forget()
+
+    def forget(self) -> None:
+        """What was decided was for operators in another form."""
+        self._may_regularise = self._guess
         self._cost: float | None = None
 
     def cost(self, jacobian: Operator, hints: Hints) -> float:
         if (blocks := blocks_of(jacobian)) is None:
             return math.inf
         # A norm of the control alone cannot precondition a barrier on the state.
-        if jacobian.is_assembled and hints.bounded is not None and hints.bounded[blocks.split.state].any():
+        if (
+            blocks.state.near is not None
+            and blocks.control.is_assembled
+            and hints.bounded is not None
+            and hints.bounded[blocks.split.state].any()
+        ):
             return UNPRECONDITIONED_LANCZOS_COST
         if self._cost is None:  # Patterns hardly change, so one forecast serves the solve.
             self._cost = STATE_CONTROL_COST
@@ -67,7 +77,9 @@ class StateControl(Candidate):
         """In the metric's own norm."""
         blocks = blocks_of(jacobian)
         assert blocks is not None
-        return bordered(jacobian, StateControlProjector(blocks, self.plain_controls(blocks, hints), self.solver))
+        return bordered(
+            jacobian, StateControlProjector(blocks, self.plain_controls(blocks, hints), self.solver, hints.slow)
+        )
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
         blocks = blocks_of(jacobian)
@@ -75,7 +87,7 @@ class StateControl(Candidate):
             return self.plain(jacobian, hints)
         barrier = None if hints.barrier is None else hints.barrier[blocks.split.control]
         space = self._regulariser.space(hints.space, barrier, self._riesz)
-        return bordered(jacobian, StateControlProjector(blocks, space, self.solver))
+        return bordered(jacobian, StateControlProjector(blocks, space, self.solver, hints.slow))
 
     @property
     def is_regularised(self) -> bool:
@@ -119,7 +131,9 @@ class Matching(Candidate):
 
     def cost(self, jacobian: Operator, hints: Hints) -> float:
         blocks = blocks_of(jacobian)
-        if not (self._allowed and blocks and blocks.is_assembled and blocks.shape[0] >= _MATCH_ROWS):
+        if not (self._allowed and blocks and blocks.shape[0] >= _MATCH_ROWS):
+            return math.inf
+        if blocks.state.near is None or blocks.control.matrix is None:
             return math.inf
         # A barrier on the control would magnify the V-cycles' error.
         if not blocks.control.shape[1] or (hints.bounded is not None and hints.bounded[blocks.split.control].any()):

@@ -5,6 +5,7 @@ which a Levenberg-Marquardt damping is found.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..spaces.basis import Basis
 from ..spaces.space import Space
 from ..spaces.vectors import Map, Vector, axpby
 from ..spaces.work import Work
+from .watch import Watch
 
 # Reorthogonalising ends a run within rank-many steps however poor the conditioning. It costs a pass
 # over the basis per step, so the shorter side gets it up to this length ...
@@ -86,6 +88,7 @@ def lsqr(
     damping: float = 0.0,
     inverse_norm: float = 0.0,
     harmless: float = 0.0,
+    slow: Callable[[], None] | None = None,
 ) -> LeastSquares:
     """Minimise ‖A x − rhs‖² + damping·‖x‖², with the least norm among minimisers.
 
@@ -99,7 +102,7 @@ def lsqr(
     alpha = right.advance(backward(left.primal), 0.0) if start else 0.0
     direction = right.primal.copy()
     rho_bar, phi_bar, damped, largest, growth = alpha, start, 0.0, alpha, 1.0
-    alphas, betas = [], []
+    alphas, betas, watch = [], [], Watch(slow)
     for _ in range((rank if left.kept or right.kept else _DELAY * rank) if alpha else 0):
         work.krylov_iteration()
         beta = left.advance(forward(right.primal), alpha)
@@ -124,4 +127,5 @@ def lsqr(
         residual, slope = math.hypot(phi_bar, damped), abs(phi_bar * rho_bar)
         if not (residual > rtol * start and slope > residual * max(rtol / inverse_norm, 1e-13 * largest)):
             break
+        watch.step(min(residual / start, slope * inverse_norm / residual))
     return LeastSquares(x, np.array(alphas), np.array(betas), start, inverse_norm)

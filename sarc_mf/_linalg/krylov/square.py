@@ -5,6 +5,7 @@ preconditioner that is exactly linear, which a single-precision cycle or an inne
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ..spaces.space import Space
 from ..spaces.vectors import Map, Vector, axpby
 from ..spaces.work import Work
+from .watch import Watch
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,20 @@ class KrylovSolution:
 
 
 def conjugate_gradients(
-    apply: Map, precondition: Map, rhs: Vector, rtol: float, limit: int, space: Space, work: Work
+    apply: Map,
+    precondition: Map,
+    rhs: Vector,
+    rtol: float,
+    limit: int,
+    space: Space,
+    work: Work,
+    slow: Callable[[], None] | None = None,
 ) -> KrylovSolution:
     """Flexible CG (Notay, 2000). Stops early if the curvature changes sign. Holds 5 vectors."""
     x, residual = np.zeros(rhs.size), rhs.copy()
     start = size = space.plain_norm(rhs)
     direction = image = x
-    curvature, iterations = 0.0, 0
+    curvature, iterations, watch = 0.0, 0, Watch(slow)
     while size > rtol * start and iterations < limit:
         work.krylov_iteration()
         fresh = precondition(residual)
@@ -42,6 +51,7 @@ def conjugate_gradients(
         if not 0 < abs(curvature) < math.inf or before * curvature < 0:
             return KrylovSolution(x, iterations, size / start, indefinite=True)
         size = space.krylov_update(slope / curvature, direction, image, x, residual)
+        watch.step(size / start)
     return KrylovSolution(x, iterations, size / start if start else 0.0)
 
 
@@ -50,15 +60,24 @@ RESTART = 30
 
 
 def gmres(
-    apply: Map, precondition: Map, rhs: Vector, rtol: float, limit: int, space: Space, work: Work
+    apply: Map,
+    precondition: Map,
+    rhs: Vector,
+    rtol: float,
+    limit: int,
+    space: Space,
+    work: Work,
+    slow: Callable[[], None] | None = None,
 ) -> KrylovSolution:
     """Flexible restarted GMRES (Saad, 1993). Holds up to 2·RESTART + 3 vectors."""
     x, residual = np.zeros(rhs.size), rhs
     start = size = space.plain_norm(rhs)
-    iterations = 0
+    iterations, watch = 0, Watch(slow)
     while size > rtol * start and iterations < limit:
         before, steps = size, min(RESTART, limit - iterations)
-        taken, size = _gmres_cycle(apply, precondition, residual, x, rtol * start, steps, space, work)
+        taken, size = _gmres_cycle(
+            apply, precondition, residual, x, rtol * start, steps, space, work, lambda left: watch.step(left / start)
+        )
         iterations += taken
         if size > rtol * start:
             residual = rhs - apply(x)
@@ -77,6 +96,7 @@ def _gmres_cycle(
     steps: int,
     space: Space,
     work: Work,
+    report: Callable[[float], None],
 ) -> tuple[int, float]:
     """Improve x in place; return the steps taken and the residual norm."""
     size = space.plain_norm(residual)
@@ -102,6 +122,7 @@ def _gmres_cycle(
         size = float(np.linalg.norm(small_rhs - small @ weights))
         if size <= target or length == 0:
             break
+        report(size)
         image /= length
         basis.append(image)
     for weight, direction in zip(weights, directions, strict=True):

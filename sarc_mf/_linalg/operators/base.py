@@ -22,12 +22,13 @@ def _no_tally() -> None:
 
 
 class Operator:
-    """A map given by its products. `matrix` is None unless it is assembled."""
+    """A map given by its products."""
 
-    matrix: Any = None
+    matrix: Any = None  # Unless it is assembled.
+    near: Any = None  # A matrix for preconditioners: the map itself, or its sparse part.
 
-    def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map) -> None:
-        self.shape = shape
+    def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map, near: SparseMatrix = None) -> None:
+        self.shape, self.near = shape, near
         self._apply = apply
         self._adjoint = adjoint
 
@@ -70,7 +71,7 @@ class MatrixOperator(Operator):
 
     def __init__(self, matrix: Any, tally: Callable[[], None] = _no_tally) -> None:
         self.shape = matrix.shape
-        self.matrix = matrix
+        self.matrix = self.near = matrix
         self.tally = tally
         self._arrays = None
         if scipy.sparse.issparse(matrix):
@@ -98,6 +99,10 @@ class MatrixOperator(Operator):
         out = np.zeros(self.shape[1])
         compiled().csr_adjoint(*self._arrays, vector, out)
         return out
+
+
+def approximated(operator: Operator, near: SparseMatrix) -> Operator:
+    return Operator(operator.shape, operator.apply, operator.adjoint, near)
 
 
 def plus_diagonal(matrix: SparseMatrix, diagonal: Vector) -> SparseMatrix:

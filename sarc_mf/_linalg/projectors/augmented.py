@@ -80,6 +80,10 @@ class AugmentedProjector(OrthogonalProjector):
             step += self._system.solve(self._zero, -c - self._matrix @ step)[0]
         return step
 
+    def schur_solve(self, c: Vector) -> Vector:
+        """(J M⁻¹ Jᵀ)⁻¹ c."""
+        return self._system.solve(self._zero, -c)[1]
+
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         zero = np.zeros(self.multiplier_space.size)
         _, multipliers = self._system.solve(dual, zero)

@@ -89,10 +89,10 @@ class Projector(NullSpace, ABC):
         """The part of a step that is in the variables which `least_norm` moves."""
         return step
 
-    def precondition(self, inverse: Operator) -> None:
+    def precondition(self, inverse: Operator, is_users: bool = True) -> None:
         """Take the norm from an approximate inverse of the reduced Hessian, if its shape fits."""
         if self.coordinates.team.all(inverse.shape[0] in (self.coordinates.size, self.jacobian.shape[1])):
-            self._inverse_hessian, self.preconditioned, self.has_users_norm = inverse, True, True
+            self._inverse_hessian, self.preconditioned, self.has_users_norm = inverse, True, is_users
 
     def unpreconditioned(self) -> "Projector":
         plain = copy.copy(self)

@@ -33,8 +33,8 @@ class BorderedProjector(Projector):
     def core(self) -> Projector:
         return self._inner
 
-    def precondition(self, inverse: Operator) -> None:
-        self._inner.precondition(inverse)
+    def precondition(self, inverse: Operator, is_users: bool = True) -> None:
+        self._inner.precondition(inverse, is_users)
         self.preconditioned, self.has_users_norm = self._inner.preconditioned, self._inner.has_users_norm
         self.__dict__.pop("_directions", None)
 

@@ -1,6 +1,7 @@
 """The projector for any Jacobian given by products."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -32,10 +33,12 @@ class IterativeProjector(OrthogonalProjector):
         work: Work,
         preconditioner: Operator | None = None,
         harmless: float = 0.0,
+        slow: Callable[[], None] | None = None,
     ) -> None:
+        """`slow` is told of a long solve."""
         super().__init__(jacobian, space, multiplier_space)
         self.exact = min(space.dimension, multiplier_space.dimension) <= _FEW
-        self._work, self._harmless = work, harmless
+        self._work, self._harmless, self._slow = work, harmless, slow
         self._variables = Side(space, space.riesz)
         self._plain = Side(multiplier_space, multiplier_space.riesz)
         self._rows = self._plain if preconditioner is None else Side(multiplier_space, preconditioner.apply)
@@ -57,6 +60,7 @@ class IterativeProjector(OrthogonalProjector):
             self._work,
             damping=damping,
             harmless=self._harmless,
+            slow=self._slow,
         )
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
@@ -77,6 +81,7 @@ class IterativeProjector(OrthogonalProjector):
             self._work,
             inverse_norm=self._inverse_norm,
             harmless=self._harmless,
+            slow=self._slow,
         )
         self._inverse_norm = solution.inverse_norm
         return solution.x

@@ -33,7 +33,9 @@ def lumped_hessian(
     hessian: Operator, blocks: BlockOperator, metric: Vector, signs: Vector
 ) -> tuple[Vector, ...] | None:
     """h_y and h_u, if a diagonal stands for the Hessian on rough vectors as it does on smooth ones."""
-    parts, matrix = (blocks.split.state, blocks.split.control), hessian.matrix
+    parts, matrix = (blocks.split.state, blocks.split.control), hessian.near
+    if hessian.matrix is None and matrix is not None:
+        hessian = MatrixOperator(matrix)
     if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
         return tuple(abs(matrix.data[part]) for part in parts)
     sums, rough, found = abs(hessian.apply(np.ones(metric.size))), abs(hessian.apply(signs)), []
@@ -66,7 +68,7 @@ class Pairing:
 
     @classmethod
     def of(cls, blocks: BlockOperator) -> "Pairing | None":
-        state, control = (scipy.sparse.csr_array(each.matrix) for each in (blocks.state, blocks.control))
+        state, control = (scipy.sparse.csr_array(each.near) for each in (blocks.state, blocks.control))
         (m, k), none, every = control.shape, np.zeros(0, np.intp), slice(None)
         if m == k and control.diagonal().all() and is_mass_like(control):
             assert isinstance(blocks.control, MatrixOperator)
@@ -125,9 +127,9 @@ class Match:
             if not sums.sum() > 0.5 * diagonal.sum():  # B is a derivative, not a mass.
                 return None
             schur = _lumped(sums, diagonal)
-            if not _is_thick(scipy.sparse.csr_array(blocks.state.matrix), schur > 0):
+            if not _is_thick(scipy.sparse.csr_array(blocks.state.near), schur > 0):
                 return None
-        matrix = blocks.state.matrix
+        matrix = blocks.state.near
         signs = np.where(matrix.diagonal() < 0, -1.0, 1.0)
         shift = np.sqrt(state * schur)
         # The bound fails if K has eigenvalues near −D, as the Helmholtz operator has.
@@ -148,5 +150,9 @@ class Match:
 
     def shifted(self, state: Operator) -> Operator:
         """K + D."""
-        assert isinstance(state, MatrixOperator)
-        return MatrixOperator(plus_diagonal(scipy.sparse.csr_array(state.matrix), self.shift), state.tally)
+        matrix, shift = plus_diagonal(scipy.sparse.csr_array(state.near), self.shift), self.shift
+        if isinstance(state, MatrixOperator):
+            return MatrixOperator(matrix, state.tally)
+        return Operator(
+            state.shape, lambda v: state.apply(v) + shift * v, lambda w: state.adjoint(w) + shift * w, matrix
+        )

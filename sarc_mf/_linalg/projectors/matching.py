@@ -81,7 +81,7 @@ class MatchingProjector(Projector):
         # Any state gives J n = −c; this one makes n short in the Hessian's norm.
         state, fixed = self._shifted().cycles(-c), self._pairing.fixed
         if fixed.size:
-            state[fixed] = -c[fixed] / self.blocks.state.matrix.diagonal()[fixed]
+            state[fixed] = -c[fixed] / self.blocks.state.near.diagonal()[fixed]
         return self._completed(state, np.zeros(self._pairing.spare.size), c, rtol)
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:

@@ -1,5 +1,7 @@
 """The projector for J = [K, B] with a nonsingular state block K."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..blocks.solver import BlockSolver
@@ -15,13 +17,17 @@ class StateControlProjector(Projector):
     name = "state/control"
     full_rank = solves_for_state = True
 
-    def __init__(self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver) -> None:
+    def __init__(
+        self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver, slow: Callable[[], None] | None = None
+    ) -> None:
+        """`slow` is told of a long solve."""
         super().__init__(jacobian, control_space, control_space.dimension)
         self.blocks, self._split, self._solver = jacobian, jacobian.split, solver
+        self._slow = slow
 
     def _solve(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
         self._solver.use(self.blocks.state, self.blocks.preconditioner, modes=self.blocks.modes)
-        return self._solver.solve(rhs, rtol, transpose)
+        return self._solver.solve(rhs, rtol, transpose, self._slow)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         return self._split.join(self._solve(-c, rtol), np.zeros(self.coordinates.size))

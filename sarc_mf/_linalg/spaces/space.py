@@ -75,6 +75,10 @@ class Space:
             compiled().row_dots(block, vector, part)
         return self.team.sums(np.concatenate(parts))
 
+    def pair_blocks(self, duals: Vector, primals: Vector) -> Vector:
+        """The pairing of every row of the one with every row of the other."""
+        return self.team.sums((duals @ primals.T).ravel()).reshape(len(duals), len(primals))
+
     def norm(self, primal: Vector) -> float:
         return math.sqrt(abs(self.pair(self.lower(primal), primal)))
 

@@ -1,0 +1,113 @@
+"""The search for an operator's entries, with no pattern to go by.
+
+Each round probes only the columns that are still unexplained, or through the adjoint the rows, if those are fewer.
+So the rounds shrink quickly, and a full row or column ends as one product.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .hashing import best_modulus, isolated_entries
+from .low_rank import MOST_RANK, with_low_rank_part
+from .remainder import Remainder, is_entry, rough
+
+# This many rows are read whole before each round, to see how long they are.
+_SAMPLES = 4
+# This many full rows or columns are ordinary.
+FEW_LINES = 20
+# A row is full if it has more entries than this, or than this share of the operator's shorter side.
+_LONGEST, _LONGEST_SHARE = 500, 0.05
+# A search that has not ended after this many rounds is not getting anywhere.
+_MOST_ROUNDS = 30
+# Where a round finds entries for under this share of the unexplained rows, the noise is taken to be this much larger.
+_LEAST_FOUND, _LOOSER = 0.01, 4.0
+# Products with a larger error cannot be told apart.
+_MOST_TOLERANCE = 1e-3
+
+
+class NotSparse(Exception):
+    """The operator has no sparse copy within the limits."""
+
+
+def longest_row(shape: tuple[int, int]) -> int:
+    return int(np.clip(_LONGEST_SHARE * min(shape), FEW_LINES, _LONGEST))
+
+
+class Search:
+    """It works on the operator or on its transpose, and turns from one to the other."""
+
+    def __init__(self, remainder: Remainder, most_entries: float, rng: np.random.Generator) -> None:
+        self._remainder, self._most_entries, self._rng = remainder, most_entries, rng
+        self._longest, self._is_transposed = longest_row(remainder.operator.shape), False
+        # Rows, and then columns, that have been read whole. Any error that is left in them is noise.
+        self._settled = [np.zeros(size, bool) for size in remainder.operator.shape]
+
+    def _turn(self) -> None:
+        self._remainder, self._is_transposed = self._remainder.transposed(), not self._is_transposed
+        self._settled.reverse()
+
+    def completed(self) -> Remainder:
+        """The remainder with an estimate that explains it, or `NotSparse`."""
+        for _ in range(_MOST_ROUNDS):
+            if self._remainder.tolerance > _MOST_TOLERANCE:
+                break
+            sides = zip((self._remainder, self._remainder.transposed()), self._settled, strict=True)
+            rows, columns = (np.flatnonzero(side.unexplained_rows() & ~settled) for side, settled in sides)
+            if not (rows.size or columns.size):
+                return self._remainder.transposed() if self._is_transposed else self._remainder
+            if 0 < rows.size < columns.size or not columns.size:
+                self._turn()
+                rows, columns = columns, rows
+            self._round(rows, columns)
+        raise NotSparse
+
+    def _round(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        buckets = columns.size
+        if columns.size > _SAMPLES:
+            if not (samples := self._short_rows(rows, columns)):
+                return
+            is_probed = np.zeros(self._settled[1].size, bool)
+            is_probed[columns] = True
+            if sum(np.count_nonzero(is_probed[each]) for each in samples) < sum(each.size for each in samples) / 2:
+                is_probed[:] = True  # These entries are too small to show in their columns.
+            places = [(np.cumsum(is_probed) - 1)[each[is_probed[each]]] for each in samples]
+            columns = np.flatnonzero(is_probed)
+            buckets = best_modulus(places, columns.size)
+        found = isolated_entries(self._remainder, columns, buckets, self._rng)
+        self._require_room(found[0].size)
+        self._remainder = self._remainder.plus(*found)
+        if buckets == columns.size:
+            self._settled[1][columns] = True
+        elif found[0].size <= _LEAST_FOUND * min(rows.size, columns.size):
+            self._loosen()
+
+    def _loosen(self) -> None:
+        self._remainder = replace(self._remainder, tolerance=_LOOSER * self._remainder.tolerance)
+
+    def _require_room(self, entries: float) -> None:
+        estimate = self._remainder.estimate
+        if estimate.sparse.nnz + estimate.left.size + estimate.right.size + entries > self._most_entries:
+            raise NotSparse
+
+    def _short_rows(self, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+        """The unknown entries' columns in a sample of the rows. A sample that is full or empty is dealt with here."""
+        remainder, rng = self._remainder, self._rng
+        if not rows.size:  # The entries are too small to show in a whole row.
+            (image,), noise = remainder.combined(columns, rough(rng, columns.size)[None])
+            rows = np.flatnonzero(abs(image) > noise)
+        transposed = remainder.transposed()
+        samples = [transposed.column(row) for row in rng.choice(rows, min(_SAMPLES, rows.size), replace=False)]
+        entries = [np.flatnonzero(is_entry(each)) for each in samples]
+        full = [each for each, found in zip(samples, entries, strict=True) if found.size > self._longest]
+        if len(full) > 1 or len(full) == len(samples) > 0:
+            found = with_low_rank_part(transposed, full, rows, self._longest, rng)
+            if found is None or found.estimate.rank > MOST_RANK:
+                raise NotSparse
+            self._remainder = found.transposed()
+            return []
+        if not (entries := [each for each in entries if 0 < each.size <= self._longest]):
+            self._loosen()
+            return []
+        self._require_room(rows.size * min(each.size for each in entries) / 2)
+        return entries

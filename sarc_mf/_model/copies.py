@@ -1,0 +1,99 @@
+"""Which of the user's operators get sparse copies, and when."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, blocks_of, named_blocks
+from .._linalg.recovery.copier import Copier
+from .._linalg.spaces.vectors import SparseMatrix
+from .._linalg.spaces.work import Work
+
+# What an entry of a copy is taken to need, with its colouring and while it is searched for or refreshed.
+BYTES_PER_ENTRY = 64
+# With fewer variables than this, or at most this many rows, Krylov methods end about as soon as a search would.
+_FEWEST_VARIABLES, _FEW_ROWS = 400, 100
+# A Hessian that has had this many products is copied, though no single Lanczos run was long.
+_MANY_PRODUCTS = 100
+_HESSIAN = "hessian"
+
+
+def _block_pattern(pattern: SparseMatrix, name: str, states: int) -> SparseMatrix:
+    own, rest, every = slice(states), slice(states, None), slice(None)
+    places = {"state block": (own, own), "control block": (own, rest), "further rows": (rest, every)}
+    return pattern if pattern is None or name not in places else pattern[places[name]]
+
+
+class Copies:
+    """Nothing is copied until an iteration has proved slow, unless its pattern is given."""
+
+    def __init__(self, work: Work, memory: float, jacobian: SparseMatrix = None, hessian: SparseMatrix = None) -> None:
+        """`memory` is in bytes, for all copies together. The other two are the user's patterns."""
+        self._work, self._most_entries = work, memory / BYTES_PER_ENTRY
+        self._jacobian_pattern, self._hessian_pattern = jacobian, hessian
+        self._copiers: dict[str, Copier] = {}
+        self._latest: dict[str, tuple[Operator, Operator]] = {}  # An operator, and what stands for it.
+        self._is_wanted = False
+
+    @property
+    def active(self) -> tuple[str, ...]:
+        """The names of the operators that have a copy."""
+        return tuple(name for name, copier in self._copiers.items() if copier.is_active)
+
+    def request(self) -> tuple[str, ...]:
+        """An iteration is slow. Copy what can be copied at the latest point, and return `active`."""
+        self._is_wanted = True
+        for name, (given, stand_in) in self._latest.items():
+            if stand_in is given:
+                self._copy(name, given)
+        return self.active
+
+    def _copy(self, name: str, given: Operator) -> Operator:
+        copier, counts, stand_in = self._copiers[name], self._work.counts, given
+        spent = counts.hessian_products if name == _HESSIAN else counts.jacobian_products
+        is_wanted = self._is_wanted or (name == _HESSIAN and spent >= _MANY_PRODUCTS)
+        if copier.is_active or (is_wanted and copier.is_due(given, spent)):
+            others = sum(each.entries for each in self._copiers.values() if each is not copier)
+            stand_in = copier.copy(given, self._most_entries - others)
+        self._latest[name] = given, stand_in
+        return stand_in
+
+    def _stand_in(self, name: str, given: Operator, is_large: bool, pattern: SparseMatrix, states: int = 0) -> Operator:
+        if given.matrix is not None or not (
+            self._most_entries and min(given.shape) and (is_large or pattern is not None)
+        ):
+            return given
+        if name not in self._copiers:
+            self._copiers[name] = Copier(self._work, name == _HESSIAN, _block_pattern(pattern, name, states))
+        latest = self._latest.get(name)
+        return latest[1] if latest and latest[0] is given else self._copy(name, given)
+
+    def hessian(self, given: Operator) -> Operator:
+        return self._stand_in(_HESSIAN, given, given.shape[0] >= _FEWEST_VARIABLES, self._hessian_pattern)
+
+    def jacobian(self, given: Operator) -> Operator:
+        """Block by block, if it has blocks."""
+        (m, n), blocks, parts = given.shape, blocks_of(given), named_blocks(given)
+        arguments = n >= _FEWEST_VARIABLES and m > _FEW_ROWS, self._jacobian_pattern, blocks.shape[0] if blocks else 0
+        copies = [self._stand_in(name, part, *arguments) for name, part in parts.items()]
+        if blocks is None:
+            return copies[0]
+        if copies == list(parts.values()):
+            return given
+        blocks = BlockOperator(copies[0], copies[1], blocks.split, blocks.preconditioner, blocks.modes)
+        return BorderedOperator(blocks, copies[2], given.rows) if isinstance(given, BorderedOperator) else blocks
+
+
+def as_pattern(value: Any, name: str, shape: tuple[int, int] | None = None) -> SparseMatrix:
+    """Where a sparse matrix stores entries, zeros included, or where an array is not zero."""
+    if value is None:
+        return None
+    if not scipy.sparse.issparse(value):
+        value = np.asarray(value)
+        if value.dtype.kind not in "biuf" or not value.ndim:
+            raise TypeError(f"{name} is not a matrix; expected a sparse matrix or an array of numbers")
+    if value.ndim > 2 or (shape is not None and (1, *value.shape)[-2:] != shape):
+        raise ValueError(f"{name} has shape {value.shape}; expected {shape or 'two dimensions'}")
+    entries = scipy.sparse.coo_array(value.reshape(1, -1) if value.ndim == 1 else value)
+    return scipy.sparse.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), shape=entries.shape)
