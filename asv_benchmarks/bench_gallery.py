@@ -13,6 +13,8 @@ SMALL = [
     "convection 64",
     "inverse_diffusion 32",
     "burgers 56",
+    "spectral 64",
+    "semilinear2d 64 operators",
     "bounded_control 64",
     "bounded_state 64",
     "positive_diffusion 32",
@@ -26,6 +28,7 @@ LARGE = [
     "semilinear2d 256",
     "semilinear2d 256 beta=1e-8",
     "semilinear2d 256 sparse",
+    "semilinear2d 256 operators",
     "semilinear2d 1024",
     "semilinear3d 32",
     "semilinear3d 64",
@@ -121,7 +124,7 @@ class LargeCounts(_Counts):
 class AgainstIpopt:
     """Ipopt's time over ours, both measured here and both answers verified."""
 
-    params = ["semilinear2d 64", "semilinear2d 256"]
+    params = ["semilinear2d 64", "semilinear2d 256", "semilinear2d 256 operators"]
     param_names = ["problem"]
     unit = "times faster"
 

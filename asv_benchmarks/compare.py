@@ -3,6 +3,8 @@
 import argparse
 import dataclasses
 import functools
+import itertools
+import math
 import subprocess
 import sys
 from typing import Any
@@ -12,8 +14,8 @@ import scipy.sparse
 
 import sarc_mf
 
-from . import bench_kernels, bench_startup, factorisations, ipopt_runs
-from .support import cases, pages
+from . import bench_kernels, bench_products, bench_startup, factorisations, ipopt_runs
+from .support import cases, pages, reduced
 from .support.large_runs import Run, best_run
 from .support.reference import products_only
 
@@ -141,14 +143,15 @@ def write_forms() -> None:
         ("assembled blocks", (32, 256), lambda j: j),
         ("one sparse matrix", (32, 256), cases.merged),
         ("operator blocks, with pyamg's cycle", (32, 256), operator_blocks),
-        ("one operator", (32,), lambda j: products_only(cases.merged(j))),
+        ("one operator", (32, 256), lambda j: products_only(cases.merged(j))),
+        ("one operator, without recovery", (32,), lambda j: products_only(cases.merged(j))),
     ]
     rows = []
     for name, sizes, form in forms:
         for size in sizes:
             case = cases.build(f"semilinear2d {size}")
             problem = dataclasses.replace(case.problem, jacobian=lambda x, c=case, f=form: f(c.problem.jacobian(x)))
-            result = sarc_mf.solve(problem, case.x0, tol=1e-8)
+            result = sarc_mf.solve(problem, case.x0, tol=1e-8, recover_sparsity="without" not in name)
             counts = result.counts
             work = [
                 counts.lanczos_steps,
@@ -158,6 +161,37 @@ def write_forms() -> None:
             rows.append([name, f"{size}²", result.history[-1].projector, result.nit, *work])
     header = ["form", "grid", "projector", "iterations", "Lanczos steps", "Jacobian products", "V-cycles"]
     pages.publish(PAGE, "forms", pages.table(header, rows))
+
+
+def write_products() -> None:
+    rows = []
+    for label in bench_products.BareOperators.params:
+        assembled, bare = bench_products.beside_assembled(label).values()
+        counts, times = bare.counts, [f"{each.time:.2f} s" for each in (assembled, bare)]
+        work = [counts.jacobian_products + counts.hessian_products, counts.recovery_products]
+        rows.append([f"`{label}`", f"{bare.x.size:,}", *times, f"{bare.time / assembled.time:.1f}", *work])
+    text = pages.table(["problem", "variables", "assembled", "products alone", "ratio", "products", "for copies"], rows)
+    ipopt = measured("Ipopt", "semilinear2d 256")
+    speedup = ipopt.seconds / ours("semilinear2d 256 operators").seconds if ipopt else math.nan
+    tried, untried = bench_products.with_and_without_attempt("spectral 48 operators").values()
+    products = [each.counts.jacobian_products + each.counts.hessian_products for each in (tried, untried)]
+    pages.publish(
+        PAGE,
+        "products",
+        f"{text}\n\nOn the first, Ipopt with the matrices takes {speedup:.1f} times as long as we do without them.\n"
+        f"`spectral 48` as one operator has no sparse copy. It takes {products[0]:,} products and {tried.time:.2f} s, "
+        f"and {products[1]:,} and {untried.time:.2f} s\nwith `recover_sparsity=False`.\n\n"
+        f"{pages.machine('numba', 'jax')}",
+    )
+
+
+def write_reduced() -> None:
+    solvers, rows = ["L-BFGS-B", "exact", "differences", "lbfgs", "sr1"], []
+    for bounded, graded in itertools.product((False, True), repeat=2):
+        names = ["graded" if graded else "uniform", "−25 ≤ u ≤ 40" if bounded else "none"]
+        rows.append([*names, *(reduced.solves(graded, bounded, solver) for solver in solvers)])
+    header = ["grid", "bounds", "L-BFGS-B", "with `hessian`", *(f'`"{name}"`' for name in solvers[2:])]
+    pages.publish(PAGE, "reduced", pages.table(header, rows))
 
 
 def write_startup() -> None:
@@ -179,6 +213,8 @@ def main() -> None:
         "published": ipopt_runs.write_published,
         "scaling": write_scaling,
         "forms": write_forms,
+        "products": write_products,
+        "reduced": write_reduced,
         "kernels": write_kernels,
         "factorisations": factorisations.write,
         "startup": write_startup,

@@ -1,9 +1,7 @@
-"""The gallery's semilinear2d from f and c alone: JAX supplies the products, and a sine transform preconditions."""
+"""The gallery's semilinear2d from f and c alone: JAX supplies the products, and the solver finds their sparsity."""
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.fft import dstn, idstn
-from scipy.sparse.linalg import LinearOperator
 
 import sarc_mf
 from sarc_mf.interop import from_jax
@@ -25,9 +23,6 @@ def constraints(x: jnp.ndarray) -> jnp.ndarray:
     return 4 * y - p[2:, 1:-1] - p[:-2, 1:-1] - p[1:-1, 2:] - p[1:-1, :-2] + h * h * (y**3 - u)
 
 
-eigenvalues = np.add.outer(*2 * [2 - 2 * np.cos(np.pi * line)])
-inverse_laplacian = LinearOperator((N * N, N * N), lambda r: idstn(dstn(r.reshape(N, N), 1) / eigenvalues, 1).ravel())
-
-problem = from_jax(objective, constraints, preconditioner=inverse_laplacian, metric=h * h, multiplier_metric=h * h)
+problem = from_jax(objective, constraints, metric=h * h, multiplier_metric=h * h)
 result = sarc_mf.solve(problem, np.zeros(2 * N * N), tol=1e-8)
 print(result)
