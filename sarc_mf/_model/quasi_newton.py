@@ -31,6 +31,8 @@ class QuasiNewton(ABC):
     changes: tuple[Vector, ...] = ()  # Of the Lagrangian's gradient, at fixed multipliers.
 
     def updated(self, step: Vector, change: Vector) -> Self:
+        if not self.space.norm(step):  # Only slacks have moved.
+            return self
         kept = slice(-self.memory, None)
         return replace(self, steps=(*self.steps, step)[kept], changes=(*self.changes, change)[kept])
 
