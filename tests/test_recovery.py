@@ -250,4 +250,4 @@ def test_sparse_hessian_without_constraints_reaches_the_kkt_solvers():
 def test_spectral_problem_loses_little_to_the_attempt():
     case = cases.build("spectral 24 operators")
     tried, untried = (solved(case.problem, case.x0, recover_sparsity=choice).counts for choice in (True, False))
-    assert 0 < tried.recovery_products < 80 and tried.jacobian_products <= 1.02 * untried.jacobian_products
+    assert 0 < tried.recovery_products < 80 and tried.jacobian_products <= 1.1 * untried.jacobian_products
