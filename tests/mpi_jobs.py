@@ -202,6 +202,18 @@ def checkpointed(path, kind="blocks", fatal_rank="-1", fatal_write="0"):
     return {**answer, "error": error, "first": resumed[0].nit if resumed else None}
 
 
+def unsummed():
+    """The objective as a rank's own share, and the problem in other units with no tol."""
+    share = dataclasses.replace(PROBLEM, objective=lambda x: PROBLEM.objective(x) * (COMM.rank + 1) / 3)
+    tiny = dataclasses.replace(
+        PROBLEM,
+        objective=lambda x: 1e-9 * PROBLEM.objective(x),
+        gradient=lambda x: 1e-9 * PROBLEM.gradient(x),
+        hessian=lambda x, lam: PROBLEM.hessian(x, 1e9 * lam) * 1e-9,
+    )
+    return {"message": sarc_mf.solve(share, X0).message, "tiny": outcome(tiny, tol=None), "plain": outcome(PROBLEM)}
+
+
 def petsc(size):
     """The example's optimum, the NumPy memory that its solve holds, and the adapter against SciPy."""
     from petsc4py import PETSc
@@ -225,7 +237,8 @@ def petsc(size):
         for operator, reference in ((from_petsc(thing), reference) for thing, reference in pairs)
         for product, expected in ((operator.matvec, reference @ v), (operator.rmatvec, v @ reference))
     )
-    return {"fun": result.fun, "nit": result.nit, "peak": peak, "adapter": error}
+    raw = raised(lambda: sarc_mf.solve(dataclasses.replace(problem, hessian=lambda x, lam: matrix), x0))
+    return {"fun": result.fun, "nit": result.nit, "peak": peak, "adapter": error, "raw": raw}
 
 
 if __name__ == "__main__":

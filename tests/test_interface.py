@@ -233,7 +233,7 @@ def test_large_indefinite_metric_is_refused():
         ({"x0": [1j, 0]}, "x0 has complex values"),
         ({"x0": [np.nan, 0]}, "x0 is not finite"),
         ({"x0": []}, "x0 is empty"),
-        ({"maxiter": 3}, "unknown option 'maxiter'; expected one of tol, rules, max_iter"),
+        ({"maxiter": 3}, "unknown option 'maxiter'; expected one of tol, rtol, rules, max_iter"),
         ({"tol": 0}, "tol is 0; expected a positive"),
         ({"tol": "small"}, "tol is 'small'"),
         ({"max_iter": 2.5}, "max_iter is 2.5"),

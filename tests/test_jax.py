@@ -31,3 +31,18 @@ def test_single_precision_data_are_refused():
     data = jnp.ones(2) / 3
     with pytest.raises(TypeError, match="objective uses float32"):
         sarc_mf.solve(from_jax(lambda x: jnp.sum((x - data) ** 2), jnp.sum), [1, 2])
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_single_precision_constants_inside_jit_are_refused(dtype, shape):
+    data = jnp.full(shape, 1 / 3, dtype)
+    objective = jax.jit(lambda x: jax.lax.fori_loop(0, 2, lambda k, total: total + jnp.sum((x - data) ** 2), 0 * x[0]))
+    with pytest.raises(TypeError, match=f"objective uses {np.dtype(dtype)}"):
+        sarc_mf.solve(from_jax(objective, jnp.sum), [1, 2], tol=1e-12)
+
+
+def test_double_precision_constants_inside_jit_are_taken():
+    data = np.array([1 / 3, 1 / 7])
+    objective = jax.jit(lambda x: jnp.sum(jnp.where(x > 9, 0.5, (x - data) ** 2) + jax.nn.relu(x - 9)) / 3)
+    assert_allclose(sarc_mf.solve(from_jax(objective, jnp.sum), [1, 2], tol=1e-13).x, data - data.mean(), atol=1e-12)

@@ -59,13 +59,6 @@ def test_no_derivatives_at_all(name):
     assert max(r.residuals(result.x)) <= 1e-6
 
 
-def test_first_differences_are_refused_for_large_problems():
-    with pytest.raises(
-        ValueError, match="gradient is missing, and differences are limited to 1000 variables, not 1001"
-    ):
-        sarc_mf.solve(sarc_mf.Problem(np.sum), np.zeros(1001))
-
-
 def test_approximation_beside_a_hessian_is_refused():
     case = gallery.semilinear2d(4)
     with pytest.raises(ValueError, match="only one of them"):

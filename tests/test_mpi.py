@@ -109,6 +109,13 @@ def test_stored_files_of_two_ranks(name, tmp_path):
     assert (answer["status"], answer["first"]) == ("converged", 3)
 
 
+def test_objective_that_is_not_summed_is_named_and_a_small_one_is_solved():
+    for answer in job(2, "unsummed"):
+        assert "sum over all ranks" in answer["message"]
+        assert answer["tiny"]["status"] == "converged"
+        assert answer["tiny"]["y"] == pytest.approx(answer["plain"]["y"], abs=1e-4)
+
+
 def test_mpi4py_example():
     """The gallery has no such problem, so one rank is the reference for two."""
     one, two = (
@@ -125,5 +132,6 @@ def test_petsc_example_and_adapter():
         assert answer["fun"] == pytest.approx(0.4516990549, abs=1e-8)  # The gallery's semilinear3d.
         assert abs(answer["nit"] - answers[1][0]["nit"]) <= 1
         assert answer["adapter"] < 1e-10
+        assert "from_petsc" in answer["raw"]
     assert all(answer["peak"] < 0.6 * answers[1][0]["peak"] for answer in answers[2])
     assert "0.4516990549" in mpiexec(2, "examples/petsc_multigrid.py", 32).stdout

@@ -112,7 +112,7 @@ SAFEGUARDS = {
     "slack measured by its room": (cutest("HS109"), 20, inf),
     "tight Lanczos under a bounded state": (pde("bounded_state", 24, operator_blocks), 16, 29),
     "bound multipliers in the adjoint solve": (pde("bounded_state", 24, operator_blocks), 16, inf),
-    "projected search": (cutest("HS13"), 19, inf),
+    "projected search": (cutest("HS13", tol=1e-6), 33, inf),
     "steps may go as near as the central path": (cutest("HS3", tol=1e-10), 7, 11),
     "affine scaling in restoration": (
         formulas("x1", "x1**2 + x2**2", [0, 0], constraint_bounds=(-inf, -1)),

@@ -207,7 +207,10 @@ def test_nothing_is_silently_ignored(keywords, name):
         ({"constraints": sphere(jac="5-point")}, "jac is '5-point'"),
         ({"constraints": sphere(jac=lambda x: x[:3])}, r"jac has shape \(3,\)"),
         ({"bounds": [(0, 1), (0, 1), (2, 1), (0, 1)]}, "index 2"),
-        ({"x0": np.zeros(1001), "jac": None, "constraints": ()}, "limited to 1000 variables"),
+        (
+            {"constraints": sphere(jac="2-point", finite_diff_jac_sparsity=np.ones((2, 4)))},
+            r"sparsity has shape \(2, 4\)",
+        ),
     ],
 )
 def test_wrong_input(keywords, complaint):

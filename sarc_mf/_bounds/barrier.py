@@ -1,6 +1,6 @@
 """The barrier problem: f − Σ ω log(distance to a limit), subject to c(x) − s = 0."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +8,9 @@ from .._linalg.operators.base import Operator
 from .._linalg.spaces.vectors import EPS, Map, Vector
 from .._linalg.spaces.work import NonFinite
 from .._model.evaluator import Evaluator
+from .._model.frozen import replace
 from .._model.model import Model, Summary, Values
+from .._model.tolerance import Tolerance
 from . import kkt
 from .parameter import BarrierParameter
 from .standard_form import StandardForm
@@ -95,22 +97,24 @@ class Barrier(Model):
             return jacobian
         return self.slacks.jacobian(self.copies.jacobian(self.evaluator.jacobian(self.slacks.x(x))))
 
-    def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:
+    def hessian(self, x: Vector, multipliers: Vector) -> Operator:
         """With the barrier's own second derivative."""
         curvature = np.zeros(x.size)
         for side, weights in self.terms:
             curvature[side.places] += weights / side.distances(x) ** 2
         return self.slacks.hessian(self.form.users_hessian(x, multipliers), curvature)
 
-    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, amplification: float) -> Map:
+    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Map:
         slacks, point = self.slacks, self.slacks.x(x)
-        product = self.evaluator.constraint_hessian(point, weights, self.evaluator.jacobian(point), amplification)
+        product = self.evaluator.constraint_hessian(point, weights, amplification)
         return lambda v: slacks.mask(slacks.join(product(slacks.x(slacks.mask(v)))))
 
-    def summarise(self, values: Values, multipliers: Vector, residual: Vector) -> tuple[float, Summary]:
+    def summarise(
+        self, values: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance
+    ) -> tuple[float, Summary]:
         """The user's test, and μ itself, which bounds each product of a multiplier and a distance."""
         raw = self.underlying(values)[1]
-        summary = kkt.summary(self.form, raw, multipliers, residual + self.central_duals(values.x))
+        summary = kkt.summary(self.form, raw, multipliers, residual + self.central_duals(values.x), tolerance)
         return max(summary.optimality, self.parameter.mu if self.form.total_share else 0.0), summary
 
     def underlying(self, values: Values) -> tuple[Evaluator, Values]:

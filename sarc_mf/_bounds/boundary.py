@@ -1,7 +1,7 @@
 """The step limiter of a barrier problem: the fraction-to-the-boundary rule, and a projected search."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._linalg.spaces.vectors import Map, Vector
 from .._method.limiter import StepLimiter
 from .._method.step import Predictor, Step
 from .._model.box import Box
+from .._model.frozen import replace
 from .._steps.normal import NormalStep
 from .barrier import Barrier
 

@@ -16,6 +16,7 @@ from .._linalg.spaces.work import NonFinite, SolveFailure, Work
 from .._method.run import Run
 from .._model.box import Box
 from .._model.evaluator import Evaluator
+from .._model.functions import Functions
 from .._model.jacobian import StateControlJacobian
 from .._model.options import Options
 from .._model.problem import Problem
@@ -38,11 +39,11 @@ class Found(NamedTuple):
 
 
 def least_violation(
-    form: StandardForm, x: Vector, options: Options, make_run: Callable[[Evaluator, Options, Box, Box], Run]
+    form: StandardForm, x: Vector, options: Options, tol: float, make_run: Callable[[Evaluator, Options, Box, Box], Run]
 ) -> Found | None:
     """From x; None if the elastic problem is not solved."""
     work, before = form.evaluator.work, _violation(form, x)
-    if before <= options.tol:  # Only the slacks are astray.
+    if before <= tol:  # Only the slacks are astray.
         return Found(interior(form.box, x, warm=True), False)
     inner, free = Work(deadline=work.deadline, team=work.team), np.full(form.limits.lower.size, np.inf)
     box = Box(np.r_[form.box.lower, -free], np.r_[form.box.upper, free])
@@ -50,7 +51,7 @@ def least_violation(
     is_near, left = False, before
     try:
         problem, start = _elastic_problem(form, interior(form.box, x, warm=False), before, box, lambda: is_near)
-        evaluator = Evaluator(problem, start.size, inner)
+        evaluator = Evaluator(Functions(problem, start.size, inner))
         evaluator.constraints(start)
         settings = Options(tol=_TOL, linear_solver=options.linear_solver, check_derivatives=False)
         run = make_run(evaluator, settings, box, limits)
@@ -58,7 +59,7 @@ def least_violation(
         for _ in range(_MOST_STEPS):
             x = state.point.values.x[: x.size]
             previous, left = left, _violation(form, x)
-            if left <= max(min(_RESTORED * before, previous / 2), options.tol, _RESTORED**2 * before):
+            if left <= max(min(_RESTORED * before, previous / 2), tol, _RESTORED**2 * before):
                 return Found(interior(form.box, x, warm=True), False)
             work.check_time()
             if state.ending is not None:
@@ -108,8 +109,7 @@ def _elastic_problem(
         if not is_near():
             return scipy.sparse.diags_array(np.r_[np.zeros(n), weights])
         x = z[:n]
-        arguments = evaluator.gradient(x), evaluator.jacobian(x)
-        with_c, without = (_sparse(evaluator.hessian(x, k * multipliers / scale, *arguments)) for k in (2.0**20, 0))
+        with_c, without = (_sparse(evaluator.hessian(x, k * multipliers / scale)) for k in (2.0**20, 0))
         return scipy.sparse.block_diag([(with_c - without) / 2.0**20, -moves], format="csr")  # f's part cancels.
 
     problem = Problem(

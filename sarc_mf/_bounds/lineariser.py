@@ -1,6 +1,6 @@
 """Points of the barrier problem: their bound multipliers, and the Hessian that follows from those."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Vector
 from .._method.lineariser import Lineariser, is_reduced
 from .._method.point import Point
-from .._model.differences import typical_length
+from .._model.frozen import replace
 from .._model.model import Values
 from .barrier import Barrier
 from .boundary import Boundary
@@ -50,7 +50,7 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
         ),
         space.diagonal(),
     )
-    gradient, length = form.gradient(z), typical_length(space, z)
+    gradient, length = form.gradient(z), space.typical_length(z)
     is_state = np.arange(z.size) < (blocks.shape[0] if (blocks := blocks_of(jacobian)) else 0)
     scale = np.zeros(z.size)
     for block in (is_state.astype(np.float64), (~is_state).astype(np.float64)):
@@ -77,7 +77,7 @@ class BarrierLineariser(Lineariser):
             pairs = [(dual, dual + share * (newton - dual)) for dual, newton in pairs]
         duals = [np.maximum(newton, _KEEP_DUAL * dual) for dual, newton in pairs]
         boundary = Boundary.at(self.model, values.x, before.latest_scale, tuple(duals))
-        return self.point(values, old.multipliers, old.quasi_newton, boundary)
+        return self.point(values, old.multipliers, old.quasi_newton, boundary, is_new=True)
 
     def revisited(self, point: Point, latest: Point) -> Point:
         boundary = boundary_of(point).with_latest_scale(boundary_of(latest).latest_scale)
@@ -92,8 +92,8 @@ class BarrierLineariser(Lineariser):
             residual[side.places] -= side.sign * dual
         return residual
 
-    def _slope(self, point: Point) -> Vector:
-        return self.model.slacks.x(dual_estimate(point))
+    def slope(self, point: Point) -> Vector:
+        return dual_estimate(point)
 
     def _secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
         """SR1 learns f and c, not the barrier."""

@@ -1,12 +1,13 @@
 """The barrier parameter μ, and how it falls."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from .._linalg.spaces.vectors import Vector
+from .._model.frozen import replace
 from .._model.saved import Record, Saved
 from .standard_form import StandardForm
 

@@ -5,7 +5,6 @@ multiplier aim at, which is the weight of that logarithm. So they are stated as 
 composite step on that problem is the corrected step.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from .._linalg.projectors.base import Newton
 from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.spaces.vectors import Vector
 from .._method.point import Point
+from .._model.frozen import replace
 from .barrier import Barrier
 from .lineariser import boundary_of, dual_estimate, longest_share
 

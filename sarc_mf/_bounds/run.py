@@ -4,15 +4,16 @@ import functools
 import math
 import zlib
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from .._linalg.choice.projectors import Projectors
 from .._linalg.operators.base import BorderedOperator
 from .._linalg.spaces.vectors import Vector
+from .._method.accuracy import newton_steps
 from .._method.diagnosis import explain_stall
 from .._method.evidence import Origin, Stagnation
+from .._method.goal import Goal
 from .._method.lineariser import recycler_for
 from .._method.phases import LeavingSaddle, Optimality, Restoration
 from .._method.point import Point
@@ -23,6 +24,8 @@ from .._method.step_control import needs_no_normal_step
 from .._method.watchdog import Watchdog
 from .._model.box import Box
 from .._model.evaluator import Evaluator
+from .._model.frozen import replace
+from .._model.model import Summary
 from .._model.options import Options
 from .._model.quasi_newton import QuasiNewton
 from .._model.result import Result, Status
@@ -30,9 +33,11 @@ from .._model.saved import Record, Saved
 from . import elastic
 from .barrier import Barrier
 from .boundary import Boundary, Duals
+from .degenerate import DEGENERATE, beyond, is_degenerate
 from .lineariser import BarrierLineariser, boundary_of, dual_estimate
 from .parameter import BarrierParameter
 from .predictor_corrector import on_predicted_barrier
+from .snap import snapped
 from .standard_form import StandardForm
 from .start import first_point, interior
 
@@ -46,16 +51,13 @@ _DESIGN = 100  # Controls.
 
 def choose_run(evaluator: Evaluator, options: Options, x: Vector) -> Run:
     """The run for a problem, whose constraints are counted at x. Limits that limit nothing need no barrier."""
-    problem, space, rows = evaluator.problem, evaluator.space, evaluator.constraints(x).size
-    box, limits = evaluator.box or Box.checked((None, None), "bounds", 1), Box.checked((0, 0), "constraint_bounds", 1)
-    if problem.constraint_bounds is not None:
-        limits = space.team.together(lambda: Box.checked(problem.constraint_bounds, "constraint_bounds", rows))
+    space, _ = evaluator.space, evaluator.constraints(x)
+    box, limits = evaluator.box or Box.checked((None, None), "bounds", x.size), evaluator.limits
     unbounded = space.everywhere(np.isinf([box.lower, box.upper]))
     if unbounded and space.everywhere(np.equal([limits.lower, limits.upper], 0)):
         return Run(evaluator, options)
     if options.rules == "paper":
         raise ValueError("rules is 'paper' for a problem with bounds, which the paper's method cannot take")
-    box, limits = (Box.checked((each.lower, each.upper), "", size) for each, size in ((box, x.size), (limits, rows)))
     return BarrierRun(evaluator, options, box, limits)
 
 
@@ -69,17 +71,18 @@ class BarrierRun(Run):
         self.layer_digest = f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
 
     def _projectors(self, form: StandardForm, dense_kkt: bool) -> Projectors:
-        return Projectors(form.multiplier_space, self._evaluator.work, self._options.linear_solver, dense_kkt=dense_kkt)
+        return Projectors(form.multiplier_space, self.evaluator.work, self._options.linear_solver, dense_kkt=dense_kkt)
 
     def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:
-        form = StandardForm(self._evaluator, self._box, self._limits, x)
-        point = first_point(form, x, self._options, self._projectors(form, self._is_elastic), self._quasi_newton, warm)
+        form = StandardForm(self.evaluator, self._box, self._limits, x)
+        projectors = self._projectors(form, self._is_elastic)
+        point = first_point(form, x, self._options, self._options.first_tolerance, projectors, self._quasi_newton, warm)
         return point, Origin(point.values.f, point.length, None)
 
     def _started_again(self, state: State, x: Vector, projectors: Projectors, restoring: bool) -> State:
         """One step to a cold start at x."""
         old, form = state.point, boundary_of(state.point).barrier.form
-        point = first_point(form, x, self._options, projectors)
+        point = first_point(form, x, self._options, old.tolerance, projectors, old.quasi_newton)
         return replace(
             state,
             point=point,
@@ -95,7 +98,13 @@ class BarrierRun(Run):
     def _second_attempt(self, state: State) -> State | None:
         """A small problem starts again with dense factors of its KKT matrix, if it has not had them."""
         point, form = state.point, boundary_of(state.point).barrier.form
-        if point.lineariser.projectors.dense_kkt or point.projector.holds_hessian or point.quasi_newton:
+        is_past_degenerate = state.evidence.degenerate_f is not None  # The origin would only lead back there.
+        if (
+            point.lineariser.projectors.dense_kkt
+            or point.projector.holds_hessian
+            or point.quasi_newton
+            or is_past_degenerate
+        ):
             return None
         projectors = self._projectors(form, dense_kkt=True)
         if not projectors.takes_dense_kkt(point.jacobian, point.hints):
@@ -106,7 +115,7 @@ class BarrierRun(Run):
         patience = _STUCK if state.point.values.violation > _HARDLY * state.forcing.largest_violation else _SLOW
         # A design problem takes many iterations by its nature, and more still with a KKT matrix.
         is_design = state.point.projector.solves_for_state and state.point.projector.dimension >= _DESIGN
-        is_slow = self._evaluator.work.counts.jacobian > patience and not (state.point.meets_tol or is_design)
+        is_slow = self.evaluator.functions.jacobians > patience and not (state.point.meets_tol or is_design)
         return (is_slow and self._second_attempt(state)) or super()._stepped(state)
 
     def _remedied(self, state: State) -> State | None:
@@ -123,7 +132,11 @@ class BarrierRun(Run):
         if self._is_elastic or not (_is_predictable(state) or (may_jam and is_assembled)):
             return None
         run = functools.partial(BarrierRun, is_elastic=True)
-        if (found := elastic.least_violation(form, form.slacks.x(point.values.x), self._options, run)) is None:
+        if (
+            found := elastic.least_violation(
+                form, form.slacks.x(point.values.x), self._options, point.tolerance.feasibility, run
+            )
+        ) is None:
             return None
         state = self._started_again(state, found.x, point.lineariser.projectors, restoring=True)
         if not found.is_minimum:
@@ -135,7 +148,7 @@ class BarrierRun(Run):
         while state.outcome is None and state.ending is not None and state.ending.status is Status.STALLED:
             point, barrier = state.point, boundary_of(state.point).barrier
             # A stall does not count if μ was bound to fall anyway.
-            counts = barrier.parameter.mu <= point.tol or _is_predictable(state)
+            counts = barrier.parameter.mu <= point.tolerance.optimality or _is_predictable(state)
             if (parameter := barrier.parameter.after_stall(barrier.form, dual_estimate(point), counts)) is None:
                 return state
             state = self._guarded(functools.partial(self._after_stall, parameter), replace(state, ending=None))
@@ -143,6 +156,36 @@ class BarrierRun(Run):
         if state.outcome is not None and state.outcome.accepted:
             state = self._guarded(self._lowered_if_nearly_solved, state)
         return state
+
+    def _assessed(self, state: State) -> State:
+        """Multipliers without a limit certify nothing: f may fall beyond the point, where the barrier cannot pass."""
+        if not (state.point.meets_tol and state.evidence.degenerate_f is None and is_degenerate(state)):
+            state = super()._assessed(state)
+            if state.ending is None or state.ending.status is not Status.CONVERGED or not is_degenerate(state):
+                return state
+        point, form = state.point, boundary_of(state.point).barrier.form
+        if (x := beyond(state, self._newton_step(state))) is None:
+            state = state if state.ending else super()._assessed(state)
+            is_success = state.ending is not None and state.ending.status is Status.CONVERGED
+            return (
+                replace(state, ending=replace(state.ending, detail=DEGENERATE))
+                if state.ending and is_success
+                else state
+            )
+        state = replace(state, ending=None, evidence=state.evidence.past_degenerate(point.summary.f))
+        goal = (
+            Goal(self._options.first_tolerance, True)
+            if self._options.fixed_tol is self._options.rtol is None
+            else state.goal
+        )
+        again = self._started_again(state, interior(form.box, x, warm=False), point.lineariser.projectors, False)
+        return super()._assessed(replace(again, goal=goal))
+
+    def _newton_step(self, state: State) -> Vector:
+        return np.add(*newton_steps(state, self._workspace)[1])
+
+    def on_bounds(self, state: State) -> Summary | None:
+        return snapped(state.point, lambda: self._newton_step(state))
 
     def _after_stall(self, parameter: BarrierParameter, state: State) -> State:
         """No step will bring the multipliers up to date, so they are estimated afresh."""
@@ -169,11 +212,16 @@ class BarrierRun(Run):
 
     def _point_loader(self, saved: Saved, quasi_newton: QuasiNewton | None) -> Callable[[str], Point]:
         origin = self._box.clip(saved.array("origin_x", self._box.lower.size))
-        form = StandardForm(self._evaluator, self._box, self._limits, origin)
+        form = StandardForm(self.evaluator, self._box, self._limits, origin)
         projectors = self._projectors(form, dense_kkt=saved.flag("dense_kkt"))
         barrier = Barrier(form, BarrierParameter.load(saved, form))
         lineariser = BarrierLineariser(
-            barrier, self._options, projectors, False, recycler_for(self._evaluator, self._options)
+            barrier,
+            self._options,
+            self._options.first_tolerance,
+            projectors,
+            False,
+            recycler_for(self.evaluator, self._options),
         )
         scale = saved.array("curvature_scale", form.space.size, least=math.ulp(0.0))
         (lower, upper), rows = (side.size for side in form.sides), form.multiplier_space.size

@@ -38,7 +38,11 @@ class Slacks:
         )
 
     def join(self, x: Vector, s: Vector | float = 0.0) -> Vector:
-        return np.concatenate([x, np.broadcast_to(s, self.rows.size)]) if self.rows.size else x
+        if not self.rows.size:
+            return x
+        z = np.empty(x.size + self.rows.size)
+        z[: x.size], z[x.size :] = x, s
+        return z
 
     def x(self, z: Vector) -> Vector:
         return z[: self.size] if self.rows.size else z
@@ -74,7 +78,7 @@ class Slacks:
                 starts = starts + pick.indptr
             return MatrixOperator(scipy.sparse.csr_array((data, indices, starts), (m, k + width)), block.tally)
         if isinstance(block, MatrixOperator):
-            return MatrixOperator(np.hstack([block.matrix * free, pick.toarray()]), block.tally)
+            return MatrixOperator(np.concatenate([block.matrix * free, pick.toarray()], axis=1), block.tally)
         return Operator(
             (m, k + width),
             lambda v: block.apply(free * v[:k]) + pick @ v[k:],
@@ -107,7 +111,7 @@ class Slacks:
             return MatrixOperator(plus_diagonal(padded, diagonal), hessian.tally)
         if isinstance(hessian, MatrixOperator) and self.rows.size <= max(n, _PADDING):
             dense = np.diag(diagonal)
-            dense[:n, :n] += hessian.matrix * np.outer(free, free)
+            dense[:n, :n] += hessian.matrix * np.outer(free, free) if masked else hessian.matrix
             return MatrixOperator(dense, hessian.tally)
 
         def product(v: Vector) -> Vector:

@@ -3,11 +3,10 @@
 import numpy as np
 
 from .._linalg.blocks.gram_space import GramSpace
-from .._linalg.operators.base import Operator
+from .._linalg.operators.base import Operator, row_norms
 from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.vectors import EPS, Index, Vector
 from .._model.box import Box
-from .._model.differences import typical_length
 from .._model.evaluator import Evaluator
 from .slacks import Slacks
 
@@ -36,14 +35,6 @@ def lumped_weights(space: Space) -> Vector:
     return sums if space.everywhere(sums > 1e-9 * diagonal) else diagonal
 
 
-def _row_sizes(jacobian: Operator, space: Space) -> Vector:
-    """The norms of J's rows: exact for a matrix, and from a few random products otherwise."""
-    scale = 1 / np.sqrt(space.diagonal())
-    if jacobian.matrix is not None:
-        return np.sqrt(jacobian.matrix**2 @ scale**2)
-    return np.sqrt(np.mean([jacobian.apply(scale * space.random(seed)) ** 2 for seed in range(4)], axis=0))
-
-
 class StandardForm:
     """All that stays the same while μ falls. The norms come from the constraints at `origin`, the start."""
 
@@ -64,10 +55,10 @@ class StandardForm:
     def _spaces(self) -> tuple[Space, Space]:
         evaluator, x = self.evaluator, self.origin
         space, rows, jacobian = evaluator.space, evaluator.multiplier_space, evaluator.jacobian(x)
-        sizes = _row_sizes(jacobian, space)
+        sizes = row_norms(jacobian, 1 / np.sqrt(space.diagonal()), space)
         # A slack is measured as the move in x that would cause it, or that would use up its room.
         room = np.nan_to_num(np.maximum(self.limits.room(evaluator.constraints(x)), 0), posinf=0)
-        reach = np.maximum(sizes, np.minimum(room / typical_length(space, x), room))
+        reach = np.maximum(sizes, np.minimum(room / space.typical_length(x), room))
         extended = self.slacks.space(space, 1 / np.maximum(reach * reach, rows.diagonal())[self.slacks.rows])
         if jacobian.matrix is None or not 0 < rows.size <= _SCALED_ROWS or isinstance(rows, GramSpace):
             return extended, rows
@@ -83,5 +74,4 @@ class StandardForm:
 
     def users_hessian(self, z: Vector, multipliers: Vector) -> Operator:
         """It acts on x alone."""
-        x = self.slacks.x(z)
-        return self.evaluator.hessian(x, multipliers, self.evaluator.gradient(x), self.evaluator.jacobian(x))
+        return self.evaluator.hessian(self.slacks.x(z), multipliers)

@@ -7,10 +7,10 @@ from .._linalg.spaces.vectors import Vector
 from .._method.lineariser import recycler_for
 from .._method.point import Point
 from .._model.box import Box
-from .._model.differences import typical_length
 from .._model.options import Options
 from .._model.quasi_newton import QuasiNewton
 from .._model.result import Result
+from .._model.tolerance import Tolerance
 from . import kkt
 from .barrier import Barrier
 from .boundary import Boundary
@@ -24,12 +24,12 @@ _MARGIN, _WARM_MARGIN = 1e-2, 1e-6
 _FIRST_GAP = 0.03
 
 
-def interior(box: Box, x: Vector, warm: bool) -> Vector:
+def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:
     """The nearest point that keeps a margin from each limit."""
     width, margin = box.upper - box.lower, _WARM_MARGIN if warm else _MARGIN
 
     def inset(limits: Vector) -> Vector:
-        return np.where(np.isfinite(limits), margin * np.minimum(np.maximum(abs(limits), 1), width), 0.0)
+        return np.where(np.isfinite(limits), margin * np.minimum(np.maximum(abs(limits), lengths), width), 0.0)
 
     return np.clip(x, box.lower + inset(box.lower), box.upper - inset(box.upper))
 
@@ -38,6 +38,7 @@ def first_point(
     form: StandardForm,
     x: Vector,
     options: Options,
+    tolerance: Tolerance,
     projectors: Projectors,
     quasi_newton: QuasiNewton | None = None,
     warm: Result | None = None,
@@ -47,16 +48,18 @@ def first_point(
     raw, space, share = evaluator.values(x), evaluator.space, 1.0
     z = form.slacks.join(x, interior(form.limits, raw.c, warm is not None)[form.slacks.rows])
     multipliers = np.zeros(raw.c.size) if warm is None else warm.multipliers.copy()
-    change = space.dual_norm(evaluator.gradient(x)) * typical_length(space, x) or max(abs(raw.f), 1.0)
+    change = space.dual_norm(evaluator.gradient(x)) * space.typical_length(x) or max(abs(raw.f), 1.0)
     if warm is not None:  # μ starts as far along as the residuals are.
-        start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers))
-        largest = max(warm._warm_start.largest_optimality, warm._warm_start.largest_violation, options.tol)
+        start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
+        largest = max(warm._warm_start.largest_optimality, warm._warm_start.largest_violation, tolerance.optimality)
         share = min(max(max(start.optimality, start.violation) / largest, 1e-5) ** 2, 1.0)
     barrier = Barrier(form, BarrierParameter.first(form, _FIRST_GAP * change / (form.total_share or 1.0), share))
     values = barrier.values(z)
-    hessian, recycler = form.users_hessian(z, multipliers), recycler_for(evaluator, options)
-    if recycler and hessian.near is None:
+    recycler = recycler_for(evaluator, options)
+    if quasi_newton is not None:
+        hessian = quasi_newton.operator(change / space.typical_length(x) ** 2)
+    elif (hessian := form.users_hessian(z, multipliers)).near is None and recycler:
         hessian = recycler.following(hessian)
     scale = curvature_scale(barrier, values.x, hessian, evaluator.jacobian(x))
-    lineariser = BarrierLineariser(barrier, options, projectors, False, recycler)
+    lineariser = BarrierLineariser(barrier, options, tolerance, projectors, False, recycler)
     return lineariser.point(values, multipliers, quasi_newton, Boundary.at(barrier, values.x, scale))

@@ -11,6 +11,7 @@ from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, Work
 from .._model.convert import as_vector
 from .._model.evaluator import Evaluator
+from .._model.functions import Functions
 from .._model.metric import BadMetric
 from .._model.problem import Problem
 from .derivatives import check_adjoints, check_gradient, check_hessian, check_jacobian, directions
@@ -30,7 +31,7 @@ def check_derivatives(problem: Problem, x: Any, multipliers: Any = None) -> Repo
     team, checks = team_of(problem.comm), list[Check]()
     point = team.together(lambda: as_vector(x, "x"))
     try:
-        evaluator = Evaluator(problem, point.size, Work(team=team))
+        evaluator = Evaluator(Functions(problem, point.size, Work(team=team)))
         with np.errstate(all="ignore"):
             checks.extend(_checks(evaluator, _nearby(evaluator, point), multipliers))
     except BadMetric as error:

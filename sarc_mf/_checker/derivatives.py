@@ -126,7 +126,7 @@ def check_hessian(x: Vector, multipliers: Vector, evaluator: Evaluator, lines: d
     space = evaluator.space
 
     def products(weights: Vector) -> tuple[Operator, dict[str, Vector]]:
-        hessian = evaluator.hessian(x, weights, evaluator.gradient(x), evaluator.jacobian(x))
+        hessian = evaluator.hessian(x, weights)
         return hessian, {name: hessian.apply(line) for name, line in lines.items()}
 
     def constraint_slip(factor: float | None) -> str | None:

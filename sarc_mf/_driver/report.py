@@ -45,4 +45,5 @@ class Reporter:
         if not self._headed:
             self._headed = True
             self.say(_HEADER)
-        self.say(table_row(row) + remark)
+        if self._verbose or LOGGER.isEnabledFor(logging.INFO):
+            self.say(table_row(row) + remark)

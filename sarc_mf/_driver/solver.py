@@ -13,14 +13,17 @@ from .._linalg.spaces.work import Work
 from .._method.state import Ending, Outcome, State
 from .._model.convert import as_vector
 from .._model.evaluator import Evaluator
+from .._model.functions import Functions
 from .._model.model import Summary
 from .._model.options import Keywords, Options
 from .._model.problem import Problem
-from .._model.result import MESSAGES, Iteration, Result, Status
+from .._model.result import Iteration, Result, Status
 from .._model.warm_start import WarmStart
 from . import launch
 from .checkpoint import Checkpoint, CheckpointFile
+from .messages import message, metric_faults
 from .report import Reporter
+from .rescaling import Attempt, Rescaling
 
 
 class Solver:
@@ -46,7 +49,8 @@ class Solver:
             raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
         self._work = Work(deadline=deadline, team=team)
         may_recover = options.recover_sparsity and options.rules != "paper"
-        self._evaluator = Evaluator(problem, x.size, self._work, options.recovery_memory if may_recover else 0.0)
+        self._functions = Functions(problem, x.size, self._work)
+        plain = Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
         self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []
         self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
@@ -54,21 +58,23 @@ class Solver:
         checkpoint = self._file and self._file.load(options.resume)
         with np.errstate(all="ignore"):
             if self._file and checkpoint:
-                self._resume(self._file, checkpoint)
+                self._resume(plain, self._file, checkpoint)
             else:
-                self._run, self._state = launch.start(self._evaluator, options, x, warm)
+                self._run, self._state = launch.start(plain, options, x, warm)
                 self._history.append(self._row(self._state, Outcome(True, 0.0, math.nan)))
                 self._store()  # A file that cannot be written is an error now, while nothing is at stake.
+            self._causes = metric_faults(plain)
+            self._rescaling = Rescaling(options, None if self._run.evaluator.units.is_plain else x)
             self._reporter.row(self._history[-1], _path(self._state))
             self._conclude()
 
-    def _resume(self, file: CheckpointFile, checkpoint: Checkpoint) -> None:
+    def _resume(self, plain: Evaluator, file: CheckpointFile, checkpoint: Checkpoint) -> None:
         counts = self._work.counts
         vars(counts).update(vars(checkpoint.counts))
         self._history, self._tallied = checkpoint.history, (counts.lanczos_steps, counts.krylov_iterations)
         self._team.reductions += counts.reductions
         with file.refusing():
-            self._run, self._state = launch.resume(self._evaluator, self._options, checkpoint)
+            self._run, self._state = launch.resume(plain, self._options, checkpoint)
 
     @property
     def _ending(self) -> Ending | None:
@@ -93,9 +99,11 @@ class Solver:
             self._apply_limits()  # An exception may have come between the last step and its conclusion.
             if not isinstance(self._state, State) or self.done:
                 return replace(self._history[-1], accepted=False)
-            state = self._run.advance(self._state)
+            rescaling, run, state = self._rescaling, self._run, self._run.advance(self._state)
+            if self._options.fixed_tol is None:
+                rescaling, (run, state) = rescaling.after(Attempt(run, state))
             rows = [] if state.outcome is None else [self._row(state, state.outcome)]
-            self._state = state
+            self._rescaling, self._run, self._state = rescaling, run, state
             self._history += rows
             if rows:
                 self._reporter.row(rows[0], _path(state))
@@ -109,7 +117,8 @@ class Solver:
     def _apply_limits(self) -> None:
         if isinstance(self._state, State) and not self.done:
             if len(self._history) > self._options.max_iter:
-                self._state = self._state.ended(Status.ITERATION_LIMIT)
+                state = self._run.settling(self._state)
+                self._state = state if state.ending else self._state.ended(Status.ITERATION_LIMIT)
             elif self._work.is_late():
                 self._state = self._state.ended(Status.TIME_LIMIT)
 
@@ -126,7 +135,7 @@ class Solver:
 
         def ask() -> bool:
             try:
-                answer = self._evaluator.call(callback, result)
+                answer = self._functions.call(callback, result)
             except StopIteration:
                 return True
             return isinstance(answer, bool | np.bool_) and bool(answer)
@@ -156,7 +165,7 @@ class Solver:
 
     def _store(self) -> None:
         if self._file and isinstance(self._state, State):
-            problem = launch.fingerprint(self._evaluator, self._run)
+            problem = launch.fingerprint(self._run)
             self._file.store(problem, self._run.save(self._state), self._history, self._work.counts)
 
     def _checkpoint(self) -> None:
@@ -171,11 +180,22 @@ class Solver:
 
     def result(self) -> Result:
         """The current iterate; after a failure, the best one."""
+        return self._result(_current(self._state))
+
+    def _result_on_bounds(self) -> Result:
+        """As `result`, but a solution lies on its active bounds if the stopping test still holds there."""
+        state, summary = self._state, None
+        if isinstance(state, State) and state.ending is not None and state.ending.status is Status.CONVERGED:
+            with np.errstate(all="ignore"), self._functions.call.silenced():
+                summary = self._run.on_bounds(state)
+        return self._result(_current(state) if summary is None else self._run.evaluator.units.reported(summary))
+
+    def _result(self, point: Summary) -> Result:
         state, ending = self._state, self._ending or Ending(Status.RUNNING)
-        point, least_curvature, warm_start = _current(state), None, WarmStart(0.0, 0.0)
+        least_curvature, warm_start = None, WarmStart(0.0, 0.0)
         if isinstance(state, State):
             if ending.status not in (Status.RUNNING, Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
-                point = state.best.summary
+                point = self._run.evaluator.units.reported(state.best.summary)
             least_curvature = state.evidence.least_curvature
             warm_start = self._run.warm_start(state, ending.status is Status.CONVERGED)
         (sigma, penalty), bound_multipliers = _parameters(state), point.bound_multipliers
@@ -185,7 +205,7 @@ class Solver:
             multipliers=point.multipliers.copy(),
             bound_multipliers=np.zeros(point.x.size) if bound_multipliers is None else bound_multipliers.copy(),
             status=ending.status,
-            message=MESSAGES[ending.status].format(detail=ending.detail),
+            message=message(self._run.evaluator, ending, self._causes),
             nit=len(self._history) - 1,
             optimality=point.optimality,
             constr_violation=point.violation,
@@ -200,7 +220,8 @@ class Solver:
 
 
 def _current(state: State | launch.Unstarted) -> Summary:
-    return state.point.summary if isinstance(state, State) else state.point
+    """In the user's units."""
+    return state.point.model.evaluator.units.reported(state.point.summary) if isinstance(state, State) else state.point
 
 
 def _path(state: State | launch.Unstarted) -> str:
@@ -220,8 +241,11 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     problem : Problem
     x0 : array or Result
         The start. A `Result` also hands on its multipliers, σ and the penalty.
-    tol : float, default 1e-6
+    tol : float, optional
         Success needs ‖c‖ in the norm of W⁻¹ and ‖g − Jᵀλ‖ in the norm of M⁻¹ both within this.
+        Without it they must be within 1e-6, and x right to about four digits, as far as noise allows.
+    rtol : float, optional
+        The share of its value at the start to which ‖g − Jᵀλ‖ must fall, unless `tol` is met sooner.
     rules : "default" or "paper"
         "paper" runs Algorithm 1 of Pei, Song and Zhu as published, with no safeguard added.
     max_iter : int, default 1000
@@ -247,8 +271,9 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     check_derivatives : bool, default True
         Whether success needs the first derivatives to agree with differences at the final point.
         Turn it off only for derivatives that are knowingly inexact.
-    hessian_approximation : "differences", "lbfgs" or "sr1"
-        What stands in for a `hessian` that the problem lacks.
+    hessian_approximation : "differences", "lbfgs" or "sr1", optional
+        What stands in for a `hessian` that the problem lacks. By default it is differences, or a
+        quasi-Newton model if a first derivative is missing too.
     checkpoint : path, optional
         A file that is rewritten, atomically, after every iteration.
     resume : bool
@@ -258,3 +283,11 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     while not solver.done:
         solver.step()
     return solver.result()
+
+
+def solve_to_bounds(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
+    """As `solve`, for users of active-set methods, who expect a variable to equal its active bound."""
+    solver = Solver(problem, x0, **keywords)
+    while not solver.done:
+        solver.step()
+    return solver._result_on_bounds()

@@ -2,10 +2,10 @@
 
 import contextlib
 import math
-from dataclasses import replace
 
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
+from .._model.frozen import replace
 from .._model.model import Values
 from .point import Point
 from .state_solve import corrected_points

@@ -1,13 +1,16 @@
 """The one gate to success."""
 
 import math
-from dataclasses import replace
 
 import scipy.sparse
 
 from .._linalg.projectors.kkt import KKTProjector
+from .._model.frozen import replace
+from .._model.model import Summary
 from .._model.result import Status
-from .diagnosis import derivative_fault
+from .._model.tolerance import DEFAULT_TOL
+from .accuracy import is_resolved
+from .diagnosis import below_floor, derivative_fault
 from .phases import LeavingSaddle, Optimality
 from .state import State
 from .workspace import Workspace
@@ -25,6 +28,14 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
     """
     if not state.point.meets_tol:  # These are true residuals, from the user's functions at this very point.
         return state
+    reported, options = state.point.model.evaluator.units.reported(state.point.summary), state.point.lineariser.options
+    tol = options.fixed_tol or DEFAULT_TOL
+    limit = tol if options.rtol is None else math.inf
+    is_short = (
+        state.point.optimality > state.goal.wanted.optimality or reported.optimality > limit or reported.violation > tol
+    )
+    if is_short and (options.fixed_tol is not None or not is_resolved(state.point)):
+        return state.ended(Status.STALLED, below_floor(state.point))
     state, steps = _search_steps(state, check_curvature)
     if steps:
         state, at_saddle = _searched(state, workspace, steps)
@@ -32,7 +43,15 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
             return state
     if fault := derivative_fault(state.point):
         return state.ended(Status.BAD_DERIVATIVES, fault)
-    return state.ended(Status.CONVERGED)
+    return state.ended(Status.CONVERGED, _accuracy(state, reported, is_short))
+
+
+def _accuracy(state: State, reported: Summary, is_short: bool) -> str:
+    """In words, if it is less than was wanted."""
+    residuals = f"the optimality is {reported.optimality:.0e} and the constraint violation {reported.violation:.0e}"
+    if is_short:
+        return f"{residuals}, which is the accuracy that rounding or noise in the functions allows"
+    return f"{residuals}, but the minimum is so flat that x may have fewer than four digits" * state.goal.has_settled
 
 
 def _search_steps(state: State, choice: bool | None) -> tuple[State, float]:
@@ -47,9 +66,16 @@ def _search_steps(state: State, choice: bool | None) -> tuple[State, float]:
         convex = isinstance(point.projector, KKTProjector) and point.projector.system.is_convex
         return replace(state, point=point), 0 if convex else math.inf
     is_suspect = least is None or least <= 0 or (point.quasi_newton and point.quasi_newton.has_seen_concavity)
-    if is_suspect or point.model.space.dimension <= _CHEAP_SEARCH:
+    evaluator = point.model.evaluator
+    is_cheap = (
+        evaluator.has_cheap_differences if evaluator.uncertainty.parts else point.model.space.dimension <= _CHEAP_SEARCH
+    )
+    if is_suspect or is_cheap:
         return state, math.inf
-    before, spent = counts.hessian_products, counts.gradient if point.quasi_newton else counts.hessian_products
+    before, spent = (
+        counts.hessian_products,
+        evaluator.functions.gradients if point.quasi_newton else counts.hessian_products,
+    )
     point = point.lineariser.with_hessian(point)
     assert point.hessian is not None
     state, matrix = replace(state, point=point), point.hessian.matrix

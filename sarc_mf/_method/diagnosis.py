@@ -1,12 +1,12 @@
 """Why a solve has failed."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._linalg.operators.base import blocks_of
 from .._model.consistency import find_fault
+from .._model.frozen import replace
 from .._model.result import Status
+from .accuracy import attainable_tol, is_resolved, near_floor
 from .phases import Restoration
 from .point import Point
 from .state import State
@@ -18,7 +18,8 @@ def derivative_fault(point: Point) -> str | None:
         return None
     evaluator, values = point.model.underlying(point.values)
     # Short of tol, an error matters only if it could explain the residual that is left.
-    harmless = point.tol if point.meets_tol else max(point.tol, 0.01 * point.summary.optimality)
+    tol = max(point.tolerance.optimality, point.lineariser.options.first_tolerance.optimality)
+    harmless = tol if point.meets_tol else max(tol, 0.01 * point.summary.optimality)
     is_state = np.zeros(point.values.x.size, bool)
     if jacobian := blocks_of(point.jacobian):
         is_state[jacobian.split.state] = True
@@ -35,7 +36,15 @@ def explain_stall(state: State) -> State:
         return state.ended(Status.NON_FINITE, state.evidence.non_finite)
     if isinstance(state.phase, Restoration) and point.values.violation > 100 * point.noise:
         return state.ended(Status.INFEASIBLE)
-    return state.ended(Status.STALLED)
+    return state.ended(Status.STALLED, below_floor(point) if point.with_tolerance(near_floor(state)).meets_tol else "")
+
+
+def below_floor(point: Point) -> str:
+    if not is_resolved(point):
+        return "the functions are too noisy here, or have a kink or a jump, for their derivatives to be known"
+    return (
+        f"tol is below what rounding or noise in the functions allows. A tol of {attainable_tol(point):.0e} can be met"
+    )
 
 
 def screen(state: State) -> State:

@@ -1,10 +1,11 @@
 """The parts that only watch the iterates. They decide how a solve ends, and never shape a step."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 from .._linalg.spaces.vectors import Vector
+from .._model.frozen import replace
 from .._model.model import Summary, Values
 from .._model.saved import Record, Saved
 from .point import Point
@@ -15,6 +16,8 @@ _SUSPECT_STEPS = 6
 # Restoration is stagnating after this many iterations that have not cut the violation tenfold, and is given up
 # if they gained less than this share.
 _WINDOW, _LEAST_GAIN = 60, 1e-3
+# The growth of the multipliers in one step counts this much after the next.
+_FADING = 0.85
 # An objective that has fallen this many times its first size, or an x that has grown so, has no limit.
 _ENDLESS = 1e15
 
@@ -26,6 +29,8 @@ class Evidence:
     least_curvature: float | None = None
     suspect_steps: int = 0
     non_finite: str | None = None  # The function to blame for the latest rejections.
+    multiplier_growth: float = 0.0  # The logarithm of their growth, with earlier steps fading.
+    degenerate_f: float | None = None  # Where multipliers without a limit have been met, and looked past.
 
     @property
     def doubts_derivatives(self) -> bool:
@@ -47,13 +52,19 @@ class Evidence:
     def after_move(self, old: Point, new: Point, old_residual: Vector) -> Self:
         """The Lagrangian's change should lie between its slopes at the two ends. That costs no evaluation."""
         space, rows, step = new.model.space, new.model.multiplier_space, new.values.x - old.values.x
+        before, size = rows.norm(old.multipliers), rows.norm(new.multipliers)
+        growth = min(max(math.log(size / before), -1.0), 1.0) if before and size else 0.0
+        self = replace(self, multiplier_growth=_FADING * self.multiplier_growth + growth)
         change = new.values.f - old.values.f - rows.pair(new.values.c - old.values.c, new.multipliers)
         first, last = space.pair(old_residual, step), space.pair(new.residual, step)
-        noise = 1e3 * (new.values.f_noise + new.noise * rows.norm(new.multipliers))
+        noise = 1e3 * (new.values.f_noise + new.noise * size)
         if max(abs(change), abs(first), abs(last)) <= 10 * noise:
             return self
         suspect = abs(change - (first + last) / 2) > abs(first - last) / 2 + 1e-3 * abs(change) + noise
         return replace(self, suspect_steps=self.suspect_steps + 1 if suspect else 0)
+
+    def past_degenerate(self, f: float) -> Self:
+        return replace(self, multiplier_growth=0.0, degenerate_f=f)
 
     def with_derivatives_checked(self) -> Self:
         return replace(self, suspect_steps=0)
@@ -63,11 +74,17 @@ class Evidence:
             "least_curvature": self.least_curvature,
             "suspect_steps": self.suspect_steps,
             "non_finite": self.non_finite,
+            "multiplier_growth": self.multiplier_growth,
+            "degenerate_f": self.degenerate_f,
         }
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
-        return cls(saved.optional("least_curvature", -math.inf), saved.count("suspect_steps"), saved.text("non_finite"))
+        own = cls(saved.optional("least_curvature", -math.inf), saved.count("suspect_steps"), saved.text("non_finite"))
+        if "multiplier_growth" not in saved:  # Format 1.
+            return own
+        growth, f = saved.number("multiplier_growth", -math.inf), saved.optional("degenerate_f", -math.inf)
+        return replace(own, multiplier_growth=growth, degenerate_f=f)
 
 
 @dataclass(frozen=True)
@@ -82,7 +99,7 @@ class Stagnation:
         return self.steps > _WINDOW
 
     def at(self, point: Point) -> Self:
-        if self.violation is None or point.values.violation <= max(0.1 * self.violation, point.tol):
+        if self.violation is None or point.values.violation <= max(0.1 * self.violation, point.tolerance.feasibility):
             return type(self)(0, point.values.violation)
         return replace(self, steps=self.steps + 1)
 
@@ -114,7 +131,11 @@ class Origin:
         fall = self.f - point.values.f
         far = point.model.space.norm(point.values.x) > _ENDLESS * self.length
         deep = fall > 1e5 * _ENDLESS * max(abs(self.f), 1.0)
-        return fall > 0 and (far or deep) and point.values.tested_violation <= max(point.tol, 1e10 * point.noise)
+        return (
+            fall > 0
+            and (far or deep)
+            and point.values.tested_violation <= max(point.tolerance.feasibility, 1e10 * point.rounding)
+        )
 
     def save(self, point: Point) -> Record:
         start = {"start_x": self.x} if self.x is not None and point.projector.exact else {}
@@ -142,6 +163,8 @@ class Incumbent:
         """Its arrays are left out where they are the iterate's."""
         best = self.summary
         record: Record = {"best_f": best.f, "best_violation": best.violation, "best_optimality": best.optimality}
+        if best.reported is not None:
+            record["best_reported_violation"], record["best_reported_optimality"] = best.reported
         if best.x is not values.x or best.multipliers is not multipliers or best.bound_multipliers is not None:
             record |= {"best_x": best.x, "best_multipliers": best.multipliers}
         if best.bound_multipliers is not None:
@@ -151,6 +174,7 @@ class Incumbent:
     @classmethod
     def load(cls, saved: Saved, variables: int, constraints: int) -> Self:
         prefix, bounded = "best_" * saved.has_array("best_x"), saved.has_array("best_bound_multipliers")
+        names = "best_reported_violation", "best_reported_optimality"
         return cls(
             Summary(
                 saved.array(f"{prefix}x", variables),
@@ -159,5 +183,6 @@ class Incumbent:
                 saved.array(f"{prefix}multipliers", constraints),
                 saved.number("best_optimality"),
                 saved.array("best_bound_multipliers", variables) if bounded else None,
+                reported=(saved.number(names[0]), saved.number(names[1])) if names[0] in saved else None,
             )
         )

@@ -1,10 +1,11 @@
 """How accurately a step is computed: the forcing term of an inexact Newton method."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from .._linalg.spaces.vectors import Vector
+from .._model.frozen import replace
 from .._model.saved import Record, Saved
 from .._steps.tangential import SAFE_ERROR
 from .point import Point
@@ -56,13 +57,14 @@ class Forcing:
     def progress(self, point: Point) -> float:
         """The KKT error, relative to the largest so far."""
         return max(
-            point.optimality / max(self.largest_optimality, point.tol),
-            point.values.violation / max(self.largest_violation, point.tol),
+            point.optimality / max(self.largest_optimality, point.tolerance.optimality),
+            point.values.violation / max(self.largest_violation, point.tolerance.feasibility),
         )
 
     def tolerances(self, point: Point) -> Tolerances:
         """They tighten as the residuals fall, for superlinear convergence, but never far past tol."""
-        enough = TOL_SHARE * point.tol / max(point.optimality, point.values.violation, point.tol)
+        tol = point.tolerance.optimality
+        enough = TOL_SHARE * tol / max(point.error, tol)
         long = self.lanczos_steps > _LONG_RUN and not point.projector.exact
         loosest, power = (_LONG_LOOSEST, _LONG_POWER) if long else (_LOOSEST, _POWER)
         if point.estimated_hessian is not None:

@@ -3,10 +3,9 @@
 Far from a solution the multipliers of a state equation are large and wrong, and make the full Hessian indefinite.
 """
 
-from dataclasses import replace
-
 from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Vector
+from .._model.frozen import replace
 from .point import Point
 
 # Gauss-Newton steps go on while each takes this share off the objective (Fletcher and Xu, 1987).

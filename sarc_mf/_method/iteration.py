@@ -1,11 +1,11 @@
 """Algorithm 1 of the paper. Numbers in brackets are its equations."""
 
 import math
-from dataclasses import replace
 
 from .._linalg.operators.base import named_blocks
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
+from .._model.frozen import replace
 from . import gauss_newton
 from .phases import Optimality, Restoration
 from .point import Point
@@ -87,7 +87,7 @@ def move_if_accepted(state: State, verdict: Verdict, step: Step | None = None) -
             new = lineariser.with_estimated_multipliers(new)
         old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
         new = lineariser.with_secant(old, new, old_residual)
-        if not (new.meets_tol or restoring):
+        if not (new.meets_tol or restoring or new.quasi_newton):  # A Hessian that is not finite refuses the point.
             new = lineariser.with_hessian(gauss_newton.after_step(old, new))
             new = replace(new, is_quadratic=_has_same_derivatives(old, new))
     except NonFinite as error:

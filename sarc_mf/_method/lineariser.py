@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,13 +10,15 @@ from .._linalg.choice.candidate import Hints
 from .._linalg.choice.projectors import Projectors
 from .._linalg.kkt.system import Curvatures
 from .._linalg.operators.base import Operator
+from .._linalg.projectors.dense import DenseProjector
 from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.spaces.vectors import EPS, Vector, axpby
 from .._linalg.spaces.work import NonFinite, SolveFailure
-from .._model.differences import typical_length
+from .._model.frozen import replace
 from .._model.model import Model, Summary, Values
 from .._model.options import Options
 from .._model.quasi_newton import BFGS, QuasiNewton
+from .._model.tolerance import Tolerance
 from .._steps.recycling import Recycler, low_rank_inverse
 from .limiter import UNLIMITED, StepLimiter
 from .point import Point
@@ -48,14 +50,20 @@ class Lineariser:
 
     model: Model
     options: Options
+    tolerance: Tolerance
     projectors: Projectors
     literal: bool
     recycler: Recycler | None = None
 
     def point(
-        self, values: Values, multipliers: Vector, quasi_newton: QuasiNewton | None, limiter: StepLimiter = UNLIMITED
+        self,
+        values: Values,
+        multipliers: Vector,
+        quasi_newton: QuasiNewton | None,
+        limiter: StepLimiter = UNLIMITED,
+        is_new: bool = False,
     ) -> Point:
-        """The derivatives at a point, with the given multipliers as they are."""
+        """The derivatives at a point, with the given multipliers, unless it `is_new` and has better ones to hand."""
         model, x = self.model, values.x
         gradient, jacobian = model.gradient(x), model.jacobian(x)
         unmatched, copied = model.has_hessian_preconditioner or quasi_newton, model.copied(x, jacobian)
@@ -70,21 +78,41 @@ class Lineariser:
             Hints(
                 model.space,
                 lambda: model.jacobian_preconditioner(x),
-                lambda: None if unmatched else model.hessian(x, multipliers, gradient, jacobian),
-                0.0 if self.literal else self.options.tol / typical_length(model.space, x),
+                lambda: None if unmatched else model.hessian(x, multipliers),
+                0.0 if self.literal else self.tolerance.feasibility / model.space.typical_length(x),
                 watch,
                 copies,
             )
         )
-        projector, noise = self.projectors.build(copied, hints), self._noise(jacobian, x)
+        projector, rounding, evaluator = (
+            self.projectors.build(copied, hints),
+            self._rounding(jacobian, x),
+            model.evaluator,
+        )
+        noise = rounding * (evaluator.uncertainty.precision / EPS) + evaluator.constraint_noise()
+        if is_estimated := is_new and isinstance(projector, DenseProjector):  # It gains nothing from a guess.
+            multipliers = projector.multipliers(gradient, 0.0)
         size, dual = model.space.dual_norm(gradient), self._dual_part(values, gradient, jacobian, multipliers)
+        noises = rounding, noise, evaluator.slope_noise(dual[2].x)
         return Point(
-            self, values, gradient, size, noise, jacobian, projector, hints, limiter, quasi_newton, multipliers, *dual
+            self,
+            values,
+            gradient,
+            size,
+            *noises,
+            jacobian,
+            projector,
+            hints,
+            limiter,
+            quasi_newton,
+            multipliers,
+            *dual,
+            is_estimated=is_estimated,
         )
 
     def successor(self, old: Point, values: Values, unlimited: Vector) -> Point:
         """The point that a step from `old` has reached. `unlimited` is that step before the limiter had it."""
-        return self.point(values, old.multipliers, old.quasi_newton)
+        return self.point(values, old.multipliers, old.quasi_newton, is_new=True)
 
     def revisited(self, point: Point, latest: Point) -> Point:
         """An earlier point, with the curvature learned up to `latest`.
@@ -92,12 +120,12 @@ class Lineariser:
         It is evaluated anew if its operators were views of a simulation that has moved on.
         """
         with contextlib.suppress(NonFinite):
-            if math.isclose(self._noise(point.true_jacobian, point.values.x), point.noise, rel_tol=1e-9):
+            if math.isclose(self._rounding(point.true_jacobian, point.values.x), point.rounding, rel_tol=1e-9):
                 return replace(point, quasi_newton=latest.quasi_newton)
         self.model.forget()
         return self.point(point.values, point.multipliers, latest.quasi_newton, point.limiter)
 
-    def _noise(self, jacobian: Operator, x: Vector) -> float:
+    def _rounding(self, jacobian: Operator, x: Vector) -> float:
         return EPS * self.model.multiplier_space.dual_norm(jacobian.apply(x * self.model.space.signs))
 
     def _dual_part(
@@ -107,7 +135,7 @@ class Lineariser:
         if self.model.multiplier_space.plain_norm(multipliers):
             residual = jacobian.adjoint(multipliers)
             axpby(1.0, gradient, -1.0, residual)
-        optimality, summary = self.model.summarise(values, multipliers, residual)
+        optimality, summary = self.model.summarise(values, multipliers, residual, self.tolerance)
         if not math.isfinite(optimality):
             raise NonFinite("jacobian")
         return residual, optimality, summary
@@ -116,13 +144,20 @@ class Lineariser:
         residual, optimality, summary = self._dual_part(point.values, point.gradient, point.true_jacobian, multipliers)
         return replace(point, multipliers=multipliers, residual=residual, optimality=optimality, summary=summary)
 
+    def with_tolerance(self, point: Point, tolerance: Tolerance) -> Point:
+        """A Hessian that stood in for the true one is dropped if the point now meets the tolerance, or the reverse."""
+        optimality, summary = self.model.summarise(point.values, point.multipliers, point.residual, tolerance)
+        new = replace(point, lineariser=replace(self, tolerance=tolerance), optimality=optimality, summary=summary)
+        is_stale = (point.quasi_newton or point.is_gauss_newton) and new.meets_tol != point.meets_tol
+        return replace(new, hessian=None) if is_stale else new
+
     def _unexplained(self, point: Point) -> Vector:
         """The residual that the multipliers are to reduce."""
         return point.residual
 
     def with_estimated_multipliers(self, point: Point) -> Point:
         """Correct the multipliers until the residual is no longer the inner solves' error."""
-        tol, fixed = self.options.tol, self.options.inner_tol
+        tol, fixed = self.tolerance.optimality, self.options.inner_tol
         if point.projector.holds_hessian:  # Its factors depend on the multipliers, so it is asked only near a solution.
             if not (point.is_feasible and point.multipliers.size):
                 return point
@@ -132,8 +167,15 @@ class Lineariser:
                 correction = point.projector.multipliers(self._unexplained(point), _CORRECTION)
                 point = self._with_multipliers(point, point.multipliers + correction)
             return replace(point, hessian=None)
-        if point.projector.exact:
-            point = self._with_multipliers(point, np.zeros_like(point.multipliers))
+        if not self.model.multiplier_space.dimension:
+            return point
+        if point.is_estimated:  # Only a residual that cancellation has left needs a correction.
+            point = replace(point, is_estimated=False)
+            if point.optimality <= tol or point.optimality > 10 * _CORRECTION * point.gradient_norm:
+                return point
+        elif point.projector.exact:
+            zero = np.zeros(point.multipliers.size)
+            point = replace(point, multipliers=zero, residual=point.gradient, optimality=point.gradient_norm or 1.0)
         for _ in range(_MOST_CORRECTIONS):
             before = point.optimality
             if before == 0:
@@ -174,14 +216,14 @@ class Lineariser:
         (evaluator, here), (_, there) = self.model.underlying(point.values), self.model.underlying(trial)
         step, space, rows = there.x - here.x, evaluator.space, evaluator.multiplier_space
         change = there.f - here.f - rows.pair(there.c - here.c, point.multipliers)
-        image, seen = model.apply(step), 2 * (change - space.pair(self._slope(point), step))
+        image, seen = model.apply(step), 2 * (change - space.pair(self.slope(point)[: step.size], step))
         if not 0 < (own := space.pair(image, step)) < seen:
             return point
         stiffer = point.quasi_newton.updated(step, min(seen / own, _MOST_STIFFENING) * image)
         return replace(point, hessian=None, quasi_newton=stiffer)
 
-    def _slope(self, point: Point) -> Vector:
-        """g − Jᵀλ of the user's own problem."""
+    def slope(self, point: Point) -> Vector:
+        """g − Jᵀλ without the terms that a layer has added."""
         return point.residual
 
     def _secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
@@ -241,7 +283,7 @@ class Lineariser:
         return point.multipliers * (cap / length) if length > cap else point.multipliers
 
     def _approximation(self, point: Point) -> Operator | None:
-        """SR1's, if it is in use. A saddle is judged by true curvature."""
+        """The quasi-Newton model, if there is one. A saddle is judged by true curvature."""
         if point.quasi_newton is None or point.meets_tol:
             return None
         return point.quasi_newton.operator(point.gradient_norm / point.length)
@@ -255,7 +297,7 @@ class Lineariser:
     def _second_derivative(self, point: Point, multipliers: Vector) -> tuple[Point, Operator]:
         if approximation := self._approximation(point):
             return point, approximation
-        given = self.model.hessian(point.values.x, multipliers, point.gradient, point.jacobian)
+        given = self.model.hessian(point.values.x, multipliers)
         hessian, estimate = self._recycled(point, given)
         return replace(point, estimated_hessian=estimate), hessian
 

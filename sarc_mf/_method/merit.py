@@ -1,9 +1,10 @@
 """The default merit function, whose penalty follows the multipliers up and down."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 from .._linalg.spaces.vectors import EPS
+from .._model.frozen import replace
 from .._model.saved import Record, Saved
 from .acceptance import Assessment, model_decreases
 from .parts import MeritFunction
@@ -55,6 +56,10 @@ class AdaptiveMerit(MeritFunction):
             return self
         miss = abs(verdict.trial.f - point.values.f - step.objective_change)
         return replace(self, seen_noise=max(self.seen_noise, miss))
+
+    @property
+    def noise_seen(self) -> float:
+        return self.seen_noise
 
     def allowing_for_noise(self, point: Point) -> Self | None:
         noisy = self.allowed_noise is None and self.seen_noise > point.values.f_noise

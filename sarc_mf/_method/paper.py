@@ -1,9 +1,10 @@
 """The paper's step control and merit function, with the constants of its section 4, σ₀ = π₋₁ = 1 and θ = 1."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
+from .._model.frozen import replace
 from .._model.saved import Record, Saved
 from .._steps.normal import NormalStep
 from .parts import MeritFunction, StepControl

@@ -74,6 +74,11 @@ class MeritFunction(ABC):
         """Take note of how well the model predicted f."""
         return self
 
+    @property
+    def noise_seen(self) -> float:
+        """The largest miss of the model of f over a tiny step."""
+        return 0.0
+
     def allowing_for_noise(self, point: Point) -> Self | None:
         """A merit function that tolerates the noise seen in f; None if it does already."""
         return None

@@ -4,9 +4,10 @@ Optimality ── normal steps stop helping ──→ Restoration ── the vio
 Optimality ── tol is met, at negative curvature ──→ LeavingSaddle ── a step is accepted ──→ Optimality
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
+from .._model.frozen import replace
 from .._model.saved import Record, Saved
 from .point import Point
 from .step import Step, Verdict
@@ -43,7 +44,7 @@ class Optimality:
 
     def after_trial(self, point: Point, verdict: Verdict) -> "Optimality":
         """`point` is the iterate that stands after the verdict."""
-        error = max(point.optimality, point.values.violation)
+        error = point.error
         if (verdict.accepted and not verdict.negligible) or self.least_error is None or error < 0.9 * self.least_error:
             return replace(self, idle_steps=0, least_error=error)
         return replace(self, idle_steps=self.idle_steps + 1) if verdict.negligible else self
@@ -95,7 +96,7 @@ class Restoration:
         return replace(self, radius=max(self.radius, 3 * length)) if verdict.ratio >= 0.75 else self
 
     def is_over(self, point: Point) -> bool:
-        return point.values.violation <= max(_RESTORED * self.first_violation, point.tol)
+        return point.values.violation <= max(_RESTORED * self.first_violation, point.tolerance.feasibility)
 
     def restarted(self) -> Self:
         return self

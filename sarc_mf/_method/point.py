@@ -8,9 +8,10 @@ from .._linalg.choice.candidate import Hints
 from .._linalg.operators.base import Operator
 from .._linalg.projectors.base import Projector
 from .._linalg.spaces.vectors import Vector
-from .._model.differences import typical_length
+from .._model.frozen import replace
 from .._model.model import Model, Summary, Values
 from .._model.quasi_newton import QuasiNewton
+from .._model.tolerance import Tolerance
 from .limiter import StepLimiter
 
 if TYPE_CHECKING:
@@ -27,7 +28,9 @@ class Point:
     values: Values
     gradient: Vector
     gradient_norm: float
-    noise: float  # The violation that rounding x alone would cause.
+    rounding: float  # The violation that rounding x alone would cause ...
+    noise: float  # ... and with any noise that has been measured.
+    slope_noise: float  # The optimality that noise in the given derivatives would cause.
     true_jacobian: Operator  # By the user's own products, where the projector may have a copy.
     projector: Projector
     hints: Hints
@@ -40,6 +43,7 @@ class Point:
     hessian: Operator | None = None
     estimated_hessian: Operator | None = None  # Where products are dear, one that makes none.
     gauss_newton: GaussNewton = "off"
+    is_estimated: bool = False  # Whether the multipliers have just come from least squares.
     is_quadratic: bool = False  # Whether the Jacobian and the Hessian are the matrices that they were a step ago.
 
     @property
@@ -52,8 +56,14 @@ class Point:
         return self.lineariser.model
 
     @property
-    def tol(self) -> float:
-        return self.lineariser.options.tol
+    def tolerance(self) -> Tolerance:
+        return self.lineariser.tolerance
+
+    def with_tolerance(self, tolerance: Tolerance) -> "Point":
+        return self.lineariser.with_tolerance(self, tolerance)
+
+    def without_quasi_newton(self) -> "Point":
+        return replace(self, quasi_newton=None, hessian=self.hessian if self.meets_tol else None)
 
     @property
     def jacobian(self) -> Operator:
@@ -62,17 +72,27 @@ class Point:
     @functools.cached_property
     def length(self) -> float:
         """The scale of x, against which a step is long or short."""
-        return typical_length(self.model.space, self.values.x)
+        return self.model.space.typical_length(self.values.x)
 
     @property
     def harmless_curvature(self) -> float:
         """Negative curvature up to this could not carry the gradient far above tol within a typical length."""
-        return 30 * self.tol / self.length
+        return 30 * self.tolerance.optimality / self.length
+
+    @property
+    def slope_norm(self) -> float:
+        """Of g − Jᵀλ, whatever limits may hold it."""
+        return self.model.space.dual_norm(self.lineariser.slope(self))
+
+    @property
+    def error(self) -> float:
+        """The KKT error, with the violation in the units of the optimality."""
+        return max(self.optimality, self.values.violation * (self.tolerance.optimality / self.tolerance.feasibility))
 
     @property
     def is_feasible(self) -> bool:
-        return self.values.tested_violation <= self.tol
+        return self.values.tested_violation <= self.tolerance.feasibility
 
     @property
     def meets_tol(self) -> bool:
-        return self.optimality <= self.tol and self.is_feasible
+        return self.optimality <= self.tolerance.optimality and self.is_feasible

@@ -2,11 +2,11 @@
 
 import contextlib
 import math
-from dataclasses import replace
 
 from .._linalg.choice.candidate import Hints
 from .._linalg.choice.projectors import Projectors
 from .._linalg.spaces.work import NonFinite, SolveFailure
+from .._model.frozen import replace
 from .._model.model import Model, Values
 from .acceptance import ETA_1
 from .iteration import is_lost_in_rounding, move_if_accepted
@@ -55,8 +55,8 @@ def restart_with_newton(state: State, workspace: Workspace) -> State | None:
     if not isinstance(state.phase, Restoration) or x is None or not point.projector.exact:
         return None
     state, start = replace(state, origin=state.origin.spent()), point.model.values(x)
-    found = _newton_search(start, point.model, point.tol)
-    if found is start or found.violation > max(0.01 * point.values.violation, point.tol):
+    found = _newton_search(start, point.model, point.tolerance.feasibility)
+    if found is start or found.violation > max(0.01 * point.values.violation, point.tolerance.feasibility):
         return state
     return _jumped(state, found) or state
 

@@ -38,7 +38,7 @@ class RestorationProblem:
         point, model = self.point, self._model
         values, jacobian = point.values, point.jacobian
         objective = abs(values.f) + point.gradient_norm * point.length
-        curvature = model.constraint_hessian(values.x, self._weights, jacobian, 1e6 * max(objective, 1.0) / self.height)
+        curvature = model.constraint_hessian(values.x, self._weights, 1e6 * max(objective, 1.0) / self.height)
 
         def product(vector: Vector) -> Vector:
             return jacobian.adjoint(model.multiplier_space.riesz(jacobian.apply(vector))) + curvature(vector)

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from .merit import AdaptiveMerit
 from .paper import PaperControl, PaperMerit
 from .parts import MeritFunction, StepControl
-from .remedies import Remedy, allow_for_noise, begin_restoration, change_projector
+from .remedies import (
+    Remedy,
+    allow_for_noise,
+    begin_restoration,
+    change_projector,
+    drop_quasi_newton,
+    measure_noise,
+    sharpen_differences,
+)
 from .restoration import restart_with_newton, step_along_flat_direction
 from .step_control import RadiusControl
 
@@ -25,7 +33,10 @@ RULES = {
         RadiusControl,
         AdaptiveMerit,
         remedies=(
+            sharpen_differences,
+            drop_quasi_newton,
             allow_for_noise,
+            measure_noise,
             change_projector,
             begin_restoration,
             step_along_flat_direction,

@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -13,27 +12,35 @@ from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
 from .._model.consistency import adjoint_fault
 from .._model.evaluator import Evaluator
+from .._model.frozen import replace
+from .._model.model import Summary
 from .._model.options import Options
 from .._model.quasi_newton import MODELS, QuasiNewton
 from .._model.result import Result, Status
 from .._model.saved import Record, Saved, Unfit
 from .._model.warm_start import WarmStart
 from . import gauss_newton
+from .accuracy import judged, settled
 from .certificate import certify
 from .diagnosis import explain_stall, screen
 from .evidence import Evidence, Incumbent, Origin, Stagnation
 from .extrapolation import Extrapolation
 from .forcing import Forcing
+from .goal import Goal
 from .iteration import iterate
 from .lineariser import Lineariser, recycler_for
 from .phases import LeavingSaddle, Optimality, Restoration, load_phase
 from .point import GaussNewton, Point
-from .remedies import begin_restoration, with_sturdier_projector
+from .remedies import begin_restoration, drop_quasi_newton, with_sturdier_projector
 from .restoration import restore
 from .rules import RULES
 from .state import State
 from .watchdog import Watchdog
 from .workspace import Workspace
+
+SETBACKS = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
+# A quasi-Newton model that was the solver's own choice is given up after this many gradients, if that is cheap.
+_QUASI_NEWTON_GRADIENTS = 60
 
 
 class Run:
@@ -42,8 +49,9 @@ class Run:
     layer_digest = ""  # Tells apart the data that a layer has added to the problem.
 
     def __init__(self, evaluator: Evaluator, options: Options) -> None:
-        self._evaluator, self._options, self._rules = evaluator, options, RULES[options.rules]
-        model = MODELS.get(options.hessian_approximation)
+        self.evaluator, self._options, self._rules = evaluator, options, RULES[options.rules]
+        is_dear = evaluator.uncertainty.parts and not (evaluator.has_hessian or self._rules.literal)
+        model = MODELS.get(options.hessian_approximation or ("lbfgs" if is_dear else "differences"))
         self._quasi_newton = model(evaluator.space) if model else None
         self._workspace, self._unfinished = Workspace(), False
         self._extrapolation: Extrapolation | None = None
@@ -54,9 +62,19 @@ class Run:
             self._workspace.clear()
             state = replace(state, point=state.point.lineariser.revisited(state.point, state.point))
         self._unfinished = True
-        state = self._next(replace(state, outcome=None))
+        state = self._next(replace(state, outcome=None, goal=state.goal.after_step()))
+        if state.goal.is_overdue if state.ending is None else state.ending.status in SETBACKS:
+            state = self.settling(state)
         self._unfinished = False
         return state
+
+    def settling(self, state: State) -> State:
+        """The state as it is, unless it can fall back on a tolerance that has been met."""
+        return self._guarded(self._assessed, fallen) if (fallen := settled(state)) else state
+
+    def on_bounds(self, state: State) -> Summary | None:
+        """A solution moved onto its active bounds, if it has any and may be."""
+        return None
 
     def _next(self, state: State) -> State:
         return self._guarded(self._assessed, self._guarded(self._stepped, state))
@@ -80,6 +98,8 @@ class Run:
     def _stepped(self, state: State) -> State:
         """Try a step in the state's phase. Where there is none, a remedy may lead to another try."""
         state = replace(state, stagnation=state.stagnation.at(state.point))
+        if self.evaluator.functions.gradients > _QUASI_NEWTON_GRADIENTS:
+            state = drop_quasi_newton(state, self._workspace) or state
         while state.outcome is None and isinstance(state.phase, Restoration) and state.stagnation.is_evident:
             if remedied := self._remedied(state):
                 state = remedied
@@ -87,12 +107,12 @@ class Run:
                 state = replace(state, stagnation=stagnation)
             else:
                 return explain_stall(state)
-        while state.outcome is None:
+        while state.outcome is None and state.ending is None:
             state = self._tried(state)
             if state.outcome is None:
                 if (remedied := self._remedied(state)) is None:
                     return explain_stall(state)
-                state = remedied
+                state = remedied if remedied.outcome or remedied.ending else self._assessed(remedied)
         return state
 
     def _tried(self, state: State) -> State:
@@ -110,25 +130,26 @@ class Run:
     def _assessed(self, state: State) -> State:
         """The state with the ending that its point calls for, if any."""
         self._workspace.keep_only(state.point)
-        if not state.point.meets_tol:
+        if not state.point.meets_tol and state.origin.shows_unbounded(state.point):
+            return screen(state)
+        if not (state := judged(state, self._workspace)).point.meets_tol:
             return screen(state)
         choice = self._options.check_curvature
         return certify(state, self._workspace, self._rules.check_curvature if choice is None else choice)
 
     def _lineariser(self) -> Lineariser:
-        evaluator, literal = self._evaluator, self._rules.literal
+        evaluator, literal = self.evaluator, self._rules.literal
         projectors = Projectors(
             evaluator.multiplier_space, evaluator.work, self._options.linear_solver, guess=not literal
         )
-        return Lineariser(
-            evaluator, self._options, projectors, literal, None if literal else recycler_for(evaluator, self._options)
-        )
+        recycler = None if literal else recycler_for(evaluator, self._options)
+        return Lineariser(evaluator, self._options, self._options.first_tolerance, projectors, literal, recycler)
 
     def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:
-        values = self._evaluator.values(x)
+        values = self.evaluator.values(x)
         multipliers = np.zeros(values.c.size) if warm is None else warm.multipliers.copy()
         point = self._lineariser().point(values, multipliers, self._quasi_newton)
-        solvable = self._evaluator.multiplier_space.dimension <= self._evaluator.space.dimension
+        solvable = self.evaluator.multiplier_space.dimension <= self.evaluator.space.dimension
         origin = Origin(values.f, point.length, x if solvable else None)
         if warm is not None:
             self._extrapolation = Extrapolation(warm._warm_start, point)
@@ -147,15 +168,20 @@ class Run:
         if self._options.check_derivatives and (
             fault := adjoint_fault(point.true_jacobian, point.model.multiplier_space)
         ):
-            return State(point, *parts, Incumbent(point.summary)).ended(Status.BAD_DERIVATIVES, fault)
+            return State(point, *parts, Incumbent(point.summary), Goal(self._options.first_tolerance)).ended(
+                Status.BAD_DERIVATIVES, fault
+            )
         with contextlib.suppress(OutOfTime):  # The driver sees the time for itself.
             point = point.lineariser.with_estimated_multipliers(point)
             point = point.lineariser.with_hessian(point if warm else gauss_newton.at_start(point))
-        return self._guarded(self._assessed, State(point, *parts, Incumbent(point.summary)))
+        goal = Goal.first(self._options, point.slope_norm if self._options.rtol else 0.0)
+        return self._guarded(self._assessed, State(point, *parts, Incumbent(point.summary), goal))
 
     def warm_start(self, state: State, success: bool) -> WarmStart:
         secants = self._extrapolation.secants(state.point) if self._extrapolation and success else ()
-        return WarmStart(state.forcing.largest_optimality, state.forcing.largest_violation, secants)
+        return WarmStart(
+            state.forcing.largest_optimality, state.forcing.largest_violation, secants, self.evaluator.units
+        )
 
     def _save_point(self, point: Point, prefix: str) -> Record:
         return {f"{prefix}x": point.values.x, f"{prefix}multipliers": point.multipliers}
@@ -176,12 +202,14 @@ class Run:
             **state.evidence.save(),
             **state.stagnation.save(),
             **state.origin.save(point),
+            **state.goal.save(self._options),
+            **self.evaluator.units.save(),
             **state.best.save(point.values, point.multipliers),
         }
 
     def _point_loader(self, saved: Saved, quasi_newton: QuasiNewton | None) -> Callable[[str], Point]:
         """A function that evaluates the point saved under a prefix."""
-        lineariser, evaluator = self._lineariser(), self._evaluator
+        lineariser, evaluator = self._lineariser(), self.evaluator
 
         def load(prefix: str) -> Point:
             multipliers = saved.array(f"{prefix}multipliers", evaluator.multiplier_space.size)
@@ -193,7 +221,7 @@ class Run:
 
     def load(self, saved: Saved, best: Incumbent) -> State:
         """Take up a saved state, or raise `Unfit`."""
-        rules, origin = self._rules, Origin.load(saved, self._evaluator.space.size)
+        rules, origin = self._rules, Origin.load(saved, self.evaluator.space.size)
         if saved.choice("rules", (*RULES, None)) in (self._options.rules, None):
             control, merit = rules.control.load(saved), rules.merit.load(saved)
         else:  # Only these two mean the same under both rules.
@@ -207,4 +235,7 @@ class Run:
             raise Unfit("is for another problem: the objective at its point has changed")
         if isinstance(phase, LeavingSaddle) and not point.meets_tol:  # tol has changed.
             phase = phase.on_new_problem()
-        return self._guarded(self._assessed, State(point, phase, control, merit, watchdog, *watching, origin, best))
+        goal = Goal.load(saved, self._options, point.slope_norm if self._options.rtol else 0.0)
+        return self._guarded(
+            self._assessed, State(point, phase, control, merit, watchdog, *watching, origin, best, goal)
+        )

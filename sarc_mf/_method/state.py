@@ -1,11 +1,13 @@
 """Everything that one outer iteration hands to the next."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
+from .._model.frozen import replace
 from .._model.result import Status
 from .evidence import Evidence, Incumbent, Origin, Stagnation
 from .forcing import Forcing
+from .goal import Goal
 from .parts import MeritFunction, StepControl
 from .phases import Phase
 from .point import Point
@@ -42,6 +44,7 @@ class State:
     stagnation: Stagnation
     origin: Origin
     best: Incumbent
+    goal: Goal
     outcome: Outcome | None = None  # Of the step that led here; None if no step could be tried.
     ending: Ending | None = None
 

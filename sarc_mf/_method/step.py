@@ -1,10 +1,11 @@
 """A trial step, and what the model predicts for it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._linalg.operators.base import Operator
 from .._linalg.spaces.vectors import Vector, axpby
+from .._model.frozen import replace
 from .._model.model import Values
 from .._steps.normal import NormalStep
 from .point import Point

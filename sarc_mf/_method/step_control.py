@@ -5,10 +5,11 @@ the counts change little when any one of them is doubled or halved.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 from .._linalg.spaces.vectors import EPS
+from .._model.frozen import replace
 from .._model.saved import Record, Saved
 from .._steps.normal import NormalStep
 from .acceptance import ETA_1, ETA_2
@@ -37,7 +38,7 @@ _FEASIBLE_ENOUGH = 0.3
 
 
 def _is_feasible_enough(point: Point) -> bool:
-    return point.values.tested_violation <= _FEASIBLE_ENOUGH * point.tol
+    return point.values.tested_violation <= _FEASIBLE_ENOUGH * point.tolerance.feasibility
 
 
 def needs_no_normal_step(point: Point) -> bool:

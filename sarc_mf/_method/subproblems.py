@@ -16,6 +16,9 @@ from .step import Predictor, Step
 
 # In the norm of the Hessian made convex, the spectrum is gathered at 1, and a short search finds what lies apart.
 _PRECONDITIONED_PROBE_STEPS = 12
+# A looser run would miss the flat directions, which hold most of the error in x.
+_ESTIMATE_FORCING = 0.03
+_TINY = 12  # Dimensions of the null space.
 
 
 class Subproblems:
@@ -29,9 +32,14 @@ class Subproblems:
         self._dear, projector = tolerances.dear and not fixed, point.projector
         if not fixed and projector.exact and projector.dimension <= PROBE_STEPS and self._space.dimension <= 1000:
             self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
+        is_cheap = projector.exact and projector.full_rank and isinstance(point.hessian.matrix, np.ndarray)
+        self._is_tiny = is_cheap and not (fixed or projector.holds_hessian) and projector.dimension <= _TINY
         drift = fixed or self.forcing * (not tolerances.final)
         self._predictor = Predictor(
-            point, point.estimated_hessian or point.hessian, drift, TOL_SHARE * point.tol * (fixed or 1.0)
+            point,
+            point.estimated_hessian or point.hessian,
+            drift,
+            TOL_SHARE * point.tolerance.feasibility * (fixed or 1.0),
         )
         self.normal = Normal(
             point.values.c, projector, self._space, point.model.multiplier_space, self._rtol, point.limiter.unattainable
@@ -48,7 +56,9 @@ class Subproblems:
     def _subproblem(self, gradient: Vector, product: Map, rtol: float) -> Tangential:
         point, memory = self.point, self.point.lineariser.options.lanczos_memory
         review = functools.partial(point.lineariser.projectors.reconsider, point.projector, point.hints)
-        return Tangential(gradient, product, point.projector, self._space, rtol, memory, point.model.work, review)
+        return Tangential(
+            gradient, product, point.projector, self._space, rtol, memory, point.model.work, review, self._is_tiny
+        )
 
     def _hessian_times(self, normal: NormalStep) -> Vector:
         """B n. Steps without damping are parallel, so one product serves them all."""
@@ -67,8 +77,8 @@ class Subproblems:
             if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
                 gradient = np.zeros_like(gradient)
             if self._dear:  # The violation may call for a tight step when the gradient is all but within tol.
-                size = max(self._space.dual_norm(gradient), point.optimality, point.tol)
-                self.forcing = max(self.forcing, TOL_SHARE * point.tol / size)
+                size = max(self._space.dual_norm(gradient), point.optimality, tol := point.tolerance.optimality)
+                self.forcing = max(self.forcing, TOL_SHARE * tol / size)
             self._tangential = None  # Free the old basis first.
             self._tangential, self._tangential_for = self._subproblem(gradient, self._product, self._rtol), normal
         return self._tangential
@@ -87,6 +97,21 @@ class Subproblems:
             search.search(2 * PROBE_STEPS if projector.exact else inexact, allowed)
             self._tangential, self._searched = search, True
         return self._tangential.curvatures
+
+    @functools.cached_property
+    def to_solution(self) -> tuple[Vector, Vector]:
+        """The tangential and the normal part of Newton's step on the problem itself, without any barrier's gradient."""
+        point, gradient = self.point, self.point.lineariser.slope(self.point)
+        if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
+            return np.zeros(gradient.size), self.normal.newton.vector
+        memory, work = point.lineariser.options.lanczos_memory, point.model.work
+        subproblem = Tangential(
+            gradient, self._product, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
+        )
+        # Without curvature, this σ gives a step as long as x.
+        return subproblem.solve(subproblem.slope / point.length**2, min(self.forcing, _ESTIMATE_FORCING))[
+            0
+        ], self.normal.newton.vector
 
     @functools.cached_property
     def _newton(self) -> Newton | None:

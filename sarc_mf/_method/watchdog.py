@@ -6,9 +6,10 @@ below its earlier value within a few iterations, the iteration returns to that r
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
+from .._model.frozen import replace
 from .._model.saved import Record, Saved
 from .acceptance import ETA_2
 from .point import Point

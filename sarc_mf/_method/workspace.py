@@ -1,7 +1,6 @@
 """The subproblems at the current point, kept from one iteration to the next."""
 
-from dataclasses import replace
-
+from .._model.frozen import replace
 from .point import Point
 from .restoration_step import RestorationProblem
 from .state import State

@@ -8,6 +8,9 @@ import numpy as np
 from .._linalg.spaces.vectors import Vector
 from .convert import as_vector
 
+# A limit of this size is none, as in Ipopt and AMPL.
+INFINITY = 1e19
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -38,8 +41,18 @@ class Box:
             )
         return cls(lower, upper)
 
+    def opened(self, infinity: float) -> "Box":
+        """Without the limits that are at least this far out."""
+        return Box(
+            np.where(self.lower <= -infinity, -np.inf, self.lower), np.where(self.upper >= infinity, np.inf, self.upper)
+        )
+
+    def towards(self, x: Vector, aim: Vector) -> Vector:
+        """`aim`, but no entry more than half way from x to a limit."""
+        return np.clip(aim, (x + self.lower) / 2, (x + self.upper) / 2)
+
     def clip(self, x: Vector) -> Vector:
-        return np.clip(x, self.lower, self.upper)
+        return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def holds(self, x: Vector) -> np.ndarray:
         """Entry by entry."""

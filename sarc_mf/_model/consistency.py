@@ -95,10 +95,10 @@ def _claims(
 ) -> Iterator[_Claim]:
     """Derivatives that are differences already are not checked against themselves."""
     space, rows, x = evaluator.space, evaluator.multiplier_space, values.x
-    if evaluator.gives("gradient"):
+    if evaluator.functions.gives("gradient"):
         noise = values.f_noise + EPS * space.plain_norm(gradient * x)
         yield _Claim(_GRADIENT, lambda near: near.f - values.f, gradient, evaluator.gradient, noise, harmless, _HONEST)
-    if not evaluator.gives("jacobian"):
+    if not evaluator.functions.gives("jacobian"):
         return
     sizes = abs(jacobian.apply(x * space.signs)) + abs(values.c)  # Those of the terms of each constraint.
 

@@ -1,6 +1,7 @@
 """Checked copies of what users hand over, in the solver's own types."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,21 @@ class Caller:
     """Calls user code under the floating-point error settings that the user chose."""
 
     def __init__(self, team: Team = ALONE) -> None:
-        self.team, self._settings = team, np.geterr()
+        self.team = team
+        self._settings: Any = np.geterr()
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with np.errstate(**self._settings):
             return function(*arguments)
+
+    @contextlib.contextmanager
+    def silenced(self) -> Iterator[None]:
+        """For calls that are only a try, at a point that the user would not expect."""
+        settings, self._settings = self._settings, dict.fromkeys(self._settings, "ignore")
+        try:
+            yield
+        finally:
+            self._settings = settings
 
 
 def is_operator(value: Any) -> bool:
@@ -37,6 +48,12 @@ def _require_real(dtype: Any, value: Any, name: str) -> None:
 
 def real_array(value: Any, name: str) -> Vector:
     """A float64 copy."""
+    if type(value).__module__.startswith("petsc4py"):
+        if not hasattr(value, "getArray"):
+            raise TypeError(
+                f"{name} is a PETSc {type(value).__name__}; expected it wrapped by sarc_mf.interop.from_petsc"
+            )
+        value = value.getArray(readonly=True)
     try:
         array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
     except ValueError as error:
@@ -47,6 +64,10 @@ def real_array(value: Any, name: str) -> Vector:
 
 def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
     """A one-dimensional copy. A scalar, row or column will do."""
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == np.float64:
+        return value.copy()
+    if size == 1 and isinstance(value, float):
+        return np.array([value])
     array = real_array(value, name)
     flat = array.size == 0 or array.size == max(array.shape, default=1)
     if not flat or (size is not None and array.size != size):

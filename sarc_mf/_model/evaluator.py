@@ -1,242 +1,187 @@
-"""Checked and counted calls of the user's functions."""
+"""The user's problem as a model for the method: in the method's units, with a Hessian and with error bars."""
 
-import math
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split
+from .._linalg.operators.base import MatrixOperator, Operator
 from .._linalg.spaces.space import Space
-from .._linalg.spaces.team import T
-from .._linalg.spaces.vectors import EPS, Map, SparseMatrix, Vector
-from .._linalg.spaces.work import Counts, NonFinite, Work
-from .box import Box
-from .convert import Caller, as_operator, as_scalar, as_vector, is_operator
-from .copies import Copies, as_pattern
-from .differences import CENTRAL_ERROR, Differenced, difference_jacobian, difference_operator, require_small
-from .jacobian import StateControlJacobian
-from .memo import Memo
-from .metric import as_space
+from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.work import NonFinite
+from .box import INFINITY, Box
+from .copies import Copies
+from .differences.second import FEW_VARIABLES, difference_operator, second_differences
+from .functions import Functions
 from .model import Model, Summary, Values
-from .problem import Problem
-
-
-def _tally(counts: Counts, name: str) -> Callable[[], None]:
-    return lambda: setattr(counts, name, getattr(counts, name) + 1)
-
-
-class _Memos:
-    def __init__(self, space: Space) -> None:
-        self.objective = Memo[float](space)
-        self.constraints, self.gradient = Memo[Vector](space), Memo[Vector](space)
-        # The points of differences are kept apart, so as not to crowd out the iterate.
-        self.nearby_gradient, self.nearby_jacobian = Memo[Vector](space, 4), Memo[Operator](space, 4)
-        self.forget_operators(space)
-
-    def forget_operators(self, space: Space) -> None:
-        self.jacobian, self.hessian = Memo[Operator](space), Memo[Operator](space)
-        self.preconditioner, self.hessian_preconditioner = Memo[Operator](space), Memo[Operator](space)
+from .tolerance import Tolerance
+from .uncertainty import Uncertainty
+from .units import PLAIN, Factors, Scaler, Units, scaled_box
 
 
 class Evaluator(Model):
-    """The user's problem in the solver's own types. A NaN or infinity raises `NonFinite`.
+    def __init__(
+        self,
+        functions: Functions,
+        recovery_memory: float = 0.0,
+        units: Units = PLAIN,
+        uncertainty: Uncertainty | None = None,
+        infinity: float = INFINITY,
+    ) -> None:
+        """`recovery_memory` is the bytes that sparse copies of operators may take. A limit at `infinity` is none."""
+        self.functions, self.units, self.uncertainty = functions, units, uncertainty or Uncertainty(functions)
+        self.problem, self.work, self.space = functions.problem, functions.work, functions.space
+        self.has_hessian = self.problem.hessian is not None
+        self.has_hessian_preconditioner = self.problem.hessian_preconditioner is not None
+        self.box = functions.box and scaled_box(functions.box.opened(infinity), units.variables)
+        self._recovery_memory = 0.0 if self.work.team.distributed else recovery_memory
+        self._infinity, self._is_plain, self._scaler = infinity, units.is_plain, Scaler()
 
-    Arguments and results are copied, so a callback may overwrite the one and reuse the other.
-    """
+    # These three are known once the constraints have been evaluated.
 
-    def __init__(self, problem: Problem, size: int, work: Work, recovery_memory: float = 0.0) -> None:
-        """`recovery_memory` is the bytes that sparse copies of operators may take."""
-        self.problem, self.work, self.call, self._team = problem, work, Caller(work.team), work.team
-        self.has_hessian = problem.hessian is not None
-        self.has_hessian_preconditioner = problem.hessian_preconditioner is not None
-        self.space = space = as_space(problem.metric, "metric", size, self.call, work.deadline)
-        self.box = None
-        if problem.bounds is not None:
-            self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size))
-        self._noise = EPS
-        for name, needed in (("gradient", True), ("jacobian", problem.constraints is not None)):
-            if needed and getattr(problem, name) is None:
-                if self._team.distributed:
-                    raise ValueError(f"{name} is missing, and differences would gather x; under MPI, supply it")
-                require_small(size, name)
-                self._noise = CENTRAL_ERROR
-        self._rows: int | None = None
-        self._recovery_memory = 0.0 if self._team.distributed else recovery_memory
-        self._states = 0  # As a `StateControlJacobian` has declared them.
-        self._memos = _Memos(space)
-        self._latest: dict[str, SparseMatrix] = {}
+    @functools.cached_property
+    def multiplier_space(self) -> Space:  # type: ignore[override]
+        return self.functions.multiplier_space
 
-    def gives(self, name: str) -> bool:
-        """Whether a derivative is the user's own, and not made by differences here or in an adapter."""
-        function = getattr(self.problem, name)
-        return function is not None and not isinstance(function, Differenced)
+    @functools.cached_property
+    def copies(self) -> Copies:  # type: ignore[override]
+        return Copies(self.work, self._recovery_memory, *self.functions.patterns)
 
-    def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
-        if hasattr(self.work.counts, name):
-            _tally(self.work.counts, name)()
-        function = getattr(self.problem, name)
-        return self._team.together(lambda: convert(self.call(function, *(each.copy() for each in arguments))))
+    @functools.cached_property
+    def limits(self) -> Box:
+        return scaled_box(self.functions.limits.opened(self._infinity), self.units.rows)
 
-    def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
-        tally, like = _tally(self.work.counts, count), self._latest.get(name)
-        operator = as_operator(value, name, shape, self.call, tally, symmetric=symmetric, like=like)
-        if scipy.sparse.issparse(operator.matrix):
-            self._latest[name] = operator.matrix
-        return operator
+    def in_units(self, units: Units, infinity: float = INFINITY) -> "Evaluator":
+        """The same functions, with all that has been learned of them."""
+        self.uncertainty.use_lengths(units.lengths)
+        return Evaluator(self.functions, self._recovery_memory, units, self.uncertainty, infinity)
 
-    def _symmetric(self, name: str, size: int, count: str, *arguments: Vector) -> Operator:
-        return self._evaluate(name, lambda value: self._operator(value, name, (size, size), count, True), *arguments)
+    def users_x(self, x: Vector) -> Vector:
+        return x if self._is_plain else x * self.units.variables
 
-    def _objective(self, x: Vector) -> float:
-        f = self._evaluate("objective", lambda value: as_scalar(value, "objective"), x)
-        f = self._team.sum(f if self._team.rank == 0 else 0 * f)  # The same bits on every rank.
-        if not math.isfinite(f):
-            raise NonFinite("objective")
-        return f
+    def users_multipliers(self, multipliers: Vector) -> Vector:
+        return multipliers if self._is_plain else multipliers * self.units.multipliers
 
-    def _constraints(self, x: Vector) -> Vector:
-        c = np.zeros(0)
-        if self.problem.constraints is not None:
-            c = self._evaluate("constraints", lambda value: as_vector(value, "constraints", self._rows), x)
-        if self._rows is None:
-            self.multiplier_space = as_space(
-                self.problem.multiplier_metric, "multiplier_metric", c.size, self.call, self.work.deadline
-            )
-            self.copies = Copies(self.work, self._recovery_memory, *self._patterns(c.size))
-            self._rows = c.size
-        if not math.isfinite(self.multiplier_space.plain_norm(c)):
-            raise NonFinite("constraints")
-        return c
-
-    def _patterns(self, rows: int) -> tuple[SparseMatrix, SparseMatrix]:
-        problem, n = self.problem, self.space.size
-        if self._team.distributed:
-            return None, None
-        hessian = as_pattern(problem.hessian_sparsity, "hessian_sparsity", (n, n))
-        whole = None if hessian is None else scipy.sparse.csr_array(hessian + hessian.T)  # One triangle will do.
-        return as_pattern(problem.jacobian_sparsity, "jacobian_sparsity", (rows, n)), whole
+    def _scaled(self, name: str, operator: Operator, left: Factors, right: Factors) -> Operator:
+        return operator if self._is_plain else self._scaler(name, operator, left, right)
 
     def objective(self, x: Vector) -> float:
-        return self._memos.objective.get(x, lambda: self._objective(x))
+        return self.functions.objective(self.users_x(x)) / self.units.objective
 
     def constraints(self, x: Vector) -> Vector:
-        """The first call also sets `multiplier_space` and `copies`."""
-        return self._memos.constraints.get(x, lambda: self._constraints(x))
+        c = self.functions.constraints(self.users_x(x))
+        return c if self._is_plain else c / self.units.rows
 
     def values(self, x: Vector) -> Values:
         if not self.space.is_finite(x):
             raise NonFinite("the step")
         f, c = self.objective(x), self.constraints(x)
-        return Values(x, f, c, self.multiplier_space.dual_norm(c), EPS * abs(f))
-
-    def _gradient(self, x: Vector) -> Vector:
-        if self.problem.gradient is None:
-            return difference_jacobian(self._objective, x, lambda: self.objective(x), self.box, self.work)
-        gradient = self._evaluate("gradient", lambda value: as_vector(value, "gradient", x.size), x)
-        if not math.isfinite(self.space.plain_norm(gradient)):
-            raise NonFinite("gradient")
-        return gradient
+        noise = self.uncertainty.of_objective(f * self.units.objective) / self.units.objective
+        return Values(x, f, c, self.multiplier_space.dual_norm(c), noise)
 
     def gradient(self, x: Vector) -> Vector:
-        return self._memos.gradient.get(x, lambda: self._gradient(x))
-
-    def _jacobian(self, x: Vector) -> Operator:
-        if self.problem.constraints is None:
-            return self._as_jacobian(np.zeros((0, x.size)))
-        if self.problem.jacobian is None:
-            return self._as_jacobian(
-                difference_jacobian(self._constraints, x, lambda: self.constraints(x), self.box, self.work)
-            )
-        return self._evaluate("jacobian", self._as_jacobian, x)
-
-    def _as_jacobian(self, value: Any) -> Operator:
-        m, n = self.multiplier_space.size, self.space.size
-        if not isinstance(value, StateControlJacobian):
-            return self._operator(value, "jacobian", (m, n), "jacobian_products")
-        if value.shape != (m, n):
-            raise ValueError(f"jacobian has shape {value.shape}; expected {(m, n)}")
-        self._states = m = value.state.shape[0]
-        if self._team.distributed and value.preconditioner is None and not is_operator(value.state):
-            raise ValueError(
-                "jacobian's state block is a matrix without a preconditioner, but pyamg cannot work across MPI ranks; "
-                "pass a preconditioner, such as a PETSc PC through sarc_mf.interop.from_petsc"
-            )
-        state = self._operator(value.state, "jacobian's state block", (m, m), "jacobian_products")
-        control = self._operator(value.control, "jacobian's control block", (m, n - m), "jacobian_products")
-        inverse = value.preconditioner
-        if inverse is not None:
-            inverse = self._operator(inverse, "jacobian's preconditioner", (m, m), "preconditioner_products")
-        blocks = BlockOperator(state, control, Split(slice(0, m), slice(m, n)), inverse, value.near_null_space)
-        if value.further_rows is None or not (value.shape[0] > m or self._team.distributed):
-            return blocks
-        further = self._operator(
-            value.further_rows, "jacobian's further rows", (value.shape[0] - m, n), "jacobian_products"
-        )
-        return BorderedOperator(blocks, further, Split(slice(0, m), slice(m, None)))
+        gradient = self.functions.gradient(self.users_x(x))
+        self.uncertainty.notice(gradient)
+        return gradient if self._is_plain else gradient / self.units.gradient
 
     def jacobian(self, x: Vector) -> Operator:
-        return self._memos.jacobian.get(x, lambda: self._jacobian(x))
+        jacobian = self.functions.jacobian(self.users_x(x))
+        return self._scaled("jacobian", jacobian, 1 / self.units.rows, self.units.variables)
 
     def copied(self, x: Vector, jacobian: Operator) -> Operator:
         return self.copies.jacobian(jacobian)
 
+    @property
+    def has_cheap_differences(self) -> bool:
+        """Whether a Hessian by differences of values costs no more than a few gradients."""
+        return bool(self.uncertainty.parts) and self.space.size <= FEW_VARIABLES
+
     def _given_hessian(self, x: Vector, multipliers: Vector) -> Operator:
-        key = np.concatenate([x, multipliers])
-        return self._memos.hessian.get(
-            key, lambda: self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
-        )
+        hessian = self.functions.hessian(self.users_x(x), self.users_multipliers(multipliers))
+        return self._scaled("hessian", hessian, 1 / self.units.gradient, self.units.variables)
 
-    def _nearby(self, z: Vector) -> Operator:
-        return self._memos.nearby_jacobian.get(z, lambda: self._jacobian(z))
+    def _differenced_hessian(self, x: Vector, multipliers: Vector, with_objective: bool) -> Operator:
+        """Of f − λᵀc, or of −λᵀc. Each term is differenced from the highest derivative that the user gives."""
+        functions, units, tally = self.functions, self.units, self.functions.tally("hessian_products")
+        own, weights, terms = self.users_x(x), self.users_multipliers(multipliers), []
+        for rows, part in self.uncertainty.parts:
+            if with_objective if rows is None else weights[rows].any():
+                term = second_differences(part, own, np.ones(1) if rows is None else -weights[rows])
+                terms.append(self._scaled("differenced", term, 1 / units.gradient, units.variables))
+        if functions.gives("jacobian") or (with_objective and functions.gives("gradient")):
 
-    def _differences(self, slope: Map, x: Vector, base: Vector) -> Operator:
-        tally = _tally(self.work.counts, "hessian_products")
-        return difference_operator(slope, x, base, self.space, self.box, self._noise, tally)
+            def slope(z: Vector, is_nearby: bool = True) -> Vector:
+                return functions.given_slope(self.users_x(z), weights, with_objective, is_nearby) / units.gradient
 
-    def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:
+            noise = self.uncertainty.relative_noise
+            terms.append(difference_operator(slope, x, slope(x, False), self.space, self.box, noise))
+        return _summed(terms, x.size, tally)
+
+    def hessian(self, x: Vector, multipliers: Vector) -> Operator:
         if self.has_hessian:
             return self.copies.hessian(self._given_hessian(x, multipliers))
-        base = gradient - jacobian.adjoint(multipliers)
+        return self._differenced_hessian(x, multipliers, True)
 
-        def slope(z: Vector) -> Vector:
-            return self._memos.nearby_gradient.get(z, lambda: self._gradient(z)) - self._nearby(z).adjoint(multipliers)
-
-        return self._differences(slope, x, base)
-
-    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, amplification: float) -> Map:
+    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Map:
         if not self.has_hessian:
-            return self._differences(lambda z: self._nearby(z).adjoint(weights), x, jacobian.adjoint(weights)).apply
+            return self._differenced_hessian(x, -weights, False).apply
         with_c, without = (
             self._given_hessian(x, -amplification * weights),
             self._given_hessian(x, np.zeros_like(weights)),
         )
         return lambda vector: (with_c.apply(vector) - without.apply(vector)) / amplification
 
-    def summarise(self, values: Values, multipliers: Vector, residual: Vector) -> tuple[float, Summary]:
-        optimality = self.space.dual_norm(residual)
-        return optimality, Summary(values.x, values.f, values.violation, multipliers, optimality)
+    def constraint_noise(self) -> float:
+        """The violation that measured noise would cause."""
+        noise = self.uncertainty.of_constraints()
+        return 0.0 if noise is None else self.multiplier_space.dual_norm(noise / self.units.rows)
+
+    def slope_noise(self, x: Vector) -> float:
+        """The optimality that noise in the given derivatives would cause."""
+        noise = self.uncertainty.of_given_slope(lambda: self.functions.gradient(self.users_x(x)))
+        return 0.0 if noise is None else self.space.dual_norm(noise / self.units.gradient)
+
+    def error_bars(self, x: Vector, multipliers: Vector) -> Vector | None:
+        """The errors that differences leave in each entry of g − Jᵀλ."""
+        bars = self.uncertainty.error_bars(self.users_x(x), self.users_multipliers(multipliers))
+        return bars if bars is None or self._is_plain else bars / self.units.gradient
+
+    def summarise(
+        self, values: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance
+    ) -> tuple[float, Summary]:
+        norm, bars, reported = self.space.dual_norm, self.error_bars(values.x, multipliers), None
+        bar = 0.0 if bars is None else norm(bars)
+        if not self._is_plain:
+            own = norm(residual * self.units.gradient) + (0.0 if bars is None else norm(bars * self.units.gradient))
+            reported = self.multiplier_space.dual_norm(values.c * self.units.rows), own
+        optimality = norm(residual) + bar
+        return optimality, Summary(values.x, values.f, values.violation, multipliers, optimality, None, bar, reported)
 
     def underlying(self, values: Values) -> tuple["Evaluator", Values]:
         return self, values
 
+    @property
+    def evaluator(self) -> "Evaluator":  # type: ignore[override]
+        return self
+
     def forget(self) -> None:
-        self._memos.forget_operators(self.space)
+        self.functions.forget_operators()
 
     def jacobian_preconditioner(self, x: Vector) -> Operator | None:
-        if self.problem.jacobian_preconditioner is None:
-            return None
-        size = self.multiplier_space.size
-        return self._memos.preconditioner.get(
-            x, lambda: self._symmetric("jacobian_preconditioner", size, "preconditioner_products", x)
-        )
+        inverse, factors = self.functions.jacobian_preconditioner(self.users_x(x)), self.units.rows
+        return inverse and self._scaled("jacobian_preconditioner", inverse, factors, factors)
 
     def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
-        if not self.has_hessian_preconditioner:
-            return None
-        size = x.size - self._states
-        return self._memos.hessian_preconditioner.get(
-            np.concatenate([x, multipliers]),
-            lambda: self._symmetric("hessian_preconditioner", size, "preconditioner_products", x, multipliers),
-        )
+        """Only its shape matters, and with one of these all variables have the same unit."""
+        return self.functions.hessian_preconditioner(self.users_x(x), self.users_multipliers(multipliers))
+
+
+def _summed(terms: list[Operator], size: int, tally: Callable[[], None]) -> Operator:
+    if size <= FEW_VARIABLES and all(term.matrix is not None for term in terms) and terms:
+        return MatrixOperator(sum(term.matrix for term in terms), tally)
+
+    def product(vector: Vector) -> Vector:
+        tally()
+        return sum((term.apply(vector) for term in terms), np.zeros(size))
+
+    return Operator((size, size), product, product)

@@ -26,11 +26,20 @@ class Memo(Generic[T]):
 
     def get(self, key: Vector, compute: Callable[[], T]) -> T:
         glance = key[:: 1 + key.size // 16].tobytes()
+        if not self._team.distributed:
+            for seen, known, value in reversed(self._entries):
+                if seen == glance and (known is key or key.size < 16 or np.array_equal(known, key)):
+                    return value
+        elif (place := self._agreed(key, glance)) is not None:
+            return self._entries[place][2]
+        value = compute()
+        self._entries.append((glance, key, value))
+        return value
+
+    def _agreed(self, key: Vector, glance: bytes) -> int | None:
         misses = [
             seen != glance or not (known is key or np.array_equal(known, key)) for seen, known, _ in self._entries
         ]
         if misses and not (totals := self._team.sums(np.array(misses, dtype=np.float64))).all():
-            return self._entries[int(totals.argmin())][2]
-        value = compute()
-        self._entries.append((glance, key, value))
-        return value
+            return int(totals.argmin())
+        return None

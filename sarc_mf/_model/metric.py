@@ -13,6 +13,10 @@ from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime, Work
 from .convert import Caller, as_csr, as_operator, is_operator, real_array
 
+LUMPING = (
+    "Row sums of a mass matrix of quadratic elements vanish at the vertices: pass the matrix itself, or its diagonal"
+)
+
 
 class BadMetric(ValueError):
     """A metric that is not symmetric positive definite. The message begins with its name."""
@@ -21,7 +25,8 @@ class BadMetric(ValueError):
 def _require_positive(diagonal: Vector, name: str) -> None:
     bad = np.flatnonzero(~((diagonal > 0) & np.isfinite(diagonal)))
     if bad.size:
-        raise BadMetric(f"{name} has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number")
+        hint = f". {LUMPING}" * bool(bad.size > 1 and np.isfinite(diagonal).all() and diagonal.max() > 0)
+        raise BadMetric(f"{name} has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number{hint}")
 
 
 def checked_metric(value: Any, name: str) -> Any:

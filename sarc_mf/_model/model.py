@@ -9,6 +9,7 @@ from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
 from .._linalg.spaces.work import Work
 from .copies import Copies
+from .tolerance import Tolerance
 
 if TYPE_CHECKING:
     from .evaluator import Evaluator
@@ -32,7 +33,7 @@ class Values:
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """What a result reports of a point, in the user's terms."""
+    """What a result reports of a point: in the user's variables, but the method's units."""
 
     x: Vector
     f: float
@@ -40,6 +41,8 @@ class Summary:
     multipliers: Vector
     optimality: float
     bound_multipliers: Vector | None = None
+    error_bar: float = 0.0  # The part of `optimality` that stands for the error of differences.
+    reported: tuple[float, float] | None = None  # The violation and the optimality in the user's units, if they differ.
 
 
 class Model(ABC):
@@ -49,6 +52,7 @@ class Model(ABC):
     multiplier_space: Space
     work: Work
     copies: Copies
+    evaluator: "Evaluator"  # The user's own problem.
     has_hessian: bool
     has_hessian_preconditioner: bool
 
@@ -67,15 +71,17 @@ class Model(ABC):
         """The Jacobian at x, with sparse copies in place of the operators that have them."""
 
     @abstractmethod
-    def hessian(self, x: Vector, multipliers: Vector, gradient: Vector, jacobian: Operator) -> Operator:
-        """The Hessian of the Lagrangian. `gradient` and `jacobian` are those at x."""
+    def hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        """The Hessian of the Lagrangian."""
 
     @abstractmethod
-    def constraint_hessian(self, x: Vector, weights: Vector, jacobian: Operator, amplification: float) -> Map:
+    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Map:
         """The Hessian of weights·c. Multiplying the weights by `amplification` makes f's part small beside it."""
 
     @abstractmethod
-    def summarise(self, values: Values, multipliers: Vector, residual: Vector) -> tuple[float, Summary]:
+    def summarise(
+        self, values: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance
+    ) -> tuple[float, Summary]:
         """The optimality that the stopping test takes, and the point in the user's terms. `residual` is g − Jᵀλ."""
 
     @abstractmethod

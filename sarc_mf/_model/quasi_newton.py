@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
+import scipy.linalg
 
-from .._linalg.operators.base import Operator
+from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.operators.base import MatrixOperator, Operator
 from .._linalg.spaces.basis import Basis
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
@@ -20,6 +22,8 @@ from .saved import Record, Saved
 _SKIP = 1e-6
 # Along a step without positive curvature, BFGS keeps this share of the model's own (Powell, 1978).
 _DAMPED = 0.2
+# Up to this many variables the model is kept as a matrix, which is quicker.
+_DENSE_SIZE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,12 @@ class QuasiNewton(ABC):
         """B = γM + Σ w rrᵀ, rebuilt from the pairs. `fallback` is γ until a step has shown curvature."""
         space, pairs = self.space, list(zip(self.steps, self.changes, strict=True))
         scale = next(filter(None, (self._scale(*pair) for pair in pairs[::-1])), fallback)
+        if space.size <= _DENSE_SIZE and not (space.team.distributed or isinstance(space, GramSpace)):
+            matrix = np.diag(scale * space.diagonal())
+            for step, change in pairs:
+                for update, weight in self._terms(step, change, matrix.dot(step)):
+                    matrix = scipy.linalg.blas.dger(weight, update, update, a=matrix, overwrite_a=True)
+            return MatrixOperator(matrix)
         updates, weights = Basis(space, 2 * len(pairs)), list[float]()
 
         def product(vector: Vector) -> Vector:
@@ -93,7 +103,7 @@ class BFGS(QuasiNewton):
         return max(self.space.pair(change, step), 0.0) / self.space.norm(step) ** 2
 
     def _terms(self, step: Vector, change: Vector, image: Vector) -> Iterator[tuple[Vector, float]]:
-        own, seen = self.space.pairs((image, step), (change, step))
+        own, seen = self.space.pair(image, step), self.space.pair(change, step)
         if not own > 0:
             return
         if seen <= 1e-8 * own:

@@ -29,7 +29,7 @@ class Status(enum.Enum):
 
 MESSAGES = {
     Status.RUNNING: "The solve has not ended.",
-    Status.CONVERGED: "Converged: the constraint violation and the gradient of the Lagrangian are within tol.",
+    Status.CONVERGED: "Converged: {detail}.",
     Status.INFEASIBLE: (
         "Infeasible: the constraint violation is above tol, and no step from here lowers it appreciably. "
         "Check that the constraints can be met, or try another start."
@@ -38,10 +38,7 @@ MESSAGES = {
         "Unbounded: the objective falls without limit along the constraints. "
         "Check its sign, and look for a missing constraint or regularisation."
     ),
-    Status.STALLED: (
-        "Stalled: steps no longer make progress. Rounding or noise in the functions may put tol out of "
-        "reach; try a larger tol, rescale the problem, or check the derivatives."
-    ),
+    Status.STALLED: "Stalled: {detail}.",
     Status.NON_FINITE: (
         "Non-finite values: {detail} gave NaN or infinity, and shorter steps did not get past it. "
         "Try another start, or change variables so that the functions are defined everywhere."
@@ -52,6 +49,14 @@ MESSAGES = {
     ),
     Status.TIME_LIMIT: "The time limit was reached. Raise time_limit, or supply a preconditioner.",
     Status.STOPPED_BY_USER: "Stopped by the callback.",
+}
+# What a message says where the ending has no detail of its own.
+DETAILS = {
+    Status.CONVERGED: "the constraint violation and the gradient of the Lagrangian are within tol",
+    Status.STALLED: (
+        "steps no longer make progress. Rounding or noise in the functions may put tol out of "
+        "reach; try a larger tol, rescale the problem, or check the derivatives"
+    ),
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
+from .units import PLAIN, Units
 
 _SECANTS = 3
 
@@ -25,6 +26,7 @@ class WarmStart:
     largest_optimality: float  # These two set the inner tolerances, which would otherwise start loose again.
     largest_violation: float
     secants: tuple[Secant, ...] = ()
+    units: Units = PLAIN  # Those of all the above, and of the result's σ and penalty.
 
     def extended(self, secant: Secant) -> tuple[Secant, ...]:
         return (*self.secants, secant)[-_SECANTS:]

@@ -7,6 +7,9 @@ import scipy.linalg
 
 from .._linalg.spaces.vectors import EPS, Vector
 
+# Up to this size, the checks in SciPy's `eigh_tridiagonal` take longer than LAPACK does.
+_SHORT = 12
+
 
 class CubicModel:
     """slope·y₁ + ½ yᵀTy + σ/3 ‖y‖³, held in T's eigenvectors so that any σ is cheap.
@@ -18,6 +21,8 @@ class CubicModel:
     def __init__(self, diagonal: list[float], off_diagonal: list[float], slope: float) -> None:
         if len(diagonal) == 1:
             self.curvatures, self._vectors = np.array(diagonal), np.ones((1, 1))
+        elif len(diagonal) <= _SHORT:
+            self.curvatures, self._vectors, _ = scipy.linalg.lapack.dstev(diagonal, off_diagonal)
         else:
             try:
                 self.curvatures, self._vectors = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
@@ -40,11 +45,11 @@ class CubicModel:
         # bounds it from below, and from there Newton's method on 1/‖y‖ − σ/s rises monotonically.
         pull = sigma * abs(slopes)
         spread = gaps + floor + np.hypot(gaps - floor, 2 * np.sqrt(pull))
-        extra = max(0.0, float(np.max(2 * (pull - gaps * floor) / np.where(spread > 0, spread, 1.0))))
+        extra = max(0.0, float((2 * (pull - gaps * floor) / np.where(spread > 0, spread, 1.0)).max()))
         for _ in range(200):
             shifted = np.where(slopes != 0, gaps + extra, 1.0)
             y = -slopes / shifted
-            length, shift = float(np.linalg.norm(y)), floor + extra
+            length, shift = math.sqrt(y.dot(y)), floor + extra
             if extra == 0 and sigma * length <= floor:  # The hard case: the eigenvector makes up the length.
                 y[0] += math.sqrt(max((floor / sigma - length) * (floor / sigma + length), 0.0))
                 break
@@ -62,11 +67,11 @@ class CubicModel:
     def sigma_for(self, length: float) -> float:
         """The σ whose minimiser has this length; 0 if even the Newton step is shorter."""
         slopes, gaps = self._slopes, self._gaps
-        extra = max(0.0, float(np.max(abs(slopes) / length - gaps)))
+        extra = max(0.0, float((abs(slopes) / length - gaps).max()))
         for _ in range(200):
             shifted = np.where(gaps + extra > 0, gaps + extra, 1.0)
             y = slopes / shifted
-            found = float(np.linalg.norm(y))
+            found = math.sqrt(y.dot(y))
             if not found > 1.001 * length:
                 break
             extra += (found / length - 1) / float((y / found) ** 2 @ (1 / shifted))

@@ -46,8 +46,13 @@ class Tangential:
         memory: float,
         work: Work,
         review: Callable[[LongRun], None] | None = None,
+        is_tiny: bool = False,
     ) -> None:
-        """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise."""
+        """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise.
+
+        If the problem `is_tiny`, spanning its null space costs less than testing for convergence on the way.
+        """
+        self._is_tiny = is_tiny
         self._review, self._review_at = review, _FIRST_REVIEW
         self._rival = functools.partial(Tangential, gradient, hessian, space=space, rtol=rtol, memory=memory, work=work)
         self.null, self._space, self._rtol = null, space, rtol
@@ -154,6 +159,10 @@ class Tangential:
         if self.slope == 0 or self._restarted:
             return
         lanczos, least = self._lanczos, math.inf
+        while self._is_tiny and self.steps < self.null.dimension and not lanczos.exhausted:
+            lanczos.extend(self._rtol)
+        if self._is_tiny and self.steps >= self.null.dimension > 0:
+            return
         residual = self._residual(sigma, longest) if self.steps else self.slope
         while residual > forcing * self.slope and self.steps < MOST_STEPS and not lanczos.exhausted:
             if self._review is not None and self.steps >= self._review_at:

@@ -1,7 +1,7 @@
 """A matrix-free problem from two JAX functions."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,25 @@ from .._model.jacobian import StateControlJacobian
 from .._model.problem import Problem
 
 
+def _data(traced: Any) -> Iterator[Any]:
+    """The constants of a traced function and of those that it calls, such as ones under `jit`."""
+    program = getattr(traced, "jaxpr", traced)
+    yield from (each for each in getattr(traced, "consts", ()) if hasattr(each, "dtype"))
+    for equation in program.eqns:
+        literals = (each.aval for each in equation.invars if hasattr(each, "val"))
+        yield from (each for each in literals if hasattr(each, "dtype") and not each.weak_type)
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple | list) else [parameter]:
+                if hasattr(getattr(inner, "jaxpr", inner), "eqns"):
+                    yield from _data(inner)
+
+
 def _require_double(jax: Any, function: Callable[..., Any], x: Vector, name: str) -> tuple[int, ...]:
     """Trace `function`, refuse it if it has single-precision data, and return its output's shape."""
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(function)(x)
-    for value in (*traced.consts, *traced.out_avals):
-        if np.issubdtype(value.dtype, np.floating) and value.dtype != np.float64:
+    for value in (*_data(traced), *traced.out_avals):
+        if jax.numpy.issubdtype(value.dtype, np.floating) and value.dtype != np.float64:
             raise TypeError(
                 f"{name} uses {value.dtype} data; expected float64. Make its constants with NumPy, "
                 'or call jax.config.update("jax_enable_x64", True) before making them'

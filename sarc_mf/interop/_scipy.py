@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._driver.solver import solve
+from .._driver.solver import solve_to_bounds
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import OutOfTime, Work
 from .._model.box import Box
-from .._model.convert import as_vector, is_operator
-from .._model.differences import Differenced
+from .._model.convert import as_scalar, as_vector, is_operator
+from .._model.differences.first import Differenced
 from .._model.options import Keywords, Options
 from .._model.problem import Problem
 from .._model.result import Result, Status
@@ -89,22 +89,40 @@ class _Translation:
         parts = [term.hessian(x, -weights) for term, weights in self._parts(multipliers) if not term.linear]
         return _summed([self._objective.hessian(x, np.ones(1)), *parts], x.size)
 
+    def _given_jacobian(self, x: Vector) -> Any:
+        parts = [
+            scipy.sparse.csr_array((term.size, x.size)) if term.differences else term.jacobian(x)
+            for term in self._terms
+        ]
+        return _stacked(parts, x.size)
+
+    def _differenced_jacobian(self) -> Any:
+        terms, starts = self._terms, [0, *self._ends]
+        parts = [
+            (slice(k, k + term.size), term.differences)
+            for k, term in zip(starts, terms, strict=True)
+            if term.differences
+        ]
+        is_given = any(not (term.differences or term.linear) for term in terms)
+        return Differenced(self._jacobian, tuple(parts), self._given_jacobian if is_given else None)
+
     def problem(self, approximate: bool, **keywords: Any) -> Problem:
         objective, terms = self._objective, self._terms
-        differenced = all(term.differenced or term.linear for term in (objective, *terms))
-        if approximate and any(term.has_hessian and not term.linear for term in (objective, *terms)):
+        has_hessian = any(term.has_hessian and not term.linear for term in (objective, *terms))
+        if approximate and has_hessian:
             ignored("hess or hessp, as hessian_approximation is given")
         if terms:
             keywords["constraints"] = self._values
-            given = any(term.has_jacobian and not term.linear for term in terms)
-            keywords["jacobian"] = self._jacobian if given else Differenced(self._jacobian)
+            is_whole = not any(term.differences for term in terms) and not all(term.linear for term in terms)
+            keywords["jacobian"] = self._jacobian if is_whole else self._differenced_jacobian()
             keywords["constraint_bounds"] = (self._limits.lower, self._limits.upper)
         if self._box is not None:
             keywords["bounds"] = (self._box.lower, self._box.upper)
+        own = objective.differences
         return Problem(
             objective.value,
-            objective.jacobian if objective.has_jacobian else Differenced(objective.jacobian),
-            hessian=None if differenced or approximate else self._hessian,
+            objective.jacobian if own is None else Differenced(objective.jacobian, ((slice(None), own),)),
+            hessian=self._hessian if has_hessian and not approximate else None,
             **keywords,
         )
 
@@ -173,7 +191,13 @@ def _box(bounds: Any, size: int) -> Box | None:
         return None
     if hasattr(bounds, "lb"):
         return Box.checked((bounds.lb, bounds.ub), "bounds", size)
-    pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
+    pairs = [
+        [
+            default if side is None else as_scalar(side, f"a side of bounds[{k}]")
+            for side, default in zip(pair, (-np.inf, np.inf), strict=True)
+        ]
+        for k, pair in enumerate(bounds)
+    ]
     return Box.checked(tuple(zip(*pairs, strict=True)), "bounds", size) if pairs else None
 
 
@@ -221,13 +245,12 @@ def sarc(
     work = Work(deadline=math.inf if limit is None else time.perf_counter() + limit)
     if isinstance(constraints, dict) or hasattr(constraints, "lb"):
         constraints = [constraints]
+    constraints = constraints.ravel() if isinstance(constraints, np.ndarray) else constraints or ()
     objective = objective_term(fun, first, args, jac, hess, hessp, box=box, work=work, step=step)
-    terms = [
-        constraint_term(f"constraints[{k}]", given, first, box, work, step) for k, given in enumerate(constraints or ())
-    ]
+    terms = [constraint_term(f"constraints[{k}]", given, first, box, work, step) for k, given in enumerate(constraints)]
     translation = _Translation(objective, terms, box)
     watcher = callback and translation.callback(callback)
-    result = solve(
+    result = solve_to_bounds(
         translation.problem("hessian_approximation" in keywords, **extras),
         x0,
         callback=watcher,

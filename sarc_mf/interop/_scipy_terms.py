@@ -13,7 +13,9 @@ from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import Work
 from .._model.box import Box
 from .._model.convert import as_matrix, as_vector, is_operator
-from .._model.differences import CENTRAL_ERROR, difference_jacobian, difference_operator, require_small
+from .._model.copies import as_pattern
+from .._model.differences.first import Differences
+from .._model.differences.second import difference_operator, second_differences
 from .._model.memo import Memo
 
 _SCHEMES = ("2-point", "3-point", "cs")
@@ -37,18 +39,26 @@ class Term:
     """
 
     def __init__(
-        self, name: str, fun: Any, jac: Any, hess: Any, x0: Vector, box: Box | None, work: Work, *, step: Any = None
+        self,
+        name: str,
+        fun: Any,
+        jac: Any,
+        hess: Any,
+        x0: Vector,
+        box: Box | None,
+        work: Work,
+        *,
+        step: Any = None,
+        sparsity: Any = None,
     ) -> None:
         from scipy.optimize import HessianUpdateStrategy
 
-        self.name, self._fun, self._jac, self._hess, self._box, self._step = name, fun, jac, hess, box, step
-        self._work, self.has_jacobian = work, callable(jac)
+        self.name, self._fun, self._jac, self._hess, self._box = name, fun, jac, hess, box
+        self._work = work
         self._strategy = isinstance(hess, HessianUpdateStrategy)
         for word, value, valid in (("jac", jac, False), ("hess", hess, self._strategy)):
             if not (valid or value is None or callable(value) or (isinstance(value, str) and value in _SCHEMES)):
                 raise TypeError(f"{name}'s {word} is {value!r}; expected a function or one of {_SCHEMES}")
-        if not callable(jac):
-            require_small(x0.size, f"{name}'s jac")
         self._values, self._jacobians = Memo[Vector](Space(x0.size)), Memo[Any](Space(x0.size))
         self._last: tuple[Vector, Any] | None = None
         self.evaluations = self.jacobian_evaluations = self.hessian_evaluations = 0
@@ -56,13 +66,15 @@ class Term:
         self._rows: int | None = None
         self.size = self._rows = self.value(x0).size
         self.limits = Box(np.zeros(self.size), np.zeros(self.size))
-
-    def _evaluate(self, x: Vector) -> Any:
-        self.evaluations += 1
-        return self._fun(x.copy())
+        self.differences = None
+        if not (callable(jac) or jac == "cs"):
+            pattern = as_pattern(sparsity, f"{name}'s finite_diff_jac_sparsity", (self.size, x0.size))
+            blamed = "objective" if name == "fun" else name
+            self.differences = Differences(blamed, self._checked, self.value, x0.size, box, work, pattern, step)
 
     def _checked(self, x: Vector) -> Vector:
-        return as_vector(self._evaluate(x), self.name, self._rows)
+        self.evaluations += 1
+        return as_vector(self._fun(x.copy()), self.name, self._rows)
 
     def value(self, x: Vector) -> Vector:
         return self._values.get(x.copy(), lambda: self._checked(x))
@@ -72,26 +84,22 @@ class Term:
             self.jacobian_evaluations += 1
             value = self._jac(x.copy())
             return value if is_operator(value) else as_matrix(value, f"{self.name}'s jac", (self.size, x.size))
-        if self._jac == "cs":
-            columns = [self._complex_step(x, unit) for unit in np.eye(x.size)]
-            return np.reshape(columns, (x.size, self.size)).T
-        return difference_jacobian(self._checked, x, lambda: self.value(x), self._box, self._work, self._step)
+        columns = [self._complex_step(x, np.eye(1, x.size, i)[0]) for i in range(x.size)]
+        return np.reshape(columns, (x.size, self.size)).T
 
     def _complex_step(self, x: Vector, unit: Vector) -> Any:
         self._work.check_time()
-        return np.imag(self._evaluate(x + 1e-30j * unit)) / 1e-30
+        self.evaluations += 1
+        return np.imag(self._fun(x + 1e-30j * unit)) / 1e-30
 
     def jacobian(self, x: Vector) -> Any:
+        if self.differences is not None:
+            return self.differences.at(x.copy()).jacobian
         return self._jacobians.get(x.copy(), lambda: self._derivative(x))
 
     @property
     def has_hessian(self) -> bool:
         return self._strategy or callable(self._hess)
-
-    @property
-    def differenced(self) -> bool:
-        """Whether second derivatives are left to differences of exact first ones."""
-        return callable(self._jac) and not self.has_hessian
 
     def hessian(self, x: Vector, weights: Vector) -> Any:
         """The Hessian of weights·value, as a matrix or a LinearOperator."""
@@ -101,12 +109,14 @@ class Term:
             self.hessian_evaluations += 1
             value = self._hess(x.copy(), weights.copy())
             return value if is_operator(value) else as_matrix(value, f"{self.name}'s hess", (x.size, x.size))
-        noise = EPS if callable(self._jac) or self._jac == "cs" else CENTRAL_ERROR
+        if self.differences is not None:
+            second = second_differences(self.differences, x.copy(), weights)
+            return symmetric_operator(x.size, second.apply) if second.matrix is None else second.matrix
 
         def slope(point: Vector) -> Vector:
             return transposed_product(self.jacobian(point), weights)
 
-        operator = difference_operator(slope, x, slope(x), Space(x.size), self._box, noise, lambda: None)
+        operator = difference_operator(slope, x, slope(x), Space(x.size), self._box, EPS)
         return symmetric_operator(x.size, operator.apply)
 
     def _updated(self, x: Vector, weights: Vector) -> Vector:
@@ -176,11 +186,12 @@ def constraint_term(name: str, given: Any, x0: Vector, box: Box | None, work: Wo
         term = Term(name, lambda x: matrix @ x, lambda x: matrix, lambda x, v: zero, x0, box, work)
         term.linear, limits = True, (given.lb, given.ub)
     elif isinstance(given, NonlinearConstraint):
-        if given.finite_diff_jac_sparsity is not None:
-            ignored(f"finite_diff_jac_sparsity of {name}")
+        if (sparsity := given.finite_diff_jac_sparsity) is not None and (callable(given.jac) or given.jac == "cs"):
+            ignored(f"finite_diff_jac_sparsity of {name}, as its jac is not made by differences")
         hess = None if _is_default_strategy(given.hess) else given.hess
         step = step if given.finite_diff_rel_step is None else given.finite_diff_rel_step
-        term, limits = Term(name, given.fun, given.jac, hess, x0, box, work, step=step), (given.lb, given.ub)
+        term = Term(name, given.fun, given.jac, hess, x0, box, work, step=step, sparsity=sparsity)
+        limits = given.lb, given.ub
     else:
         raise TypeError(
             f"{name} is of type {type(given).__name__}; expected a dict, LinearConstraint or NonlinearConstraint"

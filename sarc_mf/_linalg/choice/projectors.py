@@ -135,8 +135,9 @@ class Projectors:
             split = split_up(jacobian, layout, None)
             best, blocks = self._best(self._candidates, split, hints), blocks_of(split)
             assert blocks is not None
+            is_trivial = blocks.state.near.nnz == blocks.shape[0]  # Such as rows that only restate bounds.
             if best is self._matching or (
-                not best.is_direct and is_stable(self.state_control.plain(blocks, hints), hints.space)
+                not (best.is_direct or is_trivial) and is_stable(self.state_control.plain(blocks, hints), hints.space)
             ):
                 self._found, self._split = layout, (matrix, split)
             else:

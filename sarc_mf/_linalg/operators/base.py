@@ -105,6 +105,19 @@ def approximated(operator: Operator, near: SparseMatrix) -> Operator:
     return Operator(operator.shape, operator.apply, operator.adjoint, near)
 
 
+def transposed(operator: Operator) -> Operator:
+    if isinstance(operator.matrix, np.ndarray):
+        return MatrixOperator(operator.matrix.T)
+    return Operator(operator.shape[::-1], operator.adjoint, operator.apply)
+
+
+def row_norms(operator: Operator, scale: Vector | float, space: Space) -> Vector:
+    """With the columns scaled. They are exact for a matrix, and otherwise from products with `space`'s vectors."""
+    if operator.matrix is not None:
+        return np.sqrt(operator.matrix**2 @ np.broadcast_to(scale**2, space.size))
+    return np.sqrt(np.mean([operator.apply(scale * space.random(seed)) ** 2 for seed in range(4)], axis=0))
+
+
 def plus_diagonal(matrix: SparseMatrix, diagonal: Vector) -> SparseMatrix:
     """The sum, sharing index arrays where it can. SciPy's takes five times as long, and drops zeros."""
     if diagonal.size < COMPILED_SIZE or matrix.indices.dtype != np.int32:

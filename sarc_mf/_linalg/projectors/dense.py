@@ -60,9 +60,8 @@ class DenseProjector(OrthogonalProjector):
     def _svd(self) -> tuple[Vector, Vector, Vector]:
         if self._scaled.size == 0:
             return np.zeros((self._rows.size, 0)), np.zeros(0), np.zeros((0, self._columns.size))
-        try:
-            u, s, vt = scipy.linalg.svd(self._scaled, full_matrices=False, check_finite=False)
-        except np.linalg.LinAlgError:  # Divide and conquer fails to converge, rarely.
+        u, s, vt, has_failed = scipy.linalg.lapack.dgesdd(self._scaled, full_matrices=False)
+        if has_failed:  # Divide and conquer fails to converge, rarely.
             u, s, vt = scipy.linalg.svd(self._scaled, full_matrices=False, lapack_driver="gesvd")
         rank = np.count_nonzero(s > rank_threshold(s[0], self._harmless))
         return u[:, :rank], s[:rank], vt[:rank]

@@ -19,9 +19,9 @@ def _long_rows(lengths: np.ndarray) -> np.ndarray:
 class Colouring:
     """No two columns of one colour share a row, unless it is a long one."""
 
-    def __init__(self, pattern: SparseMatrix) -> None:
+    def __init__(self, pattern: SparseMatrix, has_adjoint: bool = True) -> None:
         self.pattern, lengths = narrow_indices(pattern), np.diff(pattern.indptr)
-        is_long = _long_rows(lengths)
+        is_long = _long_rows(lengths) & has_adjoint
         short = pattern[np.flatnonzero(~is_long)] if is_long.any() else pattern
         by_column, colours = short.tocsc(), np.full(pattern.shape[1], -1, np.int32)
         compiled("colouring").colour_columns(short.indptr, short.indices, by_column.indptr, by_column.indices, colours)

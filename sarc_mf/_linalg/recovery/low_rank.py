@@ -77,6 +77,8 @@ def with_low_rank_part(
         best = scipy.linalg.qr(left[:, rows], mode="r", pivoting=True)[1][:rank]
         chosen, rows = np.append(chosen, rows[best]), np.delete(rows, best)
     transposed, scales = remainder.transposed(), np.sqrt(weights[chosen])[:, None]
-    right = _fitted(left[:, chosen].T / scales, np.array([transposed.column(i) for i in chosen]) / scales, tolerance)
+    right = _fitted(
+        left[:, chosen].T / scales, np.array([transposed.column(i) for i in chosen.tolist()]) / scales, tolerance
+    )
     old = remainder.estimate
     return replace(remainder, estimate=Estimate(old.sparse, np.vstack([old.left, left]), np.vstack([old.right, right])))

@@ -19,6 +19,14 @@ def _dot(a: Vector, b: Vector) -> float:
     return float(compiled().dot(a, b) if a.size >= COMPILED_SIZE else a @ b)
 
 
+def _random(seed: int, rank: int, size: int) -> Vector:
+    return np.random.default_rng([seed, rank]).uniform(-math.sqrt(3), math.sqrt(3), size)
+
+
+_KEPT_RANDOM = 256  # For so few entries, seeding takes far longer than drawing.
+_kept_random = functools.cache(functools.partial(_random, size=_KEPT_RANDOM))
+
+
 class Space:
     """Vectors under the Euclidean metric. Maps may return their argument itself.
 
@@ -60,6 +68,8 @@ class Space:
         return DiagonalSpace(self.diagonal() + weights, self.team)
 
     def pair(self, dual: Vector, primal: Vector) -> float:
+        if dual.size < COMPILED_SIZE and not self.team.distributed:  # The calls below would take as long as this.
+            return float(dual.dot(primal))
         return self.team.sum(_dot(dual, primal))
 
     def pairs(self, *couples: tuple[Vector, Vector]) -> Vector:
@@ -90,6 +100,10 @@ class Space:
         """The norm of a vector of ones, but at most 1."""
         return min(1.0, self.norm(np.ones(self.size)))
 
+    def typical_length(self, primal: Vector) -> float:
+        """Its norm, unless it is too near zero to give a scale."""
+        return max(self.norm(primal), self.unit_length)
+
     def plain_norm(self, vector: Vector) -> float:
         """The Euclidean norm, for relative residuals, which need no metric."""
         return math.sqrt(self.pair(vector, vector))
@@ -98,7 +112,7 @@ class Space:
         return self.team.least(float(values.min(initial=math.inf)))
 
     def everywhere(self, flags: NDArray[np.bool_]) -> bool:
-        return self.team.all(flags.all())
+        return self.team.all(np.count_nonzero(flags) == flags.size)
 
     def is_finite(self, vector: Vector) -> bool:
         return self.everywhere(np.isfinite(vector))
@@ -118,7 +132,9 @@ class Space:
 
     def random(self, seed: int) -> Vector:
         """Seeded entries of mean 0 and variance 1, drawn without NumPy's global state."""
-        return np.random.default_rng([seed, self.team.rank]).uniform(-math.sqrt(3), math.sqrt(3), self.size)
+        if self.size <= _KEPT_RANDOM:
+            return _kept_random(seed, self.team.rank)[: self.size].copy()
+        return _random(seed, self.team.rank, self.size)
 
 
 class UniformSpace(Space):

@@ -1,0 +1,48 @@
+"""Points at which a constraint is tangent to a limit.
+
+The multipliers then grow without limit as μ falls, and the residuals vanish whether or not the point is a minimum.
+"""
+
+from .._linalg.operators.base import row_norms
+from .._linalg.spaces.vectors import Vector
+from .._method.state import State
+from .._model.survey.probes import FEW
+from .lineariser import boundary_of
+
+DEGENERATE = (
+    "the residuals are within tol, and a new start beyond this point has led back to it. "
+    "The constraints are degenerate here, so the multipliers have no meaning"
+)
+# The signs of that: the limits' multipliers per gradient, and the logarithm of the multipliers' recent growth.
+_CANCELLATION, _GROWTH = 30.0, 0.7
+# In a small problem, which a new start costs little, this multiple is enough alone.
+_VAST = 1e3
+# The new start is this share of a typical length beyond the point.
+_JUMP = 0.03
+
+
+def is_degenerate(state: State) -> bool:
+    point, form = state.point, boundary_of(state.point).barrier.form
+    is_growing = state.evidence.multiplier_growth >= _GROWTH
+    if not (is_growing or form.evaluator.space.dimension <= FEW) or (z := point.summary.bound_multipliers) is None:
+        return False
+    evaluator, summary, limits = form.evaluator, point.summary, form.limits
+    space, rows = evaluator.space, evaluator.multiplier_space
+    pushes = (
+        summary.multipliers
+        * (limits.lower < limits.upper)
+        * row_norms(evaluator.jacobian(summary.x), space.diagonal() ** -0.5, space)
+    )
+    size = space.dual_norm(z * (form.box.lower < form.box.upper)) + rows.plain_norm(pushes)
+    return size > (_CANCELLATION if is_growing else _VAST) * space.dual_norm(evaluator.gradient(summary.x)) > 0
+
+
+def beyond(state: State, newton_step: Vector) -> Vector | None:
+    """A start on the far side of the point that the iterates are heading for. None if one has gained nothing."""
+    summary, evaluator, before = state.point.summary, state.point.model.evaluator, state.evidence.degenerate_f
+    space, step = evaluator.space, newton_step[: summary.x.size]
+    jump, length = _JUMP * space.typical_length(summary.x), space.norm(step)
+    gain = jump * space.dual_norm(evaluator.gradient(summary.x))
+    if not length or (before is not None and summary.f > before - gain / 3):
+        return None
+    return summary.x + max(jump / length, 10.0) * step

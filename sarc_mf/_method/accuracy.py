@@ -1,0 +1,197 @@
+"""Whether a point that meets the tolerance is as accurate as the user may expect, and what noise allows."""
+
+import math
+
+import numpy as np
+
+from .._linalg.spaces.vectors import Vector
+from .._model.differences.first import SHORT_STEP
+from .._model.frozen import replace
+from .._model.survey.probes import FEW, secant_slope
+from .._model.tolerance import DEFAULT_TOL, Tolerance
+from .goal import NOISES, PATIENCE, Goal
+from .phases import LeavingSaddle, Optimality, Restoration
+from .point import Point
+from .state import State
+from .workspace import Workspace
+
+# With no tol, Newton's step must be within this share of x. A variable counts as at least the second share of its size.
+_ACCURACY, _LEAST_SIZE = 5e-5, 0.1
+# A point is worth falling back on up to this error. Below the second, noise is measured before more is asked.
+_TOLERABLE, _NEAR_ROUNDING = 0.1, 1e-8
+# A large problem that is this accurate gets only this many more iterations.
+_NEARLY, _LAST_DIGIT_STEPS = 1e-3, 6
+# A start whose gradient is below this share of a later one had none, and `rtol` is relative to that one.
+_NO_SLOPE = 1e-9
+# A stricter tolerance aims this far inside what is needed.
+_MARGIN = 0.3
+# A floor is no answer if it is above this share of the slopes of the functions.
+_RESOLVED = 0.05
+# A point that is kept to fall back on holds its factors, so larger ones are not.
+_LARGEST_RESERVE = 100_000
+
+
+def judged(state: State, workspace: Workspace) -> State:
+    """The state with the tolerance that is in force. If its point meets that, nothing more can or need be asked."""
+    if (first := state.goal.first_slope) is not None and first < _NO_SLOPE * state.point.summary.optimality:
+        state = replace(state, goal=Goal.first(state.point.lineariser.options, state.point.slope_norm))
+    if _has_failed_at_short_range(state):
+        is_free = state.point.lineariser.options.fixed_tol is None and state.point.is_feasible
+        state = (sharpened(state) if _is_rough(state.point) else is_free and with_measured_noise(state)) or state
+    while (state := _with_tolerance_in_force(state)).point.meets_tol:
+        point, wanted = state.point, state.goal.wanted
+        is_blurred = point.optimality > wanted.optimality and point.optimality <= NOISES * point.summary.error_bar
+        if (is_blurred or _is_rough(point)) and (sharper := sharpened(state)):
+            state = sharper
+            continue
+        state, is_stricter = _stricter(state, workspace)
+        if not is_stricter:
+            break
+    return state
+
+
+def _users_x(point: Point) -> Vector:
+    return point.model.evaluator.users_x(point.summary.x)
+
+
+def _is_rough(point: Point) -> bool:
+    return point.model.evaluator.uncertainty.is_rough(_users_x(point))
+
+
+def _has_failed_at_short_range(state: State) -> bool:
+    """Over so short a step, the likely fault is a forward difference, or noise."""
+    outcome, point = state.outcome, state.point
+    return bool(outcome and not outcome.accepted and outcome.step_norm <= SHORT_STEP * point.length)
+
+
+def _with_tolerance_in_force(state: State) -> State:
+    point, forcing = state.point, state.forcing
+    tolerance = state.goal.in_force(point, forcing.largest_optimality, forcing.largest_violation)
+    return state if tolerance == point.tolerance else replace(state, point=point.with_tolerance(tolerance))
+
+
+def _evaluated_again(state: State) -> State:
+    """After the uncertainty of the functions has changed."""
+    old, lineariser = state.point, state.point.lineariser
+    point = lineariser.point(old.model.values(old.values.x), old.multipliers, old.quasi_newton, old.limiter)
+    point = lineariser.with_estimated_multipliers(replace(point, gauss_newton=old.gauss_newton))
+    is_restored = isinstance(state.phase, Restoration) and point.values.tested_violation <= NOISES * point.noise
+    state = replace(state, point=point, best=state.best.after_move(point, state.penalty, False))
+    return replace(state, phase=Optimality() if is_restored else state.phase.on_new_problem()).restarted()
+
+
+def sharpened(state: State, seen_noise: float = 0.0) -> State | None:
+    """The point with more accurate differences, if there are any to be had."""
+    point = state.point
+    if not point.model.evaluator.uncertainty.sharpen(_users_x(point), seen_noise):
+        return None
+    return _evaluated_again(state)
+
+
+def with_measured_noise(state: State) -> State | None:
+    """The point with the noise in the given derivatives measured, unless it has been."""
+    point, evaluator = state.point, state.point.model.evaluator
+    if not evaluator.uncertainty.measure(_users_x(point), evaluator.users_multipliers(point.multipliers)):
+        return None
+    return _evaluated_again(state)
+
+
+def _relative_size(point: Point, step: Vector) -> float:
+    """Entry by entry for a few variables, and otherwise in the norm."""
+    evaluator, x = point.model.evaluator, point.summary.x
+    space, least = evaluator.space, _LEAST_SIZE * evaluator.units.lengths / evaluator.units.variables
+    if space.dimension <= FEW and evaluator.problem.metric is None:
+        return -space.least(-abs(step[: x.size]) / np.maximum(abs(x), least))
+    return space.norm(step[: x.size]) / max(space.norm(x), space.norm(np.full(x.size, least)))
+
+
+def newton_steps(state: State, workspace: Workspace) -> tuple[State, tuple[Vector, Vector]]:
+    """The tangential and normal parts of Newton's step to the solution, which estimate the error in x."""
+    point = state.point
+    if point.quasi_newton is None or not point.optimality or point.model.evaluator.has_cheap_differences:
+        state, subproblems = workspace.subproblems(state)
+        return state, subproblems.to_solution
+    unmet = point.with_tolerance(
+        replace(point.tolerance, optimality=point.optimality / 2)
+    )  # Such a point keeps its model.
+    return state, Workspace().subproblems(replace(state, point=unmet))[1].to_solution
+
+
+def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
+    """Whether the goal has been tightened, so that the point must be judged again."""
+    point, goal, options = state.point, state.goal, state.point.lineariser.options
+    floors, residuals = goal.floors(point), (point.optimality, point.values.tested_violation)
+    is_open = [residual > floor for residual, floor in zip(residuals, floors, strict=True)]
+    if goal.has_settled or isinstance(state.phase, LeavingSaddle) or not any(is_open):
+        return state, False
+    reported, tol = point.model.evaluator.units.reported(point.summary), options.fixed_tol or DEFAULT_TOL
+    absolute, errors = [reported.optimality / tol * (options.rtol is None), reported.violation / tol], [0.0, 0.0]
+    if options.fixed_tol is None and options.rtol is None:
+        state, parts = newton_steps(state, workspace)
+        point, errors = state.point, [_relative_size(point, step) for step in parts]
+    elif point.model.evaluator.units.is_plain:
+        return state, False
+    errors = [error * each for error, each in zip(errors, is_open, strict=True)]
+    excess = [max(error / _ACCURACY, size) * each for error, size, each in zip(errors, absolute, is_open, strict=True)]
+    if max(excess) <= 1:
+        return state, False
+    if options.fixed_tol is None and max(errors) <= (_TOLERABLE if max(absolute) <= 1 else _ACCURACY):
+        size = point.model.evaluator.space.dimension
+        steps = _LAST_DIGIT_STEPS if size > FEW and max(errors) <= _NEARLY and not point.quasi_newton else PATIENCE
+        goal = goal.with_fallback(point, size <= _LARGEST_RESERVE, steps)
+    limits = [
+        max(_MARGIN * residual / factor, 1e-300) if factor > 1 else limit
+        for residual, factor, limit in zip(
+            residuals, excess, (point.tolerance.optimality, point.tolerance.feasibility), strict=True
+        )
+    ]
+    if errors[0] > _ACCURACY and point.quasi_newton and point.model.evaluator.has_cheap_differences:
+        point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
+    state = replace(state, point=point, goal=goal.tightened(*limits), watchdog=state.watchdog.released())
+    return (max(errors) <= _NEAR_ROUNDING and with_measured_noise(state)) or state, True
+
+
+def settled(state: State) -> State | None:
+    """The state with a looser tolerance, if the one that was wanted has proved out of reach and that one will do."""
+    goal, point = state.goal, state.point
+    if point.lineariser.options.fixed_tol is not None or goal.has_settled:
+        return None
+    for tolerance in (near_floor(state), goal.fallback):
+        if tolerance and (point := state.point.with_tolerance(tolerance)).meets_tol:
+            break
+    else:
+        if goal.reserve is None:
+            return None
+        point = goal.reserve.lineariser.revisited(goal.reserve, goal.reserve)
+    return replace(state, point=point, goal=goal.settled(point.tolerance), phase=Optimality(), ending=None).restarted()
+
+
+def is_resolved(point: Point) -> bool:
+    """Whether the functions vary by far more than the floors that noise has set. A kink or a jump passes for noise."""
+    evaluator, space = point.model.evaluator, point.model.space
+    first = point.lineariser.options.first_tolerance
+    if (noise := point.summary.error_bar + point.slope_noise) > first.optimality:
+        x = point.summary.x
+        slope = max(evaluator.space.dual_norm(evaluator.gradient(x)), secant_slope(evaluator, x, 0.3))
+        if max(point.summary.optimality, 2 * noise) > _RESOLVED * slope > 0:  # A constant has no slope to resolve.
+            return False
+    if point.values.tested_violation <= first.feasibility:
+        return True
+    rough = space.random(9)
+    slope = point.model.multiplier_space.dual_norm(point.jacobian.apply(rough)) / space.norm(rough)
+    return NOISES * point.noise <= _RESOLVED * slope * point.length
+
+
+def attainable_tol(point: Point) -> float:
+    """One that a new solve should meet, rounded up to a power of ten."""
+    reported = point.model.evaluator.units.reported(point.summary)
+    noise = (
+        NOISES * max(point.summary.error_bar + point.slope_noise, point.noise) * point.model.evaluator.units.is_plain
+    )
+    return 10.0 ** math.ceil(math.log10(2 * max(reported.optimality, reported.violation, noise, 1e-300)))
+
+
+def near_floor(state: State) -> Tolerance:
+    """Where steps have stalled, noise is taken to explain residuals up to this."""
+    wanted, (optimality, feasibility) = state.goal.wanted, (3 * floor for floor in state.goal.floors(state.point))
+    return Tolerance(max(optimality, wanted.optimality), max(feasibility, wanted.feasibility), wanted.distance)

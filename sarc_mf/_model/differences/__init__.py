@@ -1,0 +1,1 @@
+"""Derivatives by differences, which never leave the bounds and know their own error."""

@@ -1,0 +1,1 @@
+"""Finding the units of x and c from the functions near one point."""
