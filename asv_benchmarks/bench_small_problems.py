@@ -1,6 +1,10 @@
-"""The paper's table."""
+"""The paper's table, and problems without derivatives."""
 
-from .support import small_runs, testsets
+import numpy as np
+
+import sarc_mf
+
+from .support import no_derivatives, small_runs, testsets
 
 
 class Table:
@@ -18,3 +22,20 @@ class Table:
 
     def track_trial_points(self, form: str) -> int:
         return sum(small_runs.run(self.solver, problem).trial_points for problem in self.problems)
+
+
+class WithoutDerivatives:
+    """Medians over a third of the Hock-Schittkowski problems, per SLSQP's."""
+
+    def setup(self) -> None:
+        names = [name for name in testsets.all_hock_schittkowski() if name not in no_derivatives.SLOW][::3]
+        runs = [
+            [no_derivatives.run(method, testsets.load(name)) for name in names] for method in (sarc_mf.sarc, "SLSQP")
+        ]
+        self.calls, self.time = np.divide(*(np.median([(r.calls, r.seconds) for r in each], axis=0) for each in runs))
+
+    def track_calls(self) -> float:
+        return self.calls
+
+    def track_time(self) -> float:
+        return self.time

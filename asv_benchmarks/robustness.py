@@ -1,8 +1,13 @@
-"""Run further CUTEst problems, perturbed starts and problems with limits, for docs/small-problems.md."""
+"""Run further CUTEst problems, perturbed starts and the Hock-Schittkowski set, for docs/small-problems.md."""
 
+import sys
 from collections import Counter
 
-from .support import pages, testsets
+import numpy as np
+
+import sarc_mf
+
+from .support import no_derivatives, pages, testsets
 from .support.reference import Reference
 from .support.small_runs import ipopt, ours, run, trust_constr
 
@@ -29,7 +34,21 @@ def write(block: str, problems: list[Reference]) -> None:
     pages.publish("small-problems.md", block, pages.table(header, rows))
 
 
+def write_without_derivatives() -> None:
+    problems, rows = [testsets.load(name) for name in testsets.all_hock_schittkowski()], []
+    for label, method in (("sarc_mf", sarc_mf.sarc), ("SLSQP", "SLSQP"), ("trust-constr", "trust-constr")):
+        runs = [no_derivatives.run(method, problem) for problem in problems]
+        calls, seconds = np.median([(r.calls, r.seconds) for r in runs], axis=0)
+        solved, false = sum(r.solved for r in runs), sum(r.false_success for r in runs)
+        rows.append([label, f"{solved} of {len(runs)}", false, f"{calls:.0f}", f"{1e3 * seconds:.0f} ms"])
+    header = ["solver", "solved", "successes that are not", "median calls of f", "median time"]
+    pages.publish("small-problems.md", "no derivatives", pages.table(header, rows))
+
+
 def main() -> None:
+    write_without_derivatives()
+    if "--no-derivatives" in sys.argv:
+        return
     write("further", [testsets.load(name) for name in testsets.further_cutest()])
     write(
         "perturbed",

@@ -82,21 +82,23 @@ class Reference:
             constraint_bounds=self.constraint_bounds,
         )
 
-    def residuals(self, x: np.ndarray) -> tuple[float, float]:
+    def residuals(self, x: np.ndarray, active: float = ACTIVE) -> tuple[float, float]:
         """‖c‖ and ‖Nᵀg‖, with the null-space basis N from a dense SVD. See `_with_limits` if there are any."""
         with np.errstate(all="ignore"):
             c, g, jacobian = self.c(x), self.g(x), dense(self.jacobian(x))
             if not (np.isfinite(c).all() and np.isfinite(g).all() and np.isfinite(jacobian).all()):
                 return np.inf, np.inf
             if self.bounds or self.constraint_bounds:
-                return self._with_limits(x, c, g, jacobian)
+                return self._with_limits(x, c, g, jacobian, active)
             reduced = scipy.linalg.null_space(jacobian).T @ g if g.any() and c.size else g
             return float(np.linalg.norm(c)), float(np.linalg.norm(reduced))
 
-    def _with_limits(self, x: np.ndarray, c: np.ndarray, g: np.ndarray, jacobian: np.ndarray) -> tuple[float, float]:
+    def _with_limits(
+        self, x: np.ndarray, c: np.ndarray, g: np.ndarray, jacobian: np.ndarray, active: float
+    ) -> tuple[float, float]:
         """The distance from the limits, and the least ‖g − Jᵀλ − z‖ for multipliers of the right sign.
 
-        Only limits within `ACTIVE` of their value may have a multiplier.
+        Only limits within `active` of their value may have a multiplier.
         """
         values, rows = np.concatenate([c, x]), np.vstack([jacobian, np.eye(x.size)])
         limits = [
@@ -104,7 +106,7 @@ class Reference:
             self.bounds or (np.full(x.size, -np.inf), np.full(x.size, np.inf)),
         ]
         lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
-        columns = np.vstack([rows[values - lower <= ACTIVE], -rows[upper - values <= ACTIVE], np.zeros(x.size)]).T
+        columns = np.vstack([rows[values - lower <= active], -rows[upper - values <= active], np.zeros(x.size)]).T
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         try:
             weights = scipy.optimize.nnls(columns, g, maxiter=100 * columns.size)[0]

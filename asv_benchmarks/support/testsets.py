@@ -39,11 +39,15 @@ def further_cutest() -> list[str]:
 
 
 @functools.cache
-def hock_schittkowski() -> list[str]:
-    """Every problem of S2MPJ named HS and a number that has bounds or inequalities."""
+def all_hock_schittkowski() -> list[str]:
+    """Every problem of S2MPJ named HS and a number."""
     files = (s2mpj.folder() / "src" / "python_problems").glob("HS*.py")
-    names = sorted((file.stem for file in files if file.stem[2:].isdigit()), key=lambda name: int(name[2:]))
-    return [name for name in names if load(name).bounds or load(name).constraint_bounds]
+    return sorted((file.stem for file in files if file.stem[2:].isdigit()), key=lambda name: int(name[2:]))
+
+
+def hock_schittkowski() -> list[str]:
+    """Those that have bounds or inequalities."""
+    return [name for name in all_hock_schittkowski() if load(name).bounds or load(name).constraint_bounds]
 
 
 @functools.cache
