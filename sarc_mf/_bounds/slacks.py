@@ -25,7 +25,7 @@ class Slacks:
     """The variables z = (x, s). A fixed variable keeps its place, with its derivatives masked."""
 
     def __init__(self, box: Box, limits: Box, space: Space, rows: Space) -> None:
-        self.size = box.lower.size
+        self.size, self._everywhere = box.lower.size, space.everywhere
         self.rows = np.flatnonzero(limits.lower < limits.upper)
         self.box = Box(
             *(np.concatenate([a, b[self.rows]]) for a, b in ((box.lower, limits.lower), (box.upper, limits.upper)))
@@ -92,7 +92,8 @@ class Slacks:
         if (blocks := blocks_of(jacobian)) is None:
             return self._columns(jacobian, free, pick)
         m = blocks.shape[0]
-        state = self._columns(blocks.state, free[:m], pick[:m, :0]) if self._masked else blocks.state
+        is_masked = self._masked and not self._everywhere(free[:m])
+        state = self._columns(blocks.state, free[:m], pick[:m, :0]) if is_masked else blocks.state
         control = self._columns(blocks.control, free[m:], pick[:m])
         blocks = BlockOperator(state, control, Split(slice(0, m), slice(m, None)), blocks.preconditioner, blocks.modes)
         if not isinstance(jacobian, BorderedOperator):

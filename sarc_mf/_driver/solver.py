@@ -126,6 +126,7 @@ class Solver:
         """Apply the limits, and announce an ending."""
         self._apply_limits()
         if self._ending is not None:
+            self._functions.problem._write_back(self._answer().x)
             self._reporter.say(f"Ended: {self._ending.status.value}")
 
     def _callback_stops(self) -> bool:
@@ -180,7 +181,14 @@ class Solver:
 
     def result(self) -> Result:
         """The current iterate; after a failure, the best one."""
-        return self._result(_current(self._state))
+        return self._result(self._answer())
+
+    def _answer(self) -> Summary:
+        state, ending = self._state, self._ending or Ending(Status.RUNNING)
+        is_shown = ending.status in (Status.RUNNING, Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+        if is_shown or not isinstance(state, State):
+            return _current(state)
+        return self._run.evaluator.units.reported(state.best.summary)
 
     def _result_on_bounds(self) -> Result:
         """As `result`, but a solution lies on its active bounds if the stopping test still holds there."""
@@ -188,14 +196,12 @@ class Solver:
         if isinstance(state, State) and state.ending is not None and state.ending.status is Status.CONVERGED:
             with np.errstate(all="ignore"), self._functions.call.silenced():
                 summary = self._run.on_bounds(state)
-        return self._result(_current(state) if summary is None else self._run.evaluator.units.reported(summary))
+        return self._result(self._answer() if summary is None else self._run.evaluator.units.reported(summary))
 
     def _result(self, point: Summary) -> Result:
         state, ending = self._state, self._ending or Ending(Status.RUNNING)
         least_curvature, warm_start = None, WarmStart(0.0, 0.0)
         if isinstance(state, State):
-            if ending.status not in (Status.RUNNING, Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
-                point = self._run.evaluator.units.reported(state.best.summary)
             least_curvature = state.evidence.least_curvature
             warm_start = self._run.warm_start(state, ending.status is Status.CONVERGED)
         (sigma, penalty), bound_multipliers = _parameters(state), point.bound_multipliers

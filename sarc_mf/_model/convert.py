@@ -39,6 +39,16 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
+def is_shared_matrix(value: Any) -> bool:
+    """Whether it is an adapter's operator for an assembled matrix of another library."""
+    return getattr(value, "_is_assembled", False) is True
+
+
+def unwrapped(value: Any, team: Team) -> Any:
+    """In one process, such a matrix's own block is all of it."""
+    return value._own_block() if is_shared_matrix(value) and not team.distributed and value._is_whole else value
+
+
 def _require_real(dtype: Any, value: Any, name: str) -> None:
     if dtype.kind == "c":
         raise TypeError(f"{name} has complex values; expected real ones")
@@ -130,6 +140,7 @@ def as_operator(
     like: SparseMatrix = None,
 ) -> Operator:
     """Copy a matrix, or wrap an operator so that each product is copied, checked and counted."""
+    value = unwrapped(value, call.team)
     if not is_operator(value):
         if call.team.distributed and np.ndim(value) == 2 and np.shape(value) != shape:
             raise ValueError(
@@ -141,7 +152,9 @@ def as_operator(
             raise NonFinite(name)
         assembled = MatrixOperator(matrix, tally)
         # Under MPI a matrix is one rank's diagonal block, and must not be taken for the whole.
-        return Operator(shape, assembled.apply, assembled.adjoint) if call.team.distributed else assembled
+        if not call.team.distributed:
+            return assembled
+        return Operator(shape, assembled.apply, assembled.adjoint).with_own(scipy.sparse.csr_array(matrix))
     _require_shape(value.shape, shape, name)
     spares_buffers = getattr(value, "_spares_buffers", False)
 
@@ -170,4 +183,5 @@ def as_operator(
     def adjoint(vector: Vector) -> Vector:
         return call.team.eventually(lambda: product("rmatvec", vector, shape[1]), shape[1])
 
-    return Operator(shape, apply, apply if symmetric else adjoint)
+    operator = Operator(shape, apply, apply if symmetric else adjoint)
+    return operator.with_own(value._own_block(), value._inverses()) if is_shared_matrix(value) else operator

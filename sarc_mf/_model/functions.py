@@ -176,7 +176,7 @@ class Functions:
         if self._team.distributed and value.preconditioner is None and not is_operator(value.state):
             raise ValueError(
                 "jacobian's state block is a matrix without a preconditioner, but pyamg cannot work across MPI ranks; "
-                "pass a preconditioner, such as a PETSc PC through sarc_mf.interop.from_petsc"
+                "pass a preconditioner, or the block as a PETSc Mat through sarc_mf.interop.from_petsc"
             )
         state = self._operator(value.state, "jacobian's state block", (m, m), "jacobian_products")
         control = self._operator(value.control, "jacobian's control block", (m, n - m), "jacobian_products")

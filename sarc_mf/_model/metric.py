@@ -11,7 +11,7 @@ from .._linalg.choice.blocks import block_solver
 from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime, Work
-from .convert import Caller, as_csr, as_operator, is_operator, real_array
+from .convert import Caller, as_csr, as_operator, is_operator, real_array, unwrapped
 
 LUMPING = (
     "Row sums of a mass matrix of quadratic elements vanish at the vertices: pass the matrix itself, or its diagonal"
@@ -53,7 +53,7 @@ def as_space(given: Any, name: str, size: int, call: Caller, deadline: float = m
     team = call.team
 
     def checked() -> Any:
-        value = checked_metric(given, name)
+        value = checked_metric(unwrapped(given, team), name)
         if value is not None and value.shape not in ((), (size,), (size, size)):
             raise ValueError(f"{name} has shape {value.shape}; expected ({size},) or ({size}, {size})")
         return value
@@ -73,7 +73,7 @@ def as_space(given: Any, name: str, size: int, call: Caller, deadline: float = m
     gram = as_operator(value, name, (size, size), call, lambda: None, symmetric=True)
     # Riesz maps have a tally of their own: a solve's counts describe the constraints.
     solver = block_solver(Work(deadline=deadline, team=team))
-    space = GramSpace(gram, solver, team, None if is_operator(value) else value.diagonal())
+    space = GramSpace(gram, solver, team, None if gram.entries is None else gram.entries.diagonal())
     try:
         if space.is_positive_definite():
             return space

@@ -68,6 +68,9 @@ class Problem:
     jacobian_sparsity: Any = None
     hessian_sparsity: Any = None
 
+    def _write_back(self, x: Vector) -> None:
+        """Told of the result's x when a solve ends, on all ranks together."""
+
     def __post_init__(self) -> None:
         for name in ("objective", *_FUNCTIONS):
             function = getattr(self, name)
@@ -95,3 +98,19 @@ class Problem:
             checked_metric(getattr(self, name), name)
         for name in ("jacobian_sparsity", "hessian_sparsity"):
             as_pattern(getattr(self, name), name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinkedProblem(Problem):
+    """A problem whose variables live in another library's objects. A solve leaves its result there."""
+
+    _read: Callable[[], Vector]
+    _write: Callable[[Vector], None]
+
+    @property
+    def x0(self) -> Vector:
+        """The values that those objects have now."""
+        return self._read()
+
+    def _write_back(self, x: Vector) -> None:
+        self._write(x)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators.base import BlockOperator, BorderedOperator, MatrixOperator, Operator
+from .._linalg.operators.base import BlockOperator, BorderedOperator, Inverses, MatrixOperator, Operator
 from .._linalg.operators.patterns import rows_of
 from .._linalg.spaces.vectors import Vector
 from .box import Box
@@ -102,12 +102,35 @@ class Scaler:
             inverse = operator.preconditioner and self("inverse", operator.preconditioner, 1 / y, 1 / left)
             return BlockOperator(state, control, operator.split, inverse, operator.modes)
         if not isinstance(operator, MatrixOperator):
-            return Operator(
-                operator.shape, lambda v: left * operator.apply(right * v), lambda w: right * operator.adjoint(left * w)
-            )
+            scaled = _scaled_products(operator, left, right)
+            if operator.own is None:
+                return scaled
+            inverses = operator.inverses and _ScaledInverses(operator.inverses, float(left * right))
+            return scaled.with_own(_scaled_matrix(operator.own, left, right), inverses)
         if (latest := self._matrices.get(name)) is None or latest[0] is not operator.matrix:
             self._matrices[name] = latest = operator.matrix, _scaled_matrix(operator.matrix, left, right)
         return MatrixOperator(latest[1], operator.tally)
+
+
+def _scaled_products(operator: Operator, left: Factors, right: Factors) -> Operator:
+    return Operator(operator.shape, lambda v: left * operator.apply(right * v), lambda w: right * operator.adjoint(left * w))
+
+
+@dataclass(frozen=True)
+class _ScaledInverses:
+    """Under MPI all entries share their units."""
+
+    inverses: Inverses
+    factor: float
+
+    def shifted(self, diagonal: Vector) -> "_ScaledInverses":
+        return _ScaledInverses(self.inverses.shifted(diagonal / self.factor), self.factor)
+
+    def multigrid(self, modes: np.ndarray | None) -> Operator:
+        return _scaled_products(self.inverses.multigrid(modes), 1 / self.factor, 1.0)
+
+    def factors(self) -> Operator:
+        return _scaled_products(self.inverses.factors(), 1 / self.factor, 1.0)
 
 
 def _scaled_matrix(matrix: Any, left: Factors, right: Factors) -> Any:

@@ -10,9 +10,9 @@ from .preconditioners import Inverse
 
 # The residual that the cycles must leave of a smooth right-hand side, which is their worst case.
 RESIDUAL = 0.1
-_MOST = 6
+MOST_CYCLES = 6
 # The relative change of the matrix past which its old inverse no longer serves.
-_CHANGE = 0.4
+CHANGE = 0.4
 
 
 class FixedCycles:
@@ -28,7 +28,7 @@ class FixedCycles:
         """With as few cycles as leave that share of the residual, or `SolveFailure` if the iteration is too slow."""
         operator, rhs, norm = MatrixOperator(matrix), np.ones(matrix.shape[0]), Space(0).plain_norm
         x, residual = np.zeros(rhs.size), rhs
-        for count in range(1, _MOST + 1):
+        for count in range(1, MOST_CYCLES + 1):
             x += inverse.apply(residual)
             residual = rhs - operator.apply(x)
             if norm(residual) <= share * norm(rhs):
@@ -40,9 +40,9 @@ class FixedCycles:
         if matrix is not self._checked:
             old, norm = self._operator, Space(0).plain_norm
             image, diagonal = old.apply(self._smooth), old.matrix.diagonal()
-            if norm(MatrixOperator(matrix).apply(self._smooth) - image) > _CHANGE * norm(image):
+            if norm(MatrixOperator(matrix).apply(self._smooth) - image) > CHANGE * norm(image):
                 return False
-            if np.any(abs(matrix.diagonal() - diagonal) > _CHANGE * abs(diagonal)):
+            if np.any(abs(matrix.diagonal() - diagonal) > CHANGE * abs(diagonal)):
                 return False
             self._checked = matrix
         return True

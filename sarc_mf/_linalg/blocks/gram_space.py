@@ -25,7 +25,7 @@ class GramSpace(Space):
         super().__init__(gram.shape[0], team)
         self.gram, self._diagonal = gram, diagonal if gram.matrix is None else gram.matrix.diagonal()
         jacobi = None
-        if gram.matrix is None and diagonal is not None:
+        if gram.matrix is None and gram.inverses is None and diagonal is not None:
             jacobi = Operator(gram.shape, lambda r: r / diagonal, lambda r: r / diagonal)
         self._solver = solver
         solver.use(gram, jacobi, symmetric=True)

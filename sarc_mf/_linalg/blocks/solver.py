@@ -17,7 +17,7 @@ from .fixed_cycles import FixedCycles
 from .preconditioners import MOST_ITERATIONS, Given, Inverse
 
 # A solve that stagnates below this relative residual has met rounding, not a bad preconditioner.
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
 # One solve may take this many iterations, however cheap a factorisation would be.
 _FEWEST_ITERATIONS = 40
 # Fresh factors are trusted without a residual, if a solve with them has been this much more accurate than is asked.
@@ -175,7 +175,7 @@ class BlockSolver:
             return self.inverse.apply(rhs, flip)
         while True:
             solution = self._iterate(rhs, rtol, flip, slow if self._is_plain else None)
-            if solution.reduction <= max(rtol, _ROUNDING):
+            if solution.reduction <= max(rtol, ROUNDING):
                 self._account(solution)
                 return solution.x
             if solution.indefinite:

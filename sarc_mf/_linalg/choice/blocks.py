@@ -6,6 +6,7 @@ A block-triangular matrix is solved by substitution, and a candidate then applie
 import math
 from collections.abc import Callable
 
+from ..blocks.across_ranks import RanksSolver
 from ..blocks.block import Block, Patterns
 from ..blocks.factors import factorised
 from ..blocks.fixed_cycles import RESIDUAL, FixedCycles
@@ -100,7 +101,8 @@ _CANDIDATES = (_Factors(), _Suited(), _Aggregation())  # The earlier wins a tie.
 
 
 def block_solver(work: Work, *, factorise: bool = True) -> BlockSolver:
-    return BlockSolver(work, tuple(each for each in _CANDIDATES if factorise or not each.exact), Patterns())
+    kind = RanksSolver if work.team.distributed else BlockSolver
+    return kind(work, tuple(each for each in _CANDIDATES if factorise or not each.exact), Patterns())
 
 
 def saddle_point_cost(block: Block) -> float:

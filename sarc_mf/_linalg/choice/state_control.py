@@ -131,17 +131,19 @@ class Matching(Candidate):
 
     def cost(self, jacobian: Operator, hints: Hints) -> float:
         blocks = blocks_of(jacobian)
-        if not (self._allowed and blocks and blocks.shape[0] >= _MATCH_ROWS):
+        team = self._work.team
+        if not (self._allowed and blocks and team.sum(blocks.shape[0]) >= _MATCH_ROWS):
             return math.inf
-        if blocks.state.near is None or blocks.control.matrix is None:
+        state, control = blocks.state, blocks.control.own if team.distributed else blocks.control.matrix
+        if (state.near is None and (state.inverses is None or blocks.preconditioner is not None)) or control is None:
             return math.inf
         # A barrier on the control would magnify the V-cycles' error.
-        if not blocks.control.shape[1] or (hints.bounded is not None and hints.bounded[blocks.split.control].any()):
+        if not team.all(control.shape[1] and (hints.bounded is None or not hints.bounded[blocks.split.control].any())):
             return math.inf
-        if self.control_block is not blocks.control.matrix:
+        if not team.all(self.control_block is control):
             if self.control_block is None or self._pairing is not None:
-                self._pairing = Pairing.of(blocks)
-            self._match, self.control_block = None, blocks.control.matrix
+                self._pairing = Pairing.of(blocks, team)
+            self._match, self.control_block = None, control
         if self._pairing is None and (
             hints.bounded is not None or not self.is_needed
         ):  # One on the state needs all of D.
@@ -157,15 +159,16 @@ class Matching(Candidate):
 
     def _matched(self, blocks: BlockOperator, hessian: Operator | None, space: Space) -> Match | None:
         diagonals = hessian and lumped_hessian(hessian, blocks, space.diagonal(), space.signs.astype(np.float64))
-        if not diagonals:
+        if not space.team.all(diagonals) or not diagonals:
             return None
-        return (self._match and self._match.following(*diagonals)) or Match.of(blocks, self._pairing, *diagonals)
+        following = self._match and self._match.following(*diagonals)
+        return following if space.team.all(following) else Match.of(blocks, self._pairing, diagonals[0], diagonals[1], space.team)
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
         blocks, match, plain = blocks_of(jacobian), self._match, self._plain
         assert blocks is not None and match is not None
         if self._pairing is not None:
-            return bordered(jacobian, MatchingProjector(blocks, self._pairing, match, self._shifted, self._square))
+            return bordered(jacobian, MatchingProjector(blocks, self._pairing, match, self._shifted, self._square, self._rows))
         controls = plain.plain_controls(blocks, hints)
         return bordered(jacobian, PartialMatchingProjector(blocks, controls, plain.solver, match, self._shifted))
 
@@ -174,7 +177,7 @@ class Matching(Candidate):
         core = projector.core
         assert isinstance(core, MATCHED)
         match = self._matched(core.blocks, hessian, hints.space)
-        if match is None or match.resembles(core.match):
+        if match is None or self._work.team.all(match.resembles(core.match)):
             return projector
         self._match = match
         return self.build(projector.jacobian, hints)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -21,11 +21,23 @@ def _no_tally() -> None:
     """Products with the library's own matrices are not counted."""
 
 
+class Inverses(Protocol):
+    """The preconditioners that another library can make for a matrix that is shared among ranks. All are collective."""
+
+    def shifted(self, diagonal: Vector) -> "Inverses": ...
+
+    def multigrid(self, modes: np.ndarray | None) -> "Operator": ...
+
+    def factors(self) -> "Operator": ...
+
+
 class Operator:
     """A map given by its products."""
 
     matrix: Any = None  # Unless it is assembled.
     near: Any = None  # A matrix for preconditioners: the map itself, or its sparse part.
+    own: Any = None  # Under MPI, this rank's diagonal block, if it is assembled ...
+    inverses: Inverses | None = None  # ... and what can be made of the whole.
 
     def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map, near: SparseMatrix = None) -> None:
         self.shape, self.near = shape, near
@@ -41,6 +53,15 @@ class Operator:
     @property
     def is_assembled(self) -> bool:
         return self.matrix is not None
+
+    @property
+    def entries(self) -> Any:
+        """Those that this process can see, if any."""
+        return self.own if self.near is None else self.near
+
+    def with_own(self, own: SparseMatrix, inverses: Inverses | None = None) -> "Operator":
+        self.own, self.inverses = own, inverses
+        return self
 
     def assembled(self) -> Any:
         """The whole map as one matrix; None if some of it is given by products."""

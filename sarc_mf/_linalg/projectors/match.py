@@ -12,6 +12,7 @@ import scipy.sparse
 
 from ..operators.base import BlockOperator, MatrixOperator, Operator, plus_diagonal
 from ..operators.patterns import is_diagonal, is_mass_like, largest_in_rows, rows_of
+from ..spaces.team import Team
 from ..spaces.vectors import Index, SparseMatrix, Vector
 
 # The shift is chosen anew when it is off by more than this factor.
@@ -29,6 +30,11 @@ def _lumped(sums: Vector, diagonal: Vector) -> Vector:
     return diagonal * max(sums.sum() / diagonal.sum(), _LEAST_SUM)
 
 
+def row_sums(operator: Operator) -> Vector:
+    ones = np.ones(operator.shape[1])
+    return operator.apply(ones) if operator.near is None else operator.near @ ones
+
+
 def lumped_hessian(
     hessian: Operator, blocks: BlockOperator, metric: Vector, signs: Vector
 ) -> tuple[Vector, ...] | None:
@@ -43,8 +49,8 @@ def lumped_hessian(
         # This ratio is 1 for a diagonal matrix, near ½ for a mass matrix, and huge for a stiffness.
         if rough[part].sum() > 4 * sums[part].sum():
             return None
-        if matrix is not None:
-            found.append(_lumped(sums[part], abs(matrix.diagonal()[part])))
+        if hessian.entries is not None:
+            found.append(_lumped(sums[part], abs(hessian.entries.diagonal()[part])))
         elif np.all(sums[part] >= 1e-6 * rough[part]):
             found.append(sums[part])
         else:
@@ -59,21 +65,52 @@ class Pairing:
     The exceptions are `fixed` rows, which hold one state and no control, as a Dirichlet condition does.
     """
 
-    square: MatrixOperator  # With ones on the fixed rows' diagonal.
+    square: Operator  # With ones on the fixed rows' diagonal.
     fixed: np.ndarray
     rows: Index  # The others ...
     columns: Index  # ... their controls ...
     spare: np.ndarray  # ... and the controls that are left, such as those of boundary nodes.
-    spare_block: MatrixOperator
+    spare_block: Operator | None  # None if no rank has any.
 
     @classmethod
-    def of(cls, blocks: BlockOperator) -> "Pairing | None":
-        state, control = (scipy.sparse.csr_array(each.near) for each in (blocks.state, blocks.control))
+    def of(cls, blocks: BlockOperator, team: Team) -> "Pairing | None":
+        """Under MPI each rank pairs its own rows with its own controls."""
+        own = cls._of_entries(blocks) if blocks.shape[0] else None
+        if not team.all(own is not None) or own is None:
+            return None
+        return own._across_ranks(blocks, team) if team.distributed else own
+
+    def _across_ranks(self, blocks: BlockOperator, team: Team) -> "Pairing | None":
+        """With the whole of B in place of this rank's block."""
+        control, (m, k), own = blocks.control, blocks.control.shape, self.square.matrix
+        if not team.all(not control.apply(np.ones(k))[self.fixed].any()):
+            return None
+        diagonal = np.zeros(m)
+        diagonal[self.fixed] = own.diagonal()[self.fixed]
+
+        def placed(size: int, places: Index, values: Vector) -> Vector:
+            whole = np.zeros(size)
+            whole[places] = values
+            return whole
+
+        square = Operator(
+            (m, m),
+            lambda v: control.apply(placed(k, self.columns, v[self.rows])) + diagonal * v,
+            lambda w: placed(m, self.rows, control.adjoint(w)[self.columns]) + diagonal * w,
+        )
+        spare = Operator(
+            (m, self.spare.size), lambda v: control.apply(placed(k, self.spare, v)), lambda w: control.adjoint(w)[self.spare]
+        )
+        return replace(self, square=square.with_own(own), spare_block=None if team.all(not self.spare.size) else spare)
+
+    @classmethod
+    def _of_entries(cls, blocks: BlockOperator) -> "Pairing | None":
+        state, control = (scipy.sparse.csr_array(each.entries) for each in (blocks.state, blocks.control))
         (m, k), none, every = control.shape, np.zeros(0, np.intp), slice(None)
         if m == k and control.diagonal().all() and is_mass_like(control):
-            assert isinstance(blocks.control, MatrixOperator)
-            square = MatrixOperator(control, blocks.control.tally)
-            return cls(square, none, every, every, none, MatrixOperator(scipy.sparse.csr_array((m, 0))))
+            given = blocks.control
+            square = MatrixOperator(control, given.tally) if isinstance(given, MatrixOperator) else MatrixOperator(control)
+            return cls(square, none, every, every, none, None)
         acts = np.bincount(rows_of(control), control.data != 0, m) > 0
         rows, fixed = np.flatnonzero(acts), np.flatnonzero(~acts)
         if not 0 < rows.size <= k or (own := state[fixed]).count_nonzero() > np.count_nonzero(state.diagonal()[fixed]):
@@ -88,7 +125,7 @@ class Pairing:
         if not _is_safely_invertible(square):
             return None
         spare = np.flatnonzero(is_spare)
-        return cls(MatrixOperator(square), fixed, rows, columns, spare, MatrixOperator(control[:, spare]))
+        return cls(MatrixOperator(square), fixed, rows, columns, spare, MatrixOperator(control[:, spare]) if spare.size else None)
 
 
 def _is_safely_invertible(square: SparseMatrix) -> bool:
@@ -113,13 +150,12 @@ class Match:
     control: Vector
 
     @classmethod
-    def of(cls, blocks: BlockOperator, pairing: Pairing | None, state: Vector, control: Vector) -> "Match | None":
-        if not control.min() > 0:
+    def of(cls, blocks: BlockOperator, pairing: Pairing | None, state: Vector, control: Vector, team: Team) -> "Match | None":
+        if not team.all(control.min() > 0):
             return None
         if pairing is not None:
-            square, schur = pairing.square.matrix, np.zeros(state.size)
-            signs = np.sign(diagonal := square.diagonal())
-            mass = _lumped(signs * (square @ np.ones(state.size)), signs * diagonal)
+            signs, schur = np.sign(diagonal := pairing.square.entries.diagonal()), np.zeros(state.size)
+            mass = _lumped(signs * row_sums(pairing.square), signs * diagonal)
             schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
         else:
             matrix = scipy.sparse.csr_array(blocks.control.matrix)
@@ -129,11 +165,12 @@ class Match:
             schur = _lumped(sums, diagonal)
             if not _is_thick(scipy.sparse.csr_array(blocks.state.near), schur > 0):
                 return None
-        matrix = blocks.state.near
-        signs = np.where(matrix.diagonal() < 0, -1.0, 1.0)
+        signs = np.where(blocks.state.entries.diagonal() < 0, -1.0, 1.0)
         shift = np.sqrt(state * schur)
         # The bound fails if K has eigenvalues near −D, as the Helmholtz operator has.
-        if not shift.any() or np.mean((signs * (matrix @ np.ones(state.size)) < -shift / 2)[shift > 0]) > 0.7:
+        is_near = (signs * row_sums(blocks.state) < -shift / 2) & (shift > 0)
+        near, shifted = team.sums(np.array([np.count_nonzero(is_near), np.count_nonzero(shift)], np.float64))
+        if not shifted or near > 0.7 * shifted:
             return None
         return cls(signs * shift, schur, control)
 
@@ -144,15 +181,16 @@ class Match:
         return replace(self, shift=np.copysign(np.sqrt(state * self.schur), self.shift))
 
     def resembles(self, other: "Match") -> bool:
-        ratios, typical = self.control / other.control, abs(other.shift).mean()
+        ratios, typical = self.control / other.control, abs(other.shift).mean() or 1e-300
         shifts = (abs(self.shift) + typical) / (abs(other.shift) + typical)
         return all(values.min() >= 1 / _DRIFT and values.max() <= _DRIFT for values in (ratios, shifts))
 
     def shifted(self, state: Operator) -> Operator:
         """K + D."""
-        matrix, shift = plus_diagonal(scipy.sparse.csr_array(state.near), self.shift), self.shift
+        matrix, shift = plus_diagonal(scipy.sparse.csr_array(state.entries), self.shift), self.shift
         if isinstance(state, MatrixOperator):
             return MatrixOperator(matrix, state.tally)
-        return Operator(
-            state.shape, lambda v: state.apply(v) + shift * v, lambda w: state.adjoint(w) + shift * w, matrix
-        )
+        maps = (lambda v: state.apply(v) + shift * v), (lambda w: state.adjoint(w) + shift * w)
+        if state.inverses is None:
+            return Operator(state.shape, *maps, matrix)
+        return Operator(state.shape, *maps).with_own(matrix, state.inverses.shifted(shift))

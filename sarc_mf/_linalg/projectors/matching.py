@@ -10,7 +10,7 @@ from ..operators.patterns import is_diagonal
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from .base import Projector
-from .match import Match, Pairing
+from .match import Match, Pairing, row_sums
 from .state_control import StateControlProjector
 
 
@@ -40,13 +40,13 @@ class MatchingProjector(Projector):
     full_rank = preconditioned = True
 
     def __init__(
-        self, jacobian: BlockOperator, pairing: Pairing, match: Match, shifted: BlockSolver, square: BlockSolver
+        self, jacobian: BlockOperator, pairing: Pairing, match: Match, shifted: BlockSolver, square: BlockSolver, rows: Space
     ) -> None:
-        self._m, k = jacobian.control.shape
-        super().__init__(jacobian, Space(self._m + pairing.spare.size), k)
+        (self._m, self._k), self._rows = jacobian.control.shape, rows.plain(jacobian.shape[0])
+        super().__init__(jacobian, rows.plain(self._m + pairing.spare.size), rows.plain(self._k).dimension)
         self.match, self.blocks, self._split, self._pairing = match, jacobian, jacobian.split, pairing
         self._shifted, self._square = _Shifted(jacobian, match, shifted), square
-        self._mass = pairing.square.matrix.data if is_diagonal(pairing.square.matrix) else None
+        self._mass = pairing.square.entries.data if rows.team.all(is_diagonal(pairing.square.entries)) else None
         self._is_plain = not (pairing.spare.size or pairing.fixed.size) and isinstance(pairing.columns, slice)
 
     def _divide(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
@@ -61,11 +61,11 @@ class MatchingProjector(Projector):
         pairing, image = self._pairing, self.blocks.state.apply(state)
         if c is not None:
             image += c
-        if spare.size:
+        if pairing.spare_block is not None:
             image += pairing.spare_block.apply(spare)
         control = paired = self._divide(np.negative(image, out=image), rtol)
         if not self._is_plain:
-            control = np.empty(self.dimension)
+            control = np.empty(self._k)
             control[pairing.columns], control[pairing.spare] = paired[pairing.rows], spare
         return self._split.join(state, control)
 
@@ -81,7 +81,7 @@ class MatchingProjector(Projector):
         # Any state gives J n = −c; this one makes n short in the Hessian's norm.
         state, fixed = self._shifted().cycles(-c), self._pairing.fixed
         if fixed.size:
-            state[fixed] = -c[fixed] / self.blocks.state.near.diagonal()[fixed]
+            state[fixed] = -c[fixed] / self.blocks.state.entries.diagonal()[fixed]
         return self._completed(state, np.zeros(self._pairing.spare.size), c, rtol)
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
@@ -96,7 +96,7 @@ class MatchingProjector(Projector):
         reduced = self.blocks.state.adjoint(prices)
         np.subtract(dual[self._split.state], reduced, out=reduced)
         reduced[pairing.fixed] = 0.0
-        if pairing.spare.size:
+        if pairing.spare_block is not None:
             reduced = np.append(reduced, dual[self._split.control][pairing.spare] - pairing.spare_block.adjoint(prices))
         if minus is not None:
             reduced -= minus
@@ -106,10 +106,11 @@ class MatchingProjector(Projector):
     def _consistent_scale(self) -> Vector | None:
         """C is a multiple of a consistent mass B if h_u is, and lumping would blur that. With this s it is s |B| s."""
         square = self._pairing.square
-        if self._mass is not None or not square.is_symmetric(Space(self._m)):
+        if self._mass is not None or not square.is_symmetric(self._rows):
             return None
-        diagonal = square.matrix.diagonal()
-        return np.sqrt(self.match.schur / abs(diagonal) * abs(diagonal.sum() / square.matrix.sum()))
+        diagonal, ones = square.entries.diagonal(), np.ones(self._m)
+        trace, total = self._rows.pairs((diagonal, ones), (row_sums(square), ones))
+        return np.sqrt(self.match.schur / abs(diagonal) * abs(trace / total))
 
     def riesz(self, dual: Vector) -> Vector:
         solver, pairing, scale = self._shifted(), self._pairing, self._consistent_scale
@@ -117,7 +118,7 @@ class MatchingProjector(Projector):
         if scale is None:
             middle *= self.match.schur
         else:
-            middle = np.sign(pairing.square.matrix[0, 0]) * scale * pairing.square.apply(scale * middle)
+            middle = np.sign(pairing.square.entries[0, 0]) * scale * pairing.square.apply(scale * middle)
         state = solver.cycles(middle)
         state[pairing.fixed] = 0.0
         return np.append(state, dual[self._m :] / self.match.control[pairing.spare]) if pairing.spare.size else state
