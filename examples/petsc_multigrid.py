@@ -1,7 +1,6 @@
 """semilinear3d on a PETSc DMDA with algebraic multigrid: mpiexec -n 2 python examples/petsc_multigrid.py 64
 
-The argument is the number of grid points a side. The preconditioner is GAMG, unless
-PETSC_OPTIONS="-pc_type hypre" or the like chooses another.
+The argument is the number of grid points a side. The solver sets up GAMG by itself.
 """
 
 import sys
@@ -37,17 +36,13 @@ def build(size: int) -> tuple[sarc_mf.Problem, np.ndarray]:
     target = (np.exp(2 * x1) * np.sin(2 * np.pi * x1) * np.sin(2 * np.pi * x2) * np.sin(2 * np.pi * x3)).ravel()
     m, cell, matrix = target.size, h**3, stiffness_matrix(grid, h)
 
-    multigrid = PETSc.PC().create(grid.getComm())  # Built once: the Laplacian is close enough at every y.
-    multigrid.setOperators(matrix)
-    multigrid.setType("gamg")
-    multigrid.setFromOptions()
-    stiffness, preconditioner = from_petsc(matrix), from_petsc(multigrid)
+    stiffness = from_petsc(matrix)
 
     def jacobian(x: np.ndarray) -> sarc_mf.StateControlJacobian:
         state, reaction = matrix.copy(), matrix.createVecLeft()
         reaction.setArray(3 * cell * x[:m] ** 2)
         state.setDiagonal(reaction, addv=True)
-        return sarc_mf.StateControlJacobian(from_petsc(state), diags_array(np.full(m, -cell)), preconditioner)
+        return sarc_mf.StateControlJacobian(from_petsc(state), diags_array(np.full(m, -cell)))
 
     weights, desired = cell * np.repeat([1, BETA], m), np.concatenate([target, np.zeros(m)])
     problem = sarc_mf.Problem(

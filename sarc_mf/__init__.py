@@ -5,7 +5,18 @@ from ._driver.solver import Solver, solve
 from ._model.jacobian import StateControlJacobian
 from ._model.problem import Problem
 from ._model.result import Result, Status
+from ._sensitivity.sensitivity import sensitivity
 from .interop._scipy import sarc
 
-__all__ = ["Problem", "Result", "Solver", "StateControlJacobian", "Status", "check_derivatives", "sarc", "solve"]
+__all__ = [
+    "Problem",
+    "Result",
+    "Solver",
+    "StateControlJacobian",
+    "Status",
+    "check_derivatives",
+    "sarc",
+    "sensitivity",
+    "solve",
+]
 __version__ = "0.1.0"

@@ -202,6 +202,28 @@ def checkpointed(path, kind="blocks", fatal_rank="-1", fatal_write="0"):
     return {**answer, "error": error, "first": resumed[0].nit if resumed else None}
 
 
+def sensitivities():
+    """The error against differences of solves, without bounds and with them."""
+    dg, dc, errors = 1e-4 * np.cos(np.arange(2 * M)), 1e-4 * np.ones(M), []
+    for problem in (
+        PROBLEM,
+        dataclasses.replace(PROBLEM, bounds=(np.repeat([-np.inf, -25], M), np.repeat([np.inf, 40], M))),
+    ):
+
+        def moved(h, p=problem):
+            functions = {
+                "objective": lambda x: p.objective(x) + h * COMM.allreduce(dg @ x),
+                "gradient": lambda x: p.gradient(x) + h * dg,
+                "constraints": lambda x: p.constraints(x) + h * dc,
+            }
+            return sarc_mf.solve(dataclasses.replace(p, **functions), X0, tol=1e-11)
+
+        dx = sarc_mf.sensitivity(problem, result := moved(0)).forward(dg, dc)[0]
+        error = (moved(1e-3).x - moved(-1e-3).x) / 2e-3 - dx
+        errors += [np.sqrt(COMM.allreduce(error @ error) / COMM.allreduce(dx @ dx))]
+    return {"errors": errors, "active": COMM.allreduce(np.count_nonzero(result.bound_multipliers))}
+
+
 def unsummed():
     """The objective as a rank's own share, and the problem in other units with no tol."""
     share = dataclasses.replace(PROBLEM, objective=lambda x: PROBLEM.objective(x) * (COMM.rank + 1) / 3)
@@ -212,6 +234,21 @@ def unsummed():
         hessian=lambda x, lam: PROBLEM.hessian(x, 1e9 * lam) * 1e-9,
     )
     return {"message": sarc_mf.solve(share, X0).message, "tiny": outcome(tiny, tol=None), "plain": outcome(PROBLEM)}
+
+
+def petsc_multigrid(size):
+    """The example as it is, with a tiny objective, and in one process with no communicator."""
+    problem, x0 = runpy.run_path(str(EXAMPLES / "petsc_multigrid.py"))["build"](int(size))
+    tiny = dataclasses.replace(
+        problem,
+        objective=lambda x: 1e-9 * problem.objective(x),
+        gradient=lambda x: 1e-9 * problem.gradient(x),
+        hessian=lambda x, lam: 1e-9 * problem.hessian(x, 1e9 * lam),
+    )
+    results = [sarc_mf.solve(problem, x0, tol=1e-8), sarc_mf.solve(tiny, x0)]
+    if COMM.size == 1:
+        results.append(sarc_mf.solve(dataclasses.replace(problem, comm=None), x0, tol=1e-8))
+    return [[r.success, r.history[-1].projector, r.counts.v_cycles, r.counts.krylov_iterations] for r in results]
 
 
 def petsc(size):

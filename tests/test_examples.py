@@ -26,7 +26,9 @@ def test_readme_example():
     assert names["result"].fun == pytest.approx(0.6334584753, rel=1e-9)
 
 
-@pytest.mark.parametrize("page", ["docs/simulations.md", "docs/scipy.md", "docs/bounds.md", "docs/systems.md"])
+@pytest.mark.parametrize(
+    "page", ["docs/simulations.md", "docs/scipy.md", "docs/bounds.md", "docs/systems.md", "docs/sensitivities.md"]
+)
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     """A page's blocks run in order after the README's, and leave a successful result."""
     monkeypatch.chdir(tmp_path)
@@ -74,3 +76,20 @@ def test_examples_that_solve_the_reference_problem(name):
     if "jax" in name:
         pytest.importorskip("jax")
     assert example(name)["result"].fun == pytest.approx(0.6334584753, rel=1e-9)
+
+
+def test_gradient_through_a_solve():
+    jax = pytest.importorskip("jax")
+    with jax.enable_x64(True):
+        try:
+            loss = example("gradient_through_a_solve")["loss"]
+        finally:
+            jax.config.update("jax_enable_x64", False)
+        assert jax.grad(loss)(-7.0) == pytest.approx((loss(-6.999) - loss(-7.001)) / 0.002, rel=1e-4)
+
+
+def test_posterior_variance():
+    names = example("posterior_variance")
+    names["plt"].close(names["figure"])
+    seen = names["observe"] @ np.linalg.solve(names["K"].toarray(), names["M"].toarray())
+    assert names["variance"] == pytest.approx(np.diag(np.linalg.inv(seen.T @ seen + names["prior"])), rel=1e-3)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sarc_mf
-from sarc_mf.interop import from_jax
+from sarc_mf.interop import from_jax, jax_solution
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -46,3 +46,33 @@ def test_double_precision_constants_inside_jit_are_taken():
     data = np.array([1 / 3, 1 / 7])
     objective = jax.jit(lambda x: jnp.sum(jnp.where(x > 9, 0.5, (x - data) ** 2) + jax.nn.relu(x - 9)) / 3)
     assert_allclose(sarc_mf.solve(from_jax(objective, jnp.sum), [1, 2], tol=1e-13).x, data - data.mean(), atol=1e-12)
+
+
+def nearest(**keywords):
+    """The nearest point to p["target"] on a circle of radius p["radius"], which is r t / ‖t‖."""
+    return jax_solution(
+        lambda x, p: jnp.sum((x - p["target"]) ** p["power"]), lambda x, p: x @ x - p["radius"] ** 2, [1, 1], **keywords
+    )
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize("double", [False, True])
+def test_gradient_of_a_solution(transform, double):
+    solution = nearest(tol=1e-12)
+    with jax.enable_x64(double):
+        p = {"target": jnp.array([3.0, 4.0]), "radius": 2.0}
+        found = transform(jax.value_and_grad(lambda p: solution({**p, "power": 2})[0]))(p)
+        expected = jax.value_and_grad(lambda p: p["radius"] * p["target"][0] / jnp.linalg.norm(p["target"]))(p)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert a.dtype == b.dtype
+        assert_allclose(a, b, rtol=1e-9 if double else 1e-5)
+
+
+def test_jacobian_of_a_solution_with_bounds_and_no_constraints():
+    solution = jax_solution(lambda x, p: jnp.sum((x - p) ** 2), None, np.zeros(3), bounds=(-1, 1))
+    assert_allclose(jax.jacrev(solution)(jnp.array([-2, 0.3, 2])), np.diag([0, 1, 0]), atol=1e-6)
+
+
+def test_failed_solve_has_no_solution():
+    with pytest.raises(RuntimeError, match="iteration limit"):
+        nearest(max_iter=0)({"target": np.array([3.0, 4.0]), "radius": 2.0, "power": 2})

@@ -109,6 +109,19 @@ def test_stored_files_of_two_ranks(name, tmp_path):
     assert (answer["status"], answer["first"]) == ("converged", 3)
 
 
+@all_sizes
+def test_sensitivities_agree_with_solves(ranks):
+    answer = job(ranks, "sensitivities")[0]
+    assert max(answer["errors"]) < 1e-4 and answer["active"] > 0
+
+
+@needs_petsc
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_petsc_matrices_get_multigrid_and_matching(ranks):
+    for success, path, cycles, iterations in job(ranks, "petsc_multigrid", 20)[0]:
+        assert success and path == "matching" and 0 < cycles < 120 and iterations < 60
+
+
 def test_objective_that_is_not_summed_is_named_and_a_small_one_is_solved():
     for answer in job(2, "unsummed"):
         assert "sum over all ranks" in answer["message"]

@@ -14,6 +14,7 @@ from .reference import Reference
 SLOW = ("HS25", "HS67", "HS70", "HS85", "HS88", "HS89", "HS90", "HS91", "HS92", "HS105")
 # A point is a solution if it is this feasible, and its optimality is within this share of max(1, ‖g‖).
 FEASIBLE, STATIONARY = 1e-5, 1e-3
+SECONDS = 30  # A run that takes longer has failed.
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ def run(method: Any, reference: Reference) -> Run:
 
     def objective(x: np.ndarray) -> float:
         calls.append(None)
+        if time.perf_counter() > start + SECONDS:
+            raise TimeoutError
         return reference.f(x)
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -56,7 +59,7 @@ def run(method: Any, reference: Reference) -> Run:
         start = time.perf_counter()
         try:
             result = scipy.optimize.minimize(**{**arguments(reference), "fun": objective}, method=method)
-        except (ValueError, np.linalg.LinAlgError):
+        except (TimeoutError, ValueError, np.linalg.LinAlgError):
             return Run(False, False, len(calls), time.perf_counter() - start)
         seconds = time.perf_counter() - start
         violation, optimality = reference.residuals(result.x, active=1e-3)

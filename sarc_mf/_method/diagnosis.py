@@ -11,6 +11,9 @@ from .phases import Restoration
 from .point import Point
 from .state import State
 
+# A stall at this share of the largest residuals is put down to rounding.
+_ROUNDING = 1e-9
+
 
 def derivative_fault(point: Point) -> str | None:
     """What is wrong with the first derivatives, if anything that would keep this point from being a solution."""
@@ -36,7 +39,8 @@ def explain_stall(state: State) -> State:
         return state.ended(Status.NON_FINITE, state.evidence.non_finite)
     if isinstance(state.phase, Restoration) and point.values.violation > 100 * point.noise:
         return state.ended(Status.INFEASIBLE)
-    return state.ended(Status.STALLED, below_floor(point) if point.with_tolerance(near_floor(state)).meets_tol else "")
+    is_at_floor = point.with_tolerance(near_floor(state)).meets_tol or state.forcing.progress(point) <= _ROUNDING
+    return state.ended(Status.STALLED, below_floor(point) if is_at_floor else "")
 
 
 def below_floor(point: Point) -> str:

@@ -154,7 +154,9 @@ def as_operator(
         # Under MPI a matrix is one rank's diagonal block, and must not be taken for the whole.
         if not call.team.distributed:
             return assembled
-        return Operator(shape, assembled.apply, assembled.adjoint).with_own(scipy.sparse.csr_array(matrix))
+        return Operator(shape, assembled.apply, assembled.adjoint).with_own(
+            matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix)
+        )
     _require_shape(value.shape, shape, name)
     spares_buffers = getattr(value, "_spares_buffers", False)
 
@@ -184,4 +186,8 @@ def as_operator(
         return call.team.eventually(lambda: product("rmatvec", vector, shape[1]), shape[1])
 
     operator = Operator(shape, apply, apply if symmetric else adjoint)
-    return operator.with_own(value._own_block(), value._inverses()) if is_shared_matrix(value) else operator
+    return (
+        operator.with_own(as_csr(value._own_block(), name, like), value._inverses())
+        if is_shared_matrix(value) and call.team.distributed
+        else operator
+    )

@@ -82,8 +82,8 @@ class Functions:
     def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
         tally, like = self.tally(count), self._latest.get(name)
         operator = as_operator(value, name, shape, self.call, tally, symmetric=symmetric, like=like)
-        if scipy.sparse.issparse(operator.matrix):
-            self._latest[name] = operator.matrix
+        if scipy.sparse.issparse(operator.entries):
+            self._latest[name] = operator.entries
         return operator
 
     def _symmetric(self, name: str, size: int, count: str, *arguments: Vector) -> Operator:

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from .._linalg.operators.base import BlockOperator, BorderedOperator, Inverses, MatrixOperator, Operator
 from .._linalg.operators.patterns import rows_of
-from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.vectors import Index, Vector
 from .box import Box
 from .model import Summary
 from .saved import Record, Saved
@@ -113,7 +113,9 @@ class Scaler:
 
 
 def _scaled_products(operator: Operator, left: Factors, right: Factors) -> Operator:
-    return Operator(operator.shape, lambda v: left * operator.apply(right * v), lambda w: right * operator.adjoint(left * w))
+    return Operator(
+        operator.shape, lambda v: left * operator.apply(right * v), lambda w: right * operator.adjoint(left * w)
+    )
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,9 @@ class _ScaledInverses:
 
     def shifted(self, diagonal: Vector) -> "_ScaledInverses":
         return _ScaledInverses(self.inverses.shifted(diagonal / self.factor), self.factor)
+
+    def restricted(self, index: Index) -> "_ScaledInverses":
+        return _ScaledInverses(self.inverses.restricted(index), self.factor)
 
     def multigrid(self, modes: np.ndarray | None) -> Operator:
         return _scaled_products(self.inverses.multigrid(modes), 1 / self.factor, 1.0)

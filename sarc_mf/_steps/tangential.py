@@ -190,6 +190,16 @@ class Tangential:
         weights = self._current().minimiser(sigma)
         return self.null.lift(self._lanczos.combine(weights), self._rtol), math.sqrt(weights @ weights)
 
+    def newton(self, error: float) -> Vector:
+        """The quadratic model's minimiser, to about this relative error, if the `curvatures` turn out positive."""
+        sigma, steps, forcing = 1e-100 * self.slope, -1, error
+        while steps < self.steps:  # The residual must fall as the condition number turns out larger.
+            steps = self.steps
+            self.converge(sigma, forcing)
+            least, largest = self.curvatures[[0, -1]] if self.steps else (0.0, 1.0)
+            forcing = error * min(max(3 * least / largest, 1e-7), 1.0) if least > 0 else error
+        return self.solve(sigma, forcing)[0]
+
     def convexifying_sigma(self) -> float:
         return self._current().convexifying_sigma()
 

@@ -28,16 +28,27 @@ class _Forms:
     """The functions of a `Problem`. They work on private copies, so the user's functions change only with a result."""
 
     def __init__(
-        self, objective: Any, residuals: list[Any], states: list[Any], controls: list[Any], bcs: Any, sides: list[Any], options: dict[str, Any]
+        self,
+        objective: Any,
+        residuals: list[Any],
+        states: list[Any],
+        controls: list[Any],
+        bcs: Any,
+        sides: list[Any],
+        options: dict[str, Any],
     ) -> None:
         import ufl
         from dolfinx import fem
 
         self.users, self._options, mesh = [*states, *controls], options, states[0].function_space.mesh
         fields, self.comm = [*(Field(each, bcs) for each in states), *map(Field, controls)], mesh.comm
-        self.x, self.y, self.u = (Layout(each, mesh.comm) for each in (fields, fields[: len(states)], fields[len(states) :]))
+        self.x, self.y, self.u = (
+            Layout(each, mesh.comm) for each in (fields, fields[: len(states)], fields[len(states) :])
+        )
         if sum(len(field.bcs) for field in self.y.fields) < len(bcs):
-            raise ValueError("bcs has a condition on another space; expected each to be on a state's space or a subspace")
+            raise ValueError(
+                "bcs has a condition on another space; expected each to be on a state's space or a subspace"
+            )
         copies = {user: field.function for user, field in zip(self.users, fields, strict=True)}
         objective, *rest = (ufl.replace(form, copies) for form in (objective, *residuals, *sides))
         residuals, sides = rest[: len(states)], rest[len(states) :]
@@ -66,13 +77,14 @@ class _Forms:
         """By each field; None where that is zero."""
         import ufl
 
-        found = []
-        for field in layout.fields:
-            is_used = form is not None and field.function in form.coefficients()
-            argument = is_used and ufl.Argument(field.space, len(form.arguments()))
-            slope = is_used and ufl.algorithms.expand_derivatives(ufl.derivative(form, field.function, argument))
-            found.append(slope if is_used and not slope.empty() else None)
-        return found
+        def slope(field: Field) -> Any:
+            if form is None or field.function not in form.coefficients():
+                return None
+            argument = ufl.Argument(field.space, len(form.arguments()))
+            found = ufl.algorithms.expand_derivatives(ufl.derivative(form, field.function, argument))
+            return None if found.empty() else found
+
+        return [slope(field) for field in layout.fields]
 
     def _matrix(self, forms: list[Any], rows: Layout, columns: Layout) -> BlockMatrix:
         return BlockMatrix([self._compiled(self._derived(form, columns)) for form in forms], rows, columns)
@@ -94,7 +106,7 @@ class _Forms:
         self._move_to(x)
         return assembled_vector(self._slopes[0], self.x)
 
-    def on_first_rank(self, values: Sequence[float]) -> Sequence[float]:
+    def on_first_rank(self, values: Any) -> Any:
         """It owns the side constraints."""
         return values if self.comm.rank == 0 else []
 
@@ -109,7 +121,7 @@ class _Forms:
         further = rows if len(rows) else None
         if len(rows) and comm.size > 1:
             further = LinearOperator(
-                (len(self.on_first_rank(rows[:, 0:0])), x.size),
+                (len(self.on_first_rank(rows)), x.size),
                 lambda v: np.array(self.on_first_rank(comm.allreduce(rows @ v.ravel()))),
                 lambda w: comm.bcast(w.ravel()) @ rows,
                 dtype=np.float64,
@@ -132,10 +144,14 @@ class _Forms:
             field.assign(part, user)
 
     def masses(self, field: Field) -> Vector:
-        """The diagonal of the mass matrix, scaled to its total. That is the lumped mass of linear elements, and suits all."""
+        """The diagonal of the mass matrix, scaled to its total. Unlike row sums, that suits any element."""
         import ufl
 
-        u, v, alone = ufl.TrialFunction(field.space), ufl.TestFunction(field.space), Layout([Field(field.function)], self.comm)
+        u, v, alone = (
+            ufl.TrialFunction(field.space),
+            ufl.TestFunction(field.space),
+            Layout([Field(field.function)], self.comm),
+        )
         matrix = BlockMatrix([[self.compiled(ufl.inner(u, v) * ufl.dx(domain=field.space.mesh))]], alone, alone).rows()
         diagonal = matrix.diagonal(alone.first)
         return diagonal[field.free] * max(self.comm.allreduce(matrix.sum()) / self.comm.allreduce(diagonal.sum()), 1.0)
@@ -156,7 +172,9 @@ def _metric(forms: _Forms, masses: list[Vector], given: list[Any]) -> Any:
         if form is not None:
             _require_form(form, "metric", 2)
     layout, places = forms.x, range(len(given))
-    blocks = [[forms.compiled(form) if i == j and form is not None else None for j in places] for i, form in enumerate(given)]
+    blocks = [
+        [forms.compiled(form) if i == j and form is not None else None for j in places] for i, form in enumerate(given)
+    ]
     lumped = np.concatenate([mass * (form is None) for mass, form in zip(masses, given, strict=True)])
     diagonal = scipy.sparse.diags_array(lumped, offsets=layout.first, shape=(layout.size, layout.dimension))
     return shared(scipy.sparse.csr_array(BlockMatrix(blocks, layout, layout).rows() + diagonal), layout, layout)
@@ -213,7 +231,9 @@ def from_dolfinx(
     if bounds is not None:
         pairs = [pair or (None, None) for pair in _by_function(bounds, "bounds", users, controls)]
         keywords["bounds"] = tuple(
-            np.concatenate([field.values(pair[k], "a bound", far) for field, pair in zip(forms.x.fields, pairs, strict=True)])
+            np.concatenate(
+                [field.values(pair[k], "a bound", far) for field, pair in zip(forms.x.fields, pairs, strict=True)]
+            )
             for k, far in enumerate((-np.inf, np.inf))
         )
     if sides:

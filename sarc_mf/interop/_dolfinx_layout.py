@@ -70,8 +70,13 @@ class Layout:
         if self.comm.size == 1:
             return own.astype(PETSc.IntType)[dofs]
         wanted, places = np.unique(dofs, return_inverse=True)
-        source, found = PETSc.Vec().createWithArray(own, comm=self.comm), PETSc.Vec().createSeq(wanted.size, comm=PETSc.COMM_SELF)
-        PETSc.Scatter().create(source, PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF), found, None).scatter(source, found)
+        source, found = (
+            PETSc.Vec().createWithArray(own, comm=self.comm),
+            PETSc.Vec().createSeq(wanted.size, comm=PETSc.COMM_SELF),
+        )
+        PETSc.Scatter().create(source, PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF), found, None).scatter(
+            source, found
+        )
         return found.array.astype(PETSc.IntType)[places]
 
 
@@ -96,7 +101,10 @@ class BlockMatrix:
 
         self._rows, self._columns = rows, columns
         self._blocks = [
-            (i, j, form, create_matrix(form)) for i, line in enumerate(forms) for j, form in enumerate(line) if form is not None
+            (i, j, form, create_matrix(form))
+            for i, line in enumerate(forms)
+            for j, form in enumerate(line)
+            if form is not None
         ]
 
     @functools.cached_property
@@ -107,12 +115,18 @@ class BlockMatrix:
             (starts, dofs, _), field = matrix.getValuesCSR(), self._rows.fields[i]
             rows = np.full(field.owned, -1)
             rows[field.free] = self._rows.starts[i] + np.arange(field.free.size)
-            part = np.array([count + np.arange(dofs.size), np.repeat(rows, np.diff(starts)), self._columns.numbers(j, dofs)])
+            part = np.array(
+                [count + np.arange(dofs.size), np.repeat(rows, np.diff(starts)), self._columns.numbers(j, dofs)]
+            )
             parts.append(part[:, (part[1] >= 0) & (part[2] >= 0)])
             count += dofs.size
         places, *where = np.concatenate(parts, axis=1)
         pattern = scipy.sparse.csr_array((places, tuple(where)), shape=(self._rows.size, self._columns.dimension))
-        return pattern.data, pattern.indices.astype(dofs.dtype if self._blocks else np.int32), pattern.indptr.astype(dofs.dtype if self._blocks else np.int32)
+        return (
+            pattern.data,
+            pattern.indices.astype(dofs.dtype if self._blocks else np.int32),
+            pattern.indptr.astype(dofs.dtype if self._blocks else np.int32),
+        )
 
     def rows(self) -> Any:
         """This rank's, with global columns."""
@@ -124,7 +138,9 @@ class BlockMatrix:
             matrix.assemble()
         values = np.concatenate([np.zeros(1), *(block[3].getValuesCSR()[2] for block in self._blocks)])
         places, columns, starts = self._pattern
-        return scipy.sparse.csr_array((values[places], columns, starts), shape=(self._rows.size, self._columns.dimension))
+        return scipy.sparse.csr_array(
+            (values[places], columns, starts), shape=(self._rows.size, self._columns.dimension)
+        )
 
     def __call__(self) -> Any:
         return shared(self.rows(), self._rows, self._columns)

@@ -1,15 +1,15 @@
 """A matrix-free problem from two JAX functions."""
 
-import importlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.spaces.vectors import Vector
-from .._model.jacobian import StateControlJacobian
+from .._linalg.spaces.vectors import Map, Vector
 from .._model.problem import Problem
+from ._loading import required
+from ._products import jacobian_by_products, symmetric_operator
 
 
 def _data(traced: Any) -> Iterator[Any]:
@@ -25,22 +25,91 @@ def _data(traced: Any) -> Iterator[Any]:
                     yield from _data(inner)
 
 
-def _require_double(jax: Any, function: Callable[..., Any], x: Vector, name: str) -> tuple[int, ...]:
-    """Trace `function`, refuse it if it has single-precision data, and return its output's shape."""
+def _require_double(jax: Any, function: Callable[..., Any], name: str, x: Vector, p: Any) -> int:
+    """Trace `function`, refuse it if it has single-precision data, and return its output's size."""
     with jax.enable_x64(True):
-        traced = jax.make_jaxpr(function)(x)
+        traced = jax.make_jaxpr(function)(x, p)
     for value in (*_data(traced), *traced.out_avals):
         if jax.numpy.issubdtype(value.dtype, np.floating) and value.dtype != np.float64:
             raise TypeError(
                 f"{name} uses {value.dtype} data; expected float64. Make its constants with NumPy, "
                 'or call jax.config.update("jax_enable_x64", True) before making them'
             )
-    return tuple(traced.out_avals[0].shape)
+    return int(traced.out_avals[0].size)
+
+
+class Derivatives:
+    """Those of two functions of x and of parameters p. They are compiled once, whatever values p takes."""
+
+    def __init__(self, jax: Any, objective: Callable[..., Any], constraints: Callable[..., Any] | None) -> None:
+        self._jax, self._has_constraints, self._rows = jax, constraints is not None, dict[int, int]()
+
+        def f(x: Any, p: Any) -> Any:
+            return jax.numpy.reshape(objective(x, p), ())
+
+        def c(x: Any, p: Any) -> Any:
+            return x[:0] if constraints is None else jax.numpy.ravel(constraints(x, p))
+
+        def slope(x: Any, p: Any, multipliers: Any) -> Any:
+            return jax.grad(lambda z: f(z, p) - multipliers @ c(z, p))(x)
+
+        def forward(x: Any, p: Any, v: Any, start: int, stop: int) -> Any:
+            return jax.jvp(lambda z: c(x.at[start:stop].set(z), p), (x[start:stop],), (v,))[1]
+
+        def backward(x: Any, p: Any, w: Any, start: int, stop: int) -> Any:
+            return jax.vjp(lambda z: c(x.at[start:stop].set(z), p), x[start:stop])[1](w)[0]
+
+        def pulled_back(p: Any, x: Any, multipliers: Any, bar_g: Any, bar_c: Any) -> Any:
+            return jax.vjp(lambda q: (slope(x, q, multipliers), c(x, q)), p)[1]((bar_g, bar_c))[0]
+
+        self._functions = {"objective": f, "constraints": c}
+        self._value, self._gradient, self._residual, self.pulled_back = map(
+            self._compiled, (f, jax.grad(f), c, pulled_back)
+        )
+        self._products = [self._compiled(each, static_argnums=(3, 4)) for each in (forward, backward)]
+        self._curvature = self._compiled(lambda x, p, lam, v: jax.jvp(lambda z: slope(z, p, lam), (x,), (v,))[1])
+
+    def _compiled(self, function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+        jitted = self._jax.jit(function, **settings)
+
+        def call(*arguments: Any) -> Any:
+            with self._jax.enable_x64(True):
+                return self._jax.device_get(jitted(*arguments))
+
+        return call
+
+    def problem(self, p: Any, state_control: bool = False, preconditioner: Any = None, **keywords: Any) -> Problem:
+        def checked(x: Any) -> Vector:
+            if (x := _flat(x)).size not in self._rows:
+                sizes = [_require_double(self._jax, each, name, x, p) for name, each in self._functions.items()]
+                self._rows[x.size] = sizes[1]
+            return x
+
+        def jacobian(x: Vector) -> LinearOperator:
+            def products(columns: slice) -> tuple[Map, Map]:
+                (forward, backward), ends = self._products, (columns.start, columns.stop)
+                return lambda v: forward(x, p, _flat(v), *ends), lambda w: backward(x, p, _flat(w), *ends)
+
+            x = checked(x)
+            return jacobian_by_products(products, x, self._rows[x.size], state_control, preconditioner)
+
+        def hessian(x: Vector, multipliers: Vector) -> LinearOperator:
+            return symmetric_operator(np.size(x), lambda v: self._curvature(_flat(x), p, _flat(multipliers), _flat(v)))
+
+        if self._has_constraints:
+            keywords |= {"constraints": lambda x: self._residual(checked(x), p), "jacobian": jacobian}
+        return Problem(
+            lambda x: self._value(checked(x), p), lambda x: self._gradient(_flat(x), p), hessian=hessian, **keywords
+        )
+
+
+def _flat(array: Any) -> Vector:
+    return np.asarray(array, dtype=np.float64).ravel()
 
 
 def from_jax(
     objective: Callable[[Any], Any],
-    constraints: Callable[[Any], Any],
+    constraints: Callable[[Any], Any] | None = None,
     *,
     state_control: bool = False,
     preconditioner: Callable[[Vector], Any] | LinearOperator | None = None,
@@ -58,74 +127,6 @@ def from_jax(
     **keywords
         Passed to `Problem`, such as `metric`.
     """
-    try:
-        jax = importlib.import_module("jax")
-    except ImportError as error:
-        raise ImportError("from_jax needs JAX: install it, or this package's `jax` extra") from error
-
-    def compiled(function: Callable[..., Any]) -> Callable[..., Vector]:
-        jitted = jax.jit(function)
-
-        def call(*arrays: Vector) -> Vector:
-            with jax.enable_x64(True):
-                return np.asarray(jitted(*(np.asarray(array, dtype=np.float64).ravel() for array in arrays)))
-
-        return call
-
-    def f(x: Any) -> Any:
-        return jax.numpy.reshape(objective(x), ())
-
-    def c(x: Any) -> Any:
-        return jax.numpy.ravel(constraints(x))
-
-    def curvature(x: Any, multipliers: Any, v: Any) -> Any:
-        return jax.jvp(jax.grad(lambda z: f(z) - multipliers @ c(z)), (x,), (v,))[1]
-
-    def products(part: Callable[[int], slice]) -> tuple[Callable[..., Vector], Callable[..., Vector]]:
-        """Both products with the columns that `part` picks, given the number of rows."""
-
-        def restricted(x: Any) -> tuple[Callable[[Any], Any], Any]:
-            columns = part(jax.eval_shape(c, x).size)
-            return lambda z: c(x.at[columns].set(z)), x[columns]
-
-        def forward(x: Any, v: Any) -> Any:
-            function, z = restricted(x)
-            return jax.jvp(function, (z,), (v,))[1]
-
-        return compiled(forward), compiled(lambda x, w: jax.vjp(*restricted(x))[1](w)[0])
-
-    whole = products(lambda m: slice(None))
-    state, control = products(lambda m: slice(m)), products(lambda m: slice(m, None))
-    value, residual, second = compiled(f), compiled(c), compiled(curvature)
-    rows: dict[int, int] = {}
-
-    def checked_rows(x: Vector) -> int:
-        if x.size not in rows:
-            _require_double(jax, f, x, "objective")
-            (rows[x.size],) = _require_double(jax, c, x, "constraints")
-        return rows[x.size]
-
-    def checked_residual(x: Vector) -> Vector:
-        checked_rows(np.asarray(x, dtype=np.float64))
-        return residual(x)
-
-    def jacobian(x: Vector) -> LinearOperator:
-        def operator(pair: tuple[Callable[..., Vector], ...], columns: int) -> LinearOperator:
-            return LinearOperator((m, columns), lambda v: pair[0](x, v), lambda w: pair[1](x, w), dtype=np.float64)
-
-        m = checked_rows(x)
-        if not state_control and preconditioner is None:
-            return operator(whole, x.size)
-        if m > x.size:
-            raise ValueError(f"constraints has {m} entries; expected at most the {x.size} variables, to be the state")
-        made_for_x = callable(preconditioner) and not hasattr(preconditioner, "shape")
-        inverse = preconditioner(x.copy()) if preconditioner is not None and made_for_x else preconditioner
-        return StateControlJacobian(operator(state, m), operator(control, x.size - m), inverse)
-
-    def hessian(x: Vector, multipliers: Vector) -> LinearOperator:
-        def product(v: Vector) -> Vector:
-            return second(x, multipliers, v)
-
-        return LinearOperator((x.size, x.size), product, product, dtype=np.float64)
-
-    return Problem(value, compiled(jax.grad(f)), checked_residual, jacobian, hessian, **keywords)
+    residual = None if constraints is None else lambda x, _: constraints(x)
+    derivatives = Derivatives(required("jax", "from_jax"), lambda x, _: objective(x), residual)
+    return derivatives.problem((), state_control, preconditioner, **keywords)

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.operators.base import Operator
-from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.vectors import Index, Vector
 from .._linalg.spaces.work import SolveFailure
 
 
@@ -64,7 +64,15 @@ class _PetscMatrix(_PetscOperator):
 
 
 # GAMG's default smoother is too weak for a fixed number of cycles. PETSC_OPTIONS can override these.
-_PREFIX, _MULTIGRID = "sarc_mf_", {"mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 3, "pc_gamg_threshold": 0.01, "pc_gamg_aggressive_coarsening": 0}
+_PREFIX, _MULTIGRID = (
+    "sarc_mf_",
+    {
+        "mg_levels_pc_type": "sor",
+        "mg_levels_ksp_max_it": 3,
+        "pc_gamg_threshold": 0.01,
+        "pc_gamg_aggressive_coarsening": 0,
+    },
+)
 
 
 @dataclass(frozen=True)
@@ -75,7 +83,14 @@ class _Inverses:
     shift: Vector | None
 
     def shifted(self, diagonal: Vector) -> "_Inverses":
-        return _Inverses(self.matrix, diagonal)
+        return _Inverses(self.matrix, diagonal if self.shift is None else self.shift + diagonal)
+
+    def restricted(self, index: Index) -> "_Inverses":
+        from petsc4py import PETSc
+
+        own = np.arange(*self.matrix.getOwnershipRange(), dtype=PETSc.IntType)[index]
+        kept = PETSc.IS().createGeneral(own.copy(), comm=self.matrix.getComm())
+        return _Inverses(self._sum().createSubMatrix(kept, kept), None)
 
     def _sum(self) -> Any:
         """A copy, as the user may assemble into the matrix again."""
@@ -136,7 +151,8 @@ def from_petsc(thing: Any) -> LinearOperator:
     Parameters
     ----------
     thing : petsc4py Mat, PC or KSP
-        A `Mat` multiplies, and counts as an assembled matrix unless it is a shell or a nest. A `PC` or a `KSP` applies its approximate inverse, and is what
+        A `Mat` multiplies, and counts as an assembled matrix unless it is a shell or a nest.
+        A `PC` or a `KSP` applies its approximate inverse, and is what
         `StateControlJacobian` takes as a preconditioner. Products are collective.
     """
     from petsc4py import PETSc

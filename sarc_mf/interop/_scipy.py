@@ -22,7 +22,8 @@ from .._model.differences.first import Differenced
 from .._model.options import Keywords, Options
 from .._model.problem import Problem
 from .._model.result import Result, Status
-from ._scipy_terms import Term, constraint_term, ignored, objective_term, symmetric_operator, transposed_product
+from ._products import symmetric_operator
+from ._scipy_terms import Term, constraint_term, ignored, objective_term, transposed_product
 
 # SciPy's statuses are integers, with 0 for success in all methods but trust-constr, and 99 for a callback's stop.
 _CODES = {

@@ -1,12 +1,10 @@
 """SciPy's ways to state an objective or a constraint, brought to one form."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Vector
@@ -17,6 +15,7 @@ from .._model.copies import as_pattern
 from .._model.differences.first import Differences
 from .._model.differences.second import difference_operator, second_differences
 from .._model.memo import Memo
+from ._products import symmetric_operator
 
 _SCHEMES = ("2-point", "3-point", "cs")
 
@@ -25,10 +24,6 @@ def ignored(what: str) -> None:
     from scipy.optimize import OptimizeWarning
 
     warnings.warn(f"sarc does not use {what}", OptimizeWarning, stacklevel=4)
-
-
-def symmetric_operator(size: int, product: Callable[[Vector], Any]) -> LinearOperator:
-    return LinearOperator((size, size), lambda v: product(v.ravel()), lambda v: product(v.ravel()), dtype=np.float64)
 
 
 class Term:

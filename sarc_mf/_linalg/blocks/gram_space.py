@@ -62,7 +62,10 @@ class GramSpace(Space):
         def product(primal: Vector) -> Vector:
             return self.lower(primal) + weights * primal
 
-        return self.with_gram(Operator(self.gram.shape, product, product), self.diagonal() + weights)
+        gram = Operator(self.gram.shape, product, product)
+        if self.gram.inverses is not None:
+            gram.with_own(plus_diagonal(self.gram.own, weights), self.gram.inverses.shifted(weights))
+        return self.with_gram(gram, self.diagonal() + weights)
 
     def restrict(self, index: Index, size: int) -> Space:
         if self.gram.matrix is not None:
@@ -76,7 +79,10 @@ class GramSpace(Space):
             whole[index] = part
             return self.lower(whole)[index].copy()
 
-        return self.with_gram(Operator((size, size), block, block), self.diagonal()[index])
+        gram = Operator((size, size), block, block)
+        if self.gram.inverses is not None:
+            gram.with_own(self.gram.own[index][:, index], self.gram.inverses.restricted(index))
+        return self.with_gram(gram, self.diagonal()[index])
 
     def is_positive_definite(self) -> bool:
         """Exact for a small matrix. Otherwise CG must converge from a random right-hand side."""

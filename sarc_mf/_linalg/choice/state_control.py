@@ -162,13 +162,19 @@ class Matching(Candidate):
         if not space.team.all(diagonals) or not diagonals:
             return None
         following = self._match and self._match.following(*diagonals)
-        return following if space.team.all(following) else Match.of(blocks, self._pairing, diagonals[0], diagonals[1], space.team)
+        return (
+            following
+            if space.team.all(following)
+            else Match.of(blocks, self._pairing, diagonals[0], diagonals[1], space.team)
+        )
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
         blocks, match, plain = blocks_of(jacobian), self._match, self._plain
         assert blocks is not None and match is not None
         if self._pairing is not None:
-            return bordered(jacobian, MatchingProjector(blocks, self._pairing, match, self._shifted, self._square, self._rows))
+            return bordered(
+                jacobian, MatchingProjector(blocks, self._pairing, match, self._shifted, self._square, self._rows)
+            )
         controls = plain.plain_controls(blocks, hints)
         return bordered(jacobian, PartialMatchingProjector(blocks, controls, plain.solver, match, self._shifted))
 

@@ -99,7 +99,9 @@ class Pairing:
             lambda w: placed(m, self.rows, control.adjoint(w)[self.columns]) + diagonal * w,
         )
         spare = Operator(
-            (m, self.spare.size), lambda v: control.apply(placed(k, self.spare, v)), lambda w: control.adjoint(w)[self.spare]
+            (m, self.spare.size),
+            lambda v: control.apply(placed(k, self.spare, v)),
+            lambda w: control.adjoint(w)[self.spare],
         )
         return replace(self, square=square.with_own(own), spare_block=None if team.all(not self.spare.size) else spare)
 
@@ -109,7 +111,9 @@ class Pairing:
         (m, k), none, every = control.shape, np.zeros(0, np.intp), slice(None)
         if m == k and control.diagonal().all() and is_mass_like(control):
             given = blocks.control
-            square = MatrixOperator(control, given.tally) if isinstance(given, MatrixOperator) else MatrixOperator(control)
+            square = (
+                MatrixOperator(control, given.tally) if isinstance(given, MatrixOperator) else MatrixOperator(control)
+            )
             return cls(square, none, every, every, none, None)
         acts = np.bincount(rows_of(control), control.data != 0, m) > 0
         rows, fixed = np.flatnonzero(acts), np.flatnonzero(~acts)
@@ -125,7 +129,14 @@ class Pairing:
         if not _is_safely_invertible(square):
             return None
         spare = np.flatnonzero(is_spare)
-        return cls(MatrixOperator(square), fixed, rows, columns, spare, MatrixOperator(control[:, spare]) if spare.size else None)
+        return cls(
+            MatrixOperator(square),
+            fixed,
+            rows,
+            columns,
+            spare,
+            MatrixOperator(control[:, spare]) if spare.size else None,
+        )
 
 
 def _is_safely_invertible(square: SparseMatrix) -> bool:
@@ -150,7 +161,9 @@ class Match:
     control: Vector
 
     @classmethod
-    def of(cls, blocks: BlockOperator, pairing: Pairing | None, state: Vector, control: Vector, team: Team) -> "Match | None":
+    def of(
+        cls, blocks: BlockOperator, pairing: Pairing | None, state: Vector, control: Vector, team: Team
+    ) -> "Match | None":
         if not team.all(control.min() > 0):
             return None
         if pairing is not None:

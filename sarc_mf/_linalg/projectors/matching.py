@@ -40,7 +40,13 @@ class MatchingProjector(Projector):
     full_rank = preconditioned = True
 
     def __init__(
-        self, jacobian: BlockOperator, pairing: Pairing, match: Match, shifted: BlockSolver, square: BlockSolver, rows: Space
+        self,
+        jacobian: BlockOperator,
+        pairing: Pairing,
+        match: Match,
+        shifted: BlockSolver,
+        square: BlockSolver,
+        rows: Space,
     ) -> None:
         (self._m, self._k), self._rows = jacobian.control.shape, rows.plain(jacobian.shape[0])
         super().__init__(jacobian, rows.plain(self._m + pairing.spare.size), rows.plain(self._k).dimension)

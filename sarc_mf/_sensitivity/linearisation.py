@@ -1,0 +1,130 @@
+"""The optimality conditions of a solution, linearised with some limits held, and solves with them."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._bounds.barrier import Barrier
+from .._bounds.boundary import Boundary
+from .._bounds.lineariser import BarrierLineariser, curvature_scale
+from .._bounds.parameter import BarrierParameter
+from .._bounds.standard_form import StandardForm
+from .._linalg.choice.projectors import Projectors
+from .._linalg.operators.base import Operator
+from .._linalg.projectors.base import Newton
+from .._linalg.projectors.kkt import KKTProjector
+from .._linalg.projectors.matching import MatchingProjector
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import SolveFailure
+from .._method.lineariser import Lineariser
+from .._method.point import Point
+from .._model.box import Box
+from .._model.evaluator import Evaluator
+from .._model.options import Options
+from .._model.tolerance import Tolerance
+from .._steps.tangential import MOST_STEPS, PROBE_STEPS, Tangential
+
+SINGULAR = "the reduced Hessian is singular, so the solution is not isolated and has no derivative"
+_DEPENDENT = "the active constraints are linearly dependent, and this change of them has no solution"
+# A Ritz value below this share of the largest is zero.
+_FLAT = 1e-13
+# Inner solves are this much more accurate than the whole; more so if no preconditioner keeps the condition number low.
+_INNER, _UNPRECONDITIONED = 0.3, 0.01
+# The point is a solution, whatever its residuals. Only the threshold for J's rank depends on this.
+_ANY = Tolerance(1e-14, np.inf, 1e-14)
+
+
+@dataclass(frozen=True, eq=False)
+class ActiveSet:
+    variables: np.ndarray  # Whether each is held by a bound ...
+    rows: np.ndarray  # ... and whether each constraint is an equality, or at a limit.
+
+
+class Linearisation:
+    """H dx − Jᵀ dλ = −dg and J dx = −dc, in the method's units, by the projector that a solve would choose."""
+
+    def __init__(
+        self, evaluator: Evaluator, x: Vector, multipliers: Vector, active: ActiveSet, options: Options
+    ) -> None:
+        self.evaluator, self.x, self.multipliers, self.active = evaluator, x, multipliers * active.rows, active
+        rows = evaluator.multiplier_space
+        if evaluator.space.everywhere(~active.variables) and rows.everywhere(active.rows):
+            projectors = Projectors(rows, evaluator.work, options.linear_solver)
+            point = Lineariser(evaluator, options, _ANY, projectors, False).point(
+                evaluator.values(x), multipliers, None
+            )
+        else:
+            point = self._with_limits(options)
+        self._point = point.lineariser.with_hessian(point)
+
+    def _with_limits(self, options: Options) -> Point:
+        """Held variables are fixed, and the other rows get free slacks, so no logarithm is left in the barrier."""
+        evaluator, x, active, c = self.evaluator, self.x, self.active, self.evaluator.constraints(self.x)
+        box, limits = (
+            Box(np.where(held, at, -np.inf), np.where(held, at, np.inf))
+            for held, at in ((active.variables, x), (active.rows, c))
+        )
+        form = StandardForm(evaluator, box, limits, x)
+        barrier = Barrier(form, BarrierParameter.first(form, 1.0, 1.0))
+        values = barrier.values(form.slacks.join(x, c[form.slacks.rows]))
+        scale = curvature_scale(barrier, values.x, self.hessian, evaluator.jacobian(x))
+        projectors = Projectors(form.multiplier_space, evaluator.work, options.linear_solver)
+        lineariser = BarrierLineariser(barrier, options, _ANY, projectors, False)
+        return lineariser.point(values, self.multipliers, None, Boundary.at(barrier, values.x, scale))
+
+    @functools.cached_property
+    def hessian(self) -> Operator:
+        return self.evaluator.hessian(self.x, self.multipliers)
+
+    def solve(self, dg: Vector, dc: Vector, rtol: float, with_multipliers: bool = True) -> Newton:
+        while True:
+            try:
+                return self._solve(dg, dc, rtol, with_multipliers)
+            except SolveFailure as failure:
+                if (point := self._point.lineariser.demoted(self._point)) is None:
+                    raise np.linalg.LinAlgError(f"the optimality conditions could not be solved: {failure}") from None
+                self._point = point.lineariser.with_hessian(point)
+
+    def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
+        point = self._point
+        assert point.hessian is not None
+        review = functools.partial(point.lineariser.projectors.reconsider, point.projector, point.hints)
+        memory, model = point.lineariser.options.lanczos_memory, point.model
+        return Tangential(gradient, point.hessian.apply, point.projector, model.space, rtol, memory, model.work, review)
+
+    def _solve(self, dg: Vector, dc: Vector, rtol: float, with_multipliers: bool) -> Newton:
+        point, projector, size = self._point, self._point.projector, dg.size
+        assert point.hessian is not None
+        space, rows = point.model.space, point.model.multiplier_space
+        inner = rtol * (_INNER if isinstance(projector.core, MatchingProjector) else _UNPRECONDITIONED)
+        dg, dc = np.pad(dg * ~self.active.variables, (0, space.size - size)), dc * self.active.rows
+        if isinstance(projector, KKTProjector) and projector.system.raised is None:
+            step, multipliers = projector.newton(dg, dc, None, inner)
+        else:
+            step, gradient = np.zeros(dg.size), dg
+            if violation := rows.plain_norm(dc):
+                step = projector.least_norm(dc, inner)
+                if not projector.full_rank and rows.plain_norm(projector.jacobian.apply(step) + dc) > 1e-3 * violation:
+                    raise np.linalg.LinAlgError(_DEPENDENT)
+                gradient = dg + point.hessian.apply(step)
+            subproblem = self._subproblem(gradient, inner)
+            step += subproblem.newton(
+                min(rtol, 1e-12) if projector.exact and projector.dimension <= PROBE_STEPS else rtol
+            )
+            if subproblem.steps >= MOST_STEPS or not _is_definite(subproblem.curvatures):
+                raise np.linalg.LinAlgError(SINGULAR)
+            multipliers = projector.multipliers(dg + point.hessian.apply(step), inner) if with_multipliers else 0 * dc
+        return Newton(step[:size] * ~self.active.variables, multipliers * self.active.rows)
+
+    def flattest(self) -> Vector | None:
+        """The direction of least curvature in a small problem, if there is any direction. It raises if that is flat."""
+        search = self._subproblem(np.zeros(self._point.values.x.size), 1e-10)
+        search.explore(self._point.values.x.size)
+        if not _is_definite(search.curvatures):
+            raise np.linalg.LinAlgError(SINGULAR)
+        return search.flattest()[: self.x.size] * ~self.active.variables if search.steps else None
+
+
+def _is_definite(curvatures: Vector) -> bool:
+    return not curvatures.size or curvatures[0] > _FLAT * curvatures[-1]

@@ -1,0 +1,176 @@
+"""`sensitivity`."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.spaces.ranks import team_of
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import Counts, NonFinite, Work
+from .._model.convert import as_vector
+from .._model.evaluator import Evaluator
+from .._model.functions import Functions
+from .._model.options import Options
+from .._model.problem import Problem
+from .._model.result import Result
+from .._model.survey.probes import FEW
+from .active_set import Limits
+from .linearisation import SINGULAR, Linearisation
+from .variance import pointwise_variance
+
+# The least curvature is an artefact of the solve's error if one more Newton step changes it by this share.
+_UNSETTLED = 0.2
+
+
+class Sensitivity:
+    """The derivatives of a solution by whatever moves its optimality conditions, with active limits held."""
+
+    def __init__(self, linear: Linearisation, rtol: float) -> None:
+        self._linear, self._rtol, self._units = linear, rtol, linear.evaluator.units
+
+    @property
+    def counts(self) -> Counts:
+        """The work so far, as in a `Result`."""
+        return Counts(**vars(self._linear.evaluator.work.counts))
+
+    def _vector(self, value: Any, name: str, size: int) -> Vector:
+        def checked() -> Vector:
+            vector = np.zeros(size) if np.ndim(value) == 0 and value == 0 else as_vector(value, name, size)
+            if not np.isfinite(vector).all():
+                raise ValueError(f"{name} is not finite; expected finite numbers")
+            return vector
+
+        return self._linear.evaluator.work.team.together(checked)
+
+    def _solve(self, dg: Any, dc: Any, name: str, with_multipliers: bool = True) -> tuple[Vector, Vector]:
+        linear, units = self._linear, self._units
+        dg, dc = self._vector(dg, name, linear.x.size), self._vector(dc, "dc", linear.multipliers.size)
+        try:
+            with np.errstate(all="ignore"):
+                step, change = linear.solve(dg / units.gradient, dc / units.rows, self._rtol, with_multipliers)
+        except NonFinite as error:
+            raise ValueError(f"{error} gave NaN or infinity at the solution") from None
+        return step * units.variables, change * units.multipliers
+
+    def forward(self, dg: Any, dc: Any = 0) -> tuple[Vector, Vector]:
+        """The changes in x and λ when a parameter moves g − Jᵀλ by `dg` and c by `dc`, at fixed x and λ."""
+        return self._solve(dg, dc, "dg")
+
+    def reverse(self, bar_x: Any) -> tuple[Vector, Vector]:
+        """The gradients of ``bar_x @ x`` with respect to dg and dc: the transpose of `forward`."""
+        step, change = self._solve(bar_x, 0, "bar_x")
+        return step, -change
+
+    @property
+    def covariance(self) -> LinearOperator:
+        """Z (ZᵀHZ)⁻¹ Zᵀ, where Z spans the directions that the constraints and the active limits leave free."""
+
+        def product(vector: Vector) -> Vector:
+            return -self._solve(vector, 0, "the vector", with_multipliers=False)[0]
+
+        return LinearOperator((self._linear.x.size,) * 2, product, product, dtype=np.float64)
+
+    def variance(self, prior: Any = None, *, accuracy: float = 0.01, max_rank: int = 1000) -> Vector:
+        """The diagonal of `covariance` for the control, by a randomised low-rank update of the prior's.
+
+        Parameters
+        ----------
+        prior : (k, k) matrix, optional
+            The prior's precision for the last k variables, which is the Hessian of the regularisation.
+            By default it is the control's block of the objective's Hessian.
+        accuracy : float
+            About the relative error that is allowed.
+        max_rank : int
+            A limit on the vectors held, and on half the products with the reduced Hessian.
+        """
+        if not 0 < accuracy < 1 or max_rank < 1:
+            raise ValueError(
+                f"accuracy is {accuracy!r} and max_rank {max_rank!r}; expected a share below 1, and a count"
+            )
+        with np.errstate(all="ignore"):
+            variance, left = pointwise_variance(self._linear, prior, accuracy, max_rank)
+        if left > accuracy:
+            message = f"max_rank is too small: the variance may be up to {1 + left:.3g} times too large"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return variance
+
+
+def _evaluator(problem: Problem, result: Result, options: Options) -> tuple[Evaluator, Vector, Vector]:
+    team, units = team_of(problem.comm), result._warm_start.units
+    functions = Functions(problem, result.x.size, Work(team=team))
+    rows, f = functions.constraints(result.x).size, functions.objective(result.x)
+    first = result.history[0].fun
+    if not team.all(rows == result.multipliers.size) or not math.isclose(
+        f, result.fun, rel_tol=1e-6, abs_tol=1e-9 * abs(first)
+    ):
+        raise ValueError("result is for another problem: the objective or the number of constraints differs at its x")
+    evaluator = Evaluator(functions, options.recovery_memory if options.recover_sparsity else 0.0).in_units(units)
+    if evaluator.uncertainty.is_rough(result.x):
+        evaluator.uncertainty.sharpen(result.x, 0.0)
+    return evaluator, result.x / units.variables, result.multipliers / units.multipliers
+
+
+def _require_settled_curvature(linear: Linearisation, limits: Limits) -> None:
+    """Near a singular solution the least curvature is small but not zero, and falls with the error in x."""
+    if (direction := linear.flattest()) is None:
+        return
+    evaluator, (step, change) = linear.evaluator, limits.newton(linear)
+    x = linear.x + step if evaluator.box is None else evaluator.box.towards(linear.x, linear.x + step)
+    here = evaluator.space.pair(linear.hessian.apply(direction), direction)
+    there = evaluator.space.pair(evaluator.hessian(x, linear.multipliers + change).apply(direction), direction)
+    if not abs(there - here) < _UNSETTLED * here:
+        raise np.linalg.LinAlgError(f"{SINGULAR}; or else the solve's tol was too loose to tell")
+
+
+def sensitivity(
+    problem: Problem, result: Result, *, rtol: float = 1e-5, linear_solver: Any = "auto", recover_sparsity: bool = True
+) -> Sensitivity:
+    """Linearise the optimality conditions at a solution, for its derivatives and its covariance.
+
+    Parameters
+    ----------
+    problem : Problem
+    result : Result
+        A success for that problem.
+    rtol : float
+        About the relative error that iterative solves may leave.
+    linear_solver, recover_sparsity
+        As in `solve`.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the reduced Hessian is singular. For a large problem that shows only in a solve.
+
+    Warns
+    -----
+    RuntimeWarning
+        If a limit is weakly active, so that the derivatives are one-sided.
+    """
+    if not isinstance(problem, Problem) or not isinstance(result, Result):
+        raise TypeError("expected a sarc_mf.Problem, and the Result of solving it")
+    if not result.success:
+        raise ValueError(
+            f"result has the status {result.status.value}; expected a success, as only a solution has these derivatives"
+        )
+    options = Options(rtol=rtol, linear_solver=linear_solver, recover_sparsity=recover_sparsity)
+    try:
+        evaluator, x, multipliers = _evaluator(problem, result, options)
+        with np.errstate(all="ignore"):
+            limits = Limits(evaluator, x, multipliers)
+            linear, weak = limits.linearised(options)
+            if evaluator.space.dimension <= FEW:
+                _require_settled_curvature(linear, limits)
+    except NonFinite as error:
+        raise ValueError(
+            f"{error} gave NaN or infinity at the result's x; expected the problem that was solved"
+        ) from None
+    if weak:
+        message = (
+            f"{weak} of the limits are weakly active, with neither distance nor multiplier: derivatives are one-sided"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return Sensitivity(linear, rtol)

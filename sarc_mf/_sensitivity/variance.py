@@ -1,0 +1,130 @@
+"""Pointwise posterior variance, as the prior's less a low-rank update (Isaac, Petra, Stadler and Ghattas, 2015).
+
+The reduced Hessian is R + A, where R is the prior's precision and the data inform few directions of A. With
+A V = R V Λ and VᵀR V = I for those, its inverse is R⁻¹ − V Λ (I + Λ)⁻¹ Vᵀ.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from .._linalg.choice.blocks import block_solver
+from .._linalg.kernels.loading import compiled
+from .._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split, blocks_of
+from .._linalg.operators.patterns import is_diagonal
+from .._linalg.projectors.base import NullSpace
+from .._linalg.projectors.state_control import StateControlProjector
+from .._linalg.spaces.vectors import Map, SparseMatrix, Vector
+from .._linalg.spaces.work import SolveFailure
+from .._model.convert import as_matrix, is_operator, unwrapped
+from .linearisation import SINGULAR, Linearisation
+
+# The directions are sampled this many at a time, with solves of this accuracy.
+_BLOCK, _RTOL = 16, 1e-9
+
+
+def _columns(jacobian: Operator, start: int, stop: int) -> Operator:
+    if jacobian.matrix is not None:
+        return MatrixOperator(jacobian.matrix[:, start:stop])
+    (m, n), adjoint = jacobian.shape, jacobian.adjoint
+    return Operator(
+        (m, stop - start), lambda v: jacobian.apply(np.pad(v, (start, n - stop))), lambda w: adjoint(w)[start:stop]
+    )
+
+
+def _null_space(linear: Linearisation) -> NullSpace:
+    """With the control as its coordinate."""
+    evaluator, active = linear.evaluator, linear.active
+    jacobian, space = evaluator.copied(linear.x, evaluator.jacobian(linear.x)), evaluator.space
+    m, n = blocks.shape if (blocks := blocks_of(jacobian)) else jacobian.shape
+    if space.team.distributed or active.rows[m:].any() or not active.rows[:m].all() or active.variables[:m].any():
+        raise ValueError(
+            "variance needs one process, and no active constraint but the state's equations and the control's bounds; "
+            "apply covariance to unit vectors instead"
+        )
+    if not m:
+        return NullSpace(space, n)
+    if blocks is None:
+        split = Split(slice(0, m), slice(m, n))
+        blocks = BlockOperator(_columns(jacobian, 0, m), _columns(jacobian, m, n), split)
+    return StateControlProjector(blocks, space.plain(n - m), block_solver(evaluator.work))
+
+
+def _precision(linear: Linearisation, prior: Any, size: int) -> SparseMatrix:
+    evaluator, units, controls = linear.evaluator, linear.evaluator.units, slice(linear.x.size - size, None)
+    if prior is None:
+        hessian = evaluator.hessian(linear.x, np.zeros(linear.multipliers.size)).matrix
+        if hessian is None or size == linear.x.size:
+            raise ValueError(
+                "prior is missing, and no block of an assembled Hessian can stand for it; expected a matrix"
+            )
+        return scipy.sparse.csr_array(hessian)[controls][:, controls]
+    if is_operator(prior := unwrapped(prior, evaluator.work.team)):
+        raise TypeError("prior is an operator; expected a matrix, as the diagonal of its inverse is needed")
+    scale = scipy.sparse.diags_array(np.broadcast_to(units.variables, linear.x.size)[controls])
+    return (
+        scipy.sparse.csr_array(scale @ scipy.sparse.csr_array(as_matrix(prior, "prior", (size, size))) @ scale)
+        / units.objective
+    )
+
+
+def _inverse(precision: SparseMatrix) -> tuple[Map, Vector]:
+    """Solves with it, and the diagonal of its inverse."""
+    refusal = "prior is not positive definite; expected the precision of a proper prior, such as one with a mass term"
+    if not (precision.diagonal() > 0).all():
+        raise ValueError(refusal)
+    if is_diagonal(precision):
+        return lambda block: block / precision.data[:, None], 1 / precision.data
+    try:
+        factors = scipy.sparse.linalg.splu(precision.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        raise ValueError(refusal) from None
+    pivots, lower = factors.U.diagonal(), scipy.sparse.tril(factors.L, -1, "csc")
+    if not (pivots > 1e-10 * precision.diagonal()[np.argsort(factors.perm_c)]).all():
+        raise ValueError(refusal)
+    diagonal = compiled("selected_inverse").inverse_diagonal(lower.indptr, lower.indices, lower.data, pivots)
+    return factors.solve, diagonal[factors.perm_c]
+
+
+def pointwise_variance(linear: Linearisation, prior: Any, accuracy: float, max_rank: int) -> tuple[Vector, float]:
+    """In the user's units. Also the largest eigenvalue among the last directions, which bounds the relative error."""
+    null, units = _null_space(linear), linear.evaluator.units
+    size = null.coordinates.size
+    free = np.flatnonzero(~linear.active.variables[linear.x.size - size :])
+    precision, variance = _precision(linear, prior, size)[free][:, free], np.zeros(size)
+    if not free.size:
+        return variance, 0.0
+    solve, variance[free] = _inverse(precision)
+
+    def data_part(block: Vector) -> Vector:
+        whole = np.zeros((block.shape[1], size))
+        whole[:, free] = block.T
+        try:
+            images = [null.reduce(linear.hessian.apply(null.lift(each, _RTOL)), _RTOL)[free] for each in whole]
+        except SolveFailure:
+            raise np.linalg.LinAlgError(
+                "the state block is singular, so the control does not determine the state"
+            ) from None
+        return np.transpose(images) - precision @ block
+
+    basis, images, left, rng = np.zeros((free.size, 0)), np.zeros((free.size, 0)), np.inf, np.random.default_rng(0)
+    while left > accuracy and (count := min(_BLOCK, min(max_rank, free.size) - basis.shape[1])):
+        block = _orthonormal(solve(data_part(rng.standard_normal((free.size, count)))), basis, precision, rng)
+        basis, images = np.hstack([basis, block]), np.hstack([images, data_part(block)])
+        left = 0.0 if basis.shape[1] == free.size else float(np.linalg.norm(block.T @ images[:, -count:], 2))
+    values, vectors = scipy.linalg.eigh(basis.T @ images)
+    if not 1 + values[0] > 1e-10:
+        raise np.linalg.LinAlgError(SINGULAR)
+    variance[free] -= (basis @ vectors) ** 2 @ (values / (1 + values))
+    return variance * np.broadcast_to(units.variables, linear.x.size)[-size:] ** 2 / units.objective, left
+
+
+def _orthonormal(block: Vector, basis: Vector, precision: SparseMatrix, rng: np.random.Generator) -> Vector:
+    """In R's inner product, and to the basis. A trace of noise fills in where the data's directions have run out."""
+    block = block + 1e-13 * (abs(block).max() or 1.0) * rng.standard_normal(block.shape)
+    for _ in range(3):
+        block = np.linalg.qr(block - basis @ (basis.T @ (precision @ block)))[0]
+    return scipy.linalg.solve_triangular(np.linalg.cholesky(block.T @ (precision @ block)), block.T, lower=True).T

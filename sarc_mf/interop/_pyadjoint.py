@@ -1,0 +1,128 @@
+"""A problem from a reduced functional of pyadjoint."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg.spaces.vectors import Vector
+from .._model.problem import LinkedProblem
+from ._dolfinx_layout import BlockMatrix, Field, Layout
+from ._loading import required
+from ._products import symmetric_operator
+
+
+class _Tape:
+    """The controls as one vector. A tape holds one point, so it is replayed whenever another is asked for."""
+
+    def __init__(self, functional: Any) -> None:
+        self._functional, self.controls = functional, list(functional.controls)
+        self.ends = np.cumsum([self._flat(control, control.tape_value()).size for control in self.controls])
+        self._x: Vector | None = None
+        self._gradient: Vector | None = None
+
+    def _flat(self, control: Any, value: Any) -> Vector:
+        return np.array(control.fetch_numpy(value), np.float64).ravel()
+
+    def vector(self, values: Any) -> Vector:
+        values = values if isinstance(values, list | tuple) else [values]
+        return np.concatenate([self._flat(*pair) for pair in zip(self.controls, values, strict=True)])
+
+    def objects(self, x: Vector, into: list[Any] | None = None) -> list[Any]:
+        into = into or [control.copy_data() for control in self.controls]
+        starts = [0, *self.ends.tolist()]
+        return [c.assign_numpy(each, x, k)[0] for c, each, k in zip(self.controls, into, starts, strict=False)]
+
+    def objective(self, x: Vector) -> float:
+        self._x = self._gradient = None
+        value = float(self._functional(self._functional.controls.delist(self.objects(x))))
+        self._x = x.copy()
+        return value
+
+    def gradient(self, x: Vector) -> Vector:
+        if self._x is None or not (np.array_equal(x, self._x) and np.array_equal(x, self.read())):
+            self.objective(x)
+        if self._gradient is None:
+            self._gradient = self.vector(self._functional.derivative())
+        return self._gradient
+
+    def product(self, x: Vector, direction: Vector) -> Vector:
+        self.gradient(x)  # The second-order adjoint needs the first.
+        return self.vector(self._functional.hessian(self._functional.controls.delist(self.objects(direction))))
+
+    @functools.cached_property
+    def _duals(self) -> list[Any]:
+        """Objects of the type that a derivative has."""
+        found = self._functional.derivative()
+        return [each._ad_copy() for each in (found if isinstance(found, list | tuple) else [found])]
+
+    def riesz(self, dual: Vector) -> Vector:
+        pairs = zip(self.controls, self.objects(dual, self._duals), strict=True)
+        # dolfinx-adjoint takes a dual function's vector.
+        return self.vector([c._ad_convert_riesz(getattr(each, "x", each), riesz_map=c.riesz_map) for c, each in pairs])
+
+    def read(self) -> Vector:
+        return self.vector([control.tape_value() for control in self.controls])
+
+    def write(self, x: Vector) -> None:
+        self.objective(x)
+        self.objects(x, [control.control for control in self.controls])
+
+
+def _gram_matrix(control: Any, size: int) -> Any:
+    """The matrix whose inverse is the control's Riesz map, where it can be assembled."""
+    kind = (
+        control.riesz_map.get("riesz_representation", "l2")
+        if isinstance(control.riesz_map, dict)
+        else control.riesz_map
+    )
+    if kind in (None, "l2") and (kind or not hasattr(control.control, "riesz_representation")):
+        return scipy.sparse.eye_array(size)
+    space: Any = getattr(control.control, "function_space", None)
+    if kind not in ("L2", "H1") or not type(space).__module__.startswith("dolfinx") or space.mesh.comm.size > 1:
+        return None
+    import ufl
+    from dolfinx import fem
+
+    u, v, layout = ufl.TrialFunction(space), ufl.TestFunction(space), Layout([Field(control.control)], space.mesh.comm)
+    product = ufl.inner(u, v) + ufl.inner(ufl.grad(u), ufl.grad(v)) if kind == "H1" else ufl.inner(u, v)
+    return BlockMatrix([[fem.form(product * ufl.dx)]], layout, layout).rows()
+
+
+def from_pyadjoint(functional: Any, *, hessian: bool = True, **keywords: Any) -> LinkedProblem:
+    """A `Problem` from a `ReducedFunctional`. Solve it from its `x0`, and the result is in the controls.
+
+    Parameters
+    ----------
+    functional : pyadjoint.ReducedFunctional
+        The `riesz_map` of each `Control` gives the metric.
+    hessian : bool
+        Whether the tape can give Hessian products. Otherwise see `solve`'s `hessian_approximation`.
+    **keywords
+        Passed to `Problem`, such as `bounds`.
+    """
+    pyadjoint = required("pyadjoint", "from_pyadjoint")
+    if not hasattr(functional, "derivative") or not hasattr(functional, "controls"):
+        raise TypeError(f"functional is of type {type(functional).__name__}; expected a pyadjoint ReducedFunctional")
+    with pyadjoint.stop_annotating():
+        tape = _Tape(functional)
+        size, quiet = int(tape.ends[-1]), pyadjoint.no_annotations
+        grams = [
+            _gram_matrix(*each) for each in zip(tape.controls, np.diff(tape.ends, prepend=0).tolist(), strict=True)
+        ]
+        if all(gram is not None for gram in grams):
+            keywords = {"metric": scipy.sparse.block_diag(grams, "csr"), **keywords}
+        elif "metric" not in keywords:
+            # Only the metric's inverse is to be had. It preconditions, and its action on constants scales the norm.
+            inverse = symmetric_operator(size, quiet(tape.riesz))
+            keywords = {
+                "metric": size / tape.riesz(np.ones(size)).sum(),
+                "hessian_preconditioner": lambda *_: inverse,
+                **keywords,
+            }
+    if hessian:
+        keywords["hessian"] = lambda x, _: symmetric_operator(size, quiet(lambda v: tape.product(x, v)))
+    return LinkedProblem(
+        quiet(tape.objective), quiet(tape.gradient), _read=quiet(tape.read), _write=quiet(tape.write), **keywords
+    )
