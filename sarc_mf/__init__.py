@@ -1,7 +1,8 @@
 """Matrix-free SQP with adaptive cubic regularisation: min f(x) subject to c(x) = 0."""
 
 from ._checker.check import check_derivatives
-from ._driver.solver import Solver, solve
+from ._driver.solve import solve
+from ._driver.solver import Solver
 from ._model.jacobian import StateControlJacobian
 from ._model.problem import Problem
 from ._model.result import Result, Status

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from . import __version__
-from ._driver.solver import solve
+from ._driver.solve import solve
 from ._model.options import Options
 from ._model.plotting import new_figure
 from ._model.result import Result

@@ -8,8 +8,9 @@ from .._linalg.operators.base import Operator, blocks_of
 from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Vector
-from .._method.lineariser import Lineariser, is_reduced
+from .._method.lineariser import Lineariser
 from .._method.point import Point
+from .._method.reduced import is_reduced
 from .._model.frozen import replace
 from .._model.model import Values
 from .barrier import Barrier

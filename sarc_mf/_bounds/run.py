@@ -14,13 +14,12 @@ from .._method.accuracy import newton_steps
 from .._method.diagnosis import explain_stall
 from .._method.evidence import Origin, Stagnation
 from .._method.goal import Goal
-from .._method.lineariser import recycler_for
-from .._method.phases import LeavingSaddle, Optimality, Restoration
+from .._method.phases import Optimality, Restoration
 from .._method.point import Point
+from .._method.reduced import recycler_for
 from .._method.remedies import is_nearly_feasible
 from .._method.run import Run
 from .._method.state import Outcome, State
-from .._method.step_control import needs_no_normal_step
 from .._method.watchdog import Watchdog
 from .._model.box import Box
 from .._model.evaluator import Evaluator
@@ -32,17 +31,15 @@ from .._model.result import Result, Status
 from .._model.saved import Record, Saved
 from . import elastic
 from .barrier import Barrier
-from .boundary import Boundary, Duals
+from .boundary import Boundary
 from .degenerate import DEGENERATE, beyond, is_degenerate
 from .lineariser import BarrierLineariser, boundary_of, dual_estimate
 from .parameter import BarrierParameter
-from .predictor_corrector import on_predicted_barrier
+from .schedule import is_nearly_solved, is_predictable, on_next_problem, predicted
 from .snap import snapped
 from .standard_form import StandardForm
 from .start import first_point, interior
 
-# A barrier problem is nearly solved once a Newton step would lower it by less than this many duality gaps.
-_NEARLY_SOLVED = 10.0
 # A small problem gets a second attempt after this many Jacobians if its violation has hardly fallen, and after the
 # second figure in any case.
 _STUCK, _SLOW, _HARDLY = 20, 60, 1e-2
@@ -98,18 +95,14 @@ class BarrierRun(Run):
     def _second_attempt(self, state: State) -> State | None:
         """A small problem starts again with dense factors of its KKT matrix, if it has not had them."""
         point, form = state.point, boundary_of(state.point).barrier.form
-        is_past_degenerate = state.evidence.degenerate_f is not None  # The origin would only lead back there.
-        if (
-            point.lineariser.projectors.dense_kkt
-            or point.projector.holds_hessian
-            or point.quasi_newton
-            or is_past_degenerate
-        ):
+        if point.lineariser.projectors.dense_kkt or point.projector.holds_hessian or point.quasi_newton:
             return None
         projectors = self._projectors(form, dense_kkt=True)
         if not projectors.takes_dense_kkt(point.jacobian, point.hints):
             return None
-        return self._started_again(state, interior(self._box, form.origin, warm=False), projectors, restoring=False)
+        # The origin would only lead back to a degenerate point that has been passed.
+        x = form.origin if state.evidence.degenerate_f is None else point.summary.x
+        return self._started_again(state, interior(self._box, x, warm=False), projectors, restoring=False)
 
     def _stepped(self, state: State) -> State:
         patience = _STUCK if state.point.values.violation > _HARDLY * state.forcing.largest_violation else _SLOW
@@ -129,7 +122,7 @@ class BarrierRun(Run):
         # A step towards a further row moves the control, and can jam on its limits as one towards a PDE cannot.
         may_jam = isinstance(point.jacobian, BorderedOperator) and not isinstance(state.phase, Restoration)
         is_assembled = point.jacobian.is_assembled and point.hessian is not None and point.hessian.is_assembled
-        if self._is_elastic or not (_is_predictable(state) or (may_jam and is_assembled)):
+        if self._is_elastic or not (is_predictable(state) or (may_jam and is_assembled)):
             return None
         run = functools.partial(BarrierRun, is_elastic=True)
         if (
@@ -144,11 +137,11 @@ class BarrierRun(Run):
         return explain_stall(replace(state, phase=Restoration(state.point.values.violation, state.point.length)))
 
     def _next(self, state: State) -> State:
-        state = super()._next(self._guarded(_predicted, state))
+        state = super()._next(self._guarded(predicted, state))
         while state.outcome is None and state.ending is not None and state.ending.status is Status.STALLED:
             point, barrier = state.point, boundary_of(state.point).barrier
             # A stall does not count if μ was bound to fall anyway.
-            counts = barrier.parameter.mu <= point.tolerance.optimality or _is_predictable(state)
+            counts = barrier.parameter.mu <= point.tolerance.optimality or is_predictable(state)
             if (parameter := barrier.parameter.after_stall(barrier.form, dual_estimate(point), counts)) is None:
                 return state
             state = self._guarded(functools.partial(self._after_stall, parameter), replace(state, ending=None))
@@ -189,16 +182,16 @@ class BarrierRun(Run):
 
     def _after_stall(self, parameter: BarrierParameter, state: State) -> State:
         """No step will bring the multipliers up to date, so they are estimated afresh."""
-        state = _on_next_problem(state, parameter, None)
+        state = on_next_problem(state, parameter, None)
         point = state.point.lineariser.with_estimated_multipliers(state.point)
         return replace(state, point=point, control=state.control.without_radius())
 
     def _lowered_if_nearly_solved(self, state: State) -> State:
-        if _is_predictable(state) or not _is_nearly_solved(state):
+        if is_predictable(state) or not is_nearly_solved(state):
             return state
         boundary = boundary_of(state.point)
         parameter = boundary.barrier.parameter.lowered(boundary.barrier.form, dual_estimate(state.point))
-        return self._guarded(self._assessed, _on_next_problem(state, parameter, boundary.duals))
+        return self._guarded(self._assessed, on_next_problem(state, parameter, boundary.duals))
 
     def _save_point(self, point: Point, prefix: str) -> Record:
         return {**super()._save_point(point, prefix), f"{prefix}duals": np.concatenate(boundary_of(point).duals)}
@@ -235,39 +228,3 @@ class BarrierRun(Run):
             )
 
         return load
-
-
-def _is_predictable(state: State) -> bool:
-    """Whether μ is chosen anew for each step, instead of falling when a barrier problem is nearly solved."""
-    limited = boundary_of(state.point).barrier.form.total_share > 0
-    return limited and state.point.projector.holds_hessian and not isinstance(state.phase, Restoration | LeavingSaddle)
-
-
-def _predicted(state: State) -> State:
-    if not _is_predictable(state) or boundary_of(state.point).is_predicted:
-        return state
-    state = replace(state, point=state.point.lineariser.with_hessian(state.point))
-    return replace(state, point=on_predicted_barrier(state.point)) if _is_predictable(state) else state
-
-
-def _is_nearly_solved(state: State) -> bool:
-    """Whether what is left to gain at this μ is within a few duality gaps. All terms are in f's units."""
-    point, boundary = state.point, boundary_of(state.point)
-    barrier, space = boundary.barrier, point.model.space
-    decrement = space.pair(
-        point.residual, point.residual / (boundary.latest_scale * space.diagonal() + boundary.curvature)
-    )
-    violation = 0.0 if needs_no_normal_step(point) else point.values.violation
-    left = decrement + barrier.multiplier_space.norm(point.multipliers) * violation
-    return 0 < left <= _NEARLY_SOLVED * barrier.parameter.mu * barrier.form.total_share or violation + left == 0
-
-
-def _on_next_problem(state: State, parameter: BarrierParameter, duals: Duals | None) -> State:
-    """The same z, as a point of the barrier problem with this parameter."""
-    old, before = state.point, boundary_of(state.point)
-    barrier = Barrier(before.barrier.form, parameter)
-    values = barrier.values(old.values.x)
-    boundary = Boundary.at(barrier, values.x, before.latest_scale, duals)
-    point = replace(old.lineariser, model=barrier).point(values, old.multipliers, old.quasi_newton, boundary)
-    point = replace(point, gauss_newton=old.gauss_newton)
-    return replace(state, point=point, phase=state.phase.on_new_problem(), watchdog=state.watchdog.released())

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._linalg.choice.projectors import Projectors
 from .._linalg.spaces.vectors import Vector
-from .._method.lineariser import recycler_for
 from .._method.point import Point
+from .._method.reduced import recycler_for
 from .._model.box import Box
 from .._model.options import Options
 from .._model.quasi_newton import QuasiNewton

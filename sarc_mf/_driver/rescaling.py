@@ -70,10 +70,10 @@ class Rescaling:
         if not isinstance(units := evaluator.units.variables, np.ndarray):
             sizes = np.array([-evaluator.space.least(-sizes)])
         has_grown = (units < 1) & (sizes > _OUTGROWN * np.maximum(np.max(self.surveyed_at), 1))
-        has_shrunk = (
-            np.any(units > 1) and not self.surveys and _OUTGROWN * sizes.max() < 1
-        )  # One alone may tend to zero.
-        return self.surveys < _MOST_SURVEYS and bool(has_grown.any() or has_shrunk)
+        # One variable alone may tend to zero.
+        has_shrunk = np.any(units > 1) and not self.surveys and _OUTGROWN * sizes.max() < 1
+        is_steep = evaluator.units.objective < 1 and attempt.state.point.summary.optimality > _OUTGROWN**2
+        return self.surveys < _MOST_SURVEYS and bool(has_grown.any() or has_shrunk or is_steep)
 
     def _started(self, before: Attempt, x: Vector, units: Units) -> Attempt:
         evaluator = before.run.evaluator.in_units(units)

@@ -1,4 +1,4 @@
-"""The solver object, and `solve`, which is a loop over it."""
+"""The solver object."""
 
 import math
 import time
@@ -237,63 +237,3 @@ def _path(state: State | launch.Unstarted) -> str:
 def _parameters(state: State | launch.Unstarted) -> tuple[float, float]:
     """σ and the penalty, which are reported as zero while they are not set."""
     return (float(state.control.sigma or 0), float(state.penalty)) if isinstance(state, State) else (0.0, 0.0)
-
-
-def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
-    """Minimise `problem` from `x0`.
-
-    Parameters
-    ----------
-    problem : Problem
-    x0 : array or Result
-        The start. A `Result` also hands on its multipliers, σ and the penalty.
-    tol : float, optional
-        Success needs ‖c‖ in the norm of W⁻¹ and ‖g − Jᵀλ‖ in the norm of M⁻¹ both within this.
-        Without it they must be within 1e-6, and x right to about four digits, as far as noise allows.
-    rtol : float, optional
-        The share of its value at the start to which ‖g − Jᵀλ‖ must fall, unless `tol` is met sooner.
-    rules : "default" or "paper"
-        "paper" runs Algorithm 1 of Pei, Song and Zhu as published, with no safeguard added.
-    max_iter : int, default 1000
-        The limit on steps, accepted or rejected.
-    time_limit : float, optional
-        In seconds. It also interrupts inner solves and differences.
-    callback : Result -> bool, optional
-        Called after every iteration. Return True, or raise StopIteration, to stop.
-    verbose : bool
-        Print the iteration table.
-    inner_tol : float, optional
-        A fixed relative tolerance for inner solves, in place of one that follows the progress.
-    lanczos_memory : float, default 2**30
-        Bytes for the Lanczos basis. Vectors beyond it are computed twice instead of stored.
-    recover_sparsity : bool, default True
-        Whether an operator on which iterations are slow may be copied into a sparse matrix, from a
-        bounded number of its products.
-    recovery_memory : float, default 2**32
-        Bytes for all such copies. An operator that needs more is left as it is.
-    check_curvature : bool, optional
-        Whether to search for negative curvature before stopping. By default the solver does so
-        where that is cheap or a saddle is suspected.
-    check_derivatives : bool, default True
-        Whether success needs the first derivatives to agree with differences at the final point.
-        Turn it off only for derivatives that are knowingly inexact.
-    hessian_approximation : "differences", "lbfgs" or "sr1", optional
-        What stands in for a `hessian` that the problem lacks. By default it is differences, or a
-        quasi-Newton model if a first derivative is missing too.
-    checkpoint : path, optional
-        A file that is rewritten, atomically, after every iteration.
-    resume : bool
-        Continue from `checkpoint` if it exists. Without this, an existing file is an error.
-    """
-    solver = Solver(problem, x0, **keywords)
-    while not solver.done:
-        solver.step()
-    return solver.result()
-
-
-def solve_to_bounds(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
-    """As `solve`, for users of active-set methods, who expect a variable to equal its active bound."""
-    solver = Solver(problem, x0, **keywords)
-    while not solver.done:
-        solver.step()
-    return solver._result_on_bounds()

@@ -19,6 +19,8 @@ from .workspace import Workspace
 _ACCURACY, _LEAST_SIZE = 5e-5, 0.1
 # A point is worth falling back on up to this error. Below the second, noise is measured before more is asked.
 _TOLERABLE, _NEAR_ROUNDING = 0.1, 1e-8
+# Rounding could explain a residual that has fallen to this share of its largest.
+_NEAR_FLOOR = 1e-11
 # A large problem that is this accurate gets only this many more iterations.
 _NEARLY, _LAST_DIGIT_STEPS = 1e-3, 6
 # A start whose gradient is below this share of a later one had none, and `rtol` is relative to that one.
@@ -135,10 +137,8 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
     excess = [max(error / _ACCURACY, size) * each for error, size, each in zip(errors, absolute, is_open, strict=True)]
     if max(excess) <= 1:
         return state, False
-    if options.fixed_tol is None and max(errors) <= (_TOLERABLE if max(absolute) <= 1 else _ACCURACY):
-        size = point.model.evaluator.space.dimension
-        steps = _LAST_DIGIT_STEPS if size > FEW and max(errors) <= _NEARLY and not point.quasi_newton else PATIENCE
-        goal = goal.with_fallback(point, size <= _LARGEST_RESERVE, steps)
+    if options.fixed_tol is None:
+        goal = _with_fallback(state, max(errors), [each > 1 for each in absolute])
     limits = [
         max(_MARGIN * residual / factor, 1e-300) if factor > 1 else limit
         for residual, factor, limit in zip(
@@ -149,6 +149,19 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
         point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
     state = replace(state, point=point, goal=goal.tightened(*limits), watchdog=state.watchdog.released())
     return (max(errors) <= _NEAR_ROUNDING and with_measured_noise(state)) or state, True
+
+
+def _with_fallback(state: State, error: float, is_large: list[bool]) -> Goal:
+    """A residual that `is_large` in the user's units will do only if rounding could explain it."""
+    point, goal, size = state.point, state.goal, state.point.model.evaluator.space.dimension
+    if error > (_ACCURACY if any(is_large) else _TOLERABLE):
+        return goal
+    met, forcing = point.tolerance, state.forcing
+    optimality = _NEAR_FLOOR * forcing.largest_optimality if is_large[0] else met.optimality
+    feasibility = _NEAR_FLOOR * max(forcing.largest_violation, 1.0) if is_large[1] else met.feasibility
+    fallback = Tolerance(min(optimality, met.optimality) or 1e-300, min(feasibility, met.feasibility), met.distance)
+    steps = _LAST_DIGIT_STEPS if size > FEW and error <= _NEARLY and not point.quasi_newton else PATIENCE
+    return goal.with_fallback(fallback, point if fallback == met and size <= _LARGEST_RESERVE else None, steps)
 
 
 def settled(state: State) -> State | None:

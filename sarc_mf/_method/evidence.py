@@ -130,7 +130,7 @@ class Origin:
     def shows_unbounded(self, point: Point) -> bool:
         fall = self.f - point.values.f
         far = point.model.space.norm(point.values.x) > _ENDLESS * self.length
-        deep = fall > 1e5 * _ENDLESS * max(abs(self.f), 1.0)
+        deep = fall > 1e5 * _ENDLESS * max(abs(self.f), 1 / point.model.evaluator.units.objective)
         return (
             fall > 0
             and (far or deep)

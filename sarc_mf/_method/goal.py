@@ -23,8 +23,8 @@ class Goal:
 
     wanted: Tolerance
     is_provisional: bool = False
-    fallback: Tolerance | None = None  # One that was met, at a point that would do ...
-    reserve: Point | None = None  # ... and that point, unless it is large.
+    fallback: Tolerance | None = None  # One that would do ...
+    reserve: Point | None = None  # ... and a point that has met it, unless that is large.
     steps_left: int = PATIENCE
     has_settled: bool = False  # For the fallback, at the present point.
     first_slope: float | None = None  # What `rtol` is relative to.
@@ -61,10 +61,8 @@ class Goal:
         wanted = Tolerance(optimality, feasibility, self.wanted.distance)
         return replace(self, wanted=wanted, is_provisional=False)
 
-    def with_fallback(self, point: Point, keep: bool, steps: int) -> Self:
-        return replace(
-            self, fallback=point.tolerance, reserve=point if keep else None, steps_left=min(steps, self.steps_left)
-        )
+    def with_fallback(self, fallback: Tolerance, reserve: Point | None, steps: int) -> Self:
+        return replace(self, fallback=fallback, reserve=reserve, steps_left=min(steps, self.steps_left))
 
     def after_step(self) -> Self:
         return (

@@ -31,17 +31,6 @@ _MULTIPLIER_CAP = 10.0
 
 # A rejected step raises a quasi-Newton model's curvature along it by at most this factor.
 _MOST_STIFFENING = 100.0
-# A reduced problem has at least this many variables, and at most this many constraints beside its bounds.
-_REDUCED_SIZE, _REDUCED_ROWS = 400, 20
-
-
-def is_reduced(model: Model) -> bool:
-    """Whether any PDE must be inside the objective, so that a gradient or a Hessian product is taken to be dear."""
-    return model.space.dimension >= _REDUCED_SIZE and model.multiplier_space.dimension <= _REDUCED_ROWS
-
-
-def recycler_for(model: Model, options: Options) -> Recycler | None:
-    return Recycler(model.space, options.lanczos_memory) if is_reduced(model) else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,9 +28,10 @@ from .extrapolation import Extrapolation
 from .forcing import Forcing
 from .goal import Goal
 from .iteration import iterate
-from .lineariser import Lineariser, recycler_for
+from .lineariser import Lineariser
 from .phases import LeavingSaddle, Optimality, Restoration, load_phase
 from .point import GaussNewton, Point
+from .reduced import recycler_for
 from .remedies import begin_restoration, drop_quasi_newton, with_sturdier_projector
 from .restoration import restore
 from .rules import RULES

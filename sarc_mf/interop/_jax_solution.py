@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._driver.solver import solve
+from .._driver.solve import solve
 from .._linalg.spaces.vectors import Vector
 from .._model.convert import as_vector
 from .._model.options import Keywords

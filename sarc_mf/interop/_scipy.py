@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._driver.solver import solve_to_bounds
+from .._driver.solve import solve_to_bounds
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import OutOfTime, Work
 from .._model.box import Box
