@@ -38,6 +38,4 @@ lam_g, lam_x = -result.multipliers, -result.bound_multipliers  # In CasADi's sig
 settings = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
 peer = casadi.nlpsol("peer", "ipopt", nlp, {"ipopt": settings, "print_time": False})(x0=x0, **limits)
 print(result)
-print(
-    f"Ipopt's objective {float(peer['f']):.10f}; multipliers within {abs(lam_g - peer['lam_g'].full().ravel()).max():.0e}"
-)
+print("The multipliers differ from Ipopt's by", abs(lam_g - peer["lam_g"].full().ravel()).max())

@@ -221,7 +221,7 @@ def sensitivities():
         dx = sarc_mf.sensitivity(problem, result := moved(0)).forward(dg, dc)[0]
         error = (moved(1e-3).x - moved(-1e-3).x) / 2e-3 - dx
         errors += [np.sqrt(COMM.allreduce(error @ error) / COMM.allreduce(dx @ dx))]
-    return {"errors": errors, "active": COMM.allreduce(np.count_nonzero(result.bound_multipliers))}
+    return {"errors": errors, "active": int(COMM.allreduce(np.count_nonzero(result.bound_multipliers)))}
 
 
 def unsummed():

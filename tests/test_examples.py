@@ -85,7 +85,8 @@ def test_gradient_through_a_solve():
             loss = example("gradient_through_a_solve")["loss"]
         finally:
             jax.config.update("jax_enable_x64", False)
-        assert jax.grad(loss)(-7.0) == pytest.approx((loss(-6.999) - loss(-7.001)) / 0.002, rel=1e-4)
+        slope, difference = float(jax.grad(loss)(-7.0)), float(loss(-6.999) - loss(-7.001))
+    assert slope == pytest.approx(difference / 0.002, rel=1e-4)
 
 
 def test_posterior_variance():

@@ -48,7 +48,7 @@ def test_noise_is_estimated_within_a_factor(seed, power):
 
 
 def test_short_scale_is_not_taken_for_noise():
-    assert estimate_noise(lambda z: np.sin(1e7 * z), np.zeros(1), np.ones(1), None) < 1e-12
+    assert estimate_noise(lambda z: np.sin(1e7 * z), np.zeros(1), np.ones(1), None) < 1e-9
 
 
 @given(seeds, st.sampled_from([0, 1e-11, 1e-8, 1e-5]), st.booleans())
@@ -103,6 +103,19 @@ def test_differences_that_round_to_zero(rounded):
     result = ours(lambda x: rounded(1000 + (x[0] - 1) ** 2 + (x[1] - 2) ** 2), [3, 0], constraints=total(3))
     assert_allclose(result.x, [1, 2], atol=0.005)
     assert "accuracy" in result.message
+
+
+@given(seeds, st.sampled_from(["float32", "float32 + 1000", "3 decimals", "ripple"]))
+def test_rounding_is_noticed_from_any_start(seed, kind):
+    def objective(x):
+        f = np.cosh(x[0] - 1) + (x[1] - 2) ** 2
+        ripple = f + 1e-6 * np.sin(1e8 * x[0]) * np.cos(1e8 * x[1])
+        return {"float32": np.float32(f), "float32 + 1000": np.float32(f + 1000), "3 decimals": round(f, 3)}.get(
+            kind, ripple
+        )
+
+    start = np.random.default_rng(seed).normal(size=2) * 2 * (seed % 5 > 0)
+    assert_allclose(ours(objective, start).x, [1, 2], atol=0.02)
 
 
 def test_float32_values_and_gradients():

@@ -143,6 +143,11 @@ def test_bare_operators_take_the_path_of_matrices(name):
     assert 0 < counts.recovery_products < len(calls) == counts.jacobian_products + counts.hessian_products < 600
 
 
+def test_small_operator_is_copied_from_fewer_products_than_it_has_columns():
+    case = gallery.semilinear2d(10)
+    assert solved(cases.as_operators(case.problem), case.x0).counts.jacobian_products < case.x0.size
+
+
 def test_success_rests_on_the_users_products(monkeypatch):
     """Copies that are 1% off still give useful steps, but would give a wrong residual."""
     case, copy = gallery.semilinear2d(30), Copier.copy

@@ -90,10 +90,11 @@ FORMS = {
     [(name, "blocks") for name in ("inverse_diffusion", "boundary_control", "navier_stokes", "maurer_mittelmann")]
     + [(name, form) for name in ("semilinear2d", "bounded_control", "bounded_state") for form in FORMS],
 )
-def test_pde_problems_against_solves(name, form):
-    case = gallery_case(name, 16)
+@pytest.mark.parametrize("size", [9, 16])
+def test_pde_problems_against_solves(name, form, size):
+    case = gallery_case(name, size)
     problem, m = case.problem, case.problem.constraints(case.x0).size
-    dg, dc = (1e-3 * np.sin(np.linspace(0, 5, size)) / size for size in (case.x0.size, m))
+    dg, dc = (1e-3 * np.sin(np.linspace(0, 5, n)) / n for n in (case.x0.size, m))
     assert_agrees_with_solves(problem, case.x0, dg, dc, 1e-3, FORMS[form](problem), tol=1e-10)
 
 

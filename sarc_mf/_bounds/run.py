@@ -105,7 +105,9 @@ class BarrierRun(Run):
         return self._started_again(state, interior(self._box, x, warm=False), projectors, restoring=False)
 
     def _stepped(self, state: State) -> State:
-        patience = _STUCK if state.point.values.violation > _HARDLY * state.forcing.largest_violation else _SLOW
+        fallen = max(_HARDLY * state.forcing.largest_violation, self._options.first_tolerance.feasibility)
+        patience = _STUCK if state.point.values.violation > fallen else _SLOW
+        patience += _SLOW * (state.evidence.degenerate_f is not None)  # The solve has already started again.
         # A design problem takes many iterations by its nature, and more still with a KKT matrix.
         is_design = state.point.projector.solves_for_state and state.point.projector.dimension >= _DESIGN
         is_slow = self.evaluator.functions.jacobians > patience and not (state.point.meets_tol or is_design)

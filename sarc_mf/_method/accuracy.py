@@ -186,7 +186,9 @@ def is_resolved(point: Point) -> bool:
     if (noise := point.summary.error_bar + point.slope_noise) > first.optimality:
         x = point.summary.x
         slope = max(evaluator.space.dual_norm(evaluator.gradient(x)), secant_slope(evaluator, x, 0.3))
-        if max(point.summary.optimality, 2 * noise) > _RESOLVED * slope > 0:  # A constant has no slope to resolve.
+        # A constant has no slope to resolve, but single precision may have made it one.
+        f = evaluator.units.reported(point.summary).f
+        if max(point.summary.optimality, 2 * noise) > _RESOLVED * slope and (slope or np.float32(f).item() == f):
             return False
     if point.values.tested_violation <= first.feasibility:
         return True

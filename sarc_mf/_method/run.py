@@ -41,7 +41,7 @@ from .workspace import Workspace
 
 SETBACKS = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
 # A quasi-Newton model that was the solver's own choice is given up after this many gradients, if that is cheap.
-_QUASI_NEWTON_GRADIENTS = 60
+_QUASI_NEWTON_GRADIENTS, _PER_VARIABLE = 60, 10
 
 
 class Run:
@@ -99,7 +99,8 @@ class Run:
     def _stepped(self, state: State) -> State:
         """Try a step in the state's phase. Where there is none, a remedy may lead to another try."""
         state = replace(state, stagnation=state.stagnation.at(state.point))
-        if self.evaluator.functions.gradients > _QUASI_NEWTON_GRADIENTS:
+        patience = max(_QUASI_NEWTON_GRADIENTS, _PER_VARIABLE * self.evaluator.space.dimension)
+        if self.evaluator.functions.gradients > patience:
             state = drop_quasi_newton(state, self._workspace) or state
         while state.outcome is None and isinstance(state.phase, Restoration) and state.stagnation.is_evident:
             if remedied := self._remedied(state):

@@ -12,8 +12,8 @@ from .._linalg.spaces.work import Work
 
 # What an entry of a copy is taken to need, with its colouring and while it is searched for or refreshed.
 BYTES_PER_ENTRY = 64
-# With fewer variables than this, or at most this many rows, Krylov methods end about as soon as a search would.
-_FEWEST_VARIABLES, _FEW_ROWS = 400, 100
+# With fewer variables than this, or at most this many rows, a search would be as dear as reading the operator whole.
+_FEWEST_VARIABLES, _FEW_ROWS = 100, 40
 # A Hessian that has had this many products is copied, though no single Lanczos run was long.
 _MANY_PRODUCTS = 100
 _HESSIAN = "hessian"

@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
 from .differences.first import Differences
-from .differences.noise import noise_table
+from .differences.noise import noise_table, usual_spacings
 from .functions import Functions
 
 _SINGLE = float(np.finfo(np.float32).eps)
@@ -111,7 +111,7 @@ class Uncertainty:
             )
 
         with contextlib.suppress(NonFinite):
-            noise = noise_table(values, x, np.where(x != 0, abs(x), sizes), space, box).noise
+            noise = noise_table(values, x, usual_spacings(np.where(x != 0, abs(x), sizes)), space, box).noise
             self._objective, (self._rows, self._slope) = float(noise[0]), np.split(noise[1:], [multipliers.size])
             far = x + 0.03 * sizes * space.signs
             slopes = (

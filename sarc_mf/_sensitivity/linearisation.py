@@ -1,6 +1,7 @@
 """The optimality conditions of a solution, linearised with some limits held, and solves with them."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._linalg.operators.base import Operator
 from .._linalg.projectors.base import Newton
 from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.projectors.matching import MatchingProjector
+from .._linalg.spaces.team import T
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import SolveFailure
 from .._method.lineariser import Lineariser
@@ -56,7 +58,7 @@ class Linearisation:
             )
         else:
             point = self._with_limits(options)
-        self._point = point.lineariser.with_hessian(point)
+        self._point = point
 
     def _with_limits(self, options: Options) -> Point:
         """Held variables are fixed, and the other rows get free slacks, so no logarithm is left in the barrier."""
@@ -77,14 +79,19 @@ class Linearisation:
     def hessian(self) -> Operator:
         return self.evaluator.hessian(self.x, self.multipliers)
 
-    def solve(self, dg: Vector, dc: Vector, rtol: float, with_multipliers: bool = True) -> Newton:
+    def _retried(self, action: Callable[[], T]) -> T:
+        """With a sturdier projector after each failure."""
         while True:
             try:
-                return self._solve(dg, dc, rtol, with_multipliers)
+                self._point = self._point.lineariser.with_hessian(self._point)
+                return action()
             except SolveFailure as failure:
                 if (point := self._point.lineariser.demoted(self._point)) is None:
                     raise np.linalg.LinAlgError(f"the optimality conditions could not be solved: {failure}") from None
-                self._point = point.lineariser.with_hessian(point)
+                self._point = point
+
+    def solve(self, dg: Vector, dc: Vector, rtol: float, with_multipliers: bool = True) -> Newton:
+        return self._retried(lambda: self._solve(dg, dc, rtol, with_multipliers))
 
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point = self._point
@@ -119,8 +126,11 @@ class Linearisation:
 
     def flattest(self) -> Vector | None:
         """The direction of least curvature in a small problem, if there is any direction. It raises if that is flat."""
+        return self._retried(self._flattest)
+
+    def _flattest(self) -> Vector | None:
         search = self._subproblem(np.zeros(self._point.values.x.size), 1e-10)
-        search.explore(self._point.values.x.size)
+        search.explore(self._point.model.space.dimension)
         if not _is_definite(search.curvatures):
             raise np.linalg.LinAlgError(SINGULAR)
         return search.flattest()[: self.x.size] * ~self.active.variables if search.steps else None

@@ -74,7 +74,7 @@ class Derivatives:
 
         def call(*arguments: Any) -> Any:
             with self._jax.enable_x64(True):
-                return self._jax.device_get(jitted(*arguments))
+                return self._jax.tree_util.tree_map(np.asarray, jitted(*arguments))
 
         return call
 

@@ -213,7 +213,10 @@ class Differences:
         if known is not None and known.holds_at(x):
             noise = known.noise
         else:
-            noise = np.maximum(estimate_noise(self.evaluate, x, self.sizes(x), self.box), EPS / 2 * abs(base))
+            noise = np.maximum(
+                estimate_noise(self.evaluate, x, self.sizes(x), self.box, known.noise if known else 0.0),
+                EPS / 2 * abs(base),
+            )
 
         def slopes(stencil: Stencil, wanted: np.ndarray) -> Any:
             return stencil.slopes(self.evaluate, base, self._colouring, False, wanted)[0]
