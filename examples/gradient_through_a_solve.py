@@ -32,4 +32,4 @@ log_weight = -6.0
 for _ in range(12):
     value, slope = jax.value_and_grad(loss)(log_weight)
     print(f"weight {np.exp(log_weight):.2e}  loss {value:.4f}  slope {slope:+.4f}")
-    log_weight -= 0.3 * float(slope)
+    log_weight -= 0.25 * float(slope)

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from hypothesis import strategies as st
@@ -14,6 +15,11 @@ from asv_benchmarks.support.reference import products_only
 from sarc_mf import gallery
 
 seeds = st.integers(0, 10**6)
+
+
+def swept(values, *slow):
+    """Parameters, of which the slow ones are left to the sweeps."""
+    return [pytest.param(value, marks=[pytest.mark.sweep] * (value in slow)) for value in values]
 
 
 def random_spd(rng, size, condition=30.0):

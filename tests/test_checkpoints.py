@@ -24,7 +24,7 @@ import sarc_mf
 from sarc_mf import Status, gallery
 from sarc_mf._driver import version_1
 
-from .helpers import seeds
+from .helpers import seeds, swept
 from .test_hard_cases import build
 
 DATA = Path(__file__).parent / "data"
@@ -65,7 +65,7 @@ def test_resuming_after_every_iteration_changes_nothing(name, path):
     assert os.listdir(path.parent) == [path.name]
 
 
-@pytest.mark.parametrize("name", ["semilinear2d", "bounded_state"])
+@pytest.mark.parametrize("name", swept(["semilinear2d", "bounded_state"], "bounded_state"))
 @pytest.mark.parametrize("moment", ["os.fsync", "os.replace", "sarc_mf.Solver._conclude"])
 def test_killed_process(moment, name, path):
     code = f"""

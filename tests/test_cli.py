@@ -7,6 +7,8 @@ import pytest
 from sarc_mf import gallery
 from sarc_mf._cli import main
 
+from .helpers import swept
+
 
 def test_module_runs_and_prints_ten_digits():
     command = [sys.executable, "-m", "sarc_mf", "semilinear2d", "--size", "64"]
@@ -34,7 +36,7 @@ def test_failure_sets_the_exit_code(capsys):
     assert "Raise max_iter" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", gallery.CASES)
+@pytest.mark.parametrize("name", swept(gallery.CASES, *list(gallery.CASES)[4:]))
 def test_plot(name, tmp_path):
     assert main([name, "--size", "3" if name == "elasticity3d" else "8", "--plot", str(tmp_path / "plot.png")]) == 0
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -13,7 +13,7 @@ from asv_benchmarks.support import testsets
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import StateControlJacobian, Status, gallery
 
-from .helpers import lu_preconditioner, reformed, solved
+from .helpers import lu_preconditioner, reformed, solved, swept
 
 
 def test_stepping_is_solving_and_tells_what_was_accepted():
@@ -88,7 +88,10 @@ def matrix_free(jacobian):
     )
 
 
-@pytest.mark.parametrize("name", ["semilinear2d", "matrix-free", "boundary_control", "burgers", "bounded_control"])
+@pytest.mark.parametrize(
+    "name",
+    swept(["semilinear2d", "matrix-free", "boundary_control", "burgers", "bounded_control"], "matrix-free", "burgers"),
+)
 def test_sweep_with_warm_starts_saves_products(name):
     cold = warm = 0
     last = None

@@ -15,7 +15,7 @@ import sarc_mf
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import StateControlJacobian, gallery
 
-from .helpers import assembled, entries, gallery_case, linear_quadratic, lu_preconditioner, reformed, solved
+from .helpers import assembled, entries, gallery_case, linear_quadratic, lu_preconditioner, reformed, solved, swept
 
 
 @pytest.mark.parametrize("name", gallery.CASES)
@@ -64,7 +64,13 @@ def test_sixteen_times_the_variables_costs_few_more_iterations(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in gallery.CASES if name not in ("heat_sink", "elasticity3d", "resistivity")]
+    "name",
+    swept(
+        [name for name in gallery.CASES if name not in ("heat_sink", "elasticity3d", "resistivity")],
+        "inverse_diffusion",
+        "positive_diffusion",
+        "boundary_control",
+    ),
 )
 def test_optimum_agrees_with_slsqp(name):
     case = gallery_case(name, 7, beta=1e-2)

@@ -14,7 +14,7 @@ from asv_benchmarks.support.formulas import from_formulas
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import Status, gallery
 
-from .helpers import reformed, solved
+from .helpers import reformed, solved, swept
 
 ROSENBROCK = "100*(x2 - x1**2)**2 + (1 - x1)**2"
 CASES = {
@@ -72,7 +72,7 @@ def check(name, result, atol):
 
 @forms
 @pytest.mark.parametrize("hessian", [True, False], ids=["exact", "differences"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", swept(CASES, "unbounded along a curve"))
 def test_outcome(name, operators, hessian):
     reference = build(name)
     result = sarc_mf.solve(reference.problem(operators=operators, hessian=hessian), reference.x0, tol=1e-8)
@@ -90,9 +90,7 @@ def test_outcome(name, operators, hessian):
 
 @forms
 @pytest.mark.parametrize("scales", [(1e6, 1), (1e-6, 1), (1, 1e6), (1, 1e-6)])
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.sweep] * (name == "unbounded along a curve")) for name in CASES]
-)
+@pytest.mark.parametrize("name", swept(CASES, "unbounded along a curve"))
 def test_scale_does_not_move_the_answer(name, scales, operators):
     reference = build(name, *scales)
     tol = 1e-6 if max(scales) > 1 else 1e-12

@@ -87,7 +87,11 @@ def test_only_rank_0_prints():
 
 
 @pytest.mark.parametrize(
-    ("kind", "rank", "write", "first"), [("blocks", 1, 3, 2), ("blocks", 0, 6, 2), ("bounds", 2, 5, 4)]
+    ("kind", "rank", "write", "first"),
+    [
+        ("blocks", 1, 3, 2),
+        *(pytest.param(*each, marks=pytest.mark.sweep) for each in [("blocks", 0, 6, 2), ("bounds", 2, 5, 4)]),
+    ],
 )
 def test_checkpoint_survives_a_rank_that_dies_while_writing(kind, rank, write, first, tmp_path):
     """The other ranks have written their next parts. Rank 0's even writes are those of the index."""

@@ -145,7 +145,9 @@ def test_bare_operators_take_the_path_of_matrices(name):
 
 def test_small_operator_is_copied_from_fewer_products_than_it_has_columns():
     case = gallery.semilinear2d(10)
-    assert solved(cases.as_operators(case.problem), case.x0).counts.jacobian_products < case.x0.size
+    copied, plain = (solved(cases.as_operators(case.problem), case.x0, recover_sparsity=each) for each in (True, False))
+    assert copied.counts.recovery_products < case.x0.size / 2
+    assert copied.counts.jacobian_products < plain.counts.jacobian_products / 10
 
 
 def test_success_rests_on_the_users_products(monkeypatch):
@@ -252,6 +254,7 @@ def test_sparse_hessian_without_constraints_reaches_the_kkt_solvers():
     assert result.success and result.history[-1].projector.startswith("KKT") and result.counts.hessian_products < 250
 
 
+@pytest.mark.sweep
 def test_spectral_problem_loses_little_to_the_attempt():
     case = cases.build("spectral 24 operators")
     tried, untried = (solved(case.problem, case.x0, recover_sparsity=choice).counts for choice in (True, False))

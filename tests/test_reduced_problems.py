@@ -14,7 +14,7 @@ from sarc_mf._linalg.operators.base import Operator
 from sarc_mf._linalg.spaces.space import diagonal_space
 from sarc_mf._steps.recycling import Recycler, low_rank_inverse
 
-from .helpers import random_spd, seeds
+from .helpers import random_spd, seeds, swept
 
 solves = functools.cache(reduced.solves)
 
@@ -22,7 +22,7 @@ solves = functools.cache(reduced.solves)
 @pytest.mark.parametrize("hessian", ["exact", "differences", "lbfgs"])
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("graded", [False, True])
-@pytest.mark.parametrize("tol", [1e-6, pytest.param(1e-7, marks=pytest.mark.sweep), 1e-8])
+@pytest.mark.parametrize("tol", swept([1e-6, 1e-7, 1e-8], 1e-7, 1e-8))
 def test_solves_against_l_bfgs_b(tol, graded, bounded, hessian):
     allowed = 2.5 if bounded else 1.2
     assert solves(graded, bounded, hessian, tol) <= allowed * solves(graded, bounded, "L-BFGS-B", tol)

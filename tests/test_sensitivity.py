@@ -17,7 +17,7 @@ from asv_benchmarks.support.cases import merged
 from asv_benchmarks.support.reference import dense, products_only
 from sarc_mf import Problem, gallery
 
-from .helpers import entries, gallery_case, random_spd, reformed, seeds, solved
+from .helpers import entries, gallery_case, random_spd, reformed, seeds, solved, swept
 from .test_bounds import operator_blocks
 from .test_units import in_units
 
@@ -90,7 +90,7 @@ FORMS = {
     [(name, "blocks") for name in ("inverse_diffusion", "boundary_control", "navier_stokes", "maurer_mittelmann")]
     + [(name, form) for name in ("semilinear2d", "bounded_control", "bounded_state") for form in FORMS],
 )
-@pytest.mark.parametrize("size", [9, 16])
+@pytest.mark.parametrize("size", swept([9, 16], 16))
 def test_pde_problems_against_solves(name, form, size):
     case = gallery_case(name, size)
     problem, m = case.problem, case.problem.constraints(case.x0).size
