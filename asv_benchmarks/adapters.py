@@ -33,27 +33,31 @@ def sensitivity_shares() -> tuple[float, float]:
     return first / solve, further / solve
 
 
-def fenicsx_times() -> tuple[float, float, float]:
-    """Seconds in FEniCSx's assembly and outside it, and the gallery's. Each is the best of five, taken in turn."""
+def fenicsx_times() -> list[float]:
+    """Seconds in FEniCSx's assembly, the adapter and the solver, and the gallery's. Each is the best of nine."""
     problem = runpy.run_path(str(ROOT / "examples" / "dolfinx_control.py"))["build"](SIZE)
-    case, x0, times, spent = gallery.semilinear2d(SIZE), problem.x0, [], [0.0]
+    from dolfinx import fem
+    from dolfinx.fem import petsc
 
-    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+    case, x0, times, spent = gallery.semilinear2d(SIZE), problem.x0, [], [0.0, 0.0]
+
+    def timed(function: Callable[..., Any], account: int) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             start, value = time.perf_counter(), function(*arguments)
-            spent[0] += time.perf_counter() - start
+            spent[account] += time.perf_counter() - start
             return value
 
         return call
 
+    for module, name in ((fem, "assemble_scalar"), (fem, "assemble_vector"), (petsc, "assemble_matrix")):
+        setattr(module, name, timed(getattr(module, name), 0))
     names = ("objective", "gradient", "constraints", "jacobian", "hessian")
-    problem = dataclasses.replace(problem, **{name: timed(getattr(problem, name)) for name in names})
-    for _ in range(5):
-        spent[0] = 0.0
-        whole = sarc_mf.solve(problem, x0, tol=1e-8).time
-        times.append((spent[0], whole - spent[0], sarc_mf.solve(case.problem, case.x0, tol=1e-8).time))
-    inside, outside, own = map(min, zip(*times, strict=True))
-    return inside, outside, own
+    problem = dataclasses.replace(problem, **{name: timed(getattr(problem, name), 1) for name in names})
+    for _ in range(9):
+        spent[:] = 0.0, 0.0
+        whole, own = sarc_mf.solve(problem, x0, tol=1e-8).time, sarc_mf.solve(case.problem, case.x0, tol=1e-8).time
+        times.append((spent[0], spent[1] - spent[0], whole - spent[1], own))
+    return list(map(min, zip(*times, strict=True)))
 
 
 def main() -> None:
@@ -70,11 +74,13 @@ def main() -> None:
         ]
         answer = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
         rows.append([ranks, f"{answer['fun']:.11f}", answer["nit"], answer["lanczos_steps"], answer["v_cycles"]])
-    (first, further), (inside, outside, own) = sensitivity_shares(), fenicsx_times()
+    (first, further), (assembly, adapter, solver, own) = sensitivity_shares(), fenicsx_times()
     text = (
         f"{pages.table(['ranks', 'objective', 'iterations', 'Lanczos steps', 'V-cycles'], rows)}\n\n"
-        f"In one process the problem's functions, which assemble, take {inside:.2f} s. All else takes {outside:.2f} s, "
-        f"or {outside / own:.1f} times the gallery's {own:.2f} s.\n"
+        f"In one process FEniCSx assembles for {assembly:.2f} s, and the adapter copies for {adapter:.2f} s. "
+        f"The solver takes {solver:.2f} s, which is {solver / own:.1f} times the gallery's {own:.2f} s, "
+        f"or {(solver + adapter) / own:.1f} times with the copying. "
+        "Most of the excess is solves with the consistent mass matrix.\n"
         f"On the gallery's problem, one sensitivity takes {first:.0%} of the solve's time with its set-up, "
         f"and each further one {further:.0%}.\n\n{pages.machine('numba', 'fenics-ufl')}"
     )

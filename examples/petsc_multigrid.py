@@ -6,6 +6,7 @@ The argument is the number of grid points a side. The solver sets up GAMG by its
 import sys
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import diags_array
 
@@ -30,12 +31,11 @@ def stiffness_matrix(grid: PETSc.DMDA, h: float) -> PETSc.Mat:
 
 
 def build(size: int) -> tuple[sarc_mf.Problem, np.ndarray]:
-    grid = PETSc.DMDA().create([size] * 3, stencil_width=1, stencil_type="star")
-    comm, h = grid.getComm().tompi4py(), 1 / (size + 1)
+    comm, h = MPI.COMM_WORLD, 1 / (size + 1)
+    grid = PETSc.DMDA().create([size] * 3, stencil_width=1, stencil_type="star", comm=comm)
     x3, x2, x1 = np.meshgrid(*(h * np.arange(a + 1, b + 1) for a, b in grid.getRanges()[::-1]), indexing="ij")
     target = (np.exp(2 * x1) * np.sin(2 * np.pi * x1) * np.sin(2 * np.pi * x2) * np.sin(2 * np.pi * x3)).ravel()
     m, cell, matrix = target.size, h**3, stiffness_matrix(grid, h)
-
     stiffness = from_petsc(matrix)
 
     def jacobian(x: np.ndarray) -> sarc_mf.StateControlJacobian:

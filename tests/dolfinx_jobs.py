@@ -75,7 +75,7 @@ def navier_stokes():
 
 
 def elasticity():
-    """A vector state held at a shift, two controls with bounds, an active budget, and a weight that then changes."""
+    """A vector state held at a shift, two controls with bounds, an active budget, and then another weight and mesh."""
     square = mesh.create_unit_square(COMM, 12, 12, mesh.CellType.quadrilateral)
     vectors, cells = fem.functionspace(square, ("Lagrange", 1, (2,))), fem.functionspace(square, ("DG", 0))
     y, force, heat, v = fem.Function(vectors), fem.Function(vectors), fem.Function(cells), ufl.TestFunction(vectors)
@@ -96,7 +96,10 @@ def elasticity():
     slope = COMM.allreduce(problem.gradient(result.x) @ sarc_mf.sensitivity(problem, result).forward(0, dc)[0])
     price = COMM.bcast(result.multipliers[-1])
     beta.value = 1e-1
+    checked &= sarc_mf.check_derivatives(problem, result.x).ok
     dearer = sarc_mf.solve(problem, result).fun
+    square.geometry.x[:, 0] *= 2
+    checked &= sarc_mf.check_derivatives(problem, result.x).ok
     facts = {"value": value, "spent": spent, "hottest": hottest, "dearer": dearer, "slope": slope, "price": price}
     return summary(result, ok=bool(checked and untouched and shift), **facts)
 

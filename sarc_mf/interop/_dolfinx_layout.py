@@ -93,53 +93,66 @@ def assembled_vector(forms: Sequence[Any], layout: Layout) -> Vector:
     return whole
 
 
-class BlockMatrix:
-    """Compiled forms by row and column, with None for zero. PETSc assembles them, as it takes any block sizes."""
+class _Block:
+    """One compiled bilinear form. PETSc assembles it, as that takes any block sizes."""
 
-    def __init__(self, forms: Sequence[Sequence[Any]], rows: Layout, columns: Layout) -> None:
+    def __init__(self, form: Any, comm: Any) -> None:
         from dolfinx.fem.petsc import create_matrix
 
+        self._form, self._comm, self.matrix = form, comm, create_matrix(form)
+        self._inputs: list[np.ndarray] | None = None  # What the entries were last assembled from.
+        self.entries = np.zeros(0)
+
+    def update(self) -> None:
+        """A block whose mesh, coefficients and constants have not changed, as with a mass matrix, is kept."""
+        from dolfinx.fem.petsc import assemble_matrix
+
+        form = self._form._cpp_object
+        inputs = [form.mesh.geometry.x, *(f.x.array for f in form.coefficients), *(c.value for c in form.constants)]
+        if self._comm.allreduce(self._inputs is None or not all(map(np.array_equal, inputs, self._inputs))):
+            self.matrix.zeroEntries()
+            assemble_matrix(self.matrix, self._form)
+            self.matrix.assemble()
+            self.entries, self._inputs = self.matrix.getValuesCSR()[2], [np.array(each) for each in inputs]
+
+
+class BlockMatrix:
+    """Compiled forms by row and column, with None for zero."""
+
+    def __init__(self, forms: Sequence[Sequence[Any]], rows: Layout, columns: Layout) -> None:
         self._rows, self._columns = rows, columns
-        self._blocks = [
-            (i, j, form, create_matrix(form))
+        self._blocks = {
+            (i, j): _Block(form, rows.comm)
             for i, line in enumerate(forms)
             for j, form in enumerate(line)
             if form is not None
-        ]
+        }
 
     @functools.cached_property
     def _pattern(self) -> Any:
         """Its entries are their places among those of all the blocks, counted from 1."""
-        parts, count = [np.zeros((3, 0), np.intp)], 1
-        for i, j, _, matrix in self._blocks:
-            (starts, dofs, _), field = matrix.getValuesCSR(), self._rows.fields[i]
+        parts, count, index = [np.zeros((3, 0), np.intp)], 1, np.dtype(np.int32)
+        for (i, j), block in self._blocks.items():
+            (starts, dofs, _), field = block.matrix.getValuesCSR(), self._rows.fields[i]
             rows = np.full(field.owned, -1)
             rows[field.free] = self._rows.starts[i] + np.arange(field.free.size)
             part = np.array(
                 [count + np.arange(dofs.size), np.repeat(rows, np.diff(starts)), self._columns.numbers(j, dofs)]
             )
             parts.append(part[:, (part[1] >= 0) & (part[2] >= 0)])
-            count += dofs.size
+            count, index = count + dofs.size, dofs.dtype
         places, *where = np.concatenate(parts, axis=1)
         pattern = scipy.sparse.csr_array((places, tuple(where)), shape=(self._rows.size, self._columns.dimension))
-        return (
-            pattern.data,
-            pattern.indices.astype(dofs.dtype if self._blocks else np.int32),
-            pattern.indptr.astype(dofs.dtype if self._blocks else np.int32),
-        )
+        return pattern.data, pattern.indices.astype(index), pattern.indptr.astype(index)
 
     def rows(self) -> Any:
         """This rank's, with global columns."""
-        from dolfinx.fem.petsc import assemble_matrix
-
-        for _, _, form, matrix in self._blocks:
-            matrix.zeroEntries()
-            assemble_matrix(matrix, form)
-            matrix.assemble()
-        values = np.concatenate([np.zeros(1), *(block[3].getValuesCSR()[2] for block in self._blocks)])
+        for block in self._blocks.values():
+            block.update()
+        values = np.concatenate([np.zeros(1), *(block.entries for block in self._blocks.values())])
         places, columns, starts = self._pattern
         return scipy.sparse.csr_array(
-            (values[places], columns, starts), shape=(self._rows.size, self._columns.dimension)
+            (values.take(places), columns, starts), shape=(self._rows.size, self._columns.dimension)
         )
 
     def __call__(self) -> Any:

@@ -5,6 +5,7 @@ h_y + KᵀC⁻¹K. With D = sqrt(h_y C) that is within a factor of two of (K + D
 small h_u is.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,8 @@ import scipy.sparse
 
 from ..operators.base import BlockOperator, MatrixOperator, Operator, plus_diagonal
 from ..operators.patterns import is_diagonal, is_mass_like, largest_in_rows, rows_of
-from ..spaces.team import Team
+from ..spaces.space import Space
+from ..spaces.team import ALONE, Team
 from ..spaces.vectors import Index, SparseMatrix, Vector
 
 # The shift is chosen anew when it is off by more than this factor.
@@ -45,12 +47,13 @@ def lumped_hessian(
     if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
         return tuple(abs(matrix.data[part]) for part in parts)
     sums, rough, found = abs(hessian.apply(np.ones(metric.size))), abs(hessian.apply(signs)), []
+    diagonal = None if hessian.entries is None else abs(hessian.entries.diagonal())
     for part in parts:
         # This ratio is 1 for a diagonal matrix, near ½ for a mass matrix, and huge for a stiffness.
         if rough[part].sum() > 4 * sums[part].sum():
             return None
-        if hessian.entries is not None:
-            found.append(_lumped(sums[part], abs(hessian.entries.diagonal()[part])))
+        if diagonal is not None:
+            found.append(_lumped(sums[part], diagonal[part]))
         elif np.all(sums[part] >= 1e-6 * rough[part]):
             found.append(sums[part])
         else:
@@ -71,6 +74,17 @@ class Pairing:
     columns: Index  # ... their controls ...
     spare: np.ndarray  # ... and the controls that are left, such as those of boundary nodes.
     spare_block: Operator | None  # None if no rank has any.
+    team: Team = ALONE
+
+    @functools.cached_property
+    def consistent_diagonal(self) -> Vector | None:
+        """If the square part is a symmetric mass matrix and is not lumped, its diagonal, scaled to its total."""
+        square, rows = self.square, Space(self.square.shape[0], self.team)
+        if self.team.all(is_diagonal(square.entries)) or not square.is_symmetric(rows):
+            return None
+        diagonal, ones = square.entries.diagonal(), np.ones(rows.size)
+        trace, total = rows.pairs((diagonal, ones), (row_sums(square), ones))
+        return diagonal * abs(total / trace)
 
     @classmethod
     def of(cls, blocks: BlockOperator, team: Team) -> "Pairing | None":
@@ -103,7 +117,9 @@ class Pairing:
             lambda v: control.apply(placed(k, self.spare, v)),
             lambda w: control.adjoint(w)[self.spare],
         )
-        return replace(self, square=square.with_own(own), spare_block=None if team.all(not self.spare.size) else spare)
+        return replace(
+            self, square=square.with_own(own), spare_block=None if team.all(not self.spare.size) else spare, team=team
+        )
 
     @classmethod
     def _of_entries(cls, blocks: BlockOperator) -> "Pairing | None":

@@ -10,7 +10,7 @@ from ..operators.patterns import is_diagonal
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from .base import Projector
-from .match import Match, Pairing, row_sums
+from .match import Match, Pairing
 from .state_control import StateControlProjector
 
 
@@ -48,7 +48,7 @@ class MatchingProjector(Projector):
         square: BlockSolver,
         rows: Space,
     ) -> None:
-        (self._m, self._k), self._rows = jacobian.control.shape, rows.plain(jacobian.shape[0])
+        self._m, self._k = jacobian.control.shape
         super().__init__(jacobian, rows.plain(self._m + pairing.spare.size), rows.plain(self._k).dimension)
         self.match, self.blocks, self._split, self._pairing = match, jacobian, jacobian.split, pairing
         self._shifted, self._square = _Shifted(jacobian, match, shifted), square
@@ -111,12 +111,8 @@ class MatchingProjector(Projector):
     @functools.cached_property
     def _consistent_scale(self) -> Vector | None:
         """C is a multiple of a consistent mass B if h_u is, and lumping would blur that. With this s it is s |B| s."""
-        square = self._pairing.square
-        if self._mass is not None or not square.is_symmetric(self._rows):
-            return None
-        diagonal, ones = square.entries.diagonal(), np.ones(self._m)
-        trace, total = self._rows.pairs((diagonal, ones), (row_sums(square), ones))
-        return np.sqrt(self.match.schur / abs(diagonal) * abs(trace / total))
+        diagonal = self._pairing.consistent_diagonal
+        return None if diagonal is None else np.sqrt(self.match.schur / abs(diagonal))
 
     def riesz(self, dual: Vector) -> Vector:
         solver, pairing, scale = self._shifted(), self._pairing, self._consistent_scale
