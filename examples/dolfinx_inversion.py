@@ -2,7 +2,7 @@
 
 import contextlib
 
-with contextlib.suppress(ImportError):  # The wheels on PyPI need this before dolfinx.
+with contextlib.suppress(ImportError):  # Only the third-party wheels on PyPI need this.
     import dolfinx_solver  # noqa: F401
 
 import numpy as np

@@ -4,7 +4,7 @@ import contextlib
 
 import h5py  # noqa: F401  # It must come before dolfinx.
 
-with contextlib.suppress(ImportError):  # The wheels on PyPI need this before dolfinx.
+with contextlib.suppress(ImportError):  # Only the third-party wheels on PyPI need this.
     import dolfinx_solver  # noqa: F401
 
 import dolfinx_adjoint
