@@ -113,8 +113,9 @@ def test_copy_is_refreshed_only_when_stale_and_gains_new_entries():
     assert (copy.matrix != matrix).nnz == 0 and products <= 20
 
 
-def test_stated_memory_covers_the_search():
-    matrix = jacobian_of("semilinear3d", 150)
+@pytest.mark.parametrize("name", ["semilinear2d", "semilinear3d"])
+def test_stated_memory_covers_the_search(name):
+    matrix = jacobian_of(name, 150)
     given = operator_of(matrix)
     Copying()(given)
     tracemalloc.start()

@@ -16,15 +16,19 @@ def _long_rows(lengths: np.ndarray) -> np.ndarray:
     return lengths > np.argmin(longer + np.arange(longer.size))
 
 
+def _column_colours(pattern: SparseMatrix) -> np.ndarray:
+    by_column, colours = pattern.tocsc(), np.full(pattern.shape[1], -1, np.int32)
+    compiled("colouring").colour_columns(pattern.indptr, pattern.indices, by_column.indptr, by_column.indices, colours)
+    return colours
+
+
 class Colouring:
     """No two columns of one colour share a row, unless it is a long one."""
 
     def __init__(self, pattern: SparseMatrix, has_adjoint: bool = True) -> None:
         self.pattern, lengths = narrow_indices(pattern), np.diff(pattern.indptr)
         is_long = _long_rows(lengths) & has_adjoint
-        short = pattern[np.flatnonzero(~is_long)] if is_long.any() else pattern
-        by_column, colours = short.tocsc(), np.full(pattern.shape[1], -1, np.int32)
-        compiled("colouring").colour_columns(short.indptr, short.indices, by_column.indptr, by_column.indices, colours)
+        colours = _column_colours(pattern[np.flatnonzero(~is_long)] if is_long.any() else pattern)
         count, rows = int(colours.max(initial=-1)) + 1, rows_of(pattern)
         of_entries = np.where(is_long[rows], count, colours[pattern.indices]).astype(np.min_scalar_type(count))
         order = np.argsort(of_entries, kind="stable").astype(pattern.indices.dtype)
