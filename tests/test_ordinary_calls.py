@@ -72,7 +72,7 @@ def test_active_bounds_are_slsqps(name):
         minimize(**no_derivatives.arguments(reference), method=method) for method in (sarc_mf.sarc, "SLSQP")
     )
     for side in reference.bounds:
-        assert np.array_equal(result.x == side, abs(peer.x - side) < 1e-9)
+        assert np.array_equal(result.x == side, abs(peer.x - side) < 1e-7)  # SLSQP is only this near.
     assert max(reference.residuals(result.x)) <= 1e-6
 
 
