@@ -36,12 +36,13 @@ class Barrier(Model):
         self.copies = evaluator.copies
         self.has_hessian, self.has_hessian_preconditioner = evaluator.has_hessian, evaluator.has_hessian_preconditioner
         self.terms = tuple(zip(form.sides, parameter.weights, strict=True))  # Each side with its ω.
+        self._own_terms = [(side, weights) for side, weights in self.terms if side.size]
         self._central: tuple[Vector, Vector] | None = None  # The latest z, and its `central_duals`.
 
     def _logarithms(self, z: Vector) -> Vector:
         """Each variable's share of the barrier; infinite or NaN outside."""
         terms = np.zeros(z.size)
-        for side, weights in self.terms:
+        for side, weights in self._own_terms:
             terms[side.places] -= weights * np.log(side.distances(z))
         return terms
 
@@ -73,7 +74,7 @@ class Barrier(Model):
         """Minus the barrier's gradient: the signed bound multipliers ω/d that z would have on the central path."""
         if self._central is None or self._central[0] is not z:
             duals = np.zeros(z.size)
-            for side, weights in self.terms:
+            for side, weights in self._own_terms:
                 duals[side.places] += side.sign * weights / side.distances(z)
             self._central = z, duals
         return self._central[1]

@@ -90,6 +90,8 @@ class Boundary(StepLimiter):
         keep = _KEEP_PREDICTED if self.is_predicted else _KEEP
         rooms = [np.where(self.barrier.slacks.free, np.inf, 0.0) for _ in self.duals]
         for (side, weights), dual, room in zip(self.barrier.terms, self.duals, rooms, strict=True):
+            if not side.size:
+                continue
             distances = side.distances(self.z)
             kept = np.maximum(
                 np.minimum(keep * distances, keep * weights / dual), 0.1 * side.nearest + _LEAST_KEPT * distances

@@ -21,7 +21,8 @@ def summary(form: StandardForm, raw: Values, multipliers: Vector, residual: Vect
     space, rows, x, c = evaluator.space, evaluator.multiplier_space, raw.x, raw.c
     inside, weighted = limits.clip(c), form.row_shares * multipliers
     # A constraint keeps its multiplier if it is nearer than that to the limit which the sign names.
-    weight, row_weight = (tolerance.optimality / max(tolerance.distance, each) for each in (0.0, tolerance.feasibility))
+    weight = tolerance.optimality / tolerance.distance
+    row_weight = tolerance.optimality / max(tolerance.distance, tolerance.feasibility)
     distances = row_weight * np.where(multipliers > 0, inside - limits.lower, limits.upper - inside)
     active = distances <= abs(weighted)
     allowed, slackness = np.where(active, multipliers, 0.0), np.where(active, distances, 0.0)
@@ -39,7 +40,7 @@ def summary(form: StandardForm, raw: Values, multipliers: Vector, residual: Vect
     if not (units.is_plain and weight == row_weight == 1):
         # Each limit that has a multiplier leaves that or its distance, whichever is less in the user's units.
         own, scale = residual * units.gradient, units.variables
-        left = np.where(cut != 0, np.clip(own, above * scale, below * scale), own)
+        left = np.where(cut != 0, np.minimum(np.maximum(own, above * scale), below * scale), own)
         gaps = np.minimum(slackness / row_weight * units.rows, abs(weighted) * units.multipliers)
         own_bar = 0.0 if bars is None else space.dual_norm(bars * units.gradient)
         violation = rows.dual_norm((c - inside) * units.rows)

@@ -52,9 +52,9 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
         space.diagonal(),
     )
     gradient, length = form.gradient(z), space.typical_length(z)
-    is_state = np.arange(z.size) < (blocks.shape[0] if (blocks := blocks_of(jacobian)) else 0)
+    is_state = (np.arange(z.size) < (blocks.shape[0] if (blocks := blocks_of(jacobian)) else 0)).astype(np.float64)
     scale = np.zeros(z.size)
-    for block in (is_state.astype(np.float64), (~is_state).astype(np.float64)):
+    for block in (is_state, 1 - is_state) if blocks else (1 - is_state,):
         mass, size = space.pairs((diagonal, block), (sizes, block))
         if mass:
             slope = max(space.dual_norm(block * gradient), barrier.parameter.mu * form.total_share / length)

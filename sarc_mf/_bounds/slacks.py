@@ -33,8 +33,9 @@ class Slacks:
         self._targets = np.where(limits.lower == limits.upper, limits.lower, 0.0)
         self.free = self.box.lower < self.box.upper
         self._masked, self._any = not space.everywhere(self.free), not rows.everywhere(limits.lower == limits.upper)
+        starts = np.searchsorted(self.rows, np.arange(rows.size + 1))
         self._pick = scipy.sparse.csr_array(
-            (-np.ones(self.rows.size), (self.rows, np.arange(self.rows.size))), shape=(rows.size, self.rows.size)
+            (-np.ones(self.rows.size), np.arange(self.rows.size), starts), shape=(rows.size, self.rows.size)
         )
 
     def join(self, x: Vector, s: Vector | float = 0.0) -> Vector:

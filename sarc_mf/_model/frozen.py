@@ -11,7 +11,6 @@ else:
     def replace(old: object, /, **changes: object) -> object:
         """Cached properties are left behind."""
         new, values, fields = object.__new__(type(old)), old.__dict__, old.__dataclass_fields__
-        new.__dict__.update(
-            values if len(values) == len(fields) else {name: values[name] for name in fields}, **changes
-        )
+        kept = values if len(values) == len(fields) else {name: values[name] for name in fields}
+        object.__setattr__(new, "__dict__", kept | changes)
         return new

@@ -39,16 +39,17 @@ class CubicModel:
         return self._vectors[:, 0]
 
     def minimiser(self, sigma: float) -> Vector:
-        slopes, gaps, floor = self._slopes, self._gaps, self._floor
-        slopes = np.where(abs(slopes) > EPS * EPS * abs(slopes).max(), slopes, 0.0)
+        sizes, gaps, floor = abs(self._slopes), self._gaps, self._floor
+        counts = sizes > EPS * EPS * sizes.max()
+        descent, safe_gaps = -self._slopes * counts, gaps + ~counts
         # The unknown is s − floor, which keeps its digits near the hard case. Each component alone
         # bounds it from below, and from there Newton's method on 1/‖y‖ − σ/s rises monotonically.
-        pull = sigma * abs(slopes)
+        pull = sigma * sizes * counts
         spread = gaps + floor + np.hypot(gaps - floor, 2 * np.sqrt(pull))
-        extra = max(0.0, float((2 * (pull - gaps * floor) / np.where(spread > 0, spread, 1.0)).max()))
+        extra = max(0.0, float((2 * (pull - gaps * floor) / (spread + (spread == 0))).max()))
         for _ in range(200):
-            shifted = np.where(slopes != 0, gaps + extra, 1.0)
-            y = -slopes / shifted
+            shifted = safe_gaps + extra
+            y = descent / shifted
             length, shift = math.sqrt(y.dot(y)), floor + extra
             if extra == 0 and sigma * length <= floor:  # The hard case: the eigenvector makes up the length.
                 y[0] += math.sqrt(max((floor / sigma - length) * (floor / sigma + length), 0.0))
@@ -56,8 +57,9 @@ class CubicModel:
             excess = sigma * length / shift - 1 if shift else 0.0
             if not excess > 4 * EPS:
                 break
-            extra += excess / (float((y / length) ** 2 @ (1 / shifted)) + (1 + excess) / shift)
-        return self._vectors @ y
+            unit = y / length
+            extra += excess / (float(unit.dot(unit / shifted)) + (1 + excess) / shift)
+        return self._vectors.dot(y)
 
     def convexifying_sigma(self) -> float:
         """The σ whose shift is twice the most negative curvature, so that the step follows the gradient alone."""

@@ -44,6 +44,9 @@ class GramSpace(Space):
         solver = self._solver  # The matrix never changes, so its factors need no refinement.
         return solver.inverse.apply(dual) if solver.has_factors else solver.solve(dual, rtol)
 
+    def norm(self, primal: Vector) -> float:
+        return float(np.sqrt(abs(self.pair(self.lower(primal), primal))))
+
     def dual_norm(self, dual: Vector) -> float:
         if not np.isfinite(self.plain_norm(dual)):
             return np.inf

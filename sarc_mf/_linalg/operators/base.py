@@ -105,7 +105,7 @@ class MatrixOperator(Operator):
     def apply(self, vector: Vector) -> Vector:
         self.tally()
         if self._arrays is None:
-            return self.matrix @ vector
+            return self.matrix.dot(vector)
         out = np.empty(self.shape[0])
         (indptr, indices, data), half = self._arrays, out.size // 2
         if data.size < PARALLEL_ENTRIES:
@@ -118,7 +118,7 @@ class MatrixOperator(Operator):
     def adjoint(self, vector: Vector) -> Vector:
         self.tally()
         if self._arrays is None:
-            return self.matrix.T @ vector
+            return self.matrix.T.dot(vector)
         out = np.zeros(self.shape[1])
         compiled().csr_adjoint(*self._arrays, vector, out)
         return out

@@ -72,19 +72,19 @@ class DenseProjector(OrthogonalProjector):
             inner = scipy.linalg.solve_triangular(r, self._rows * c, trans="T", check_finite=False)
             return -self._columns * (q @ inner)
         u, s, vt = self._svd
-        return -self._columns * (((self._rows * c) @ u / s) @ vt)
+        return -self._columns * ((self._rows * c).dot(u) / s).dot(vt)
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         if self._qr is not None:
             q, r = self._qr
             return self._rows * scipy.linalg.solve_triangular(r, (self._columns * dual) @ q, check_finite=False)
         u, s, vt = self._svd
-        return self._rows * (u @ (vt @ (self._columns * dual) / s))
+        return self._rows * u.dot(vt.dot(self._columns * dual) / s)
 
     def _without_range(self, dual: Vector, rtol: float) -> Vector:
         # Going through the multipliers would lose the digits of J's condition number.
         basis = self._svd[2] if self._qr is None else self._qr[0].T
-        return dual - (basis @ (self._columns * dual)) @ basis / self._columns
+        return dual - basis.dot(self._columns * dual).dot(basis) / self._columns
 
     def damping_for(self, c: Vector, radius: float, rtol: float) -> float:
         u, s, _ = self._svd

@@ -39,6 +39,8 @@ class Basis:
 
     def combine(self, weights: Vector) -> Vector:
         """The sum of the stored vectors times the leading `weights`."""
+        if len(self._blocks) == 1 and self._space.size < COMPILED_SIZE:
+            return weights[: self._length].dot(self._blocks[0][: self._length])
         total = np.zeros(self._space.size)
         for k, block in enumerate(self._filled()):
             part = weights[k * self._rows :][: len(block)]

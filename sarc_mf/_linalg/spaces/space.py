@@ -16,7 +16,7 @@ from .vectors import Index, Vector
 
 
 def _dot(a: Vector, b: Vector) -> float:
-    return float(compiled().dot(a, b) if a.size >= COMPILED_SIZE else a @ b)
+    return float(compiled().dot(a, b) if a.size >= COMPILED_SIZE else a.dot(b))
 
 
 def _random(seed: int, rank: int, size: int) -> Vector:
@@ -79,7 +79,8 @@ class Space:
     def pair_rows(self, blocks: list[Vector], vector: Vector) -> Vector:
         """The pairing of `vector` with every row of every block, in one reduction."""
         if vector.size < COMPILED_SIZE:
-            return self.team.sums(np.concatenate([block @ vector for block in blocks]))
+            parts = [block.dot(vector) for block in blocks]
+            return self.team.sums(parts[0] if len(parts) == 1 else np.concatenate(parts))
         parts = [np.zeros(len(block)) for block in blocks]
         for block, part in zip(blocks, parts, strict=True):
             compiled().row_dots(block, vector, part)
@@ -89,11 +90,17 @@ class Space:
         """The pairing of every row of the one with every row of the other."""
         return self.team.sums((duals @ primals.T).ravel()).reshape(len(duals), len(primals))
 
+    def plain_norm(self, vector: Vector) -> float:
+        """The Euclidean norm, for relative residuals, which need no metric."""
+        if vector.size < COMPILED_SIZE and not self.team.distributed:
+            return math.sqrt(vector.dot(vector))
+        return math.sqrt(self.pair(vector, vector))
+
     def norm(self, primal: Vector) -> float:
-        return math.sqrt(abs(self.pair(self.lower(primal), primal)))
+        return self.plain_norm(primal)
 
     def dual_norm(self, dual: Vector) -> float:
-        return math.sqrt(abs(self.pair(dual, self.riesz(dual))))
+        return self.plain_norm(dual)
 
     @functools.cached_property
     def unit_length(self) -> float:
@@ -103,10 +110,6 @@ class Space:
     def typical_length(self, primal: Vector) -> float:
         """Its norm, unless it is too near zero to give a scale."""
         return max(self.norm(primal), self.unit_length)
-
-    def plain_norm(self, vector: Vector) -> float:
-        """The Euclidean norm, for relative residuals, which need no metric."""
-        return math.sqrt(self.pair(vector, vector))
 
     def least(self, values: Vector) -> float:
         return self.team.least(float(values.min(initial=math.inf)))

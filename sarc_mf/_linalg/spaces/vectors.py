@@ -21,5 +21,6 @@ def axpby(a: float, x: Vector, b: float, y: Vector) -> None:
     if y.size >= COMPILED_SIZE:
         compiled().axpby(float(a), x, float(b), y)
     else:
-        y *= b
+        if b != 1:
+            y *= b
         y += a * x

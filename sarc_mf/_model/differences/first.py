@@ -119,7 +119,10 @@ class Differences:
         return self._expansion[2]
 
     def _is_near_expansion(self, x: Vector) -> bool:
-        return self._expansion is not None and bool((abs(x - self._expansion[0]) <= _CARRIED * self.sizes(x)).all())
+        return self._expansion is not None and self._is_within(_CARRIED, x, self._expansion[0])
+
+    def _is_within(self, share: float, x: Vector, other: Vector) -> bool:
+        return self._space.everywhere(abs(x - other) <= share * self.sizes(x))
 
     def carry_to(self, x: Vector) -> None:
         """Let second derivatives stand in for a pass at x, if it is very near. Only for a move from a solution."""
@@ -152,7 +155,7 @@ class Differences:
 
     def _made(self, x: Vector) -> Derivative:
         is_first = self._latest is None
-        is_short = self._latest is not None and bool((abs(x - self._latest) <= SHORT_STEP * self.sizes(x)).all())
+        is_short = self._latest is not None and self._is_within(SHORT_STEP, x, self._latest)
         if self._calibration is not None and self._calibration.is_plain and not self._calibration.holds_at(x):
             self._calibration = None
         if self._calibration is not None:

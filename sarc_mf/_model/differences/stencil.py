@@ -27,6 +27,11 @@ _GAINS = {order: np.sqrt((each**2).sum(axis=1) + each.sum(axis=1) ** 2) for orde
 _RETREATS = (1.0, -1.0, -1e-3, -1.0, -1e-3, -1.0)
 
 
+def _divisors(steps: Vector) -> Vector:
+    """A variable that cannot move has no slope."""
+    return steps if np.count_nonzero(steps) == steps.size else np.where(steps != 0, steps, np.inf)
+
+
 class Stencil:
     """Central where the bounds leave room. Otherwise one-sided: away from a bound, or else from zero."""
 
@@ -36,7 +41,7 @@ class Stencil:
         steps = np.where(x < 0, -widths, widths)
         if box is not None:
             above, below = (box.upper - x) / (2 * order), (x - box.lower) / (2 * order)
-            if not (has_room := np.minimum(above, below) >= widths).all():
+            if np.count_nonzero(has_room := np.minimum(above, below) >= widths) < x.size:
                 inwards = np.where(above >= below, np.minimum(widths, above), -np.minimum(widths, below))
                 steps, self._central = np.where(has_room, steps, inwards), has_room.astype(np.intp)
         self.steps = (x + steps) - x
@@ -49,7 +54,7 @@ class Stencil:
     @property
     def gains(self) -> Vector:
         """The error in each variable's slope, per unit of noise in the values."""
-        return _GAINS[self.order][self._central] / np.where(self.steps != 0, abs(self.steps), np.inf)
+        return _GAINS[self.order][self._central] / abs(_divisors(self.steps))
 
     def changes(self, function: Map, base: Vector, members: Any) -> Vector:
         """One row for each offset of these variables, which move together."""
@@ -79,10 +84,10 @@ class Stencil:
             yield i, _WEIGHTS[self.order][self._central[i]] @ changes / (self.steps[i] or np.inf), changes[0]
 
     def _dense(self, function: Map, base: Vector, wanted: np.ndarray) -> tuple[Vector, Vector]:
-        x, moves = self.x, (self.steps[:, None] * _OFFSETS[self.order][self._central]).tolist()
+        x, moves = self.x, (self.steps[:, None] * _OFFSETS[self.order].take(self._central, 0)).tolist()
         values = np.empty((x.size, self.order, base.size))
         values[:] = base
-        for i in np.flatnonzero(wanted).tolist():
+        for i in wanted.nonzero()[0].tolist():
             try:
                 for k, move in enumerate(moves[i]):
                     point = x.copy()
@@ -92,7 +97,7 @@ class Stencil:
                 self._retreat(i, _RETREATS[0])
                 values[i] = base + self.changes(function, base, i)
         values -= base
-        weights = _WEIGHTS[self.order][self._central] / np.where(self.steps != 0, self.steps, np.inf)[:, None]
+        weights = _WEIGHTS[self.order].take(self._central, 0) / _divisors(self.steps)[:, None]
         return np.einsum("ik,ikj->ji", weights, values), abs(values[:, 0]).sum(axis=0)
 
     def slopes(
@@ -107,7 +112,7 @@ class Stencil:
                 if (members := wanted & (colouring.colours == colour)).any():
                     changes, columns = self.changes(function, base, members), pattern.indices[entries]
                     weights, steps = _WEIGHTS[self.order][self._central[columns]], self.steps[columns]
-                    data[entries] = (weights * changes.T[rows]).sum(axis=1) / np.where(steps != 0, steps, np.inf)
+                    data[entries] = (weights * changes.T[rows]).sum(axis=1) / _divisors(steps)
                     moved += abs(changes[0])
             return scipy.sparse.csr_array((data, pattern.indices, pattern.indptr), shape=shape), moved
         if not sparse:
