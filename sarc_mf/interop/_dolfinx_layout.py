@@ -29,7 +29,7 @@ class Field:
     def assign(self, values: Vector, function: Any = None, with_conditions: bool = True) -> None:
         """To `function`, or else to the copy."""
         vector = (self.function if function is None else function).x
-        vector.array[self.free] = values
+        vector.array[self.free if self.free.size < self.owned else slice(self.owned)] = values
         for bc in self.bcs if with_conditions else ():
             bc.set(vector.array)
         vector.scatter_forward()
@@ -101,7 +101,7 @@ class _Block:
 
         self._form, self._comm, self.matrix = form, comm, create_matrix(form)
         self._inputs: list[np.ndarray] | None = None  # What the entries were last assembled from.
-        self.entries = np.zeros(0)
+        self.starts, self.columns, self.entries = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
 
     def update(self) -> None:
         """A block whose mesh, coefficients and constants have not changed, as with a mass matrix, is kept."""
@@ -113,7 +113,18 @@ class _Block:
             self.matrix.zeroEntries()
             assemble_matrix(self.matrix, self._form)
             self.matrix.assemble()
-            self.entries, self._inputs = self.matrix.getValuesCSR()[2], [np.array(each) for each in inputs]
+            if self._inputs is None or self._comm.size > 1:
+                self._read()
+            self._inputs = [np.array(each) for each in inputs]
+
+    def _read(self) -> None:
+        """That is slow, so in one process PETSc is given these arrays to assemble into from now on."""
+        old = self.matrix
+        self.starts, self.columns, self.entries = arrays = old.getValuesCSR()
+        if self._comm.size == 1:
+            self.matrix = type(old)().createAIJWithArrays(old.getSizes(), arrays, comm=self._comm)
+            self.matrix.setBlockSizes(*old.getBlockSizes())
+            self.matrix.setLGMap(*old.getLGMap())
 
 
 class BlockMatrix:
@@ -133,7 +144,7 @@ class BlockMatrix:
         """Its entries are their places among those of all the blocks, counted from 1."""
         parts, count, index = [np.zeros((3, 0), np.intp)], 1, np.dtype(np.int32)
         for (i, j), block in self._blocks.items():
-            (starts, dofs, _), field = block.matrix.getValuesCSR(), self._rows.fields[i]
+            starts, dofs, field = block.starts, block.columns, self._rows.fields[i]
             rows = np.full(field.owned, -1)
             rows[field.free] = self._rows.starts[i] + np.arange(field.free.size)
             part = np.array(
