@@ -196,6 +196,16 @@ def test_stored_file_goes_on_as_its_solve_did(name, version, path):
     assert_allclose(result.x, whole.x, atol=1e-4)
 
 
+def test_version_1_file_that_took_1e20_for_a_limit(path):
+    problem, x0, _ = stored_solves()["semilinear2d"]
+    shutil.copy(DATA / "huge_limits_v1.npz", path)
+    limited = dataclasses.replace(problem, bounds=(-1e20, 1e20))
+    assert np.array_equal(sarc_mf.Solver(limited, x0, checkpoint=path, resume=True).x, members_of(path)["x"])
+    result = sarc_mf.solve(limited, x0, tol=1e-8, checkpoint=path, resume=True)
+    assert result.success
+    assert_allclose(result.x, sarc_mf.solve(problem, x0, tol=1e-8).x, atol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["watchdog", "restoration", "sr1"])
 def test_migration_gives_the_state_that_version_2_saves(name):
     """Both files hold the same iteration of the same solve."""
