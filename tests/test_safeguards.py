@@ -66,6 +66,7 @@ SAFEGUARDS = {
     "weak negative curvature is not followed": (cutest("HS101"), 42, 94),
     "no growth under the watchdog": (cutest("BT1", 8), 9, 18),
     "interpolation after a rejection": (cutest("S216", 6), 9, 15),
+    "a step far out of scale": (cutest("S316", tol=1e-6), 6, 8),
     "fast growth of the radius": (formulas("1e6*x1", "x2", [0, 0]), 15, 25, Status.UNBOUNDED),
     "Levenberg-Marquardt": (cutest("HATFLDF", **SR1), 11, 81),
     # The merit function and acceptance.

@@ -100,7 +100,10 @@ class RadiusControl(StepControl):
         assert self.radius is not None and self.nonconvex_radius is not None
         longest = max(step.normal.length, step.tangential_length)
         if verdict.trial is None or not verdict.accepted:
-            return replace(self, radius=_shrinkage(verdict) * longest or None)
+            radius = max(shrink := _shrinkage(verdict), _SHRINK_MOST) * longest
+            if shrink < _SHRINK_MOST and radius > point.length:  # Far out of scale: halve the exponent.
+                radius = math.sqrt(radius * point.length)
+            return replace(self, radius=radius or None)
         growth = min(_growth(verdict), 1.0) if watched else _growth(verdict)
         radius = max(growth * longest, self.radius if growth >= 1 else 0.0)
         nonconvex = max(_NONCONVEX_CONTRACTION / max(verdict.contraction, EPS), 0.25) * longest
@@ -166,4 +169,4 @@ def _shrinkage(verdict: Verdict) -> float:
     shrink = min(_SHRINK_LEAST, _CONTRACTION / max(verdict.contraction, EPS))
     if verdict.corrected_ratio < ETA_1:  # The error is cubic in the length, and the decrease about linear.
         shrink = min(shrink, math.sqrt(0.5 / (1 - verdict.corrected_ratio)))
-    return max(shrink, _SHRINK_MOST)
+    return shrink
