@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import sarc_mf
+from sarc_mf._linalg.blocks import across_ranks
 from sarc_mf._steps.lanczos import Lanczos
 
 from .support import pages
@@ -17,11 +18,13 @@ from .support import pages
 ROOT = Path(__file__).parent.parent
 
 
-def measure() -> None:
+def measure(multigrid: str) -> None:
     """Runs under mpiexec. The time includes assembly and PETSc's multigrid set-up."""
     from mpi4py import MPI
 
     build, comm = runpy.run_path(str(ROOT / "examples" / "petsc_multigrid.py"))["build"], MPI.COMM_WORLD
+    if multigrid == "GAMG":  # On one rank too, so that the scaling shows.
+        across_ranks._is_alone = lambda team: False
 
     def timed(size: int) -> float:
         start = time.perf_counter()
@@ -29,43 +32,42 @@ def measure() -> None:
         return comm.allreduce(time.perf_counter() - start, op=MPI.MAX)
 
     timed(24)  # Loads the kernels.
-    seconds, extend, in_lanczos = min(timed(64) for _ in range(3)), Lanczos.extend, [0, 0]
+    seconds, extend, in_lanczos = min(timed(64) for _ in range(3)), Lanczos.extend, [0]
 
     def counted(self: Any, rtol: float) -> None:
-        before = self._work.team.reductions, self._work.counts.krylov_iterations
+        before = self._work.team.reductions
         extend(self, rtol)
-        in_lanczos[0] += self._work.team.reductions - before[0]
-        in_lanczos[1] += self._work.counts.krylov_iterations - before[1]
+        in_lanczos[0] += self._work.team.reductions - before
 
     Lanczos.extend = counted
     problem, x0 = build(64)
     tracemalloc.start()
     result = sarc_mf.solve(problem, x0, tol=1e-8)
     megabytes, counts = comm.allreduce(tracemalloc.get_traced_memory()[1] / 1e6, op=MPI.MAX), result.counts
-    own = in_lanczos[0] - 3 * in_lanczos[1]
     figures = {
         "seconds": f"{seconds:.2f}",
         "peak MB of NumPy arrays on a rank": f"{megabytes:.0f}",
         "objective": f"{result.fun:.10f}",
         "outer iterations": result.nit,
         "Lanczos steps": counts.lanczos_steps,
-        "Krylov iterations (one V-cycle each)": counts.krylov_iterations,
+        "Krylov iterations": counts.krylov_iterations,
+        "V-cycles": counts.v_cycles,
         "reductions": counts.reductions,
         "per outer iteration": f"{counts.reductions / result.nit:.0f}",
-        "per Lanczos step, with its two PDE solves": f"{in_lanczos[0] / counts.lanczos_steps:.0f}",
-        "per Lanczos step, less 3 for each Krylov iteration": f"{own / counts.lanczos_steps:.0f}",
+        "per Lanczos step": f"{in_lanczos[0] / counts.lanczos_steps:.0f}",
     }
     if comm.rank == 0:
         print(json.dumps(figures))
 
 
 def main() -> None:
-    commands = (["mpiexec", "-n", ranks, sys.executable, "-m", __spec__.name, "measure"] for ranks in "12")
-    one, two = (json.loads(subprocess.check_output(command, cwd=ROOT).splitlines()[-1]) for command in commands)
-    text = pages.table(["", "1 rank", "2 ranks"], [[name, one[name], two[name]] for name in one])
-    speedup = f"Two ranks are {float(one['seconds']) / float(two['seconds']):.2f} times as fast as one."
+    runs = {"1 rank": ("1", "own"), "1 rank, GAMG": ("1", "GAMG"), "2 ranks": ("2", "GAMG")}
+    commands = (["mpiexec", "-n", ranks, sys.executable, "-m", __spec__.name, kind] for ranks, kind in runs.values())
+    own, one, two = (json.loads(subprocess.check_output(each, cwd=ROOT).splitlines()[-1]) for each in commands)
+    text = pages.table(["", *runs], [[name, own[name], one[name], two[name]] for name in one])
+    speedup = f"With GAMG, two ranks are {float(one['seconds']) / float(two['seconds']):.2f} times as fast as one."
     pages.publish("mpi.md", "ranks", f"{text}\n\n{speedup} {pages.machine('petsc4py')}")
 
 
 if __name__ == "__main__":
-    measure() if sys.argv[1:] else main()
+    measure(sys.argv[1]) if sys.argv[1:] else main()

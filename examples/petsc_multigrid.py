@@ -1,6 +1,6 @@
 """semilinear3d on a PETSc DMDA with algebraic multigrid: mpiexec -n 2 python examples/petsc_multigrid.py 64
 
-The argument is the number of grid points a side. The solver sets up GAMG by itself.
+The argument is the number of grid points a side. The solver sets up multigrid by itself: PETSc's across ranks.
 """
 
 import sys

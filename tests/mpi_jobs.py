@@ -8,6 +8,7 @@ import sys
 import time
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import sarc_mf
 from sarc_mf.interop import from_petsc
+from sarc_mf.interop._petsc import _Inverses
 
 
 class Yielding(MPI.Intracomm):
@@ -245,10 +247,14 @@ def petsc_multigrid(size):
         gradient=lambda x: 1e-9 * problem.gradient(x),
         hessian=lambda x, lam: 1e-9 * problem.hessian(x, 1e9 * lam),
     )
-    results = [sarc_mf.solve(problem, x0, tol=1e-8), sarc_mf.solve(tiny, x0)]
-    if COMM.size == 1:
-        results.append(sarc_mf.solve(dataclasses.replace(problem, comm=None), x0, tol=1e-8))
-    return [[r.success, r.history[-1].projector, r.counts.v_cycles, r.counts.krylov_iterations] for r in results]
+    with mock.patch.object(_Inverses, "multigrid", autospec=True, side_effect=_Inverses.multigrid) as gamg:
+        results = [sarc_mf.solve(problem, x0, tol=1e-8), sarc_mf.solve(tiny, x0)]
+        if COMM.size == 1:
+            results.append(sarc_mf.solve(dataclasses.replace(problem, comm=None), x0, tol=1e-8))
+    return [
+        [r.success, r.history[-1].projector, r.counts.v_cycles, r.counts.krylov_iterations, gamg.called]
+        for r in results
+    ]
 
 
 def petsc(size):

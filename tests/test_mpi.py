@@ -122,8 +122,10 @@ def test_sensitivities_agree_with_solves(ranks):
 @needs_petsc
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_petsc_matrices_get_multigrid_and_matching(ranks):
-    for success, path, cycles, iterations in job(ranks, "petsc_multigrid", 20)[0]:
+    answers = job(ranks, "petsc_multigrid", 20)[0]
+    for success, path, cycles, iterations, used_petsc in answers:
         assert success and path == "matching" and 0 < cycles < 120 and iterations < 60
+        assert used_petsc == (ranks > 1)
 
 
 def test_objective_that_is_not_summed_is_named_and_a_small_one_is_solved():
@@ -151,4 +153,5 @@ def test_petsc_example_and_adapter():
         assert answer["adapter"] < 1e-10
         assert "from_petsc" in answer["raw"]
     assert all(answer["peak"] < 0.6 * answers[1][0]["peak"] for answer in answers[2])
+    assert all(answer["peak"] < 0.8 * answers[2][0]["peak"] for answer in answers[3])
     assert "0.4516990549" in mpiexec(2, "examples/petsc_multigrid.py", 32).stdout

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..krylov.square import conjugate_gradients, gmres
-from ..operators.base import Operator
+from ..operators.base import Operator, approximated
 from ..operators.patterns import is_mass_like
+from ..spaces.team import Team
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure
 from .fixed_cycles import CHANGE, MOST_CYCLES, RESIDUAL
@@ -18,13 +19,19 @@ _MOST_ITERATIONS, _STALE_ITERATIONS = 150, 12
 _NEARLY_LINEAR = 1e-4
 
 
+def _is_alone(team: Team) -> bool:
+    """One rank holds all of a block, and the library's own multigrid is several times as fast as PETSc's."""
+    return team.ranks == 1
+
+
 class RanksSolver(BlockSolver):
     """Multigrid, and then factors. Either is kept until the block has changed much, or it fails.
 
-    A block that is only an operator, or has a preconditioner of the user's, is left to the base class.
+    A block that is only an operator, has a preconditioner of the user's, or lies on one rank is left to the base class.
     """
 
-    _shared: Operator | None = None  # The block, if it is this class's to solve with.
+    _latest: Operator | None = None  # The block ...
+    _shared: Operator | None = None  # ... and the same, if it is this class's to solve with.
     _made: tuple[Operator, Vector] | None = None  # The preconditioner, and the diagonal that it was made for.
     _is_exact = _is_old = False
     _cycles: int | None = None  # As many as reduce a smooth residual enough; 0 if none do.
@@ -40,11 +47,15 @@ class RanksSolver(BlockSolver):
         symmetric: bool = False,
         modes: np.ndarray | None = None,
     ) -> None:
-        if operator is self._operator:
+        if operator is self._latest:
             return
-        self._shared, self._modes = None, modes
-        super().use(operator, preconditioner, symmetric=symmetric)
-        if preconditioner is not None or operator.own is None:
+        self._latest, self._shared, self._modes = None, None, modes
+        is_assembled = preconditioner is None and operator.own is not None
+        is_whole = is_assembled and _is_alone(self._work.team)
+        own = approximated(operator, operator.own) if is_whole else operator
+        super().use(own, preconditioner, symmetric=symmetric, modes=modes)
+        self._latest = operator
+        if is_whole or not is_assembled:
             return
         space, diagonal = self._space, operator.own.diagonal()
         self._is_exact |= not space.everywhere(diagonal != 0)  # As in the pressure rows of a flow.
@@ -106,8 +117,8 @@ class RanksSolver(BlockSolver):
         return x, count
 
     def cycles(self, rhs: Vector, transpose: bool = False) -> Vector:
-        block = self._shared
-        assert block is not None
+        if (block := self._shared) is None:
+            return super().cycles(rhs, transpose)
         self._preconditioner(block)
         if self._cycles is None:
             ones, norm = np.ones(rhs.size), self._space.plain_norm
