@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
-from sarc_mf._linalg.direct.lu import SparseLU
 from sarc_mf._linalg.kkt.factors import KKTSolver
 from sarc_mf._linalg.kkt.system import Curvatures
 from sarc_mf._linalg.spaces.work import Work
@@ -33,7 +33,7 @@ def _ours(hessian: Any, jacobian: Any) -> Factorise:
 
 def _superlu(hessian: Any, jacobian: Any) -> Factorise:
     matrix = _quasi_definite(hessian, jacobian)
-    return lambda: SparseLU(matrix, Work(), pivot=False)
+    return lambda: scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 
 def _qdldl(hessian: Any, jacobian: Any) -> Factorise:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.csgraph
+import scipy.sparse.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -13,7 +14,6 @@ from sarc_mf._linalg.blocks.block import Block, Patterns
 from sarc_mf._linalg.blocks.factors import Multifrontal
 from sarc_mf._linalg.choice.blocks import block_solver
 from sarc_mf._linalg.direct import analysis
-from sarc_mf._linalg.direct.lu import SparseLU
 from sarc_mf._linalg.operators.base import MatrixOperator
 from sarc_mf._linalg.spaces.work import Work
 
@@ -55,16 +55,17 @@ def test_unsymmetric_factors_agree_with_a_dense_solve(seed, size, density):
 @pytest.mark.parametrize("shape", [(90, 90), (18, 18, 18)])
 def test_the_order_fills_no_more_than_superlus(shape):
     matrix = poisson(*shape)
-    found = analysis.Analysis.of(*matrix.nonzero(), np.arange(matrix.shape[0]))
+    found = analysis.Analysis.of(*matrix.nonzero(), np.arange(matrix.shape[0]), Work())
     assert np.array_equal(np.sort(found.position), np.arange(matrix.shape[0]))
-    assert 2 * found.entries <= 1.4 * SparseLU(matrix, Work()).entries  # Ours counts the zeros in its fronts.
+    peer = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    assert 2 * found.entries <= 1.4 * (peer.L.nnz + peer.U.nnz)  # Ours counts the zeros in its fronts.
 
 
 def test_dissection_saves_operations_in_three_dimensions(monkeypatch):
     entries, groups = poisson(24, 24, 24).nonzero(), np.arange(24**3)
-    dissected = analysis.Analysis.of(*entries, groups)
+    dissected = analysis.Analysis.of(*entries, groups, Work())
     monkeypatch.setattr(analysis, "_DISSECTION_PAYS", np.inf)
-    assert dissected.operations < 0.8 * analysis.Analysis.of(*entries, groups).operations
+    assert dissected.operations < 0.8 * analysis.Analysis.of(*entries, groups, Work()).operations
 
 
 @settings(max_examples=10)

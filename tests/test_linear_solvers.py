@@ -4,13 +4,13 @@ import numpy as np
 import pyamg
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.choice.blocks import block_solver
 from sarc_mf._linalg.direct.forecast import augmented_forecast, forecast
-from sarc_mf._linalg.direct.lu import SparseLU
 from sarc_mf._linalg.krylov.lsqr import Side, lsqr
 from sarc_mf._linalg.krylov.square import conjugate_gradients, gmres
 from sarc_mf._linalg.operators.base import MatrixOperator
@@ -110,7 +110,8 @@ def test_singular_block_is_reported(size):
 @pytest.mark.parametrize("shape", [(5000,), (100, 100), (400, 20), (18, 18, 18)])
 def test_forecast_of_the_fill_is_near_superlus(shape):
     matrix = poisson(*shape)
-    assert 1 / 3 < forecast(matrix).entries / SparseLU(matrix, Work()).entries < 4
+    factors = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    assert 1 / 3 < forecast(matrix).entries / factors.nnz < 4
 
 
 def test_forecast_counts_full_rows_and_columns_as_dense():

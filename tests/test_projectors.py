@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.choice.blocks import block_solver
+from sarc_mf._linalg.kkt.factors import KKTSolver
 from sarc_mf._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split
 from sarc_mf._linalg.projectors.augmented import AugmentedProjector
 from sarc_mf._linalg.projectors.dense import DenseProjector
@@ -37,7 +38,7 @@ def build(kind, jacobian, metric, multiplier_metric):
     if kind == "dense":
         return DenseProjector(hidden(jacobian), jacobian, *spaces)
     if kind == "augmented":
-        return AugmentedProjector(hidden(jacobian), scipy.sparse.csr_array(jacobian), *spaces)
+        return AugmentedProjector(hidden(jacobian), scipy.sparse.csr_array(jacobian), *spaces[:2], KKTSolver(Work()))
     return IterativeProjector(hidden(jacobian), *spaces)
 
 

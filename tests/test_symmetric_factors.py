@@ -10,10 +10,9 @@ from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.direct.analysis import Analysis
 from sarc_mf._linalg.direct.ldl import SymmetricFactors, SymmetricPattern
-from sarc_mf._linalg.kkt.dense import dense_system
 from sarc_mf._linalg.kkt.factors import KKTSolver
-from sarc_mf._linalg.kkt.system import Curvatures, ShiftSearch
-from sarc_mf._linalg.spaces.work import SolveFailure, Work
+from sarc_mf._linalg.kkt.system import Curvatures
+from sarc_mf._linalg.spaces.work import Work
 
 from .helpers import seeds
 
@@ -21,7 +20,7 @@ from .helpers import seeds
 def analysed(matrix, group=1):
     upper = scipy.sparse.coo_array(scipy.sparse.triu(matrix))
     rows, columns = (np.r_[each, : matrix.shape[0]] for each in (upper.row, upper.col))
-    analysis = Analysis.of(rows, columns, np.arange(matrix.shape[0]) // group)
+    analysis = Analysis.of(rows, columns, np.arange(matrix.shape[0]) // group, Work())
     return SymmetricPattern.of(analysis, rows, columns), np.r_[upper.data, np.zeros(matrix.shape[0])]
 
 
@@ -37,9 +36,9 @@ def test_inertia_and_solution(seed, size, entries, diagonal, group):
         np.linalg.eigvalsh(dense),
     )
     if not dense.any(axis=0).all():
-        assert factors.nullity > 0
+        assert factors.dependent.size > 0
     elif abs(spectrum).min() > 1e-6:
-        assert (factors.nullity, factors.negative) == (0, np.count_nonzero(spectrum < 0))
+        assert (factors.dependent.size, factors.negative) == (0, np.count_nonzero(spectrum < 0))
         x = rng.standard_normal(size)
         assert_allclose(factors.solve(dense @ x), x, atol=1e-9 / abs(spectrum).min())
 
@@ -56,7 +55,7 @@ SCALES = Curvatures(np.ones(12), 1e-3, 1.0)
 
 
 def dense(hessian, jacobian, scales):
-    return dense_system(hessian.toarray(), jacobian.toarray(), scales, ShiftSearch(), Work())
+    return KKTSolver(Work()).factorise(hessian.toarray(), jacobian.toarray(), scales)
 
 
 @given(seeds, st.integers(0, 8), st.floats(-3, 3), st.booleans())
@@ -91,7 +90,15 @@ def test_old_factors_are_kept_unless_an_eigenvalue_may_have_crossed_zero(change,
         assert_allclose(systems[1].solve(np.ones(12), 1e-9), 1 / (1e-6 - change), rtol=1e-5)
 
 
-@pytest.mark.parametrize("factorise", [KKTSolver(Work()).factorise, dense], ids=["sparse", "dense"])
-def test_jacobian_without_full_rank_is_refused(factorise):
-    with pytest.raises(SolveFailure):
-        factorise(scipy.sparse.eye_array(12, format="csr"), scipy.sparse.csr_array(np.ones((2, 12))), SCALES)
+@given(seeds, st.integers(1, 30), st.integers(0, 11), st.booleans(), st.booleans())
+def test_jacobian_of_any_rank_gives_the_least_squares_step(seed, m, rank, sparse, is_consistent):
+    """With H = I the step is NumPy's solution of least norm. Rows of one length are weighted alike."""
+    rng, factorise = np.random.default_rng(seed), KKTSolver(Work()).factorise if sparse else dense
+    jacobian = rng.choice([-1.0, 1.0], (rank + 1, 12))[rng.integers(rank + 1, size=m)]
+    c = jacobian @ rng.standard_normal(12) if is_consistent else rng.standard_normal(m)
+    system = factorise(scipy.sparse.eye_array(12, format="csr"), scipy.sparse.csr_array(jacobian), SCALES)
+    step, multipliers = np.split(system.solve(np.r_[np.zeros(12), c], 1e-9), [12])
+    assert system.full_rank == (np.linalg.matrix_rank(jacobian) == m)
+    assert_allclose(step, np.linalg.lstsq(jacobian, c, rcond=1e-10)[0], atol=1e-6)
+    assert_allclose(multipliers @ jacobian, -step, atol=1e-6)
+    assert abs(multipliers).max() < 1e4

@@ -10,8 +10,8 @@ from .._model.survey.probes import FEW
 from .lineariser import boundary_of
 
 DEGENERATE = (
-    "the residuals are within tol, and a new start beyond this point has led back to it. "
-    "The constraints are degenerate here, so the multipliers have no meaning"
+    "A new start beyond this point has led back to it: "
+    "the constraints are degenerate here, so the multipliers have no meaning"
 )
 # The signs of that: the limits' multipliers per gradient, and the logarithm of the multipliers' recent growth.
 _CANCELLATION, _GROWTH = 30.0, 0.7

@@ -27,7 +27,7 @@ from .._model.frozen import replace
 from .._model.model import Summary
 from .._model.options import Options
 from .._model.quasi_newton import QuasiNewton
-from .._model.result import Result, Status
+from .._model.result import DETAILS, Result, Status
 from .._model.saved import Record, Saved
 from . import elastic
 from .barrier import Barrier
@@ -161,12 +161,10 @@ class BarrierRun(Run):
         point, form = state.point, boundary_of(state.point).barrier.form
         if (x := beyond(state, self._newton_step(state))) is None:
             state = state if state.ending else super()._assessed(state)
-            is_success = state.ending is not None and state.ending.status is Status.CONVERGED
-            return (
-                replace(state, ending=replace(state.ending, detail=DEGENERATE))
-                if state.ending and is_success
-                else state
-            )
+            if state.ending is None or state.ending.status is not Status.CONVERGED:
+                return state
+            detail = state.ending.detail or DETAILS[state.ending.status]
+            return state.ended(state.ending.status, f"{detail}. {DEGENERATE}")
         state = replace(state, ending=None, evidence=state.evidence.past_degenerate(point.summary.f))
         goal = (
             Goal(self._options.first_tolerance, True)

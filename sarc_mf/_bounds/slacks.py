@@ -17,8 +17,8 @@ from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._model.box import Box
 
-# A dense Hessian is padded for this many slacks, or as many as it has rows. With more it becomes an operator.
-_PADDING = 750
+# Dense derivatives stay dense with up to this many slacks, or this many for each variable.
+_DENSE_SLACKS, _PER_VARIABLE = 250, 3
 
 
 class Slacks:
@@ -30,6 +30,7 @@ class Slacks:
         self.box = Box(
             *(np.concatenate([a, b[self.rows]]) for a, b in ((box.lower, limits.lower), (box.upper, limits.upper)))
         )
+        self._is_sparse = self.rows.size > max(_DENSE_SLACKS, _PER_VARIABLE * self.size)
         self._targets = np.where(limits.lower == limits.upper, limits.lower, 0.0)
         self.free = self.box.lower < self.box.upper
         self._masked, self._any = not space.everywhere(self.free), not rows.everywhere(limits.lower == limits.upper)
@@ -65,11 +66,20 @@ class Slacks:
         gram = self.hessian(space.gram, self.join(np.zeros(self.size), weights), masked=False)
         return space.with_gram(gram, self.join(space.diagonal(), weights))
 
+    def _stored(self, operator: Operator) -> Operator:
+        """Beside many slacks, a dense matrix is a small part of a sparse one."""
+        if self._is_sparse and isinstance(operator, MatrixOperator) and isinstance(operator.matrix, np.ndarray):
+            (m, n), data = operator.shape, operator.matrix.ravel()  # Zeros are stored, so that the pattern stays.
+            matrix = scipy.sparse.csr_array((data, np.tile(np.arange(n), m), n * np.arange(m + 1)), (m, n))
+            return MatrixOperator(matrix, operator.tally)
+        return operator
+
     def _columns(self, block: Operator, free: np.ndarray, pick: SparseMatrix) -> Operator:
         """A block with its fixed columns zeroed, and then `pick`, which has the slacks' columns for these rows."""
         (m, k), width = block.shape, pick.shape[1]
         if not (self._masked or self._any):
             return block
+        block = self._stored(block)
         if isinstance(block, MatrixOperator) and scipy.sparse.issparse(block.matrix):
             data, indices, starts = block.matrix.data, block.matrix.indices, block.matrix.indptr
             data = data * free[indices] if self._masked else data
@@ -103,7 +113,7 @@ class Slacks:
 
     def hessian(self, hessian: Operator, diagonal: Vector, masked: bool = True) -> Operator:
         """A symmetric operator on x, padded for the slacks, plus a diagonal."""
-        n, masked = self.size, masked and self._masked
+        n, masked, hessian = self.size, masked and self._masked, self._stored(hessian)
         free = self.free[:n] if masked else 1.0
         if isinstance(hessian, MatrixOperator) and scipy.sparse.issparse(matrix := hessian.matrix):
             data, starts = matrix.data, np.pad(matrix.indptr, (0, self.rows.size), mode="edge")
@@ -111,7 +121,7 @@ class Slacks:
                 data = data * self.free[matrix.indices] * np.repeat(self.free[:n], np.diff(matrix.indptr))
             padded = scipy.sparse.csr_array((data, matrix.indices, starts), shape=(diagonal.size,) * 2)
             return MatrixOperator(plus_diagonal(padded, diagonal), hessian.tally)
-        if isinstance(hessian, MatrixOperator) and self.rows.size <= max(n, _PADDING):
+        if isinstance(hessian, MatrixOperator):
             dense = np.diag(diagonal)
             dense[:n, :n] += hessian.matrix * np.outer(free, free) if masked else hessian.matrix
             return MatrixOperator(dense, hessian.tally)

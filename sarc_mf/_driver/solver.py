@@ -49,7 +49,7 @@ class Solver:
             raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
         self._work = Work(deadline=deadline, team=team)
         may_recover = options.recover_sparsity and options.rules != "paper"
-        self._functions = Functions(problem, x.size, self._work)
+        self._functions = Functions(problem, x.size, self._work, options.check_derivatives)
         plain = Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
         self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []

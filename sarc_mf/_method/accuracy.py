@@ -9,16 +9,16 @@ from .._model.differences.first import SHORT_STEP
 from .._model.frozen import replace
 from .._model.survey.probes import FEW, secant_slope
 from .._model.tolerance import DEFAULT_TOL, Tolerance
-from .goal import NOISES, PATIENCE, Goal
+from .goal import NOISES, PATIENCE, ROUNDING, Goal
 from .phases import LeavingSaddle, Optimality, Restoration
 from .point import Point
 from .state import State
 from .workspace import Workspace
 
 # With no tol, Newton's step must be within this share of x. A variable counts as at least the second share of its size.
-_ACCURACY, _LEAST_SIZE = 5e-5, 0.1
+ACCURACY, _LEAST_SIZE = 5e-5, 0.1
 # A point is worth falling back on up to this error. Below the second, noise is measured before more is asked.
-_TOLERABLE, _NEAR_ROUNDING = 0.1, 1e-8
+TOLERABLE, _NEAR_ROUNDING = 0.1, 1e-8
 # Rounding could explain a residual that has fallen to this share of its largest.
 _NEAR_FLOOR = 1e-11
 # A large problem that is this accurate gets only this many more iterations.
@@ -41,6 +41,7 @@ def judged(state: State, workspace: Workspace) -> State:
         is_free = state.point.lineariser.options.fixed_tol is None and state.point.is_feasible
         state = (sharpened(state) if _is_rough(state.point) else is_free and with_measured_noise(state)) or state
     while (state := _with_tolerance_in_force(state)).point.meets_tol:
+        state.point.model.work.check_time()
         point, wanted = state.point, state.goal.wanted
         is_blurred = point.optimality > wanted.optimality and point.optimality <= NOISES * point.summary.error_bar
         if (is_blurred or _is_rough(point)) and (sharper := sharpened(state)):
@@ -99,42 +100,83 @@ def with_measured_noise(state: State) -> State | None:
 
 
 def _relative_size(point: Point, step: Vector) -> float:
-    """Entry by entry for a few variables, and otherwise in the norm."""
+    """Entry by entry for a few variables, and otherwise in the norm.
+
+    Without a metric it is also taken with each variable in units of its curvature, which no scaling of x can change.
+    """
     evaluator, x = point.model.evaluator, point.summary.x
     space, least = evaluator.space, _LEAST_SIZE * evaluator.units.lengths / evaluator.units.variables
-    if space.dimension <= FEW and evaluator.problem.metric is None:
-        return -space.least(-abs(step[: x.size]) / np.maximum(abs(x), least))
-    return space.norm(step[: x.size]) / max(space.norm(x), space.norm(np.full(x.size, least)))
+    step, has_metric = step[: x.size], evaluator.problem.metric is not None
+    if space.dimension <= FEW and not has_metric:
+        return -space.least(-abs(step) / np.maximum(abs(x), least))
+    size = space.norm(step) / max(space.norm(x), space.norm(np.full(x.size, least)))
+    if has_metric or (weights := _curvature_weights(point)) is None:
+        return size
+    return max(size, space.norm(weights * step) / max(space.norm(weights * x), space.norm(np.where(weights > 0, least, 0.0))))
+
+
+def _curvature_weights(point: Point) -> Vector | None:
+    """The roots of the sizes of the Hessian's diagonal entries, with a geometric mean of 1. None if all are zero."""
+    evaluator = point.model.evaluator
+    if not evaluator.has_hessian:
+        return None
+    space, hessian = evaluator.space, evaluator.hessian(point.summary.x, point.multipliers)
+    sizes = abs(hessian.apply(space.signs.astype(float)) if hessian.entries is None else hessian.entries.diagonal())
+    is_curved = (sizes > 0).astype(float)
+    logarithms, count = space.pairs((np.log(sizes + 1 - is_curved), is_curved), (is_curved, is_curved))
+    return np.sqrt(sizes / math.exp(logarithms / count)) if count else None
+
+
+def _is_rounding(point: Point, step: Vector) -> bool:
+    """Whether the slope along a step is within the rounding error of its terms, each entry judged by its own."""
+    space, rows = point.model.space, point.model.multiplier_space
+    terms = abs(point.gradient) + abs(point.jacobian.adjoint(point.multipliers * rows.signs))
+    return abs(space.pair(point.lineariser.slope(point), step)) <= ROUNDING * space.pair(terms, abs(step))
 
 
 def newton_steps(state: State, workspace: Workspace) -> tuple[State, tuple[Vector, Vector]]:
-    """The tangential and normal parts of Newton's step to the solution, which estimate the error in x."""
-    point = state.point
-    if point.quasi_newton is None or not point.optimality or point.model.evaluator.has_cheap_differences:
+    """The tangential and normal parts of Newton's step to the solution, which estimate the error in x.
+
+    A quasi-Newton model misses flat directions, and so stands in only where true curvature would take many values of f.
+    """
+    point, evaluator = state.point, state.point.model.evaluator
+    is_cheap = evaluator.has_cheap_differences or not evaluator.uncertainty.parts
+    if point.quasi_newton is None or not point.optimality or is_cheap:
         state, subproblems = workspace.subproblems(state)
         return state, subproblems.to_solution
-    unmet = point.with_tolerance(
-        replace(point.tolerance, optimality=point.optimality / 2)
-    )  # Such a point keeps its model.
+    unmet = point.with_tolerance(replace(point.tolerance, optimality=point.optimality / 2))  # It keeps its model.
     return state, Workspace().subproblems(replace(state, point=unmet))[1].to_solution
+
+
+def estimated_errors(state: State, workspace: Workspace) -> tuple[State, list[float]]:
+    """The relative errors in x that the optimality and the violation stand for, beyond what noise explains."""
+    point = state.point
+    is_open = point.optimality > NOISES * point.gradient_noise, point.values.tested_violation > NOISES * point.noise
+    if not any(is_open):
+        return state, [0.0, 0.0]
+    state, steps = newton_steps(state, workspace)
+    errors = [_relative_size(state.point, step) * each for step, each in zip(steps, is_open, strict=True)]
+    if errors[0] > ACCURACY and _is_rounding(state.point, steps[0]):
+        errors[0] = 0.0
+    return state, errors
 
 
 def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
     """Whether the goal has been tightened, so that the point must be judged again."""
     point, goal, options = state.point, state.goal, state.point.lineariser.options
+    if goal.has_settled or isinstance(state.phase, LeavingSaddle):
+        return state, False
+    evaluator = point.model.evaluator
     floors, residuals = goal.floors(point), (point.optimality, point.values.tested_violation)
     is_open = [residual > floor for residual, floor in zip(residuals, floors, strict=True)]
-    if goal.has_settled or isinstance(state.phase, LeavingSaddle) or not any(is_open):
-        return state, False
     reported, tol = point.model.evaluator.units.reported(point.summary), options.fixed_tol or DEFAULT_TOL
     absolute, errors = [reported.optimality / tol * (options.rtol is None), reported.violation / tol], [0.0, 0.0]
     if options.fixed_tol is None and options.rtol is None:
-        state, parts = newton_steps(state, workspace)
-        point, errors = state.point, [_relative_size(point, step) for step in parts]
+        state, errors = estimated_errors(state, workspace)
+        point = state.point
     elif point.model.evaluator.units.is_plain:
         return state, False
-    errors = [error * each for error, each in zip(errors, is_open, strict=True)]
-    excess = [max(error / _ACCURACY, size) * each for error, size, each in zip(errors, absolute, is_open, strict=True)]
+    excess = [max(error / ACCURACY, size * each) for error, size, each in zip(errors, absolute, is_open, strict=True)]
     if max(excess) <= 1:
         return state, False
     if options.fixed_tol is None:
@@ -145,7 +187,11 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
             residuals, excess, (point.tolerance.optimality, point.tolerance.feasibility), strict=True
         )
     ]
-    if errors[0] > _ACCURACY and point.quasi_newton and point.model.evaluator.has_cheap_differences:
+    if errors[0] <= ACCURACY:  # Only an error in x is worth chasing below the rounding of the largest entries.
+        limits[0] = max(limits[0], floors[0])
+    elif point.quasi_newton and (
+        evaluator.has_cheap_differences or (errors[0] > TOLERABLE and not evaluator.uncertainty.parts)
+    ):
         point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
     state = replace(state, point=point, goal=goal.tightened(*limits), watchdog=state.watchdog.released())
     return (max(errors) <= _NEAR_ROUNDING and with_measured_noise(state)) or state, True
@@ -154,7 +200,7 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
 def _with_fallback(state: State, error: float, is_large: list[bool]) -> Goal:
     """A residual that `is_large` in the user's units will do only if rounding could explain it."""
     point, goal, size = state.point, state.goal, state.point.model.evaluator.space.dimension
-    if error > (_ACCURACY if any(is_large) else _TOLERABLE):
+    if error > (ACCURACY if any(is_large) else TOLERABLE):
         return goal
     met, forcing = point.tolerance, state.forcing
     optimality = _NEAR_FLOOR * forcing.largest_optimality if is_large[0] else met.optimality
@@ -183,7 +229,7 @@ def is_resolved(point: Point) -> bool:
     """Whether the functions vary by far more than the floors that noise has set. A kink or a jump passes for noise."""
     evaluator, space = point.model.evaluator, point.model.space
     first = point.lineariser.options.first_tolerance
-    if (noise := point.summary.error_bar + point.slope_noise) > first.optimality:
+    if (noise := point.gradient_noise) > first.optimality:
         x = point.summary.x
         slope = max(evaluator.space.dual_norm(evaluator.gradient(x)), secant_slope(evaluator, x, 0.3))
         # A constant has no slope to resolve, but single precision may have made it one.
@@ -200,9 +246,7 @@ def is_resolved(point: Point) -> bool:
 def attainable_tol(point: Point) -> float:
     """One that a new solve should meet, rounded up to a power of ten."""
     reported = point.model.evaluator.units.reported(point.summary)
-    noise = (
-        NOISES * max(point.summary.error_bar + point.slope_noise, point.noise) * point.model.evaluator.units.is_plain
-    )
+    noise = NOISES * max(point.gradient_noise, point.noise) * point.model.evaluator.units.is_plain
     return 10.0 ** math.ceil(math.log10(2 * max(reported.optimality, reported.violation, noise, 1e-300)))
 
 

@@ -9,7 +9,7 @@ from .._model.frozen import replace
 from .._model.model import Summary
 from .._model.result import Status
 from .._model.tolerance import DEFAULT_TOL
-from .accuracy import is_resolved
+from .accuracy import ACCURACY, TOLERABLE, estimated_errors, is_resolved
 from .diagnosis import below_floor, derivative_fault
 from .phases import LeavingSaddle, Optimality
 from .state import State
@@ -36,6 +36,11 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
     )
     if is_short and (options.fixed_tol is not None or not is_resolved(state.point)):
         return state.ended(Status.STALLED, below_floor(state.point))
+    error = 0.0
+    if state.goal.has_settled:
+        state, errors = estimated_errors(state, workspace)
+        if (error := max(errors)) > TOLERABLE and is_short:
+            return state.ended(Status.STALLED)
     state, steps = _search_steps(state, check_curvature)
     if steps:
         state, at_saddle = _searched(state, workspace, steps)
@@ -43,15 +48,19 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
             return state
     if fault := derivative_fault(state.point):
         return state.ended(Status.BAD_DERIVATIVES, fault)
-    return state.ended(Status.CONVERGED, _accuracy(state, reported, is_short))
+    return state.ended(Status.CONVERGED, _accuracy(reported, is_short, is_flat=error > ACCURACY))
 
 
-def _accuracy(state: State, reported: Summary, is_short: bool) -> str:
+def _accuracy(reported: Summary, is_short: bool, is_flat: bool) -> str:
     """In words, if it is less than was wanted."""
-    residuals = f"the optimality is {reported.optimality:.0e} and the constraint violation {reported.violation:.0e}"
+    if not (is_short or is_flat):
+        return ""
+    words = f"the optimality is {reported.optimality:.0e} and the constraint violation {reported.violation:.0e}"
     if is_short:
-        return f"{residuals}, which is the accuracy that rounding or noise in the functions allows"
-    return f"{residuals}, but the minimum is so flat that x may have fewer than four digits" * state.goal.has_settled
+        words += ", which is the accuracy that rounding or noise in the functions allows"
+    if is_flat:
+        words += ", but the minimum is so flat that x may have fewer than four digits"
+    return words
 
 
 def _search_steps(state: State, choice: bool | None) -> tuple[State, float]:

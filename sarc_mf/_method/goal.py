@@ -12,7 +12,7 @@ from .point import Point
 # Until the first test of accuracy, no residual need fall below this share of its largest, which rounding may forbid.
 _PROVISIONAL = 1e-11
 # A residual is at its floor within this many times its noise, and optimality also at this share of the gradient.
-NOISES, _ROUNDING = 4.0, 1e-13
+NOISES, ROUNDING = 4.0, 1e-13
 # A stricter tolerance gets this many iterations.
 PATIENCE = 60
 
@@ -43,8 +43,7 @@ class Goal:
 
     def floors(self, point: Point) -> tuple[float, float]:
         """The optimality and the violation below which noise hides any gain."""
-        noise = point.summary.error_bar + point.slope_noise
-        return max(NOISES * noise, _ROUNDING * point.gradient_norm), NOISES * point.noise
+        return max(NOISES * point.gradient_noise, ROUNDING * point.gradient_norm), NOISES * point.noise
 
     def in_force(self, point: Point, largest_optimality: float, largest_violation: float) -> Tolerance:
         """What is wanted, as far as it can be had."""
@@ -55,6 +54,8 @@ class Goal:
         if self.is_provisional:
             optimality = max(optimality, _PROVISIONAL * max(largest_optimality, point.gradient_norm))
             feasibility = max(feasibility, _PROVISIONAL * largest_violation)
+        elif self.first_slope is None:
+            optimality = NOISES * point.gradient_noise
         return Tolerance(max(wanted.optimality, optimality), max(wanted.feasibility, feasibility), wanted.distance)
 
     def tightened(self, optimality: float, feasibility: float) -> Self:

@@ -80,6 +80,11 @@ class Point:
         return 30 * self.tolerance.optimality / self.length
 
     @property
+    def gradient_noise(self) -> float:
+        """The optimality that differences and noise could account for."""
+        return self.summary.error_bar + self.slope_noise
+
+    @property
     def slope_norm(self) -> float:
         """Of g − Jᵀλ, whatever limits may hold it."""
         return self.model.space.dual_norm(self.lineariser.slope(self))

@@ -18,9 +18,10 @@ from .._model.options import Options
 from .._model.quasi_newton import MODELS, QuasiNewton
 from .._model.result import Result, Status
 from .._model.saved import Record, Saved, Unfit
+from .._model.symmetry import Asymmetric
 from .._model.warm_start import WarmStart
 from . import gauss_newton
-from .accuracy import judged, settled
+from .accuracy import judged, settled, with_measured_noise
 from .certificate import certify
 from .diagnosis import explain_stall, screen
 from .evidence import Evidence, Incumbent, Origin, Stagnation
@@ -35,7 +36,8 @@ from .reduced import recycler_for
 from .remedies import begin_restoration, drop_quasi_newton, with_sturdier_projector
 from .restoration import restore
 from .rules import RULES
-from .state import State
+from .state import Outcome, State
+from .step import Verdict
 from .watchdog import Watchdog
 from .workspace import Workspace
 
@@ -63,11 +65,20 @@ class Run:
             self._workspace.clear()
             state = replace(state, point=state.point.lineariser.revisited(state.point, state.point))
         self._unfinished = True
-        state = self._next(replace(state, outcome=None, goal=state.goal.after_step()))
+        before, state = state, self._next(replace(state, outcome=None, goal=state.goal.after_step()))
+        if state.ending is not None and state.ending.status is Status.NON_FINITE and not state.evidence.non_finite:
+            state = self._stepped_back(before, state, state.ending.detail)
         if state.goal.is_overdue if state.ending is None else state.ending.status in SETBACKS:
             state = self.settling(state)
         self._unfinished = False
         return state
+
+    def _stepped_back(self, before: State, failed: State, culprit: str) -> State:
+        """A Hessian may be asked for only after its point has been accepted. If it is not finite, that is undone."""
+        point, length = before.point, failed.outcome.step_norm if failed.outcome else 0.0
+        evidence = before.evidence.after_trial(Verdict(None, False, -math.inf, non_finite=culprit))
+        point, outcome = point.lineariser.revisited(point, point), Outcome(False, length, -math.inf)
+        return replace(before.restarted(length / 4 or None), point=point, evidence=evidence, outcome=outcome)
 
     def settling(self, state: State) -> State:
         """The state as it is, unless it can fall back on a tolerance that has been met."""
@@ -86,14 +97,22 @@ class Run:
             while state.ending is None:
                 try:
                     return action(state)
-                except SolveFailure:
-                    state = with_sturdier_projector(state) or explain_stall(state)
+                except SolveFailure:  # Differences of a noisy gradient are no linear map, whatever the projector.
+                    self.evaluator.work.check_time()
+                    state = with_sturdier_projector(state) or with_measured_noise(state) or explain_stall(state)
         except SolveFailure:
             return state.ended(Status.STALLED)
         except OutOfTime:
             return state.ended(Status.TIME_LIMIT)
         except NonFinite as error:
             return state.ended(Status.NON_FINITE, str(error))
+        except Asymmetric as error:
+            return state.ended(Status.BAD_DERIVATIVES, str(error))
+        except MemoryError:
+            if self.evaluator.work.team.distributed:  # The other ranks would wait for ever.
+                raise
+            self._workspace.clear()
+            return state.ended(Status.OUT_OF_MEMORY)
         return state
 
     def _stepped(self, state: State) -> State:
@@ -103,6 +122,7 @@ class Run:
         if self.evaluator.functions.gradients > patience:
             state = drop_quasi_newton(state, self._workspace) or state
         while state.outcome is None and isinstance(state.phase, Restoration) and state.stagnation.is_evident:
+            self.evaluator.work.check_time()
             if remedied := self._remedied(state):
                 state = remedied
             elif stagnation := state.stagnation.renewed(state.point):
@@ -110,6 +130,7 @@ class Run:
             else:
                 return explain_stall(state)
         while state.outcome is None and state.ending is None:
+            self.evaluator.work.check_time()
             state = self._tried(state)
             if state.outcome is None:
                 if (remedied := self._remedied(state)) is None:
@@ -173,7 +194,7 @@ class Run:
             return State(point, *parts, Incumbent(point.summary), Goal(self._options.first_tolerance)).ended(
                 Status.BAD_DERIVATIVES, fault
             )
-        with contextlib.suppress(OutOfTime):  # The driver sees the time for itself.
+        with contextlib.suppress(OutOfTime, SolveFailure, MemoryError):  # The first step meets these again.
             point = point.lineariser.with_estimated_multipliers(point)
             point = point.lineariser.with_hessian(point if warm else gauss_newton.at_start(point))
         goal = Goal.first(self._options, point.slope_norm if self._options.rtol else 0.0)

@@ -18,6 +18,9 @@ from .step import Predictor, Step
 _PRECONDITIONED_PROBE_STEPS = 12
 # A looser run would miss the flat directions, which hold most of the error in x.
 _ESTIMATE_FORCING = 0.03
+# A few very flat directions show only when the rest of the residual is gone. With exact projections the run aims at
+# this share, for this many steps, or for three times as many with an assembled Hessian.
+_DEEP_FORCING, _DEEP_STEPS = 1e-9, 20
 _TINY = 12  # Dimensions of the null space.
 
 
@@ -108,10 +111,10 @@ class Subproblems:
         subproblem = Tangential(
             gradient, self._product, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
         )
-        # Without curvature, this σ gives a step as long as x.
-        return subproblem.solve(subproblem.slope / point.length**2, min(self.forcing, _ESTIMATE_FORCING))[
-            0
-        ], self.normal.newton.vector
+        sigma = subproblem.slope / point.length**2  # Without curvature, this gives a step as long as x.
+        if point.projector.exact:
+            subproblem.converge(sigma, _DEEP_FORCING, most=_DEEP_STEPS * (3 if self._hessian.is_assembled else 1))
+        return subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0], self.normal.newton.vector
 
     @functools.cached_property
     def _newton(self) -> Newton | None:
@@ -131,7 +134,10 @@ class Subproblems:
         if not 0 < (length := self._space.norm(newton.step)) <= radius:
             return None
         left = self.point.limiter.unattainable
-        normal = NormalStep(newton.step, length, np.zeros(self.point.values.c.size) if left is None else left, True)
+        remainder = np.zeros(self.point.values.c.size) if left is None else left
+        if not self.point.projector.full_rank:
+            remainder = self.point.values.c + self.point.jacobian.apply(newton.step)
+        normal = NormalStep(newton.step, length, remainder, True)
         step = Step(newton.step, normal, 0.0, 0.0, 0.0, left is not None, multipliers=newton.multipliers)
         return self._predictor.finish(step, penalty)
 

@@ -11,7 +11,7 @@ from .._linalg.operators.base import MatrixOperator, Operator
 from .._linalg.operators.patterns import same_pattern
 from .._linalg.spaces.team import ALONE, Team
 from .._linalg.spaces.vectors import SparseMatrix, Vector
-from .._linalg.spaces.work import NonFinite
+from .._linalg.spaces.work import NonFinite, SolveFailure
 
 
 class Caller:
@@ -108,6 +108,10 @@ def as_csr(value: Any, name: str, like: SparseMatrix = None) -> SparseMatrix:
     if (shared := _sharing(value, like)) is not None:
         return shared
     matrix = scipy.sparse.csr_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=np.float64, copy=True)
+    try:
+        matrix.check_format()  # The kernels trust the indices.
+    except ValueError as error:
+        raise ValueError(f"{name} is a damaged sparse matrix: {error}") from None
     matrix.sum_duplicates()
     return matrix if (shared := _sharing(matrix, like)) is None else shared
 
@@ -167,7 +171,7 @@ def as_operator(
             raise TypeError(missing)
         # One rank alone must not skip a product that may communicate.
         if not call.team.distributed and not np.isfinite(vector).all():
-            raise NonFinite(name)
+            raise SolveFailure("the solver's own vector has overflowed")
         try:
             image = call(getattr(value, method), vector if spares_buffers else vector.copy())
         except NotImplementedError as error:

@@ -96,7 +96,7 @@ class Evaluator(Model):
         """Whether a Hessian by differences of values costs no more than a few gradients."""
         return bool(self.uncertainty.parts) and self.space.size <= FEW_VARIABLES
 
-    def _given_hessian(self, x: Vector, multipliers: Vector) -> Operator:
+    def given_hessian(self, x: Vector, multipliers: Vector) -> Operator:
         hessian = self.functions.hessian(self.users_x(x), self.users_multipliers(multipliers))
         return self._scaled("hessian", hessian, 1 / self.units.gradient, self.units.variables)
 
@@ -119,15 +119,15 @@ class Evaluator(Model):
 
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:
         if self.has_hessian:
-            return self.copies.hessian(self._given_hessian(x, multipliers))
+            return self.copies.hessian(self.given_hessian(x, multipliers))
         return self._differenced_hessian(x, multipliers, True)
 
     def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Map:
         if not self.has_hessian:
             return self._differenced_hessian(x, -weights, False).apply
         with_c, without = (
-            self._given_hessian(x, -amplification * weights),
-            self._given_hessian(x, np.zeros_like(weights)),
+            self.given_hessian(x, -amplification * weights),
+            self.given_hessian(x, np.zeros_like(weights)),
         )
         return lambda vector: (with_c.apply(vector) - without.apply(vector)) / amplification
 

@@ -21,6 +21,11 @@ from .jacobian import StateControlJacobian
 from .memo import Memo
 from .metric import as_space
 from .problem import Problem
+from .symmetry import require_symmetric
+
+# The symmetry of an assembled Hessian is checked this often, since the first may lack the constraints' terms. That of
+# an operator is checked once, when it has had the second number of products.
+_SYMMETRY_CHECKS, _MANY_PRODUCTS = 3, 200
 
 
 class _Memos:
@@ -45,7 +50,8 @@ class Functions:
     Arguments and results are copied, so a callback may overwrite the one and reuse the other.
     """
 
-    def __init__(self, problem: Problem, size: int, work: Work) -> None:
+    def __init__(self, problem: Problem, size: int, work: Work, checks_symmetry: bool = False) -> None:
+        self._symmetry_checks = _SYMMETRY_CHECKS * checks_symmetry
         self.problem, self.work, self.call, self._team = problem, work, Caller(work.team), work.team
         self.space = space = as_space(problem.metric, "metric", size, self.call, work.deadline)
         self.box = None
@@ -213,11 +219,15 @@ class Functions:
             return slope
         return slope - jacobian.adjoint(multipliers)
 
+    def _hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        hessian = self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
+        if self._symmetry_checks and (hessian.is_assembled or self.work.counts.hessian_products >= _MANY_PRODUCTS):
+            require_symmetric(hessian, self.space)
+            self._symmetry_checks = self._symmetry_checks - 1 if hessian.is_assembled else 0
+        return hessian
+
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:
-        key = np.concatenate([x, multipliers])
-        return self._memos.hessian.get(
-            key, lambda: self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
-        )
+        return self._memos.hessian.get(np.concatenate([x, multipliers]), lambda: self._hessian(x, multipliers))
 
     def forget_operators(self) -> None:
         self._memos.forget_operators(self.space)

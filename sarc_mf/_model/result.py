@@ -24,6 +24,7 @@ class Status(enum.Enum):
     BAD_DERIVATIVES = "bad_derivatives"
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
+    OUT_OF_MEMORY = "out_of_memory"
     STOPPED_BY_USER = "stopped_by_user"
 
 
@@ -48,6 +49,7 @@ MESSAGES = {
         "The iteration limit was reached. Raise max_iter; if progress is slow, check the derivatives and the scaling."
     ),
     Status.TIME_LIMIT: "The time limit was reached. Raise time_limit, or supply a preconditioner.",
+    Status.OUT_OF_MEMORY: "Memory ran out. Lower lanczos_memory and recovery_memory, or try linear_solver='iterative'.",
     Status.STOPPED_BY_USER: "Stopped by the callback.",
 }
 # What a message says where the ending has no detail of its own.

@@ -13,7 +13,7 @@ from .._bounds.parameter import BarrierParameter
 from .._bounds.standard_form import StandardForm
 from .._linalg.choice.projectors import Projectors
 from .._linalg.operators.base import Operator
-from .._linalg.projectors.base import Newton
+from .._linalg.projectors.base import Newton, OrthogonalProjector
 from .._linalg.projectors.kkt import KKTProjector
 from .._linalg.projectors.matching import MatchingProjector
 from .._linalg.spaces.team import T
@@ -33,6 +33,14 @@ _DEPENDENT = "the active constraints are linearly dependent, and this change of 
 _FLAT = 1e-13
 # Inner solves are this much more accurate than the whole; more so if no preconditioner keeps the condition number low.
 _INNER, _UNPRECONDITIONED = 0.3, 0.01
+# A solution passes if its true residual is within this multiple of rtol, which counts as at least the second figure.
+_VERIFIED, _LEAST_RTOL = 10.0, 1e-9
+# Otherwise it gets at most this many corrections, of this accuracy.
+_MOST_REFINEMENTS, _CORRECTION_RTOL = 8, 1e-3
+# A product with a differential operator is far smaller than its terms, of which this share counts.
+_TERMS = 1e-2
+# A diagonal that spans this ratio is a sign of variables in different units.
+_SPREAD = 1e4
 # The point is a solution, whatever its residuals. Only the threshold for J's rank depends on this.
 _ANY = Tolerance(1e-14, np.inf, 1e-14)
 
@@ -83,15 +91,54 @@ class Linearisation:
         """With a sturdier projector after each failure."""
         while True:
             try:
-                self._point = self._point.lineariser.with_hessian(self._point)
+                if self._point.hessian is None:
+                    self._point = _in_scaled_variables(self._point.lineariser.with_hessian(self._point))
                 return action()
             except SolveFailure as failure:
                 if (point := self._point.lineariser.demoted(self._point)) is None:
                     raise np.linalg.LinAlgError(f"the optimality conditions could not be solved: {failure}") from None
                 self._point = point
 
-    def solve(self, dg: Vector, dc: Vector, rtol: float, with_multipliers: bool = True) -> Newton:
-        return self._retried(lambda: self._solve(dg, dc, rtol, with_multipliers))
+    def solve(self, dg: Vector, dc: Vector, rtol: float) -> Newton:
+        """The solution, once the user's own products have borne it out."""
+        dg, dc = np.pad(dg * ~self.active.variables, (0, self._point.values.x.size - dg.size)), dc * self.active.rows
+        step, multipliers = self._retried(lambda: self._refined(dg, dc, rtol))
+        return Newton(step[: self.x.size] * ~self.active.variables, multipliers * self.active.rows)
+
+    def _refined(self, dg: Vector, dc: Vector, rtol: float) -> Newton:
+        """Iterative refinement, until the true residual is negligible, or else the correction that it calls for is."""
+        space, solution = self._point.model.space, self._solve(dg, dc, rtol)
+        for _ in range(_MOST_REFINEMENTS):
+            dual, primal, error = self._residuals(dg, dc, solution)
+            if error <= _VERIFIED * max(rtol, _LEAST_RTOL):
+                return solution
+            correction = self._solve(dual, primal, max(rtol, _CORRECTION_RTOL), is_correction=True)
+            solution = Newton(*(a + b for a, b in zip(solution, correction, strict=True)))
+            is_small = space.norm(correction.step) <= max(rtol, _LEAST_RTOL) * space.norm(solution.step)
+            if is_small and self._residuals(dg, dc, solution, by_entry=False)[2] <= _VERIFIED * max(rtol, _LEAST_RTOL):
+                return solution
+        raise SolveFailure("its residual does not fall. Rescale the variables, or give a metric")
+
+    def _residuals(
+        self, dg: Vector, dc: Vector, solution: Newton, by_entry: bool = True
+    ) -> tuple[Vector, Vector, float]:
+        """Both true residuals, and their size beside the terms that cancel in them.
+
+        With exact solves each entry is judged by its own terms, so that no scaling can hide one.
+        """
+        point, (step, multipliers), n = self._point, solution, self.x.size
+        space, rows, jacobian = point.model.space, point.model.multiplier_space, point.true_jacobian
+        hessian = self.evaluator.given_hessian(self.x, self.multipliers) if self.evaluator.has_hessian else self.hessian
+        free = np.pad(~self.active.variables, (0, step.size - n))
+        curvature = free * np.pad(hessian.apply((free * step)[:n]), (0, step.size - n))
+        dual, primal = dg + curvature - jacobian.adjoint(multipliers), dc + jacobian.apply(step)
+        dual_terms = abs(dg) + abs(curvature) + _TERMS * abs(jacobian.adjoint(multipliers * rows.signs))
+        terms = abs(dc) + _TERMS * abs(jacobian.apply(step * space.signs))
+        errors = [space.dual_norm(dual) / (space.dual_norm(dual_terms) or 1.0)]
+        errors.append(rows.dual_norm(primal) / (rows.dual_norm(terms) or 1.0))
+        if by_entry and point.projector.exact and self.evaluator.problem.metric is None:
+            errors.append(-space.least(-abs(dual[:n]) / np.where(dual_terms[:n] > 0, dual_terms[:n], np.inf)))
+        return dual, primal, max(errors)
 
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point = self._point
@@ -100,29 +147,28 @@ class Linearisation:
         memory, model = point.lineariser.options.lanczos_memory, point.model
         return Tangential(gradient, point.hessian.apply, point.projector, model.space, rtol, memory, model.work, review)
 
-    def _solve(self, dg: Vector, dc: Vector, rtol: float, with_multipliers: bool) -> Newton:
-        point, projector, size = self._point, self._point.projector, dg.size
+    def _solve(self, dg: Vector, dc: Vector, rtol: float, is_correction: bool = False) -> Newton:
+        point, projector = self._point, self._point.projector
         assert point.hessian is not None
-        space, rows = point.model.space, point.model.multiplier_space
+        rows = point.model.multiplier_space
         inner = rtol * (_INNER if isinstance(projector.core, MatchingProjector) else _UNPRECONDITIONED)
-        dg, dc = np.pad(dg * ~self.active.variables, (0, space.size - size)), dc * self.active.rows
-        if isinstance(projector, KKTProjector) and projector.system.raised is None:
+        is_newton = isinstance(projector, KKTProjector) and projector.system.raised is None
+        if isinstance(projector, KKTProjector) and is_newton:
             step, multipliers = projector.newton(dg, dc, None, inner)
         else:
-            step, gradient = np.zeros(dg.size), dg
-            if violation := rows.plain_norm(dc):
-                step = projector.least_norm(dc, inner)
-                if not projector.full_rank and rows.plain_norm(projector.jacobian.apply(step) + dc) > 1e-3 * violation:
-                    raise np.linalg.LinAlgError(_DEPENDENT)
-                gradient = dg + point.hessian.apply(step)
-            subproblem = self._subproblem(gradient, inner)
-            step += subproblem.newton(
-                min(rtol, 1e-12) if projector.exact and projector.dimension <= PROBE_STEPS else rtol
-            )
-            if subproblem.steps >= MOST_STEPS or not _is_definite(subproblem.curvatures):
-                raise np.linalg.LinAlgError(SINGULAR)
-            multipliers = projector.multipliers(dg + point.hessian.apply(step), inner) if with_multipliers else 0 * dc
-        return Newton(step[:size] * ~self.active.variables, multipliers * self.active.rows)
+            step = projector.least_norm(dc, inner) if rows.plain_norm(dc) else np.zeros(dg.size)
+        violation = 0.0 if projector.full_rank or is_correction else rows.plain_norm(dc)
+        if violation and rows.plain_norm(projector.jacobian.apply(step) + dc) > 1e-3 * violation:
+            raise np.linalg.LinAlgError(_DEPENDENT)
+        if is_newton:
+            return Newton(step, multipliers)
+        subproblem = self._subproblem(dg + point.hessian.apply(step) if rows.plain_norm(dc) else dg, inner)
+        step += subproblem.newton(min(rtol, 1e-12) if projector.exact and projector.dimension <= PROBE_STEPS else rtol)
+        if subproblem.steps >= MOST_STEPS or not _is_definite(subproblem.curvatures):
+            raise np.linalg.LinAlgError(SINGULAR)
+        if not rows.dimension:
+            return Newton(step, 0 * dc)
+        return Newton(step, projector.multipliers(dg + point.hessian.apply(step), inner))
 
     def flattest(self) -> Vector | None:
         """The direction of least curvature in a small problem, if there is any direction. It raises if that is flat."""
@@ -134,6 +180,19 @@ class Linearisation:
         if not _is_definite(search.curvatures):
             raise np.linalg.LinAlgError(SINGULAR)
         return search.flattest()[: self.x.size] * ~self.active.variables if search.steps else None
+
+
+def _in_scaled_variables(point: Point) -> Point:
+    """Jacobi's preconditioner, where Lanczos has none and the Hessian's diagonal shows that it needs one."""
+    projector, hessian = point.projector, point.hessian
+    assert hessian is not None
+    if isinstance(projector, OrthogonalProjector) and projector.exact and hessian.is_assembled:
+        diagonal = hessian.matrix.diagonal()
+        ratios = diagonal / projector.space.diagonal()
+        if not projector.preconditioned and 0 < _SPREAD * ratios.min() < ratios.max():
+            jacobi = Operator(hessian.shape, lambda dual: dual / diagonal, lambda dual: dual / diagonal)
+            projector.precondition(jacobi, is_users=False)
+    return point
 
 
 def _is_definite(curvatures: Vector) -> bool:

@@ -45,12 +45,12 @@ class Sensitivity:
 
         return self._linear.evaluator.work.team.together(checked)
 
-    def _solve(self, dg: Any, dc: Any, name: str, with_multipliers: bool = True) -> tuple[Vector, Vector]:
+    def _solve(self, dg: Any, dc: Any, name: str) -> tuple[Vector, Vector]:
         linear, units = self._linear, self._units
         dg, dc = self._vector(dg, name, linear.x.size), self._vector(dc, "dc", linear.multipliers.size)
         try:
             with np.errstate(all="ignore"):
-                step, change = linear.solve(dg / units.gradient, dc / units.rows, self._rtol, with_multipliers)
+                step, change = linear.solve(dg / units.gradient, dc / units.rows, self._rtol)
         except NonFinite as error:
             raise ValueError(f"{error} gave NaN or infinity at the solution") from None
         return step * units.variables, change * units.multipliers
@@ -69,7 +69,7 @@ class Sensitivity:
         """Z (ZᵀHZ)⁻¹ Zᵀ, where Z spans the directions that the constraints and the active limits leave free."""
 
         def product(vector: Vector) -> Vector:
-            return -self._solve(vector, 0, "the vector", with_multipliers=False)[0]
+            return -self._solve(vector, 0, "the vector")[0]
 
         return LinearOperator((self._linear.x.size,) * 2, product, product, dtype=np.float64)
 

@@ -12,18 +12,21 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._linalg.choice.blocks import block_solver
+from .._linalg.direct.general import symmetric_factors
 from .._linalg.kernels.loading import compiled
 from .._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split, blocks_of
 from .._linalg.operators.patterns import is_diagonal
 from .._linalg.projectors.base import NullSpace
 from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Map, SparseMatrix, Vector
-from .._linalg.spaces.work import SolveFailure
+from .._linalg.spaces.work import SolveFailure, Work
 from .._model.convert import as_matrix, is_operator, unwrapped
 from .linearisation import SINGULAR, Linearisation
 
 # The directions are sampled this many at a time, with solves of this accuracy.
 _BLOCK, _RTOL = 16, 1e-9
+# A proper prior's precision stays definite when this share of its diagonal is taken off.
+_PROPER = 1e-14
 
 
 def _columns(jacobian: Operator, start: int, stop: int) -> Operator:
@@ -78,15 +81,18 @@ def _inverse(precision: SparseMatrix) -> tuple[Map, Vector]:
         raise ValueError(refusal)
     if is_diagonal(precision):
         return lambda block: block / precision.data[:, None], 1 / precision.data
-    try:
-        factors = scipy.sparse.linalg.splu(precision.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        raise ValueError(refusal) from None
-    pivots, lower = factors.U.diagonal(), scipy.sparse.tril(factors.L, -1, "csc")
-    if not (pivots > 1e-10 * precision.diagonal()[np.argsort(factors.perm_c)]).all():
+    trial, position = symmetric_factors(precision - scipy.sparse.diags_array(_PROPER * precision.diagonal()), Work())
+    if trial.negative or trial.dependent.size:
         raise ValueError(refusal)
-    diagonal = compiled("selected_inverse").inverse_diagonal(lower.indptr, lower.indices, lower.data, pivots)
-    return factors.solve, diagonal[factors.perm_c]
+    # The selected inverse needs L as one matrix. SuperLU is safe here: the matrix is definite, and its fill is known.
+    order = np.argsort(position)
+    ordered = precision[order][:, order].tocsc()
+    factors = scipy.sparse.linalg.splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True})
+    lower = scipy.sparse.tril(factors.L, -1, "csc")
+    diagonal = compiled("selected_inverse").inverse_diagonal(
+        lower.indptr, lower.indices, lower.data, factors.U.diagonal()
+    )
+    return lambda block: factors.solve(block[order])[position], diagonal[factors.perm_c][position]
 
 
 def pointwise_variance(linear: Linearisation, prior: Any, accuracy: float, max_rank: int) -> tuple[Vector, float]:

@@ -6,12 +6,14 @@ from typing import NamedTuple
 from .._linalg.projectors.base import NullSpace
 from .._linalg.spaces.basis import Basis
 from .._linalg.spaces.vectors import Map, Vector, axpby
-from .._linalg.spaces.work import NonFinite, SolveFailure, Work
+from .._linalg.spaces.work import SolveFailure, Work
 
 # A new vector this much shorter than the products that made it is rounding error.
 _BREAKDOWN = 1e-11
 # A preconditioned run keeps its orthogonality for this many steps unaided, and most end sooner.
 _SHORT_RUN = 5
+# A new vector is orthogonal to the old ones by symmetry. Inexact solves cannot spoil that by this multiple of T's size.
+_ASYMMETRIC = 100.0
 
 
 class _Front(NamedTuple):
@@ -54,7 +56,7 @@ class Lanczos:
         primal = self._null.riesz(dual)
         square = self._null.coordinates.pair(dual, primal)
         if not math.isfinite(square):
-            raise NonFinite("hessian")
+            raise SolveFailure("Lanczos has overflowed")
         length = math.sqrt(abs(square))
         if length <= noise:
             return None, 0.0
@@ -69,7 +71,10 @@ class Lanczos:
         if self._duals is None and len(self._basis):
             dual -= self._null.coordinates.lower(self._basis.combine(self._basis.pairings(dual)))
         elif self._duals is not None and len(self._duals) >= _SHORT_RUN:
-            dual -= self._duals.combine(self._basis.pairings(dual))
+            overlaps = self._basis.pairings(dual)
+            if abs(overlaps).max() > _ASYMMETRIC * self._largest:
+                raise SolveFailure("the Hessian's products are not those of a symmetric matrix")
+            dual -= self._duals.combine(overlaps)
 
     def _recur(self, front: _Front, rtol: float) -> tuple[float, Vector]:
         self._work.check_time()

@@ -151,7 +151,7 @@ class Tangential:
             return _LOOSEST
         return min(SAFE_ERROR * math.sqrt(curvatures[0] / recent), _LOOSEST)
 
-    def converge(self, sigma: float, forcing: float, longest: float = math.inf) -> None:
+    def converge(self, sigma: float, forcing: float, longest: float = math.inf, most: int = MOST_STEPS) -> None:
         """Grow the space until the model's gradient at its minimiser is `forcing` of the first.
 
         Where the minimiser is longer than `longest`, that of a larger σ counts instead.
@@ -164,7 +164,7 @@ class Tangential:
         if self._is_tiny and self.steps >= self.null.dimension > 0:
             return
         residual = self._residual(sigma, longest) if self.steps else self.slope
-        while residual > forcing * self.slope and self.steps < MOST_STEPS and not lanczos.exhausted:
+        while residual > forcing * self.slope and self.steps < most and not lanczos.exhausted:
             if self._review is not None and self.steps >= self._review_at:
                 self._review_at *= 2
                 # Gains go as the error squared. A run that is half way there is left alone.

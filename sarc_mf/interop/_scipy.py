@@ -36,6 +36,7 @@ _CODES = {
     Status.NON_FINITE: 5,
     Status.BAD_DERIVATIVES: 6,
     Status.TIME_LIMIT: 7,
+    Status.OUT_OF_MEMORY: 8,
     Status.STOPPED_BY_USER: 99,
 }
 _PROBLEM_KEYWORDS = ("metric", "multiplier_metric", "jacobian_preconditioner", "hessian_preconditioner")

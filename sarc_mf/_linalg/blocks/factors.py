@@ -1,16 +1,17 @@
 """Exact inverses of a block."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from ..direct.analysis import pivot_groups
+from ..direct.general import pivoted_factors
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..direct.ldu import UnsymmetricFactors
-from ..direct.lu import SparseLU
 from ..operators.patterns import rows_of
 from ..spaces.vectors import Vector
-from ..spaces.work import SolveFailure
+from ..spaces.work import NO_MEMORY, SolveFailure
 from .block import Block
 from .preconditioners import Inverse
 
@@ -30,12 +31,14 @@ class Multifrontal:
         matrix, rows, symmetric = block.matrix, rows_of(block.matrix), block.is_symmetric
         used = np.flatnonzero(matrix.indices <= rows) if symmetric else slice(None)
         if (pattern := block.pattern.analysed.get(symmetric)) is None:
-            pattern = SymmetricPattern.after(None, rows[used], matrix.indices[used], functools.partial(_groups, block))
+            pattern = SymmetricPattern.after(
+                None, rows[used], matrix.indices[used], functools.partial(_groups, block), block.work
+            )
             block.pattern.analysed[symmetric] = pattern
         self._factors: SymmetricFactors | UnsymmetricFactors
         if symmetric:
             self._factors = SymmetricFactors(pattern, matrix.data[used], block.work)
-            if self._factors.nullity:
+            if self._factors.dependent.size:
                 raise SolveFailure("the block is singular")
         else:
             position = pattern.analysis.position
@@ -53,11 +56,12 @@ class Multifrontal:
 def factorised(block: Block) -> Inverse:
     """The cheapest factors that are accurate. Free pivoting comes last, as it spoils any order and fills far more."""
     probe, norm = block.pattern.probe, block.space.plain_norm
-    factors: Inverse = SparseLU(block.matrix, block.work) if block.is_small else Multifrontal(block)
-
-    def is_accurate(factors: Inverse) -> bool:
-        return norm(probe - block.matrix @ factors.apply(probe)) <= _INACCURATE * norm(probe)
-
-    if not (is_accurate(factors) or is_accurate(factors := SparseLU(block.matrix, block.work, pivot=True))):
-        raise SolveFailure("the factors are too inaccurate")
-    return factors
+    builders: list[Callable[[], Inverse]] = [] if block.is_small else [lambda: Multifrontal(block)]
+    for build in (*builders, lambda: pivoted_factors(block.matrix, block.work)):
+        try:
+            factors = build()
+        except MemoryError:
+            raise SolveFailure(NO_MEMORY) from None
+        if norm(probe - block.matrix @ factors.apply(probe)) <= _INACCURATE * norm(probe):
+            return factors
+    raise SolveFailure("the factors are too inaccurate")

@@ -1,8 +1,9 @@
 """The space whose metric is a sparse matrix or an operator."""
 
 import numpy as np
+import scipy.sparse
 
-from ..direct.lu import SparseLU
+from ..direct.general import is_positive_definite
 from ..kernels.loading import COMPILED_SIZE
 from ..operators.base import MatrixOperator, Operator, plus_diagonal
 from ..spaces.space import Space, diagonal_space
@@ -91,11 +92,11 @@ class GramSpace(Space):
         """Exact for a small matrix. Otherwise CG must converge from a random right-hand side."""
         try:
             if self.gram.matrix is not None and self.size < COMPILED_SIZE:
-                return SparseLU(self.gram.matrix, Work(), pivot=False).is_positive_definite()
+                return is_positive_definite(scipy.sparse.csr_array(self.gram.matrix), Work())
             probe = self.random(0)
             image = self.riesz(probe)
             if self._solver.has_factors:
-                return SparseLU(self.gram.matrix, Work(), pivot=False).is_positive_definite()
+                return is_positive_definite(scipy.sparse.csr_array(self.gram.matrix), Work())
             return self.pair(probe, image) > 0 and not self._solver.indefinite
         except SolveFailure:
             return False

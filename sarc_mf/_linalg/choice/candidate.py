@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..direct.forecast import Forecast
 from ..operators.base import Operator
 from ..projectors.base import Projector
 from ..spaces.space import Space
@@ -45,10 +46,16 @@ class Candidate(ABC):
 
     least_cost: float  # A candidate is not asked for its cost if another is already below this.
     is_direct = False
+    # A direct one waits for LSQR to prove slow, if its factors would fill and no barrier makes that a certainty.
+    may_wait, is_waiting = True, False
     reason: str  # Why it is the cheapest, when it is.
 
     def __init__(self, rows: Space, work: Work, choice: LinearSolver) -> None:
         self._rows, self._work, self._choice = rows, work, choice
+
+    def _waits(self, found: Forecast, hints: Hints) -> bool:
+        self.is_waiting = self.may_wait and found.is_shallow and hints.bounded is None and self._choice == "auto"
+        return self.is_waiting
 
     @abstractmethod
     def cost(self, jacobian: Any, hints: Hints) -> float:

@@ -8,19 +8,18 @@ import numpy as np
 import scipy.sparse
 
 from ..blocks.block import Block
-from ..direct.forecast import augmented_forecast, forecast
+from ..direct.forecast import augmented_forecast, forecast, is_worth_analysing
 from ..kernels.loading import COMPILED_SIZE
-from ..kkt.dense import dense_system
 from ..kkt.factors import KKTSolver
 from ..kkt.multigrid import WIDEST_CONTROL, KKTMultigridSolver
-from ..kkt.system import Curvatures, KKTSystem, ShiftSearch
+from ..kkt.system import Curvatures, KKTSystem
 from ..operators.base import BlockOperator, Operator, blocks_of, named_blocks
 from ..operators.patterns import is_elliptic, is_mass_like
 from ..projectors.base import Projector
 from ..projectors.kkt import KKTProjector
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix
-from ..spaces.work import SolveFailure, Work
+from ..spaces.work import NO_MEMORY, SolveFailure, Work
 from .candidate import (
     DENSE_KKT_COST,
     KKT_MULTIGRID_COST,
@@ -31,7 +30,7 @@ from .candidate import (
     Hints,
     LinearSolver,
 )
-from .orthogonal import is_dense
+from .orthogonal import is_full
 from .state_control import StateControl
 
 # With bounds, a KKT matrix is factorised as sparse from the first of these sizes, and as dense up to the second.
@@ -59,15 +58,17 @@ class KKTCandidate(Candidate):
             applies = jacobian.is_assembled and self._suits(*jacobian.shape, hints.bounded is not None)
             hessian = hints.hessian() if applies else None
             self._cost = (
-                math.inf if hessian is None or hessian.matrix is None else self._forecast(jacobian, hessian.matrix)
+                math.inf
+                if hessian is None or hessian.matrix is None
+                else self._forecast(jacobian, hessian.matrix, hints)
             )
         return self._cost if jacobian.is_assembled else math.inf
 
     def _suits(self, m: int, n: int, has_bounds: bool) -> bool:
-        return m <= n and n + m >= (_SPARSE_SIZE if has_bounds else COMPILED_SIZE)
+        return n + m >= (_SPARSE_SIZE if has_bounds else COMPILED_SIZE)
 
     @abstractmethod
-    def _forecast(self, jacobian: Operator, hessian: Any) -> float:
+    def _forecast(self, jacobian: Operator, hessian: Any, hints: Hints) -> float:
         """The cost, for assembled matrices."""
 
     @abstractmethod
@@ -80,7 +81,10 @@ class KKTCandidate(Candidate):
     def completed(self, projector: Projector, hessian: Operator, space: Space, scales: Curvatures) -> KKTProjector:
         if hessian.matrix is None:
             raise SolveFailure("the Hessian is no longer a matrix")
-        system = self._system(projector.jacobian, hessian.matrix, scales)
+        try:
+            system = self._system(projector.jacobian, hessian.matrix, scales)
+        except MemoryError:
+            raise SolveFailure(NO_MEMORY) from None
         return KKTProjector(self.name, projector.jacobian, space, system)
 
     def withdraw(self) -> None:
@@ -103,11 +107,11 @@ class KKTFactorisation(KKTCandidate):
         super().__init__(rows, work, choice, allowed)
         self._solver, self._plain, self._work_forecast = KKTSolver(work), plain, math.inf
 
-    def _forecast(self, jacobian: Operator, hessian: SparseMatrix) -> float:
+    def _forecast(self, jacobian: Operator, hessian: SparseMatrix, hints: Hints) -> float:
         (m, n), blocks = jacobian.shape, blocks_of(jacobian)
         matrices = [each.matrix for each in named_blocks(jacobian).values()]
         if not scipy.sparse.issparse(hessian) or (
-            m > np.sqrt(n) and is_dense(matrices[0]) and is_dense(jacobian.assembled())
+            m > np.sqrt(n) and is_full(matrices[0]) and is_full(jacobian.assembled())
         ):
             return math.inf
         # Symmetric factors of the whole cost about what K's LU does, were K not triangular.
@@ -121,8 +125,10 @@ class KKTFactorisation(KKTCandidate):
             self._work_forecast = found.factorise
         if found.is_banded or self._choice == "direct":
             return LEAST_KKT_COST
+        if self._waits(found, hints) or not is_worth_analysing(found, n + m):
+            return math.inf
         entries = sum(each.size for each in matrices) + hessian.nnz + n
-        return STATE_CONTROL_COST + self._work_forecast / entries if found.affordable else math.inf
+        return STATE_CONTROL_COST + self._work_forecast / entries
 
     def work(self, jacobian: Operator, hints: Hints) -> float:
         """That of one factorisation, in the units of `Forecast`."""
@@ -141,18 +147,18 @@ class DenseKKTFactorisation(KKTCandidate):
 
     def __init__(self, rows: Space, work: Work, choice: LinearSolver, allowed: bool) -> None:
         super().__init__(rows, work, choice, allowed)
-        self._search = ShiftSearch()
+        self._solver = KKTSolver(work)
 
     def _suits(self, m: int, n: int, has_bounds: bool) -> bool:
-        return has_bounds and m <= n and n + m <= _DENSE_SIZE
+        return has_bounds and n + m <= _DENSE_SIZE
 
-    def _forecast(self, jacobian: Operator, hessian: Any) -> float:
-        is_sparse = scipy.sparse.issparse(hessian) and not is_dense(jacobian.assembled())
+    def _forecast(self, jacobian: Operator, hessian: Any, hints: Hints) -> float:
+        is_sparse = scipy.sparse.issparse(hessian) and not is_full(jacobian.assembled())
         return math.inf if is_sparse and sum(jacobian.shape) >= _SPARSE_SIZE else DENSE_KKT_COST
 
     def _system(self, jacobian: Operator, hessian: Any, scales: Curvatures) -> KKTSystem:
         matrices = (each.toarray() if scipy.sparse.issparse(each) else each for each in (hessian, jacobian.assembled()))
-        return dense_system(next(matrices), next(matrices), scales, self._search, self._work)
+        return self._solver.factorise(next(matrices), next(matrices), scales)
 
 
 class KKTMultigrid(KKTCandidate):
@@ -163,7 +169,7 @@ class KKTMultigrid(KKTCandidate):
         super().__init__(rows, work, choice, allowed)
         self._solver, self._plain = KKTMultigridSolver(rows, work), plain
 
-    def _forecast(self, jacobian: Operator, hessian: SparseMatrix) -> float:
+    def _forecast(self, jacobian: Operator, hessian: SparseMatrix, hints: Hints) -> float:
         if not scipy.sparse.issparse(hessian):
             return math.inf
         if not jacobian.shape[0]:

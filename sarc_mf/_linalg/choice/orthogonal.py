@@ -6,18 +6,21 @@ from typing import Any
 import scipy.sparse
 
 from ..blocks.gram_space import GramSpace
-from ..direct.forecast import augmented_forecast
+from ..direct.analysis import TOO_LARGE
+from ..direct.forecast import augmented_forecast, is_worth_analysing
+from ..kernels.loading import COMPILED_SIZE
+from ..kkt.factors import KKTSolver
 from ..operators.base import MatrixOperator, Operator
 from ..projectors.augmented import AugmentedProjector
 from ..projectors.base import Projector
 from ..projectors.dense import DenseProjector
 from ..projectors.iterative import IterativeProjector
-from .candidate import LEAST_FACTORS_COST, LSQR_COST, Candidate, Hints
+from ..spaces.space import Space
+from ..spaces.work import NO_MEMORY, SolveFailure, Work
+from .candidate import LEAST_FACTORS_COST, LSQR_COST, Candidate, Hints, LinearSolver
 
 # A sparse matrix with no more places than this, or at least this full, is factorised as dense.
 _DENSE_PLACES, _DENSE_SHARE = 40_000, 0.25
-# Below this many rows and columns any factorisation fits, and none needs a forecast.
-_ALWAYS_FITS = 20_000
 
 
 class Factors(Candidate):
@@ -25,6 +28,10 @@ class Factors(Candidate):
 
     least_cost, is_direct = LEAST_FACTORS_COST, True
     reason = "the Jacobian is assembled, and the problem is small or has no structure that suits another path"
+
+    def __init__(self, rows: Space, work: Work, choice: LinearSolver) -> None:
+        super().__init__(rows, work, choice)
+        self.solver, self._fits = KKTSolver(work), True
 
     def _grams(self, hints: Hints) -> list[Operator]:
         return [each.gram for each in (hints.space, self._rows) if isinstance(each, GramSpace)]
@@ -34,33 +41,47 @@ class Factors(Candidate):
 
     def cost(self, jacobian: Operator, hints: Hints) -> float:
         matrix = jacobian.assembled()
-        if matrix is None or any(gram.matrix is None for gram in self._grams(hints)):
+        if matrix is None or not self._fits or any(gram.matrix is None for gram in self._grams(hints)):
             return math.inf
         if self._takes_dense(matrix, hints):
             return LEAST_FACTORS_COST
         if 0 in matrix.shape:
             return math.inf
-        if sum(matrix.shape) < _ALWAYS_FITS or self._choice == "direct":
+        if sum(matrix.shape) < COMPILED_SIZE or self._choice == "direct":
             return LEAST_FACTORS_COST
         matrix = scipy.sparse.csr_array(matrix)
         found = augmented_forecast(matrix)
-        return LEAST_FACTORS_COST + found.factorise / max(matrix.nnz, 1) if found.affordable else math.inf
+        if self._waits(found, hints) or not is_worth_analysing(found, sum(matrix.shape)):
+            return math.inf
+        return LEAST_FACTORS_COST + found.factorise / max(matrix.nnz, 1)
 
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
-        matrix = jacobian.assembled()
-        if self._takes_dense(matrix, hints):
-            matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-            return DenseProjector(jacobian, matrix, hints.space, self._rows, self._work, hints.harmless)
-        return AugmentedProjector(jacobian, scipy.sparse.csr_array(matrix), hints.space, self._rows, self._work)
+        matrix, spaces = jacobian.assembled(), (hints.space, self._rows)
+        try:
+            if self._takes_dense(matrix, hints):
+                matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+                return DenseProjector(jacobian, matrix, *spaces, self._work, hints.harmless)
+            return AugmentedProjector(jacobian, scipy.sparse.csr_array(matrix), *spaces, self.solver)
+        except (MemoryError, SolveFailure) as failure:
+            self._fits = isinstance(failure, SolveFailure) and str(failure) not in (NO_MEMORY, TOO_LARGE)
+            raise SolveFailure(str(failure)) from None
+
+
+def is_full(matrix: Any) -> bool:
+    return not scipy.sparse.issparse(matrix) or matrix.nnz >= _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
 
 
 def is_dense(matrix: Any) -> bool:
-    places = matrix.shape[0] * matrix.shape[1]
-    return not scipy.sparse.issparse(matrix) or places <= max(_DENSE_PLACES, matrix.nnz / _DENSE_SHARE)
+    return is_full(matrix) or matrix.shape[0] * matrix.shape[1] <= _DENSE_PLACES
 
 
 class Iterative(Candidate):
     least_cost, reason = LSQR_COST, "no other path applies: it needs only products with the Jacobian"
+
+    def __init__(self, rows: Space, work: Work, choice: LinearSolver) -> None:
+        super().__init__(rows, work, choice)
+        self._factors = Factors(rows, work, choice)
+        self._factors.may_wait = False
 
     def cost(self, jacobian: Operator, hints: Hints) -> float:
         return LSQR_COST
@@ -74,9 +95,9 @@ class Iterative(Candidate):
         if jacobian.is_assembled or jacobian.near is None or self._choice == "iterative":
             return None
         part = MatrixOperator(jacobian.near)
-        if Factors(self._rows, self._work, self._choice).cost(part, hints) == math.inf:
+        if self._factors.cost(part, hints) == math.inf:
             return None
-        projector = AugmentedProjector(part, part.matrix, hints.space, self._rows, self._work)
+        projector = AugmentedProjector(part, part.matrix, hints.space, self._rows, self._factors.solver)
         return (
             Operator((part.shape[0],) * 2, projector.schur_solve, projector.schur_solve)
             if projector.full_rank

@@ -1,11 +1,15 @@
 """The choice among projectors at each point."""
 
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import scipy.sparse
 
 from ..kkt.system import Curvatures
-from ..operators.base import Operator, blocks_of
+from ..operators.base import BorderedOperator, Operator, RepeatedOperator, blocks_of
+from ..operators.repeats import Repeats
 from ..projectors.base import LongRun, Projector
 from ..projectors.kkt import KKTProjector
 from ..projectors.state_control import StateControlProjector
@@ -15,8 +19,11 @@ from .candidate import Candidate, Hints, LinearSolver
 from .kkt import DenseKKTFactorisation, KKTFactorisation, KKTMultigrid
 from .orthogonal import Factors, Iterative
 from .review import SUSPECT_RUN, Review
-from .state_block import Layout, is_stable, split_up, worthwhile_layout
+from .state_block import FEWEST_WITH_FURTHER, Layout, is_stable, split_up, without_repeats, worthwhile_layout
 from .state_control import MATCHED, Matching, StateControl
+
+# Factors that would fill cost at least as much as this many Krylov iterations.
+_PATIENCE = 3000
 
 
 class Projectors:
@@ -27,6 +34,7 @@ class Projectors:
     ) -> None:
         """`rows` is the multipliers' space. `guess` allows structure to be used that the user has not declared."""
         common, self._choice, self.dense_kkt = (rows, work, choice), choice, dense_kkt
+        self._work = work
         self.state_control = plain = StateControl(*common, guess)
         self._matching = Matching(*common, plain, allowed=guess)
         self._dense = DenseKKTFactorisation(*common, allowed=dense_kkt and choice != "iterative")
@@ -40,6 +48,8 @@ class Projectors:
         self._general = [each for each in self._candidates if each.is_direct] + self._candidates[-1:]
         self._may_search = guess and choice != "direct"
         self._found: Layout | None = None
+        self._repeats: Repeats | None = None
+        self._distinct: tuple[object, Operator] | None = None  # The latest matrix, and its distinct rows.
         self._split: tuple[object, Operator] | None = None  # The latest plain matrix, and its blocks.
         self._copies: tuple[str, ...] = ()  # Those that the forecasts were made with.
         self._failures = 0
@@ -59,7 +69,7 @@ class Projectors:
     def _cheapest(self, candidates: list[Candidate], jacobian: Operator, hints: Hints) -> Projector:
         best = self._best(candidates, jacobian, hints)
         try:
-            projector = best.build(jacobian, hints)
+            projector = best.build(jacobian, replace(hints, slow=functools.partial(self._note_slow, hints)))
         except SolveFailure:
             if best is candidates[-1]:
                 raise
@@ -108,7 +118,18 @@ class Projectors:
             self._cause, self._is_reconsidered = cause, True
             raise SolveFailure(cause)
         if run.steps >= SUSPECT_RUN:
-            hints.slow()
+            self._note_slow(hints)
+
+    def _note_slow(self, hints: Hints) -> None:
+        """A Krylov iteration is slow. That calls for any factors that have been waiting, or else for sparse copies."""
+        is_due = self._work.counts.krylov_iterations > _PATIENCE
+        if is_due and any(each.is_waiting for each in self._candidates):
+            for each in self._candidates:
+                each.may_wait = each.is_waiting = False
+            self._kkt[KKTFactorisation.name].forget()
+            self._cause, self._is_reconsidered = "iterations without factors were slow", True
+            raise SolveFailure(self._cause)
+        hints.slow()
 
     def demote(self, failed: Projector, hints: Hints) -> Projector | None:
         """A sturdier projector for the same Jacobian, if there is one."""
@@ -128,12 +149,33 @@ class Projectors:
         return self._cheapest(candidates, failed.jacobian, hints)
 
     def _in_blocks(self, jacobian: Operator, hints: Hints) -> Operator:
-        """A plain sparse Jacobian as state and control, if it has such blocks. The search is made once."""
-        if not scipy.sparse.issparse(matrix := jacobian.near):
+        """A Jacobian as state and control, if it has such blocks once its repeated rows are set aside."""
+        has_rows = scipy.sparse.issparse(jacobian.matrix) or isinstance(jacobian, BorderedOperator)
+        if not (has_rows and jacobian.is_assembled and jacobian.shape[0] >= FEWEST_WITH_FURTHER):
+            return self._split_up(jacobian, hints, lambda distinct: distinct)
+        if self._repeats is not None and not self._repeats.hold_for(jacobian.apply, jacobian.shape[1]):
+            self._repeats, self._found, self._may_search = None, None, True
+        elif self._may_search:
+            self._repeats = Repeats.of(jacobian.apply, jacobian.shape[1])
+        if (repeats := self._repeats) is None:
+            self._may_search &= jacobian.matrix is not None
+            return self._split_up(jacobian, hints, lambda distinct: distinct)
+        if self._distinct is None or jacobian.matrix is None or self._distinct[0] is not jacobian.matrix:
+            self._distinct = jacobian.matrix, without_repeats(jacobian, repeats)
+        split = self._split_up(self._distinct[1], hints, lambda part: RepeatedOperator(jacobian, part, repeats))
+        self._may_search = False
+        if blocks_of(split) is None:  # Factors need no help with them.
+            self._repeats = self._distinct = None
             return jacobian
+        return split
+
+    def _split_up(self, jacobian: Operator, hints: Hints, whole: Callable[[Operator], Operator]) -> Operator:
+        """A plain sparse Jacobian is searched for blocks once. `whole` puts back any repeated rows."""
+        if not scipy.sparse.issparse(matrix := jacobian.near):
+            return whole(jacobian)
         if self._may_search and (layout := worthwhile_layout(matrix, hints.space)):
             split = split_up(jacobian, layout, None)
-            best, blocks = self._best(self._candidates, split, hints), blocks_of(split)
+            best, blocks = self._best(self._candidates, whole(split), hints), blocks_of(split)
             assert blocks is not None
             is_trivial = blocks.state.near.nnz == blocks.shape[0]  # Such as rows that only restate bounds.
             if best is self._matching or (
@@ -145,7 +187,7 @@ class Projectors:
                     each.forget()
         self._may_search = False
         if self._found is None:
-            return jacobian
+            return whole(jacobian)
         if self._split is None or self._split[0] is not matrix or jacobian.matrix is None:
             self._split = matrix, split_up(jacobian, self._found, self._matching.control_block)
-        return self._split[1]
+        return whole(self._split[1])

@@ -8,6 +8,7 @@ import scipy.sparse
 from ..direct.forecast import augmented_forecast
 from ..operators.base import BlockOperator, BorderedOperator, MatrixOperator, Operator, Split
 from ..operators.patterns import largest_in_rows
+from ..operators.repeats import Repeats
 from ..projectors.base import Projector
 from ..spaces.space import Space
 from ..spaces.vectors import Index, SparseMatrix, Vector
@@ -16,7 +17,7 @@ from .candidate import STATE_CONTROL_COST
 from .orthogonal import is_dense
 
 # With fewer rows no state block is looked for. Further rows mark a design problem, which gains from one at any cost.
-_FEWEST_ROWS, _FEWEST_WITH_FURTHER = 1500, 300
+_FEWEST_ROWS, FEWEST_WITH_FURTHER = 1500, 300
 # A state block that was found is refused if a control moves the state this many times as far.
 _AMPLIFICATION = 1e4
 # At most this many rows are taken as further constraints. One that is this many times as long as most is among them.
@@ -74,7 +75,7 @@ def find_layout(matrix: SparseMatrix, space: Space) -> Layout | None:
 
 def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Layout | None:
     """None too if a factorisation of the whole would serve as well."""
-    if matrix.shape[0] < _FEWEST_WITH_FURTHER or is_dense(matrix) or (layout := find_layout(matrix, space)) is None:
+    if matrix.shape[0] < FEWEST_WITH_FURTHER or is_dense(matrix) or (layout := find_layout(matrix, space)) is None:
         return None
     found = augmented_forecast(matrix)
     is_dear = matrix.shape[0] >= _FEWEST_ROWS and found.factorise > STATE_CONTROL_COST * matrix.nnz
@@ -115,6 +116,16 @@ def split_up(jacobian: Operator, layout: Layout, known_control: SparseMatrix) ->
     if rows is None:
         return blocks
     return BorderedOperator(blocks, _part(jacobian, rows.control, every, jacobian.near[rows.control]), rows)
+
+
+def without_repeats(jacobian: Operator, repeats: Repeats) -> Operator:
+    """The distinct rows of an assembled Jacobian. Blocks that it has stay, unless their own rows repeat."""
+    if isinstance(jacobian, BorderedOperator):
+        m = jacobian.blocks.shape[0]
+        if np.array_equal(repeats.kept[:m], np.arange(m)):
+            further = MatrixOperator(jacobian.further.matrix[repeats.kept[m:] - m])
+            return BorderedOperator(jacobian.blocks, further, jacobian.rows) if further.shape[0] else jacobian.blocks
+    return MatrixOperator(jacobian.assembled()[repeats.kept])
 
 
 def is_stable(projector: Projector, space: Space) -> bool:

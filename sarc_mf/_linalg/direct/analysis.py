@@ -7,7 +7,9 @@ import scipy.sparse
 
 from ..kernels.loading import compiled
 from ..spaces.vectors import SparseMatrix
+from ..spaces.work import SolveFailure, Work
 from .dissection import separators
+from .forecast import MOST_ENTRIES
 
 # The share of a front's entries that may be zeros, for the sake of fewer and larger fronts.
 _ZEROS = 0.1
@@ -17,6 +19,9 @@ _LEAST_RATIO, _BLAS_GAIN = 5.0, 8.0
 _DISSECTION_PAYS = 5000.0
 # An order still serves if new entries raise its operations by at most this factor.
 _WORSENING = 1.3
+TOO_LARGE = "the factors would be too large"
+
+Graph = tuple[np.ndarray, np.ndarray]  # The pattern of a CSR matrix.
 
 
 def is_full(lengths: np.ndarray) -> np.ndarray:
@@ -39,12 +44,33 @@ def pivot_groups(constraints: SparseMatrix, places: np.ndarray, size: int) -> np
     return (np.cumsum(leaders == np.arange(size)) - 1)[leaders]
 
 
-def _minimum_degree(indptr: np.ndarray, indices: np.ndarray, sizes: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+def _minimum_degree(graph: Graph, sizes: np.ndarray, ranks: np.ndarray, work: Work) -> np.ndarray:
     """The nodes in order. Full rows go last, where each adds one row to the factor and no more."""
-    full, turns, room = is_full(np.diff(indptr)), np.full(sizes.size, sizes.size), 4 * (indices.size + sizes.size)
-    while not compiled("minimum_degree").order(indptr, indices, sizes, full, ranks, np.empty(room, np.int32), turns):
-        room *= 4
+    kernels, count, total = compiled("minimum_degree"), sizes.size, int(sizes.sum())
+    full, turns = is_full(np.diff(graph[0])), np.full(count, count)
+    waits, lists = np.where(ranks > 0, total + ranks, 0), np.empty(2 * (graph[1].size + count), np.int32)
+    degrees, after, before, keys = (np.zeros(count, np.int32) for _ in range(4))
+    queue = np.full(total + ranks.max() + 1, -1, np.int32), after, before, keys
+    marks = np.full(count, 1), np.full(count, -1, np.int32), np.full(count, 0)
+    state = np.zeros((count, 4), np.int32), degrees, np.arange(count), *marks
+    used = kernels.begin(graph, sizes, full, waits, lists, state, queue)
+    at = np.array([sizes[~full].sum(), used, 2, 0, 0, 0], np.int64)
+    while at[0]:
+        work.check_time()
+        if at[1] > MOST_ENTRIES:  # Each list is a column of the factor.
+            raise SolveFailure(TOO_LARGE)
+        lists = with_room(lists, at[1] + count)
+        kernels.eliminate(waits, lists, state, queue, at, turns)
     return np.argsort(turns, kind="stable")
+
+
+def with_room(array: np.ndarray, length: int) -> np.ndarray:
+    """The array, or a copy that is at least half as long again."""
+    if array.size >= length:
+        return array
+    longer = np.empty(max(length, array.size * 3 // 2), array.dtype)
+    longer[: array.size] = array
+    return longer
 
 
 def inverse_permutation(permutation: np.ndarray) -> np.ndarray:
@@ -58,13 +84,15 @@ class Analysis:
     position: np.ndarray  # Of each variable in the order of elimination.
     starts: np.ndarray  # The position at which each front's own variables begin, and the end.
     children: np.ndarray  # How many each front has.
-    entries: int  # Of L. This and the next two hold unless pivots are delayed.
-    variables: int  # Of all fronts together ...
-    widest: int  # ... and of the largest.
+    parents: np.ndarray  # The front that takes each one's update, or −1.
+    widths: np.ndarray  # The variables in each front. This and the next two are bounds, unless pivots are delayed.
+    entries: int  # Of L.
     operations: float
 
     @classmethod
-    def of(cls, rows: np.ndarray, columns: np.ndarray, groups: np.ndarray, old: "Analysis | None" = None) -> "Analysis":
+    def of(
+        cls, rows: np.ndarray, columns: np.ndarray, groups: np.ndarray, work: Work, old: "Analysis | None" = None
+    ) -> "Analysis":
         """From one triangle's pattern. Variables of one group are eliminated together, and can form a pivot.
 
         The order of an `old` analysis, for fewer entries, is kept if it still serves.
@@ -74,14 +102,17 @@ class Analysis:
         graph = scipy.sparse.csr_array((np.ones(ends.size), (ends, np.roll(ends, rows.size))), shape=(size, size))
         pattern, sizes = (graph.indptr, graph.indices), np.bincount(groups)
         if old is not None:
-            kept = cls._in_order(pattern, groups, np.argsort(np.bincount(groups, old.position) / sizes, kind="stable"))
+            order = np.argsort(np.bincount(groups, old.position) / sizes, kind="stable")
+            kept = cls._in_order(pattern, groups, order, work)
             if kept.operations <= _WORSENING * old.operations:
                 return kept
-        best = cls._in_order(pattern, groups, _minimum_degree(*pattern, sizes, np.zeros(size, np.int64)))
+        best = cls._in_order(pattern, groups, _minimum_degree(pattern, sizes, np.zeros(size, np.int64), work), work)
         if best.operations > _DISSECTION_PAYS * graph.nnz:
-            ranks = separators(graph, sizes, is_full(np.diff(graph.indptr)))
-            other = cls._in_order(pattern, groups, _minimum_degree(*pattern, sizes, ranks))
-            return min(best, other, key=lambda each: each.operations)
+            ranks = separators(graph, sizes, is_full(np.diff(graph.indptr)), work)
+            other = cls._in_order(pattern, groups, _minimum_degree(pattern, sizes, ranks, work), work)
+            best = min(best, other, key=lambda each: each.operations)
+        if best.entries > MOST_ENTRIES:
+            raise SolveFailure(TOO_LARGE)
         return best
 
     @property
@@ -90,7 +121,7 @@ class Analysis:
         return _LEAST_RATIO + self.operations / max(self.entries, 1) / _BLAS_GAIN
 
     @classmethod
-    def _in_order(cls, pattern: tuple[np.ndarray, np.ndarray], groups: np.ndarray, order: np.ndarray) -> "Analysis":
+    def _in_order(cls, pattern: Graph, groups: np.ndarray, order: np.ndarray, work: Work) -> "Analysis":
         kernels, size, sizes = compiled("elimination_tree"), order.size, np.bincount(groups)
         parent, moved, counts = np.full(size, -1), np.empty(size, np.int64), np.zeros(size, np.int64)
         kernels.parents(*pattern, order, inverse_permutation(order), parent)
@@ -98,7 +129,11 @@ class Analysis:
         back = inverse_permutation(moved)
         order, parent = order[back], np.where(parent < 0, -1, moved[parent])[back]
         position, weights, begins = inverse_permutation(order), sizes[order], np.empty(size, bool)
-        kernels.column_counts(*pattern, order, position, parent, weights, counts)
+        counted, seen = 0, np.full(size, -1)
+        while counted < size:
+            work.check_time()
+            counted = kernels.column_counts((*pattern, order, position), parent, weights, seen, counted, counts)
+        kernels.chain_siblings(parent, weights, counts)
         kernels.supernodes(parent, weights, counts, _ZEROS, begins)
         last, front = np.flatnonzero(np.append(begins[1:], True)), np.cumsum(begins) - 1
         starts, above = np.append(0, np.cumsum(weights)[last]), parent[last]
@@ -107,8 +142,8 @@ class Analysis:
             inverse_permutation(np.argsort(position[groups], kind="stable")),
             starts,
             np.bincount(front[above[above >= 0]], minlength=last.size),
+            np.where(above >= 0, front[above], -1),
+            np.diff(starts) + below,
             int(np.sum(width * (below + width / 2))),
-            int(np.sum(width + below)),
-            int(np.max(width + below)),
             float(np.sum(width * (below + width / 2) ** 2)),
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..kernels.loading import compiled
 from ..spaces.vectors import SparseMatrix
+from ..spaces.work import Work
 
 LEVELS = 5
 # A separator leaves at least this share of the nodes on either side.
@@ -24,12 +25,13 @@ def _farthest(parts: np.ndarray, distances: np.ndarray) -> np.ndarray:
     return first[parts[first] >= 0]
 
 
-def separators(graph: SparseMatrix, weights: np.ndarray, skipped: np.ndarray) -> np.ndarray:
+def separators(graph: SparseMatrix, weights: np.ndarray, skipped: np.ndarray, work: Work) -> np.ndarray:
     """Each node's rank: zero inside the subdomains, and up to `LEVELS` on separators, the first being highest."""
     parts, ranks = np.where(skipped, -1, 0).astype(np.int32), np.zeros(weights.size, np.int64)
     distances = np.diff(graph.indptr)
     for rank in range(LEVELS, 0, -1):
         for _ in range(3):
+            work.check_time()
             distances = _distances(graph, parts, _farthest(parts, distances))
         is_edge = np.zeros(parts.size, bool)  # Whether a node has a neighbour further on.
         compiled("elimination_tree").mark_edges(graph.indptr, graph.indices, parts, distances, is_edge)

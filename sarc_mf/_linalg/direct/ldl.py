@@ -4,9 +4,11 @@ SciPy has only SuperLU, which gives no inertia once it pivots, orders the matrix
 """
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +16,7 @@ from ..kernels.loading import compiled
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure, Work
-from .analysis import Analysis, inverse_permutation
-from .forecast import MOST_ENTRIES
+from .analysis import Analysis, inverse_permutation, with_room
 
 _SCALING_SWEEPS = 3
 # A solution is refined until its residual is the first share of its terms, and refused above the second.
@@ -23,6 +24,9 @@ _REFINED, _ACCURATE, _MOST_REFINEMENTS = 1e-11, 1e-6, 6
 # Old factors are tried only if the equilibrated matrix has changed by no more than this on a random vector. They then
 # have to serve about this many solves.
 _NEARBY, _SOLVES = 0.06, 2
+# Delayed pivots may double a front, and add this many rows more. They end once L has grown by the second factor, and by
+# the same number of entries for each row.
+_SPARE_ROWS, _MOST_FILL = 16, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,12 @@ class SymmetricPattern:
 
     @classmethod
     def after(
-        cls, old: "SymmetricPattern | None", rows: np.ndarray, columns: np.ndarray, groups: Callable[[], np.ndarray]
+        cls,
+        old: "SymmetricPattern | None",
+        rows: np.ndarray,
+        columns: np.ndarray,
+        groups: Callable[[], np.ndarray],
+        work: Work,
     ) -> "SymmetricPattern":
         """With the analysis of `old`, if that holds all these entries. Its own are kept, as they may come back."""
         count, pattern = rows.size, None
@@ -53,43 +62,78 @@ class SymmetricPattern:
             columns = np.concatenate([names[old.indices], columns])
             pattern = cls.of(old.analysis, rows, columns)
         if old is None or pattern is None or pattern.indices.size > old.indices.size:
-            analysis = Analysis.of(rows, columns, groups(), None if old is None else old.analysis)
-            if analysis.entries > MOST_ENTRIES:
-                raise SolveFailure("the factors would be too large")
+            analysis = Analysis.of(rows, columns, groups(), work, None if old is None else old.analysis)
             pattern = cls.of(analysis, rows, columns)
         return replace(pattern, slots=pattern.slots[rows.size - count :])
 
 
-class SymmetricFactors:
-    """L D Lᵀ, with its inertia. A singular matrix has `nullity` above zero, and cannot be solved with."""
+class Saddle(NamedTuple):
+    """For a matrix [[G, Jᵀ], [J, 0]] whose data begin with its diagonal."""
 
-    def __init__(self, pattern: SymmetricPattern, data: Vector, work: Work) -> None:
+    variables: int  # The size of G.
+    corner: float = 0.0  # Once the matrix is equilibrated, this is taken off the diagonal of the zero block.
+    scale: Vector | None = None  # Where equilibration starts.
+
+
+def _fronts(upper: tuple[np.ndarray, ...], analysis: Analysis, zeros: Vector, work: Work) -> tuple[Any, int]:
+    """The factors' arrays, and the number of negative pivots. Arrays start at their forecast, and grow as needed."""
+    kernels, size, fronts = compiled("multifrontal"), zeros.size, analysis.children.size
+    tree = analysis.starts, analysis.children, analysis.parents
+    limits = zeros, analysis.widths + _SPARE_ROWS, _MOST_FILL * analysis.entries + _SPARE_ROWS * size
+    width = widest = int(analysis.widths.max())
+    values, stack = np.empty(analysis.entries * 9 // 8 + size), np.empty(width * width // 2)
+    names = np.empty(analysis.widths.sum() + 2 * size, np.uint32)
+    shapes, inverse, room = np.empty((fronts, 2), np.int64), np.empty((size, 2)), np.empty(width * width)
+    lists = np.full(size, -1, np.int64), np.empty(size, np.uint64), np.empty((fronts, 4), np.int64)
+    scratch, at = np.empty(3 * (kernels.PANEL + 2) * width + kernels.TILE**2), np.zeros(14, np.int64)
+    while at[0] < fronts:
+        work.check_time()
+        out = values, names, shapes, inverse
+        if width := kernels.factorise(upper, tree, limits, out, (*lists, stack, room, scratch), at):
+            (stored, top, named), triangle = at[2:5], width * (width + 1) // 2
+            values, names = with_room(values, stored + width * at[8]), with_room(names, named + size)
+            stack = with_room(stack, top + triangle)
+            if width > widest:
+                widest = width + _SPARE_ROWS
+                room, scratch = np.empty(widest * widest), np.empty(3 * (kernels.PANEL + 2) * widest + kernels.TILE**2)
+    return (values, names, shapes, inverse), int(at[1])
+
+
+class SymmetricFactors:
+    """L D Lᵀ, with its inertia. The rows in `dependent` had no pivot, and are left out of solves."""
+
+    def __init__(self, pattern: SymmetricPattern, data: Vector, work: Work, saddle: Saddle | None = None) -> None:
         """Entries of `data` in the same slot are added."""
         work.counts.factorisations += 1
-        analysis, kernels = pattern.analysis, compiled("multifrontal")
-        size, fronts, self._position = analysis.position.size, analysis.children.size, analysis.position
-        self._upper, scale = (
-            (pattern.indptr, pattern.indices, np.bincount(pattern.slots, data, pattern.indices.size)),
-            np.ones(size),
+        self._position = position = pattern.analysis.position
+        entries = np.bincount(pattern.slots, data, pattern.indices.size)
+        self._upper, scale, zeros = (
+            (pattern.indptr, pattern.indices, entries),
+            np.ones(position.size),
+            np.zeros(position.size),
         )
+        if saddle is not None and saddle.scale is not None:
+            scale[position] = saddle.scale
         compiled("triangular").equilibrate(self._upper, scale, _SCALING_SWEEPS)
-        self._scale, rank, spare = scale[self._position], -1, 2
-        while rank < 0:  # Delayed pivots make fronts grow. Room that is never touched costs nothing.
-            width, entries = min(spare * (analysis.widest + 32), size), spare * (analysis.entries + 8 * size)
-            self._factors = (
-                np.empty(entries + width * width),
-                np.empty(spare * (analysis.variables + size) + self._upper[1].size, np.uint32),
-                np.empty((fronts, 2), np.int64),
-                np.empty((size, 2)),
-            )
-            room = entries + width * width, width * width, 3 * (kernels.PANEL + 2) * width + kernels.TILE**2
-            places = np.full(size, -1, np.int64), np.empty(size, np.uint64)
-            scratch = *places, np.empty((fronts, 4), np.int64), *map(np.empty, room)
-            rank, self.negative = kernels.factorise(
-                self._upper, (analysis.starts, analysis.children), self._factors, scratch
-            )
-            spare *= 2
-        self.nullity, self._scratch = size - rank, np.empty(width)
+        if not math.isfinite(entries.sum()):
+            raise SolveFailure("the matrix overflows")
+        if saddle is not None:
+            entries[pattern.slots[saddle.variables : position.size]] -= saddle.corner
+            zeros[position[saddle.variables :]] = compiled("multifrontal").CANCELLED
+        self.scale = scale[position]
+        self._factors, self.negative = _fronts(self._upper, pattern.analysis, zeros, work)
+        self._scratch = np.empty(self._factors[2][:, 0].max())
+
+    @functools.cached_property
+    def dependent(self) -> np.ndarray:
+        _, names, shapes, inverse = self._factors
+        couplings = inverse[:, 1] != 0
+        dropped = np.flatnonzero((inverse[:, 0] == 0) & ~couplings & ~np.roll(couplings, 1))
+        if not dropped.size:
+            return dropped
+        named, done = (np.cumsum(shapes, axis=0) - shapes).T
+        front = np.searchsorted(done, dropped, side="right") - 1
+        return inverse_permutation(self._position)[names[named[front] + dropped - done[front]]]
 
     def serving(self, pattern: SymmetricPattern, data: Vector, saved: float) -> "SymmetricFactors | None":
         """These factors as those of a nearby matrix, if the refinement that it needs costs less than new ones.
@@ -102,7 +146,7 @@ class SymmetricFactors:
             (pattern.indptr, pattern.indices, np.bincount(pattern.slots, data, pattern.indices.size)),
             np.empty(size),
         )
-        scale[self._position] = self._scale
+        scale[self._position] = self.scale
         kernels.equilibrate(other._upper, scale, 0)
         error, change = Space(size).random(0), np.zeros(size)
         kernels.subtract_product(other._upper, error, change)
@@ -122,18 +166,18 @@ class SymmetricFactors:
     def estimate(self, rhs: Vector) -> Vector:
         """The solution without refinement."""
         kernels, x, out = compiled("triangular"), np.empty(rhs.size), np.empty(rhs.size)
-        kernels.scatter(np.ascontiguousarray(rhs), self._scale, self._position, x)
+        kernels.scatter(np.ascontiguousarray(rhs), self.scale, self._position, x)
         kernels.solve(self._factors[0], *self._factors, x, self._scratch)
-        kernels.gather(x, self._scale, self._position, out)
+        kernels.gather(x, self.scale, self._position, out)
         return out
 
     def solve(self, rhs: Vector, guess: Vector | None = None) -> Vector:
         """The solution after iterative refinement, or `SolveFailure`."""
         kernels, b, x, error = compiled("triangular"), np.empty(rhs.size), np.empty(rhs.size), np.inf
-        b[self._position] = self._scale * rhs
+        b[self._position] = self.scale * rhs
         if not (size := abs(b).max()):
             return np.zeros(rhs.size)
-        x[self._position] = (self.estimate(rhs) if guess is None else guess) / self._scale
+        x[self._position] = (self.estimate(rhs) if guess is None else guess) / self.scale
         for attempt in range(_MOST_REFINEMENTS + 1):
             kernels.subtract_product(self._upper, x, residual := b.copy())
             before, error = error, abs(residual).max() / (size + min(abs(x).max(), 1e4 * size))
@@ -143,4 +187,4 @@ class SymmetricFactors:
             x += residual
         if not error <= _ACCURATE:
             raise SolveFailure("the factors are inaccurate")
-        return self._scale * x[self._position]
+        return self.scale * x[self._position]

@@ -8,6 +8,7 @@ import numpy as np
 from ..kernels.loading import compiled
 from ..spaces.vectors import Vector
 from ..spaces.work import Work
+from .analysis import with_room
 from .ldl import SymmetricPattern
 
 
@@ -18,22 +19,25 @@ class UnsymmetricFactors:
         """`is_below` marks the entries of `data` that `pattern` has mirrored."""
         work.counts.factorisations += 1
         analysis, kernels = pattern.analysis, compiled("unsymmetric")
-        size, fronts, width = analysis.position.size, analysis.children.size, analysis.widest
+        size, fronts, width = analysis.position.size, analysis.children.size, int(analysis.widths.max())
         values = (np.bincount(pattern.slots, data * side, pattern.indices.size) for side in (~is_below, is_below))
-        matrix, tree = (pattern.indptr, pattern.indices, *values), (analysis.starts, analysis.children)
+        matrix, tree = (
+            (pattern.indptr, pattern.indices, *values),
+            (analysis.starts, analysis.children, analysis.parents),
+        )
         self._triangles = np.empty(analysis.entries + 1), np.empty(analysis.entries + 1)
-        self._rest = np.empty(analysis.variables, np.uint32), np.empty((fronts, 2), np.int64), np.empty((size, 2))
+        self._rest = np.empty(analysis.widths.sum(), np.uint32), np.empty((fronts, 2), np.int64), np.empty((size, 2))
         self._position, self._ones, self._scratch = analysis.position, np.ones(size), np.empty(width)
-        stack, is_done = analysis.entries + 2 * width * width, False
-        while not is_done:  # Room that is never touched costs nothing.
-            room = stack, width * width, 2 * kernels.PANEL * width + kernels.TILE**2
-            scratch = (
-                np.full(size, -1),
-                np.empty(size, np.uint64),
-                np.empty((fronts, 3), np.int64),
-                *map(np.empty, room),
-            )
-            is_done, stack = kernels.factorise(matrix, tree, (*self._triangles, *self._rest), scratch), 4 * stack
+        lists, at = (
+            (np.full(size, -1), np.empty(size, np.uint64), np.empty((fronts, 3), np.int64)),
+            np.zeros(7, np.int64),
+        )
+        stack, room = np.empty(width * width), np.empty(width * width)
+        scratch = np.empty(2 * kernels.PANEL * width + kernels.TILE**2)
+        while at[0] < fronts:
+            work.check_time()
+            if kernels.factorise(matrix, tree, (*self._triangles, *self._rest), (*lists, stack, room, scratch), at):
+                stack = with_room(stack, at[2] + width * width)
 
     def estimate(self, rhs: Vector, transpose: bool = False) -> Vector:
         """The solution without refinement."""

@@ -5,6 +5,11 @@ import numpy as np
 from .basic import Array
 from .loading import kernel
 
+# A count pauses after this many steps, which take some tenths of a second.
+_PAUSE_STEPS = 50_000_000
+# Siblings are chained only if there are more of them than this, and their parent's front is wider than this.
+_LARGE_FAMILY, _WIDE_FRONT = 8, 24
+
 
 @kernel(reorder=False)
 def pair_rows(indptr: Array, indices: Array, sizes: Array, taken: Array, out: Array) -> None:
@@ -51,18 +56,48 @@ def postorder(parent: Array, out: Array) -> None:
 
 
 @kernel(reorder=False)
-def column_counts(
-    indptr: Array, indices: Array, order: Array, position: Array, parent: Array, weights: Array, out: Array
-) -> None:
-    """Add up the weights of the rows below each node in the factor, by walking each row's subtree."""
-    seen = np.full(out.size, -1, np.int64)
-    for i in range(out.size):
+def column_counts(graph: tuple[Array, ...], parent: Array, weights: Array, seen: Array, first: int, out: Array) -> int:
+    """Add up the weights of the rows below each node in the factor, by walking each row's subtree.
+
+    It goes on from row `first`, and returns the row at which it has paused. `seen` starts as −1.
+    """
+    (indptr, indices, order, position), steps = graph, 0
+    for i in range(first, out.size):
+        if steps > _PAUSE_STEPS:
+            return i
         for k in range(indptr[order[i]], indptr[order[i] + 1]):
             j = position[indices[k]]
             while j < i and seen[j] != i:
                 seen[j] = i
                 out[j] += weights[i]
-                j = parent[j]
+                j, steps = parent[j], steps + 1
+    return out.size
+
+
+@kernel(reorder=False)
+def chain_siblings(parent: Array, weights: Array, counts: Array) -> None:
+    """Let a node adopt its elder siblings once their updates hold as many entries as the parent's front.
+
+    Under some dozens of long rows, thousands of large updates would otherwise wait for one parent. In a chain they are
+    added up as they come, and form supernodes.
+    """
+    family, elder = np.zeros(parent.size, np.int64), np.full(parent.size, -1)
+    youngest, waiting, is_chained = elder.copy(), family.copy(), np.zeros(parent.size, np.bool_)
+    for i in range(parent.size):
+        if parent[i] >= 0:
+            family[parent[i]] += 1
+    for i in range(parent.size):
+        above = parent[i]
+        if above < 0 or family[above] <= _LARGE_FAMILY or weights[above] + counts[above] <= _WIDE_FRONT:
+            continue
+        size = weights[above] + counts[above]
+        elder[i], youngest[above] = youngest[above], i
+        waiting[above] += counts[i] * counts[i]
+        if waiting[above] > size * size or (is_chained[above] and 2 * counts[i] > size):
+            sibling = elder[i]
+            while sibling >= 0:
+                parent[sibling], sibling = i, elder[sibling]
+            elder[i], counts[i], waiting[above], is_chained[above] = -1, size, 0, True
 
 
 @kernel(reorder=False)

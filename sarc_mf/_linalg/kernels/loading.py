@@ -5,7 +5,9 @@ import importlib
 import pickle
 import threading
 import warnings
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -36,6 +38,13 @@ def compiled(module: str = "basic") -> ModuleType:
     return import_quietly(f"{__package__}.{module}")
 
 
+@functools.cache
+def _sources_digest() -> str:
+    """numba's cache watches only a kernel's own file, and would miss a change in one that it calls."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return f"{zlib.crc32(sources):08x}"
+
+
 def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first call. `reorder` lets sums be vectorised, which pays only in long loops.
 
@@ -49,6 +58,7 @@ def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., 
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
+            function.__qualname__ += f"_{_sources_digest()}"  # The cache's files take this name.
             dispatcher = jit(function, cache=True)
         except (RuntimeError, OSError):
             return jit(function)

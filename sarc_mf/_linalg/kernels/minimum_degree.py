@@ -11,6 +11,9 @@ from .basic import Array
 from .loading import kernel, subroutine
 
 Queue = tuple[Array, Array, Array, Array]  # For each key its first node; for each node the next, the last and its key.
+State = tuple[Array, ...]
+# The ordering pauses after this many steps, which take some tenths of a second.
+_PAUSE_STEPS = 10_000_000
 
 
 @subroutine
@@ -136,30 +139,13 @@ def _rank(
 
 
 @kernel(reorder=False)
-def order(
-    indptr: Array, indices: Array, weights: Array, skipped: Array, ranks: Array, lists: Array, turns: Array
-) -> bool:
-    """Fill `turns` with the step at which each node of a symmetric graph is eliminated. The `skipped` are left out.
-
-    A node with a rank waits for all of lower rank. `lists` is scratch, longer than `indices`. False if it is too short.
-    """
-    size, left = weights.size, weights.sum()
-    # A row is: where its list starts, the list's length, how many elements it has, and the node's weight. That is
-    # negative while the node is in the newest element, and zero once it is eliminated or merged.
-    nodes, degrees, leader = np.zeros((size, 4), np.int32), np.zeros(size, np.int32), np.arange(size)
-    heads, after, keys = (
-        np.full(left + ranks.max() + 1, -1, np.int32),
-        np.zeros(size, np.int32),
-        np.zeros(size, np.int32),
-    )
-    waits = np.where(ranks > 0, left + ranks, 0)
-    queue = heads, after, np.zeros(size, np.int32), keys
-    # For an element, `base` plus the weight that it has outside the newest one; zero if it has been absorbed.
-    outside, base = np.full(size, 1), 2
-    buckets, seen, stamp, free, least, turn = np.full(size, -1, np.int32), np.full(size, 0), 0, 0, 0, 0
-    for i in range(size):
+def begin(
+    graph: tuple[Array, Array], weights: Array, skipped: Array, waits: Array, lists: Array, state: State, queue: Queue
+) -> int:
+    """List and queue the nodes of a symmetric graph, but for the `skipped`. Returns the length of `lists` in use."""
+    (indptr, indices), (nodes, degrees), free = graph, state[:2], 0
+    for i in range(weights.size):
         if skipped[i]:
-            left -= weights[i]
             continue
         nodes[i, 0], nodes[i, 3] = free, weights[i]
         for k in range(indptr[i], indptr[i + 1]):
@@ -168,10 +154,23 @@ def order(
                 degrees[i] += weights[indices[k]]
         nodes[i, 1] = free - nodes[i, 0]
         _enqueue(queue, i, waits[i] or int(degrees[i] / np.sqrt(weights[i])))
+    return free
 
-    while left:
-        if free + size > lists.size:
-            return False
+
+@kernel(reorder=False)
+def eliminate(waits: Array, lists: Array, state: State, queue: Queue, at: Array, turns: Array) -> None:
+    """Go on filling `turns` with the step at which each node is eliminated, until a pause or the end of `lists`.
+
+    A node with a key in `waits` is eliminated after all with a lower one. `at` starts with the weight that is left, and
+    the length of `lists` in use.
+    """
+    # A row of `nodes` is: where its list starts, the list's length, how many elements it has, and the node's weight.
+    # That is negative while the node is in the newest element, and zero once it is eliminated or merged.
+    # `outside` has, for an element, `base` plus its weight outside the newest one; zero if it has been absorbed.
+    (nodes, degrees, leader, outside, buckets, seen), (heads, after, _, keys) = state, queue
+    left, free, base, stamp, least, turn = at[0], at[1], at[2], at[3], at[4], at[5]
+    size, steps = turns.size, 0
+    while left and steps < _PAUSE_STEPS and free + size <= lists.size:
         while heads[least] < 0:
             least += 1
         pivot = np.int64(heads[least])
@@ -181,6 +180,7 @@ def order(
         clique = lists[free:end]
         _measure_outside(lists, nodes, outside, degrees, clique, base)
         for node in clique:
+            steps += nodes[node, 1]
             degree, key = _prune(lists, nodes, outside, node, pivot, base)
             if degree:
                 degrees[node], keys[node] = min(degrees[node], degree), key % size
@@ -195,5 +195,6 @@ def order(
         count, lowest = _rank(nodes, degrees, waits, queue, clique, total, left)
         nodes[pivot, 0], nodes[pivot, 1], degrees[pivot] = free, count, total
         free, least, base = free + count, min(least, lowest), base + heads.size
-    _follow_leaders(leader, turns)
-    return True
+    at[0], at[1], at[2], at[3], at[4], at[5] = left, free, base, stamp, least, turn
+    if not left:
+        _follow_leaders(leader, turns)

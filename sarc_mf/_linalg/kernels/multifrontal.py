@@ -1,7 +1,10 @@
 """The numba kernels of a multifrontal LDLᵀ factorisation with threshold pivoting (Duff and Reid, 1983).
 
 A front is a square C array of which the upper triangle is used, with its fully summed rows first. Row k of a finished
-front is column k of L. Pivots are 1 × 1 or 2 × 2, and a row that has no stable one is left for the parent front.
+front is column k of L. Pivots are 1 × 1 or 2 × 2, and a row that has no stable one is delayed to the parent front.
+
+Whatever the values are, the cost stays near the forecast. A row of zeros is dropped where it stands. A front takes only
+so many delayed rows, and the others get a less stable pivot, or a perturbed one (static pivoting: Li and Demmel, 1998).
 """
 
 import functools
@@ -20,6 +23,19 @@ BLAS_WORK = 20_000
 _SMALL_FRONT = 32
 # A 1 × 1 pivot whose multipliers are below the first is taken at once, and none may have them above the second.
 _GOOD_GROWTH, _MOST_GROWTH = 20.0, 1e5
+# Rows that cannot be delayed get a second search with this limit. After that, a pivot is raised until it meets it.
+_FORCED_GROWTH = 1e8
+# In a row of J, entries below this are what rounding has left of zeros. The matrix is equilibrated.
+CANCELLED = 1e-14
+# A kernel returns after about this many operations, so that its caller can see the time and Ctrl-C.
+PAUSE_WORK = 500_000_000
+# Moving an entry of a front takes as long as this many.
+ASSEMBLY_WORK = 30
+# What `_choose` finds in place of a partner for a 2 × 2 pivot.
+_SINGLE, _NULL, _UNSTABLE = -1, -2, -3
+
+Upper = tuple[Array, Array, Array]
+Arrays = tuple[Array, ...]
 
 
 @functools.partial(subroutine, allocates=True)
@@ -102,28 +118,36 @@ def _update(front: Array, panel: Array, buffer: Array, first: int, k: int) -> No
 
 
 @subroutine
-def _choose(front: Array, panel: Array, rows: Array, first: int, k: int, summed: int) -> tuple[int, int]:
-    """A stable pivot (p, q), with q = −1 if it is 1 × 1 and p = −1 if there is none. `rows` gets its current rows."""
-    size = front.shape[0]
-    for p in range(k, summed):
-        _current_row(front, panel, first, k, p, rows[0])
-        a, (inner, q), (outer, _) = (
-            rows[0, p],
-            _largest(rows[0], k, summed, p, p),
-            _largest(rows[0], summed, size, p, p),
-        )
-        single = max(inner, outer) / abs(a) if a != 0 else np.inf
-        if single > _GOOD_GROWTH and q >= 0:
-            _current_row(front, panel, first, k, q, rows[1])
-            b, c = rows[0, q], rows[1, q]
-            one, two = _largest(rows[0], k, size, p, q)[0], _largest(rows[1], k, size, p, q)[0]
-            determinant = abs(a * c - b * b)
-            growth = max(abs(c) * one + abs(b) * two, abs(b) * one + abs(a) * two)
-            if determinant > 1e-3 * b * b and growth <= determinant * min(single, _MOST_GROWTH):
-                return p, q
-        if single <= _MOST_GROWTH:
-            return p, -1
-    return -1, -1
+def _choose(
+    front: Array, panel: Array, rows: Array, span: tuple[int, int, int], p: int, zero: float, search: int
+) -> int:
+    """The partner of row p in a pivot, or why it has none. `rows` gets the pivot's current rows.
+
+    `span` is the first pending pivot, the next, and the end of the fully summed rows. Entries up to `zero` are none.
+    """
+    first, k, summed = span
+    size, limit = front.shape[0], _FORCED_GROWTH if search else _MOST_GROWTH
+    _current_row(front, panel, first, k, p, rows[0])
+    a = rows[0, p]
+    inner, q = _largest(rows[0], k, summed, p, p)
+    largest = max(inner, _largest(rows[0], summed, size, p, p)[0])
+    if max(largest, abs(a)) <= zero:
+        return _NULL
+    single = largest / abs(a) if a != 0 else np.inf
+    if single > _GOOD_GROWTH and q >= 0:
+        _current_row(front, panel, first, k, q, rows[1])
+        b, c = rows[0, q], rows[1, q]
+        one, two = _largest(rows[0], k, size, p, q)[0], _largest(rows[1], k, size, p, q)[0]
+        determinant = abs(a * c - b * b)
+        growth = max(abs(c) * one + abs(b) * two, abs(b) * one + abs(a) * two)
+        if determinant > 1e-3 * b * b and growth <= determinant * min(single, limit):
+            return q
+    if single <= limit:
+        return _SINGLE
+    if search < 2:
+        return _UNSTABLE
+    rows[0, p] = np.copysign(largest / limit, a)
+    return _SINGLE if abs(a) > zero else _NULL
 
 
 @subroutine
@@ -135,7 +159,7 @@ def _eliminate_in_order(front: Array, summed: int, inverse: Array) -> tuple[np.i
         for j in range(after + one, size):
             largest = max(largest, abs(front[k, j]))
         b = front[k, after] if after < size else 0.0
-        if max(largest, abs(b)) < _GOOD_GROWTH * abs(a):
+        if max(largest, abs(b), _GOOD_GROWTH * CANCELLED) < _GOOD_GROWTH * abs(a):
             inverse[k, 0], inverse[k, 1] = 1 / a, 0.0
             negative += a < 0
             for i in range(after, size):
@@ -145,7 +169,7 @@ def _eliminate_in_order(front: Array, summed: int, inverse: Array) -> tuple[np.i
                 front[k, i] = factor
             k = after
             continue
-        if after == np.uint64(summed):
+        if after == np.uint64(summed) or abs(b) <= CANCELLED:
             break
         c, other = front[after, after], 0.0
         for j in range(after + one, size):
@@ -167,28 +191,37 @@ def _eliminate_in_order(front: Array, summed: int, inverse: Array) -> tuple[np.i
 
 
 @subroutine
-def _eliminate(front: Array, scratch: Array, names: Array, summed: int, inverse: Array) -> tuple[int, int]:
-    """Factorise what can be of the first `summed` rows. Returns their number, and how many eigenvalues are negative.
+def _eliminate(
+    front: Array, scratch: Array, names: Array, zeros: Array, summed: int, delays: int, inverse: Array, at: Array
+) -> tuple[bool, int]:
+    """Factorise the first `summed` rows, but for at most `delays`. Returns whether it has, and the new negative pivots.
 
-    `inverse` gets the diagonal and the superdiagonal of D⁻¹.
+    `inverse` gets the diagonal and the superdiagonal of D⁻¹, which are zero for a row that is dropped. `at` holds the
+    number of pivots, the next row to try, the rows that have failed in a run and in all, and the work done.
     """
-    size = front.shape[0]
-    k, negative = _eliminate_in_order(front, summed if size <= _SMALL_FRONT else 0, inverse)
+    size, k, p, run, failures, negative = front.shape[0], at[0], at[1], at[2], at[3], 0
+    if size <= _SMALL_FRONT and not (k or failures):
+        k, negative = _eliminate_in_order(front, summed, inverse)
     if k == summed:
-        return k, negative
-    rows, panel = (
-        scratch[: 2 * size].reshape((2, size)),
-        scratch[2 * size : (PANEL + 3) * size].reshape((PANEL + 1, size)),
-    )
+        at[0] = k
+        return True, negative
+    rows = scratch[: 2 * size].reshape((2, size))
+    panel = scratch[2 * size : (PANEL + 3) * size].reshape((PANEL + 1, size))
     buffer, first = scratch[(PANEL + 3) * size :], k
-    while k < summed:
-        p, q = _choose(front, panel, rows, first, k, summed)
-        if p < 0:
-            break
+    patience = 4 * summed  # A search ends after this many failures, or when every row has failed in a run.
+    while summed - k > (delays if failures >= patience else 0):
+        p, search = p if k <= p < summed else k, failures // patience
+        q = _choose(front, panel, rows, (first, k, summed), p, zeros[names[p]], search)
+        at[4] += (size - k) * PANEL
+        if q == _UNSTABLE:
+            p, run, failures = p + 1, run + 1, failures + 1
+            if run >= summed - k:
+                run, failures = 0, (search + 1) * patience
+            continue
         if p != k:
             _swap(front, panel, rows, names, k - first, k, p)
         if q < 0:
-            pivot = 1 / rows[0, k]
+            pivot = 1 / rows[0, k] if q == _SINGLE else 0.0
             inverse[k, 0], inverse[k, 1] = pivot, 0.0
             negative += pivot < 0
             for j in range(k + 1, size):
@@ -206,11 +239,16 @@ def _eliminate(front: Array, scratch: Array, names: Array, summed: int, inverse:
                 panel[k - first, j], panel[k + 1 - first, j] = rows[0, j], rows[1, j]
                 front[k, j], front[k + 1, j] = a * rows[0, j] + b * rows[1, j], b * rows[0, j] + c * rows[1, j]
             k += 2
+        p, run = p + 1, 0
         if k - first >= PANEL:
             _update(front, panel, buffer, first, k)
-            first = k
+            first, at[4] = k, at[4] + (size - k) * (size - k) * PANEL
+            if at[4] >= PAUSE_WORK:
+                at[0], at[1], at[2], at[3] = k, p, run, failures
+                return False, negative
     _update(front, panel, buffer, first, k)
-    return k, negative
+    at[0], at[4] = k, at[4] + (size - k) * (size - k) * (k - first)
+    return True, negative
 
 
 @subroutine
@@ -224,74 +262,126 @@ def _pack(front: Array, start: int, stop: int, offset: int, out: Array, at: int)
     return at
 
 
+@subroutine
+def _list_variables(upper: Upper, span: tuple[int, int], waiting: Array, names: Array, own: Array, place: Array) -> int:
+    """A front's variables: those in its `span`, those that its children have delayed, and all that they touch."""
+    (indptr, indices, _), size = upper, 0
+    for i in range(span[0], span[1]):
+        own[size], place[i], size = i, size, size + 1
+    for child in range(waiting.shape[0]):
+        for i in names[waiting[child, 0] : waiting[child, 0] + waiting[child, 2]]:
+            own[size], place[i], size = i, size, size + 1
+    for child in range(waiting.shape[0] - 1, -1, -1):
+        for i in names[waiting[child, 0] : waiting[child, 0] + waiting[child, 1]]:
+            if place[i] < 0:
+                own[size], place[i], size = i, size, size + 1
+    for i in indices[indptr[span[0]] : indptr[span[1]]]:
+        if place[i] < 0:
+            own[size], place[i], size = i, size, size + 1
+    return size
+
+
+@subroutine
+def _assemble(front: Array, upper: Upper, span: tuple[int, int], waiting: Array, names: Array, work: Arrays) -> None:
+    """Add up the matrix's own rows and the children's updates."""
+    (indptr, indices, data), (place, places, stack), size = upper, work, front.shape[0]
+    for i in range(size):
+        for j in range(np.uint64(i), np.uint64(size)):
+            front[np.uint64(i), j] = 0.0
+    for i in range(span[0], span[1]):
+        for k in range(indptr[i], indptr[i + 1]):
+            front[place[i], place[indices[k]]] += data[k]
+    for child in range(waiting.shape[0]):
+        first, count, at = np.uint64(waiting[child, 0]), np.uint64(waiting[child, 1]), np.uint64(waiting[child, 3])
+        for t in range(count):
+            places[t] = place[names[first + t]]
+        for t in range(count):
+            row = places[t]
+            for u in range(t, count):
+                front[min(row, places[u]), max(row, places[u])] += stack[at + u - t]
+            at += count - t
+
+
 @kernel(reorder=True, allocates=False)
 def factorise(
-    upper: tuple[Array, Array, Array],
-    tree: tuple[Array, Array],
-    out: tuple[Array, Array, Array, Array],
-    work: tuple[Array, ...],
-) -> tuple[int, int]:
-    """Factorise the matrix whose upper triangle is `upper`, in CSR.
+    upper: Upper, tree: Arrays, limits: tuple[Array, Array, int], out: Arrays, work: Arrays, at: Array
+) -> int:
+    """Go on factorising the matrix whose upper triangle is `upper`, in CSR. `at` keeps the place, from 14 zeros.
 
-    Front s owns the variables from `starts[s]`, and follows the subtrees of its `children[s]` children. `values` gets
-    L front by front, `names` each front's variables, and `shapes` their number and that of its pivots. It returns the
-    numbers of pivots and of negative eigenvalues, or −1 if an array is too short. `place` comes filled with −1.
+    Front s owns the variables from `starts[s]`, and follows the subtrees of its `children[s]` children. It takes up to
+    `spare[s]` delayed rows, and none once L has `most_entries`. `values` gets L front by front, `names` each front's
+    variables, and `shapes` their number and that of its pivots. `place` comes filled with −1.
+
+    It returns at the end, for a pause, or with the size of the next front if the arrays are too short for that.
     """
-    (indptr, indices, data), (starts, children), (values, names, shapes, inverse) = upper, tree, out
+    (starts, children, parents), (zeros, spare, most_entries) = tree, limits
+    values, names, shapes, inverse = out
     # A row of `blocks` is an update that waits on `stack`: where its names are, how many, how many are fully summed,
     # and where its numbers are.
     place, places, blocks, stack, room, scratch = work
-    depth = top = stored = named = done = negative = 0
-    for s in range(children.size):
-        # The variables: its own, those that its children have left, and then all that they touch.
-        lowest, most = depth - children[s], starts[s + 1] - starts[s] + indptr[starts[s + 1]] - indptr[starts[s]]
-        for child in range(lowest, depth):
-            most += blocks[child, 1]
-        if named + most > names.size:
-            return -1, -1
-        own, size = names[named:], 0
-        for i in range(starts[s], starts[s + 1]):
-            own[size], place[i], size = i, size, size + 1
-        for child in range(lowest, depth):
-            for i in names[blocks[child, 0] : blocks[child, 0] + blocks[child, 2]]:
-                own[size], place[i], size = i, size, size + 1
-        summed = size
-        for child in range(depth - 1, lowest - 1, -1):
-            for i in names[blocks[child, 0] : blocks[child, 0] + blocks[child, 1]]:
-                if place[i] < 0:
-                    own[size], place[i], size = i, size, size + 1
-        for i in indices[indptr[starts[s]] : indptr[starts[s + 1]]]:
-            if place[i] < 0:
-                own[size], place[i], size = i, size, size + 1
+    s, negative, stored, top, named, depth, done, size, summed = (
+        at[0],
+        at[1],
+        at[2],
+        at[3],
+        at[4],
+        at[5],
+        at[6],
+        at[7],
+        at[8],
+    )
+    search, wanted = at[9:], 0
+    search[4] = 0
+    while s < children.size and search[4] < PAUSE_WORK:
+        own = names[named:]
+        if not size:
+            span, lowest = (starts[s], starts[s + 1]), depth - children[s]
+            waiting, summed = blocks[lowest:depth], span[1] - span[0]
+            for child in range(lowest, depth):
+                summed += blocks[child, 2]
+            if own.size < place.size:
+                wanted = 1
+                break
+            size = _list_variables(upper, span, waiting, names, own, place)
+            rows, update = summed * (2 * size - summed - 1) // 2, size * (size + 1) // 2 if parents[s] >= 0 else 0
+            if size * size > room.size or stored + rows > values.size or top + update > stack.size:
+                wanted = size
+            else:
+                _assemble(
+                    room[: size * size].reshape((size, size)), upper, span, waiting, names, (place, places, stack)
+                )
+            for i in own[:size]:
+                place[i] = -1
+            if wanted:
+                size = 0
+                break
+            top, depth = blocks[lowest, 3] if lowest < depth else top, lowest
+            search[0] = search[1] = search[2] = search[3] = 0
+            search[4] += ASSEMBLY_WORK * size * size
 
-        if size * size > min(room.size, stack.size - top) or stored + summed * size > values.size:
-            return -1, -1
         front = room[: size * size].reshape((size, size))
-        for i in range(size):
-            for j in range(np.uint64(i), np.uint64(size)):
-                front[np.uint64(i), j] = 0.0
-        for i in range(starts[s], starts[s + 1]):
-            for k in range(indptr[i], indptr[i + 1]):
-                front[place[i], place[indices[k]]] += data[k]
-        for child in range(lowest, depth):
-            first, count, at = np.uint64(blocks[child, 0]), np.uint64(blocks[child, 1]), np.uint64(blocks[child, 3])
-            for t in range(count):
-                places[t] = place[names[first + t]]
-            for t in range(count):
-                row = places[t]
-                for u in range(t, count):
-                    front[min(row, places[u]), max(row, places[u])] += stack[at + u - t]
-                at += count - t
-        for i in own[:size]:
-            place[i] = -1
-        top, depth = blocks[lowest, 3] if lowest < depth else top, lowest
-
-        pivots, more = _eliminate(front, scratch, own, summed, inverse[done:])
+        delays = spare[parents[s]] if parents[s] >= 0 and stored < most_entries else 0
+        is_done, more = _eliminate(front, scratch, own, zeros, summed, delays, inverse[done:], search)
+        pivots, negative = search[0], negative + more
+        if not is_done:
+            break
         stored = _pack(front, 0, pivots, 1, values, stored)
-        if size > summed:  # Otherwise it is a root, where a row without a pivot shows a singular matrix.
+        if parents[s] >= 0:
             blocks[depth, 0], blocks[depth, 1] = named + pivots, size - pivots
             blocks[depth, 2], blocks[depth, 3] = summed - pivots, top
             top, depth = _pack(front, pivots, size, 0, stack, top), depth + 1
+            spare[parents[s]] -= summed - pivots
         shapes[s, 0], shapes[s, 1] = size, pivots
-        named, done, negative = named + size, done + pivots, negative + more
-    return done, negative
+        s, named, done, size = s + 1, named + size, done + pivots, 0
+    at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8] = (
+        s,
+        negative,
+        stored,
+        top,
+        named,
+        depth,
+        done,
+        size,
+        summed,
+    )
+    return wanted

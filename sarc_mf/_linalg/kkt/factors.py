@@ -1,120 +1,143 @@
-"""Factors of [[H + δM, Jᵀ], [J, 0]], with a small δ that makes H + δM positive definite on the null space of J."""
+"""Factors of [[H + δM, Jᵀ], [J, −γI]], for any H and any J (Wächter and Biegler, 2006).
 
-import functools
-from dataclasses import dataclass, replace
+The shift δ makes H + δM positive definite on the null space of J. The corner γ is zero unless J lacks full row rank.
+"""
+
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from ..direct.analysis import pivot_groups
-from ..direct.ldl import SymmetricFactors, SymmetricPattern
-from ..operators.patterns import rows_of, same_pattern
+from ..direct.dense import DenseFactors
+from ..direct.ldl import Saddle, SymmetricFactors
 from ..spaces.space import Space
-from ..spaces.vectors import SparseMatrix, Vector
-from ..spaces.work import SolveFailure, Work
+from ..spaces.vectors import Vector
+from ..spaces.work import NO_MEMORY, SolveFailure, Work
+from .matrix import DenseKKTMatrix, Layout, SparseKKTMatrix
 from .system import Curvatures, KKTSystem, ShiftSearch
 
-
-@dataclass(frozen=True, eq=False)
-class _Layout:
-    """The entries of the KKT matrix's lower triangle: its whole diagonal, then the Hessian's, then the Jacobian's."""
-
-    hessian: SparseMatrix
-    jacobian: SparseMatrix
-    lower: np.ndarray  # Which of the Hessian's entries are in its lower triangle.
-
-    @classmethod
-    def of(cls, hessian: SparseMatrix, jacobian: SparseMatrix) -> "_Layout":
-        return cls(hessian, jacobian, np.flatnonzero(hessian.indices <= rows_of(hessian)))
-
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        diagonal, n = np.arange(sum(self.jacobian.shape), dtype=np.int32), self.jacobian.shape[1]
-        rows = np.concatenate([diagonal, rows_of(self.hessian)[self.lower], n + rows_of(self.jacobian)])
-        return rows, np.concatenate([diagonal, self.hessian.indices[self.lower], self.jacobian.indices])
+# The values that γ takes in turn, in the equilibrated matrix.
+_CORNERS = (0.0, 1e-12, 1e-10, 1e-8, 1e-6)
+# Multipliers this many times the size of all else in a solve are taken to answer a part of c outside the range of J.
+_INCONSISTENT = 1e3
+# That part is taken off up to this many times, as each leaves the rounding error of its solve.
+_FILTERS = 3
 
 
-@dataclass(eq=False)
 class KKTFactors(KKTSystem):
-    factors: SymmetricFactors
-    variables: int
-    pattern: SymmetricPattern
-    data: Vector
-    work: Work
-    raised: Vector | None
-    is_convex: bool
-    exact: bool = True
+    exact = True
+
+    def __init__(self, matrix: DenseKKTMatrix | SparseKKTMatrix, saddle: Saddle, diagonal: Vector, work: Work) -> None:
+        """`diagonal` is added to the matrix. It holds δM, and any damping."""
+        self.matrix, self.saddle, self._diagonal, self._work = matrix, saddle, diagonal, work
+        self.raised = diagonal[: saddle.variables] if diagonal[: saddle.variables].any() else None
+        self.is_convex = self.raised is None
+        self._factors: DenseFactors | SymmetricFactors | None = None
+
+    @property
+    def full_rank(self) -> bool:  # type: ignore[override]
+        return not self.saddle.corner
+
+    @property
+    def factors(self) -> DenseFactors | SymmetricFactors:
+        """With the least corner that leaves no row of J without a pivot."""
+        n, size = self.saddle.variables, self._diagonal.size
+        while self._factors is None:
+            try:
+                self._factors = found = self.matrix.factors(self._diagonal, self.saddle, self._work)
+            except MemoryError:
+                raise SolveFailure(NO_MEMORY) from None
+            if (found.dependent >= n).all() and (found.dependent.size or found.negative < size - n):
+                self._raise_corner()
+        return self._factors
+
+    def _raise_corner(self) -> None:
+        if self.saddle.corner == _CORNERS[-1]:
+            raise SolveFailure("the KKT matrix is singular")
+        corner = _CORNERS[_CORNERS.index(self.saddle.corner) + 1]
+        self.saddle, self._factors = self.saddle._replace(corner=corner), None
+
+    @property
+    def has_right_inertia(self) -> bool:
+        return self.factors.negative == self._diagonal.size - self.saddle.variables and not self.factors.dependent.size
+
+    def serving(self, matrix: SparseKKTMatrix) -> "KKTFactors | None":
+        """For a nearby matrix, without new factors, if that pays."""
+        if self.raised is not None or not self.full_rank or not isinstance(self._factors, SymmetricFactors):
+            return None
+        kept = KKTFactors(matrix, self.saddle, self._diagonal, self._work)
+        kept._factors = matrix.served_by(self._factors, self._work)
+        return None if kept._factors is None else kept
 
     def damped(self, corner: Vector) -> "KKTFactors":
-        data = self.data.copy()
-        data[self.variables : self.variables + corner.size] = -corner
-        factors = SymmetricFactors(self.pattern, data, self.work)  # Only a barrier asks, so these factors are fresh.
-        if factors.nullity:
-            raise SolveFailure("the damped matrix is singular")
-        return replace(self, factors=factors)
+        diagonal = np.concatenate([self._diagonal[: self.saddle.variables], -corner])
+        return KKTFactors(self.matrix, self.saddle, diagonal, self._work)
 
     def solve(self, rhs: Vector, rtol: float | None, guess: Vector | None = None) -> Vector:
-        return self.factors.estimate(rhs) if rtol is None else self.factors.solve(rhs, guess)
+        """Rounding can turn a zero pivot into a tiny one, which only an inaccurate solve shows up."""
+        while True:
+            factors = self.factors
+            try:
+                solution = factors.estimate(rhs) if rtol is None else factors.solve(rhs, guess)
+                for _ in range(_FILTERS):
+                    if (consistent := self._within_range(rhs, solution)) is None:
+                        break
+                    rhs = consistent
+                    solution = factors.estimate(rhs) if rtol is None else factors.solve(rhs)
+                return solution
+            except SolveFailure:
+                self._raise_corner()
+
+    def _within_range(self, rhs: Vector, solution: Vector) -> Vector | None:
+        """The right-hand side without what J cannot reach, if that has been divided by γ and swamps the multipliers."""
+        if self.full_rank:
+            return None
+        n, scale = self.saddle.variables, self.factors.scale
+        sizes = abs(solution / scale)
+        if not sizes[n:].max() > _INCONSISTENT * (sizes[:n].max() + abs(rhs * scale).max()):
+            return None
+        return np.concatenate([rhs[:n], rhs[n:] + self.saddle.corner * solution[n:] / scale[n:] ** 2])
 
 
 class KKTSolver:
     """Keeps the analysis while the pattern stays within the one analysed, and the factors while the values do."""
 
     def __init__(self, work: Work) -> None:
-        self._work = work
-        self._layout: _Layout | None = None
-        self._analysed: SymmetricPattern | None = None
-        self._is_analysed = False  # Whether that is for the present layout.
-        self._placed: SymmetricPattern | None = None  # The present layout, in the order of that analysis.
+        self._work, self._search = work, ShiftSearch()
+        self._layout: Layout | None = None
         self._latest: KKTFactors | None = None
-        self._search = ShiftSearch()
-        self._has_rank = False  # Whether a Jacobian has been shown to have full rank.
+        self._deficient = 0  # Jacobians in a row that have lacked rank.
 
-    def _laid_out(self, hessian: SparseMatrix, jacobian: SparseMatrix) -> _Layout:
-        old = self._layout
-        if old is None or not (same_pattern(old.hessian, hessian) and same_pattern(old.jacobian, jacobian)):
-            self._layout, self._placed, self._is_analysed = _Layout.of(hessian, jacobian), None, False
-        assert self._layout is not None
-        return self._layout
+    def _matrix(self, hessian: Any, jacobian: Any) -> DenseKKTMatrix | SparseKKTMatrix:
+        if not scipy.sparse.issparse(jacobian):
+            return DenseKKTMatrix(hessian, jacobian)
+        self._layout = self._layout.following(hessian, jacobian) if self._layout else Layout(hessian, jacobian, None)
+        return SparseKKTMatrix(hessian, jacobian, self._layout)
 
-    def _pattern(self, layout: _Layout) -> SymmetricPattern:
-        if self._analysed is None or not self._is_analysed:
-            m, n = layout.jacobian.shape
-            groups = functools.partial(pivot_groups, layout.jacobian, np.arange(n, n + m), n + m)
-            self._analysed = self._placed = SymmetricPattern.after(self._analysed, *layout.entries(), groups)
-            self._is_analysed = True
-        return self._analysed
+    def _first_corner(self, old: KKTFactors | None) -> float:
+        """A Jacobian that has lacked rank is tried without a corner again after 1, 2, 4, 8 ... points."""
+        self._deficient = 0 if old is None or old.full_rank else self._deficient + 1
+        return _CORNERS[bool(self._deficient & (self._deficient - 1))]
 
-    def _kept(self, old: KKTFactors, layout: _Layout, data: Vector) -> KKTFactors | None:
-        analysis = old.pattern.analysis
-        self._placed = pattern = self._placed or SymmetricPattern.of(analysis, *layout.entries())
-        factors = old.factors.serving(
-            pattern, data, analysis.solves_per_factorisation * (1 if self._is_analysed else 2)
-        )
-        return None if factors is None else replace(old, factors=factors, pattern=pattern, data=data)
-
-    def factorise(self, hessian: SparseMatrix, jacobian: SparseMatrix, scales: Curvatures) -> KKTFactors:
-        before, layout, (m, n) = self._layout, self._laid_out(hessian, jacobian), jacobian.shape
-        data = np.concatenate([np.zeros(n + m), hessian.data[layout.lower], jacobian.data])
+    def factorise(self, hessian: Any, jacobian: Any, scales: Curvatures, balance: Vector | None = None) -> KKTFactors:
+        """Both matrices are dense, or both CSR. Equilibration starts from `balance`."""
+        layout, matrix, (m, n) = self._layout, self._matrix(hessian, jacobian), jacobian.shape
         old, self._latest = self._latest, None
-        if old is not None and layout is before and np.array_equal(old.data[n:], data[n:]):
+        if old is not None and layout is self._layout and np.array_equal(old.matrix.data, matrix.data):
             self._latest = old
         # A barrier changes by orders of magnitude in each step, so with one, old factors are not even tried.
-        elif old is not None and old.raised is None and scales.barrier is None:
-            self._latest = self._kept(old, layout, data)
+        elif old is not None and scales.barrier is None and isinstance(matrix, SparseKKTMatrix):
+            self._latest = old.serving(matrix)
         if self._latest is not None:
             return self._latest
+        saddle, is_first = Saddle(n, self._first_corner(old), balance), old is None
         del old
-        pattern = self._pattern(layout)
         for shift in self._search.shifts(scales, ceiling=scales.expected):
-            self._work.check_time()
-            data[:n] = shift * scales.metric
-            factors = SymmetricFactors(pattern, data, self._work)
-            if factors.negative == m and not factors.nullity:
-                if not self._has_rank:  # Rounding turns a zero pivot into a tiny one, which only a solve shows up.
-                    factors.solve(np.r_[np.zeros(n), Space(m).random(0) * np.sqrt(jacobian.power(2).sum(axis=1))])
-                    self._has_rank = True
-                raised = data[:n] if shift else None
-                self._latest = KKTFactors(factors, n, pattern, data, self._work, raised, shift <= scales.least)
-                return self._latest
-            if shift and factors.negative < m:
-                break
-        raise SolveFailure("the Jacobian lacks full rank")
+            system = KKTFactors(matrix, saddle, np.concatenate([shift * scales.metric, np.zeros(m)]), self._work)
+            if system.has_right_inertia:
+                if is_first:  # A c that is outside any smaller range shows up a tiny pivot.
+                    system.solve(np.concatenate([np.zeros(n), Space(m).random(0) / system.factors.scale[n:]]), 0.0)
+                system.is_convex, self._latest = shift <= scales.least, system
+                return system
+            saddle = system.saddle
+        raise SolveFailure("no shift makes the Hessian convex")

@@ -10,12 +10,20 @@ import scipy.sparse
 from ..krylov.square import gmres
 from ..multigrid.cycle import Multigrid
 from ..multigrid.pairs import PairMultigrid, Transfers
-from ..operators.base import BlockOperator, BorderedOperator, MatrixOperator, Operator, blocks_of, plus_diagonal
+from ..operators.base import (
+    BlockOperator,
+    BorderedOperator,
+    MatrixOperator,
+    Operator,
+    RepeatedOperator,
+    blocks_of,
+    plus_diagonal,
+)
 from ..operators.patterns import dominance_lacking
 from ..spaces.space import Space
 from ..spaces.vectors import Map, SparseMatrix, Vector, axpby
 from ..spaces.work import Indefinite, SolveFailure, Work
-from .system import GROWTH, Curvatures, KKTSystem, ShiftSearch
+from .system import GROWTH, Curvatures, KKTSystem, RepeatedRowsSystem, ShiftSearch
 
 # The relative residual of a rough solve, and the limits on that of any other.
 _ROUGH, _LOOSEST, _TIGHTEST = 1e-2, 1e-3, 1e-9
@@ -139,6 +147,12 @@ class KKTMultigridSolver:
 
     def system(self, hessian: SparseMatrix, jacobian: Operator, scales: Curvatures) -> KKTSystem:
         """`jacobian` has assembled blocks, or no rows. Nothing is set up before the first solve."""
+        if not isinstance(jacobian, RepeatedOperator):
+            return self._system(hessian, jacobian, self._rows, scales)
+        repeats = jacobian.repeats
+        return RepeatedRowsSystem(self._system(hessian, jacobian.distinct, self._rows[repeats.kept], scales), repeats)
+
+    def _system(self, hessian: SparseMatrix, jacobian: Operator, rows: Vector, scales: Curvatures) -> KKTSystem:
         diagonal, least = hessian.diagonal(), scales.least * scales.metric
         lack = dominance_lacking(hessian)
         is_convex = bool(np.all(lack <= least))
@@ -168,7 +182,7 @@ class KKTMultigridSolver:
                 elif is_convex:
                     return
 
-        return KKTMultigrid(models, jacobian, (1 / np.sqrt(scales.metric), self._rows), is_convex, self._work)
+        return KKTMultigrid(models, jacobian, (1 / np.sqrt(scales.metric), rows), is_convex, self._work)
 
     def _cycle(self, hessian: SparseMatrix, blocks: Operator, corner: Vector | None, typical: float) -> Map | None:
         """The preconditioner, unless it shows that the problem is not convex.

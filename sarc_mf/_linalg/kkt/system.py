@@ -5,6 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from ..operators.repeats import Repeats
 from ..spaces.vectors import Vector
 
 # The search for δ starts at this share of the last one, and grows by this factor (Wächter and Biegler, 2006).
@@ -45,6 +48,7 @@ class KKTSystem(ABC):
     """
 
     exact: bool  # Whether solutions are exact to rounding, whatever `rtol` is.
+    full_rank = True  # Whether J p = −c has a solution for every c. If not, solves are in the sense of least squares.
     raised: Vector | None  # The diagonal G − H, unless it is zero.
     is_convex: bool  # Whether H itself is known to be positive definite there.
 
@@ -58,3 +62,22 @@ class KKTSystem(ABC):
     @abstractmethod
     def damped(self, corner: Vector) -> "KKTSystem":
         """The system with −`corner` on the diagonal of the zero block."""
+
+
+class RepeatedRowsSystem(KKTSystem):
+    """For a Jacobian with repeated rows, from the system of its distinct ones."""
+
+    def __init__(self, distinct: KKTSystem, repeats: Repeats) -> None:
+        self._distinct, self._repeats = distinct, repeats
+        self.exact, self.raised, self.is_convex = distinct.exact, distinct.raised, distinct.is_convex
+
+    def solve(self, rhs: Vector, rtol: float | None, guess: Vector | None = None) -> Vector:
+        repeats, n = self._repeats, rhs.size - self._repeats.sources.size
+        start = None if guess is None else np.concatenate([guess[:n], repeats.summed(guess[n:])])
+        solution = self._distinct.solve(np.concatenate([rhs[:n], repeats.mean(rhs[n:])]), rtol, start)
+        self.raised = self._distinct.raised
+        return np.concatenate([solution[:n], repeats.shared(solution[n:])])
+
+    def damped(self, corner: Vector) -> KKTSystem:
+        merged = 1 / self._repeats.summed(self._repeats.factors / corner)
+        return RepeatedRowsSystem(self._distinct.damped(merged), self._repeats)

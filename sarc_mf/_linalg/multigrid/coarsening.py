@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..direct.lu import SparseLU
+from ..direct.general import is_positive_definite
 from ..kernels.loading import compiled, import_quietly
 from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.vectors import SparseMatrix
@@ -30,8 +30,8 @@ def as_csr(matrix: Any) -> SparseMatrix:
 
 
 def for_pyamg(matrix: SparseMatrix) -> Any:
-    """A copy in the type that pyamg takes without a warning: before version 5.2 it knows no sparse arrays."""
-    legacy = import_quietly("pyamg").__version__.startswith("5.1.")
+    """A copy in the type that pyamg takes without a warning: before version 5.3 it knows no sparse arrays."""
+    legacy = import_quietly("pyamg").__version__.startswith(("5.1.", "5.2."))
     return (scipy.sparse.csr_matrix if legacy else scipy.sparse.csr_array)(matrix, dtype=np.float64, copy=True)
 
 
@@ -40,7 +40,7 @@ def require_definite(coarsest: SparseMatrix) -> None:
     if coarsest.shape[0] > _LARGEST_TESTED or abs(coarsest - coarsest.T).max() > 1e-8 * abs(coarsest.data).max():
         return
     raised = coarsest + scipy.sparse.diags_array(1e-8 * coarsest.diagonal())  # A singular matrix may pass.
-    if not SparseLU(raised, Work(), pivot=False).is_positive_definite():  # LAPACK would wake its threads.
+    if not is_positive_definite(as_csr(raised), Work()):
         raise Indefinite("the matrix is indefinite")
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..direct.lu import SparseLU
+from ..direct.general import pivoted_factors
 from ..kernels.loading import compiled
 from ..kernels.threads import PARALLEL_ENTRIES, both
 from ..operators.base import narrow_indices, unsigned_csr
@@ -148,6 +148,7 @@ class Multigrid:
         self._order = order = _sweep_order(level)
         self._levels, sizes = [], [matrix.shape[0]]
         for coarser in levels:
+            work.untallied().check_time()
             next_order = _sweep_order(coarser)
             self._levels.append(_converted(level, order, next_order, abs(self._scale), dtype))
             level, order = coarser, next_order
@@ -156,7 +157,7 @@ class Multigrid:
         if not self._levels:
             raise SolveFailure("the matrix does not coarsen")
         self.cost = _CYCLE_COST * entries
-        self._coarsest = SparseLU(level.matrix * abs(self._scale), Work())
+        self._coarsest = pivoted_factors(level.matrix * abs(self._scale), work.untallied())
         self._rhs, self._x = ([np.zeros(size, dtype) for size in sizes] for _ in range(2))
 
     @functools.cached_property

@@ -77,14 +77,14 @@ def _coarsened(matrix: Triple, prolongation: SparseMatrix) -> Triple:
     return coarse
 
 
-def _factorised(matrix: Triple) -> SymmetricFactors:
+def _factorised(matrix: Triple, work: Work) -> SymmetricFactors:
     starts, columns, entries = matrix
     size, count = 2 * (starts.size - 1), starts[-1]
     rows = (np.repeat(np.arange(0, size, 2), np.diff(starts))[:, None] + [0, 0, 1, 1]).ravel()
     columns = (2 * columns[:count, None].astype(np.int64) + [0, 1, 0, 1]).ravel()
     rows, columns, values = (each[rows <= columns] for each in (rows, columns, entries[:count].ravel()))
-    pattern = SymmetricPattern.of(Analysis.of(rows, columns, np.arange(size) // 2), rows, columns)
-    return SymmetricFactors(pattern, values, Work())
+    pattern = SymmetricPattern.of(Analysis.of(rows, columns, np.arange(size) // 2, work), rows, columns)
+    return SymmetricFactors(pattern, values, work)
 
 
 class PairMultigrid:
@@ -106,9 +106,9 @@ class PairMultigrid:
             kernels.split(matrix, lower, upper, inverse := np.zeros((kept.size, 4)))
             self._levels.append(tuple(_Level(lower, upper, inverse, kept, unsigned_csr(prolongation))))
             matrix, kept = _coarsened(matrix, prolongation), coarse_kept
-        self._coarsest = _factorised(matrix)
+        self._coarsest = _factorised(matrix, work.untallied())
         # It has as many negative eigenvalues as nodes if the problem is convex, as far as that level can tell.
-        self.is_convex = (self._coarsest.negative, self._coarsest.nullity) == (kept.size, 0)
+        self.is_convex = (self._coarsest.negative, self._coarsest.dependent.size) == (kept.size, 0)
         sizes = [level[3].size for level in self._levels] + [kept.size]
         self._rhs, self._x = ([np.empty((size, 2)) for size in sizes] for _ in range(2))
 

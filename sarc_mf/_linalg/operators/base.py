@@ -12,6 +12,7 @@ from ..kernels.loading import COMPILED_SIZE, compiled
 from ..kernels.threads import PARALLEL_ENTRIES, both
 from ..spaces.space import Space
 from ..spaces.vectors import Index, Map, SparseMatrix, Vector
+from .repeats import Repeats
 
 # Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
 _ASYMMETRY = 1e-10
@@ -247,14 +248,35 @@ class BorderedOperator(Operator):
         return whole if np.all(places[1:] > places[:-1]) else whole[places]
 
 
+class RepeatedOperator(Operator):
+    """An assembled Jacobian, seen as its distinct rows and their repeats."""
+
+    def __init__(self, whole: Operator, distinct: Operator, repeats: Repeats) -> None:
+        super().__init__(whole.shape, whole.apply, whole.adjoint)
+        self._whole, self.distinct, self.repeats = whole, distinct, repeats
+
+    @property
+    def is_assembled(self) -> bool:
+        return True
+
+    def assembled(self) -> Any:
+        return self._whole.assembled()
+
+
+def distinct_rows(jacobian: Operator) -> Operator:
+    return jacobian.distinct if isinstance(jacobian, RepeatedOperator) else jacobian
+
+
 def blocks_of(jacobian: Operator) -> BlockOperator | None:
     """Its state and control blocks, if it has them."""
+    jacobian = distinct_rows(jacobian)
     blocks = jacobian.blocks if isinstance(jacobian, BorderedOperator) else jacobian
     return blocks if isinstance(blocks, BlockOperator) else None
 
 
 def named_blocks(jacobian: Operator) -> dict[str, Operator]:
     """The operators that the user has given. One that is the whole Jacobian has an empty name."""
+    jacobian = distinct_rows(jacobian)
     if (blocks := blocks_of(jacobian)) is None:
         return {"": jacobian}
     further = {"further rows": jacobian.further} if isinstance(jacobian, BorderedOperator) else {}

@@ -5,10 +5,11 @@ import functools
 import numpy as np
 import scipy.linalg
 
-from ..operators.base import BorderedOperator, Operator
+from ..operators.base import BorderedOperator, Operator, RepeatedOperator
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure
 from .base import Projector
+from .repeated import RepeatedRowsProjector
 
 # Each further row costs one adjoint solve at each point, to this accuracy.
 _RTOL = 1e-7
@@ -87,4 +88,6 @@ class BorderedProjector(Projector):
 
 def bordered(jacobian: Operator, inner: Projector) -> Projector:
     """`inner` is for the Jacobian's state and control blocks, which may be all of it."""
+    if isinstance(jacobian, RepeatedOperator):
+        return RepeatedRowsProjector(jacobian, bordered(jacobian.distinct, inner))
     return BorderedProjector(jacobian, inner) if isinstance(jacobian, BorderedOperator) else inner

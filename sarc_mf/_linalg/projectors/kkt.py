@@ -20,14 +20,18 @@ class KKTProjector(Projector):
     The system needs H, which needs the multipliers, so a point first gets a projector without one.
     """
 
-    full_rank = holds_hessian = True
+    holds_hessian = True
 
     def __init__(self, name: str, jacobian: Operator, space: Space, system: KKTSystem | None = None) -> None:
-        super().__init__(jacobian, space, jacobian.shape[1] - jacobian.shape[0])
+        super().__init__(jacobian, space, max(jacobian.shape[1] - jacobian.shape[0], 0))
         self.name, self.preconditioned, self._given = name, True, system
         self.exact = system is not None and system.exact
         self._reduced: tuple[Vector, Vector] | None = None  # The latest dual coordinates, and their primal ones.
         self._rtol = 1e-6  # Of the solve that gave them.
+
+    @property
+    def full_rank(self) -> bool:  # type: ignore[override]
+        return self._given is not None and self._given.full_rank
 
     @property
     def system(self) -> KKTSystem:
@@ -67,8 +71,12 @@ class KKTProjector(Projector):
         rest, norm = super().reduce(dual, rtol, minus), self.coordinates.plain_norm
         if norm(rest) <= _CANCELLED * norm(dual):
             return np.zeros(rest.size)
+        size = norm(rest)
         step, multipliers = self._solve(rest, None, rtol)
         rest -= self.jacobian.adjoint(multipliers)
+        if self.exact and norm(rest) <= _CANCELLED * size:  # What is left may be only that solve's error.
+            step, multipliers = self._solve(rest, None, rtol)
+            rest -= self.jacobian.adjoint(multipliers)
         self._reduced, self._rtol = (rest.copy(), step), rtol
         return rest
 

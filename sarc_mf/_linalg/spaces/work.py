@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from .team import ALONE, Team
 
+NO_MEMORY = "the factors do not fit in memory"
+
 
 @dataclass
 class Counts:
@@ -52,6 +54,10 @@ class Work:
     counts: Counts = field(default_factory=Counts)
     deadline: float = math.inf
     team: Team = ALONE
+
+    def untallied(self) -> "Work":
+        """For work within one process that has the same deadline, and is not counted."""
+        return Work(deadline=math.inf if self.team.distributed else self.deadline)
 
     def is_late(self) -> bool:
         return self.team.is_past(self.deadline)

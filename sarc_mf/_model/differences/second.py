@@ -7,7 +7,7 @@ import numpy as np
 from ..._linalg.operators.base import MatrixOperator, Operator
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, Map, Vector
-from ..._linalg.spaces.work import NonFinite
+from ..._linalg.spaces.work import NonFinite, SolveFailure
 from ..box import Box
 from .first import Differences
 from .stencil import Stencil
@@ -37,6 +37,8 @@ def difference_operator(slope: Map, x: Vector, base: Vector, space: Space, box: 
         length = space.norm(vector)
         if length == 0:
             return np.zeros(x.size)
+        if not math.isfinite(length):
+            raise SolveFailure("the solver's own vector has overflowed")
         width = reach / length
         try:
             return along(width * vector) / width

@@ -1,0 +1,35 @@
+"""The check that a Hessian is symmetric, which finds one that holds only a triangle."""
+
+import scipy.sparse
+
+from .._linalg.operators.base import Operator
+from .._linalg.spaces.space import Space
+
+# An approximate Hessian may be somewhat asymmetric. This share of its size is a mistake, and so is the second share if
+# one triangle is empty.
+_GROSS, _TRIANGULAR = 0.1, 1e-6
+
+
+class Asymmetric(ValueError):
+    def __init__(self) -> None:
+        super().__init__("hessian is not symmetric; expected the whole matrix, with both triangles")
+
+
+def require_symmetric(hessian: Operator, space: Space) -> None:
+    """It costs two products."""
+    if (matrix := hessian.matrix) is None:
+        first, second = space.random(5), space.random(6)
+        images = hessian.apply(first), hessian.apply(second)
+        gap, size = abs(space.pair(images[0], second) - space.pair(images[1], first)), space.plain_norm(images[0])
+        # One pairing is only a sample of the asymmetry, and may be three times its size.
+        if gap > 3 * _GROSS * size:
+            raise Asymmetric
+        return
+    probe = space.signs.astype(float)
+    image = matrix @ probe
+    gap, size = space.plain_norm(image - probe @ matrix), space.plain_norm(image)
+    if gap > _TRIANGULAR * size:
+        entries = scipy.sparse.coo_array(matrix)
+        offsets = (entries.row - entries.col)[entries.data != 0]
+        if offsets.min() >= 0 or offsets.max() <= 0 or abs(matrix - matrix.T).sum() > _GROSS * abs(matrix).sum():
+            raise Asymmetric
