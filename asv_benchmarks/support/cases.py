@@ -39,6 +39,24 @@ def as_operators(problem: Problem) -> Problem:
     )
 
 
+def with_repeated_rows(problem: Problem, x0: np.ndarray, share: float) -> Problem:
+    """With one sparse Jacobian, of which this share of the rows is given once more."""
+    m = problem.constraints(x0).size
+    rows = np.concatenate([np.arange(m), np.random.default_rng(0).permutation(m)[: round(share * m)]])
+
+    def picked(each: Any) -> Any:
+        return each[rows] if np.ndim(each) else each
+
+    return dataclasses.replace(
+        problem,
+        constraints=lambda x: problem.constraints(x)[rows],
+        jacobian=lambda x: scipy.sparse.csr_array(merged(problem.jacobian(x)))[rows],
+        hessian=lambda x, lam: problem.hessian(x, np.bincount(rows, lam, m)),
+        constraint_bounds=problem.constraint_bounds and tuple(map(picked, problem.constraint_bounds)),
+        multiplier_metric=picked(problem.multiplier_metric),
+    )
+
+
 def merged(jacobian: Any) -> Any:
     if scipy.sparse.issparse(jacobian):
         return jacobian
