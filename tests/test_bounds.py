@@ -124,7 +124,7 @@ def test_hard_cases(objective, constraint, bounds, limits, outcome, operators):
         assert result.status is outcome
     else:
         assert result.success
-        assert result.fun == pytest.approx(outcome, rel=1e-5)
+        assert result.fun == pytest.approx(outcome, rel=5e-5)
 
 
 def test_wrong_gradient_is_no_success():

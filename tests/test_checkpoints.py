@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose
 
 import sarc_mf
 from sarc_mf import Status, gallery
-from sarc_mf._driver import version_1
+from sarc_mf._driver import migrations
 
 from .helpers import seeds, swept
 from .test_hard_cases import build
@@ -30,6 +30,8 @@ from .test_hard_cases import build
 DATA = Path(__file__).parent / "data"
 CASE = gallery.semilinear2d(8)
 ROSENBROCK = build("no constraints")
+OPTIONAL = ("gauss_newton", "condition", "multiplier_growth")
+UNREAD = ("anchor_", "reference_")  # The watchdog's arrays, which versions 1 and 2 kept.
 
 
 @pytest.fixture
@@ -140,7 +142,7 @@ def header(**fields):
         (lambda data: archive(x=np.zeros(3)), CASE, "not a sarc_mf checkpoint"),
         (lambda data: archive(header=np.array([{}])), CASE, "not a sarc_mf checkpoint"),
         (lambda data: header(format="other", version=1), CASE, "not sarc_mf's"),
-        (lambda data: header(format="sarc_mf checkpoint", version=3), CASE, "version 3"),
+        (lambda data: header(format="sarc_mf checkpoint", version=4), CASE, "version 4"),
         (bytes, gallery.semilinear2d(9), "variables = 128, but this problem has 162"),
         (bytes, gallery.semilinear2d(8, beta=1e-3), "another problem"),
         (bytes, gallery.bounded_control(8), "limits"),
@@ -176,7 +178,7 @@ def stored_solves():
     }
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", stored_solves())
 def test_stored_file_goes_on_as_its_solve_did(name, version, path):
     problem, x0, options = stored_solves()[name]
@@ -210,11 +212,11 @@ def test_version_1_file_that_took_1e20_for_a_limit(path):
 def test_migration_gives_the_state_that_version_2_saves(name):
     """Both files hold the same iteration of the same solve."""
     old, new = (json.loads(bytes(members_of(DATA / f"{name}_v{version}.npz")["header"])) for version in (1, 2))
-    migrated = version_1.migrated(old["state"]) | {"rules": "default"}
-    if not migrated["watched_steps"]:
-        migrated["return_radius"] = None
-    assert {key: migrated[key] or None for key in new["state"]} == pytest.approx(
-        {key: value or None for key, value in new["state"].items()}
+    migrated = migrations.migrated(old["state"], 1) | {"rules": "default"}
+    shared = migrated.keys() & new["state"].keys()
+    assert len(shared) > 15
+    assert {key: migrated[key] or None for key in shared} == pytest.approx(
+        {key: new["state"][key] or None for key in shared}
     )
 
 
@@ -230,7 +232,7 @@ def members_of(path):
         return dict(stored)
 
 
-stored_files = st.tuples(st.sampled_from(sorted(stored_solves())), st.sampled_from([1, 2]))
+stored_files = st.tuples(st.sampled_from(sorted(stored_solves())), st.sampled_from([1, 2, 3]))
 
 
 def opened(name, data):
@@ -270,7 +272,7 @@ def test_damaged_bytes_are_refused_or_change_nothing(file, seed, damage):
 @given(stored_files, st.data())
 def test_array_of_the_wrong_shape_or_type_is_refused(file, data):
     members = members_of(DATA / f"{file[0]}_v{file[1]}.npz")
-    name = data.draw(st.sampled_from(sorted(members.keys() - {"header"})))
+    name = data.draw(st.sampled_from(sorted(key for key in members if key != "header" and not key.startswith(UNREAD))))
     array = members[name]
     changes = [np.append(array, [1.0]), array[None], array.astype(np.float32), array.astype(object), None]
     changes += [array[..., 1:], array * np.nan] if array.size else []
@@ -295,8 +297,8 @@ def test_any_change_of_the_header_opens_or_is_refused(file, seed, value):
         node[key] = value
     members["header"] = np.frombuffer(json.dumps(top).encode(), np.uint8)
     result = opened(file[0], archive(**members))
-    if value == "missing" and file[1] == 2 and node is top.get("state"):
-        assert result is None or key in ("return_radius", "watched_steps")
+    if value == "missing" and file[1] == 3 and node is top.get("state"):
+        assert result is None or key.removeprefix("elastic_") in OPTIONAL
     assert result is None or np.isfinite([result.fun, result.sigma, result.penalty]).all()
 
 

@@ -1,6 +1,7 @@
 """Stepping, warm starts and logging."""
 
 import dataclasses
+import itertools
 import logging
 
 import numpy as np
@@ -22,7 +23,7 @@ def test_stepping_is_solving_and_tells_what_was_accepted():
     assert solver.result().status is Status.RUNNING
     while not solver.done:
         rows.append(solver.step())
-        assert np.array_equal(solver.x, before) == (not rows[-1].accepted and not rows[-1].reverted)
+        assert np.array_equal(solver.x, before) != rows[-1].accepted
         before = solver.x
     result = sarc_mf.solve(reference.problem(), reference.x0)
     assert tuple(rows) == result.history[1:]
@@ -65,20 +66,25 @@ def test_no_callback_is_called_twice_on_large_problems(name, hessian):
 
 
 def test_operators_that_are_views_of_the_simulation_survive_a_return():
-    """The watchdog goes back to a point whose Jacobian the simulation has since overwritten."""
-    for seed in range(100):
-        reference = testsets.load("S322").perturbed(seed)
-        expected = sarc_mf.solve(reference.problem(operators=True), reference.x0)
-        if any(row.reverted for row in expected.history):
-            break
-    assert any(row.reverted for row in expected.history)
+    """A point that is refused for its Hessian has overwritten the Jacobian of the point before."""
+    reference, calls = testsets.load("S322"), itertools.count()
+    expected = sarc_mf.solve(reference.problem(operators=True), reference.x0 + 1)
+
+    def hessian(x, lam):
+        return products_only(reference.hessian(x, lam) * (np.nan if next(calls) == 2 else 1))
+
     kept = np.zeros((1, 2))
 
     def jacobian(x):
         kept[:] = reference.jacobian(x)
         return LinearOperator(kept.shape, kept.dot, kept.T.dot, dtype=float)
 
-    result = solved(dataclasses.replace(reference.problem(operators=True), jacobian=jacobian), reference.x0, 1e-6)
+    result = solved(
+        dataclasses.replace(reference.problem(operators=True), jacobian=jacobian, hessian=hessian),
+        reference.x0 + 1,
+        1e-6,
+    )
+    assert next(calls) > 3
     assert_allclose(result.x, expected.x, atol=1e-6)
 
 

@@ -1,7 +1,4 @@
-"""Each safeguard of the default rules, with a problem that fails, or passes its budget, when it is switched off.
-
-The two figures after a problem are the iterations with the safeguard and without it, and the budget is their mean.
-"""
+"""Each safeguard of the default rules, with problems that take longer or fail when it is switched off."""
 
 import dataclasses
 from math import inf
@@ -10,12 +7,15 @@ import numpy as np
 import pytest
 
 import sarc_mf
-from asv_benchmarks.support import testsets
+from asv_benchmarks.support import planted, published, testsets
 from asv_benchmarks.support.formulas import from_formulas
 from sarc_mf import Status, gallery
+from sarc_mf._method import forcing, step
 
 from .helpers import reformed
+from .switches import SWITCHES
 from .test_bounds import operator_blocks
+from .test_method_cases import badly_scaled, bratu_fold
 
 
 def cutest(name, seed=None, operators=False, hessian=True, **options):
@@ -56,124 +56,158 @@ def first_variable_as_state(jacobian, x):
     return sarc_mf.StateControlJacobian(jacobian[:, :1], jacobian[:, 1:])
 
 
+def planted_case(seed):
+    def make():
+        case = planted.build(planted.Recipe.drawn(seed, 600))
+        return case.problem, case.x0, {}
+
+    return make
+
+
+def benchmark(label):
+    return lambda: (*published.build(label), {})
+
+
+def sparse(label):
+    def make():
+        pytest.importorskip("casadi")
+        from asv_benchmarks.support.sparse import runs
+
+        programme = runs.build(label)
+        return runs.problem_of(label, programme), programme.x0, {}
+
+    return make
+
+
+def of_size(builder, *arguments):
+    return lambda: (*builder(*arguments), {})
+
+
 SR1 = {"hessian": False, "hessian_approximation": "sr1"}
-SAFEGUARDS = {
-    # Step control.
-    "no normal step once nearly feasible": (cutest("HS46", 2), 18, inf),
-    "short first radius": (cutest("EXTROSNBNE"), 17, 55),
-    "free first step from a feasible start": (pde("semilinear2d", 70, beta=1e-8), 4, 7),
-    "radius along negative curvature": (cutest("HS7"), 8, 24),
-    "weak negative curvature is not followed": (cutest("HS101"), 42, 94),
-    "no growth under the watchdog": (cutest("BT1", 8), 9, 18),
-    "interpolation after a rejection": (cutest("S216", 6), 9, 15),
-    "a step far out of scale": (cutest("S316", tol=1e-6), 6, 8),
-    "fast growth of the radius": (formulas("1e6*x1", "x2", [0, 0]), 15, 25, Status.UNBOUNDED),
-    "Levenberg-Marquardt": (cutest("HATFLDF", **SR1), 11, 81),
-    # The merit function and acceptance.
-    "penalty falls at a new low": (cutest("BT12", 3), 15, 33),
-    "positive penalty without multipliers": (cutest("HIMMELBA"), 1, 12),
-    "penalty is held under the watchdog": (cutest("S322", 7), 27, 53),
-    "allowance for rounding": (formulas("1e6*(x1**2 - x2**2 + x2**4/2)", "x3 - x1", [1, 0, 0]), 5, inf),
-    "allowance for noise": (
-        changed(cutest("HS26", tol=1e-9), "objective", lambda f, x: f + 1e-9 * np.sin(1e13 * x.sum())),
-        60,
-        inf,
-    ),
-    "watchdog": (cutest("POWELLBS"), 12, 28),
-    "no relaxed test for a restricted step": (cutest("EXTROSNBNE"), 17, 68),
-    "no relaxed test after a return": (cutest("BT1", 4), 29, 164),
-    "second-order correction": (cutest("BT1", 5), 5, 18),
-    "repeated correction": (cutest("BT1", 9), 11, 35),
-    "damped correction": (cutest("EXTROSNBNE"), 17, 49),
-    # Points and subproblems.
-    "cap on the Hessian's multipliers": (cutest("BT12", 3), 15, 28),
-    "harmless singular values": (cutest("POWELLSQ"), 23, 32),
-    "gradient at rounding level is zero": (cutest("BT8", 1), 5, 11),
-    "exact steps on small problems": (cutest("HS57"), 5, 20),
-    "return to the linearised constraints": (pde("bounded_control", 64, beta=1e-9), 17, 21),
-    # Remedies and diagnoses.
-    "sturdier projector": (changed(cutest("HS7"), "jacobian", first_variable_as_state), 23, inf),
-    "restoration": (formulas("x1**2 + x2**2", "1 + x1**2/9 - x2**2/16", [0, 0]), 2, inf),
-    "curvature search in restoration": (formulas("0", "1 + x1**2/9 - x2**2/16", [0, 0]), 2, inf),
-    "poor normal steps begin restoration": (cutest("FREURONE"), 11, 53, None),
-    "flat direction": (formulas("x2**2", "x1**3 - 1", [0, 0]), 2, inf),
-    "Newton from the start": (cutest("GOTTFR", 6), 12, inf),
-    "stagnation": (cutest("HATFLDFLNE"), 62, inf),
-    "idle steps": (cutest("HS84", tol=1e-10), 43, 300, None),
-    "objective without a limit": (formulas("-exp(x1)", "x2", [1, 0]), 4, 300, Status.UNBOUNDED),
-    "early check of suspect derivatives": (
-        changed(cutest("HS77"), "gradient", lambda g, x: g + 0.1),
-        15,
-        83,
-        Status.BAD_DERIVATIVES,
-    ),
-    # Bounds.
-    "slack reset": (cutest("HS15"), 8, 15),
-    "scaling of steep rows": (cutest("HS106"), 15, 147),
-    "slack measured by its room": (cutest("HS109"), 20, inf),
-    "tight Lanczos under a bounded state": (pde("bounded_state", 24, operator_blocks), 16, 29),
-    "bound multipliers in the adjoint solve": (pde("bounded_state", 24, operator_blocks), 16, inf),
-    "projected search": (cutest("HS13", tol=1e-6), 33, inf),
-    "steps may go as near as the central path": (cutest("HS3", tol=1e-10), 7, 11),
-    "affine scaling in restoration": (
-        formulas("x1", "x1**2 + x2**2", [0, 0], constraint_bounds=(-inf, -1)),
-        17,
-        122,
-        Status.INFEASIBLE,
-    ),
-    "separable bound multipliers": (pde("bounded_control", 70), 7, 15),
-    "least curvature scale": (cutest("HS116"), 20, 152),
-    "barrier falls after a stall": (
-        formulas("x1*log(x1) + x2*log(x2)", "x1 + x2", [0, 0], bounds=(0, inf), constraint_bounds=(1, 1)),
-        4,
-        inf,
-    ),
-    "floor under the barrier's weights": (pde("bounded_state", 70), 25, inf),
+SADDLE = formulas("-x1**2 - x2**2", "x1 + x2", [0, 0], bounds=(-1, 1), constraint_bounds=(-5, 5))
+CASES = {
+    "no normal step once nearly feasible": [cutest("HS46", 2)],
+    "short first radius": [cutest("BYRDSPHR")],
+    "free first step from a feasible start": [pde("semilinear2d", 70, beta=1e-8)],
+    "radius along negative curvature": [cutest("HS56", 2)],
+    "weak negative curvature is not followed": [cutest("HS101", operators=True)],
+    "interpolation after a rejection": [cutest("S254", 1)],
+    "step far out of scale": [cutest("S316", tol=1e-6)],
+    "fast growth of the radius": [formulas("1e6*x1", "x2", [0, 0])],
+    "Levenberg-Marquardt": [cutest("HATFLDF", **SR1)],
+    "Newton's step is scaled": [cutest("HS109"), sparse("polygon 25"), sparse("double_pipe 12 rescaled")],
+    "but not far along a flat direction": [planted_case(215), planted_case(225), planted_case(316)],
+    "cubic step after a large shift": [cutest("HS44"), cutest("HS97"), sparse("goddard 200 poor")],
+    "penalty falls": [cutest("HS27")],
+    "but slowly": [cutest("BT12", 3)],
+    "penalty follows the multipliers": [cutest("S319", 1)],
+    "funnel": [cutest("S373", 0), cutest("S219"), cutest("S322", 0)],
+    "steps that only lower f": [cutest("MWRIGHT", 1), sparse("double_pipe 12"), sparse("cantilever 8 poor")],
+    "relaxed steps": [cutest("POWELLSQ"), cutest("POWELLBS"), cutest("S322")],
+    "but few that a radius has shortened": [cutest("EXTROSNBNE")],
+    "second-order correction": [cutest("EXTROSNBNE"), cutest("BT1", 9), pde("semilinear2d", 70, beta=1e-8)],
+    "repeated correction": [cutest("HATFLDF", 2)],
+    "correction in a valley": [cutest("HS1"), cutest("HS38"), cutest("SINROSNB", tol=1e-5)],
+    "allowance for rounding": [formulas("1e6*(x1**2 - x2**2 + x2**4/2)", "x3 - x1", [1, 0, 0])],
+    "first multipliers": [planted_case(1), cutest("HS81"), cutest("HS104")],
+    "multipliers without a limit": [cutest("HS13", tol=1e-6)],
+    "harmless singular values": [cutest("POWELLSQ")],
+    "gradient at rounding level is zero": [cutest("BT8", 1)],
+    "exact steps on small problems": [cutest("HS27", 0)],
+    "return to the linearised constraints": [pde("bounded_control", 70)],
+    "shift follows the Hessian's rows": [cutest("HS108"), sparse("gravity_turn 70"), sparse("polygon 25 rescaled")],
+    "shift follows the gradient": [cutest("HS101"), sparse("catalyst 200"), sparse("gravity_turn 70 rescaled")],
+    "least shift where the Hessian is singular": [planted_case(31), planted_case(47), planted_case(29)],
+    "dense factors after a long run": [of_size(badly_scaled, 150, np.diag)],
+    "no state solve at a fold": [of_size(bratu_fold, 32)],
+    "sturdier projector": [changed(cutest("HS7"), "jacobian", first_variable_as_state)],
+    "restoration": [formulas("0", "1 + x1**2/9 - x2**2/16", [0, 0]), cutest("GOTTFR", 6), cutest("FREURONE")],
+    "poor steps begin restoration": [cutest("FREURONE"), cutest("HS77", 2), cutest("S322", 0)],
+    "a jam begins it sooner": [planted_case(2), sparse("cam 400"), sparse("car 100")],
+    "Newton from the point": [cutest("TRO3X3"), sparse("cantilever 8 poor"), sparse("glider 100 rescaled")],
+    "Newton from the start": [cutest("HATFLDFLNE")],
+    "Newton from the sides": [formulas("x2**2", "x1**3 - 1", [0, 0])],
+    "idle steps": [cutest("HS84", tol=1e-10)],
+    "objective without a limit": [formulas("-exp(x1)", "x2", [1, 0])],
+    "early check of suspect derivatives": [changed(cutest("HS77"), "gradient", lambda g, x: g + 0.1)],
+    "relaxed constraints": [planted_case(29), planted_case(49), cutest("HS101")],
+    "that stay above rounding": [planted_case(59), planted_case(29)],
+    "barrier follows a scale that restoration finds": [sparse("cantilever 8 poor")],
+    "damping of a single limit": [planted_case(47), sparse("polygon 25 rescaled"), sparse("gravity_turn 70")],
+    "weighted rows": [cutest("HS101"), cutest("HS65"), sparse("shuttle 171")],
+    "weighted slacks": [cutest("HS100", operators=True)],
+    "slack reset": [cutest("HS16")],
+    "floor under the barrier's weights": [pde("heat_sink", 16)],
+    "barrier falls after a stall": [SADDLE],
+    "barrier waits for the step's gain": [cutest("HS109"), benchmark("catalyst_mixing 100"), cutest("HS19")],
+    "barrier rises when steps are blocked": [benchmark("catalyst_mixing 100"), planted_case(31), cutest("HS5")],
+    "cap on Mehrotra's corrector": [cutest("HS74"), cutest("HS108"), benchmark("rocket 100")],
+    "Gondzio's correctors": [cutest("HS101")],
+    "projected search": [pde("bounded_control", 70)],
+    "tight Lanczos under a bounded state": [pde("bounded_state", 24, operator_blocks)],
+    "separable bound multipliers": [pde("bounded_control", 70)],
+    "least curvature scale": [cutest("HS109", operators=True)],
 }
+# These save inner steps, and not iterations.
+LANCZOS_CASES = {"Lanczos ends early along negative curvature": [pde("heat_sink", 30)]}
 
 
-@pytest.mark.parametrize("name", SAFEGUARDS)
-def test_safeguard(name):
-    """A status of None admits any ending before the budget is spent."""
-    make, needed, without, status = (*SAFEGUARDS[name], Status.CONVERGED)[:4]
+def each(cases):
+    return [pytest.param(name, make, id=f"{name}-{k}") for name in cases for k, make in enumerate(cases[name])]
+
+
+def solve(make, **more):
     problem, x0, options = make()
-    result = sarc_mf.solve(problem, x0, max_iter=min((needed + without) / 2, 3 * needed + 10) // 1, **options)
-    assert result.status is (status or result.status)
+    return sarc_mf.solve(problem, x0, **options, **more)
+
+
+def switch_off(name, monkeypatch):
+    for change in SWITCHES[name]:
+        monkeypatch.setattr(*change)
+
+
+def test_every_switch_is_tried():
+    assert SWITCHES.keys() == CASES.keys() | LANCZOS_CASES.keys()
+
+
+@pytest.mark.parametrize(("name", "make"), each(CASES))
+def test_same_ending_takes_more_iterations_without(name, make, monkeypatch):
+    result = solve(make, max_iter=400)
     assert result.status is not Status.ITERATION_LIMIT
+    switch_off(name, monkeypatch)
+    # An ending that takes no step comes only when the next is tried.
+    without = solve(make, max_iter=result.nit + 1)
+    assert without.status is not result.status or without.nit > result.nit
+    assert result.success or not without.success
+
+
+@pytest.mark.parametrize(("name", "make"), each(LANCZOS_CASES))
+def test_iterations_take_more_lanczos_steps_without(name, make, monkeypatch):
+    steps = solve(make, max_iter=30).counts.lanczos_steps
+    switch_off(name, monkeypatch)
+    assert solve(make, max_iter=30).counts.lanczos_steps > 1.1 * steps
 
 
 @pytest.mark.parametrize(
-    ("name", "budget"),
-    [("positive_diffusion", 1800), ("inverse_diffusion", 1540)],
-    ids=["loose solves after long runs", "loose Lanczos near the end"],
+    ("name", "size", "switch"),
+    [
+        ("positive_diffusion", 24, (forcing, "_LONG_RUN", inf)),
+        ("heat_sink", 16, (step.Predictor, "_allowed_drift", lambda self, *given: self._floor)),
+    ],
+    ids=["loose solves after long runs", "allowance for drift"],
 )
-def test_inner_tolerances_save_products(name, budget):
-    """Without the device these take 2,190 and 1,600 products, and with it about 1,470."""
-    case = gallery.CASES[name](24)
-    counts = sarc_mf.solve(case.problem, case.x0, tol=1e-8).counts
-    assert counts.jacobian_products + counts.hessian_products <= budget
+def test_inner_tolerances_save_products(name, size, switch, monkeypatch):
+    def products():
+        counts = solve(pde(name, size)).counts
+        return counts.jacobian_products + counts.hessian_products
 
-
-def test_allowance_for_drift_saves_corrections():
-    """1,375 products, and 1,510 without it."""
-    case = gallery.bounded_state(70)
-    assert sarc_mf.solve(case.problem, case.x0, tol=1e-9).counts.jacobian_products <= 1440
+    needed = products()
+    monkeypatch.setattr(*switch)
+    assert products() > needed
 
 
 def test_floor_under_sigma():
     """Newton's method creeps to a quartic's minimum by very good steps, each of which would cut σ a hundredfold."""
-    problem, x0, _ = formulas("x1**4", "x2", [1, 0])()
-    result = sarc_mf.solve(problem, x0, tol=1e-15)
-    assert result.nit > 25
-    assert min(row.sigma for row in result.history[1:]) > 1e-35
-
-
-def test_excessive_penalty_falls_without_progress():
-    """The problems on which this decides the outcome, such as S373, are too sensitive to rounding for a budget."""
-    problem, x0, _ = cutest("HS7")()
-    solver = sarc_mf.Solver(problem, x0)
-    solver.step()
-    state = solver._state
-    merit = dataclasses.replace(state.merit, penalty=1e12, error_at_decrease=1e-300)
-    solver._state = dataclasses.replace(state, merit=merit, watchdog=state.watchdog.released())
-    assert solver.step().penalty == pytest.approx(1e11)
+    result = solve(formulas("x1**4", "x2", [1, 0]), tol=1e-15)
+    sigmas = [row.sigma for row in result.history[1:]]
+    assert min(sigmas) > 1e10 * sigmas[0] * 0.01 ** (result.nit - 1)

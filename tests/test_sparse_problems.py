@@ -11,6 +11,7 @@ import sarc_mf
 from asv_benchmarks.support import cases, published, testsets
 from sarc_mf import Problem, Status, gallery
 from sarc_mf._linalg.direct.analysis import Analysis
+from sarc_mf._linalg.kkt.factors import KKTFactors
 
 from .helpers import assembled, reformed, solved
 from .test_bounds import guarded
@@ -32,7 +33,7 @@ def projectors(result):
         ("maurer_mittelmann 99", 0.0621615, 16, "KKT multigrid"),
         ("dirichlet_control 99", 0.1965252, 16, "KKT multigrid"),
         ("dirichlet_control 99 alpha=0", 0.0966951, 16, "KKT multigrid"),
-        ("torsion 50", -0.418087, 17, "KKT multigrid"),
+        ("torsion 50", -0.418087, 17, "KKT factors"),
         ("heated_rod 100", 0.00051386, 39, "KKT factors"),
         ("catalyst_mixing 3200", -0.0480557, 21, "KKT factors"),
         ("rocket 3200", -1.012837, 36, "KKT factors"),
@@ -58,9 +59,10 @@ def test_benchmarks_derivatives(name):
     assert sarc_mf.check_derivatives(*getattr(published, name)(6)).ok
 
 
-def test_old_factors_serve_near_the_solution():
+def test_old_factors_serve_near_the_solution(monkeypatch):
     result = solved(*published.chained_rosenbrock(5000))
-    assert result.counts.factorisations < result.nit
+    monkeypatch.setattr(KKTFactors, "serving", lambda self, matrix: None)
+    assert result.counts.factorisations < solved(*published.chained_rosenbrock(5000)).counts.factorisations
 
 
 def test_banded_jacobian_with_a_full_row_and_column_needs_few_more_entries(monkeypatch):
@@ -82,21 +84,13 @@ def test_banded_jacobian_with_a_full_row_and_column_needs_few_more_entries(monke
     ("name", "optimum", "budget"),
     [("ANTWERP", 3245.241, 400), ("POLAK2", np.exp(4), 80), ("SINROSNB", 0, 400), ("TRO3X3", 9, 100)],
 )
-def test_small_problem_gets_a_second_attempt(name, optimum, budget):
-    """Without one, each fails or passes the budget. SINROSNB needs the correction for curved valleys too."""
+@pytest.mark.parametrize("tol", [1e-5, None])
+def test_hard_small_problem_with_limits(name, optimum, budget, tol):
     reference = testsets.load(name)
-    result = sarc_mf.solve(reference.watched().problem(), reference.x0, tol=1e-5, max_iter=budget)
+    result = sarc_mf.solve(reference.watched().problem(), reference.x0, tol=tol, max_iter=budget)
     assert result.success
     assert result.fun == pytest.approx(optimum, rel=1e-5, abs=1e-5)
     assert result.history[-1].projector == "dense KKT factors"
-
-
-def test_second_attempt_survives_a_checkpoint(tmp_path):
-    reference, file = testsets.load("TRO3X3"), tmp_path / "solve.npz"
-    whole = sarc_mf.solve(problem := reference.watched().problem(), reference.x0)
-    sarc_mf.solve(problem, reference.x0, max_iter=whole.nit - 4, checkpoint=file)
-    resumed = sarc_mf.solve(problem, reference.x0, checkpoint=file, resume=True)
-    assert (resumed.success, resumed.nit) == (True, whole.nit)
 
 
 def test_small_infeasible_problem_gets_a_verdict():
@@ -138,7 +132,7 @@ def test_start_at_the_solution_needs_no_step():
 
 
 @pytest.mark.parametrize("bounds", [None, (1.5, 3)])
-def test_repeated_constraints_give_way_to_another_projector(bounds):
+def test_repeated_constraints_keep_small_multipliers(bounds):
     result = solved(dataclasses.replace(chain(2800, wells, repeated=True), bounds=bounds), np.linspace(1.6, 2, 2800))
     assert_allclose(result.x, 1.5 if bounds else 1, atol=1e-6)
     assert abs(result.multipliers).max() < 10

@@ -58,7 +58,7 @@ def dense(hessian, jacobian, scales):
     return KKTSolver(Work()).factorise(hessian.toarray(), jacobian.toarray(), scales)
 
 
-@given(seeds, st.integers(0, 8), st.floats(-3, 3), st.booleans())
+@given(seeds, st.integers(0, 8), st.floats(-3, 3).map(lambda each: round(each, 20)), st.booleans())
 def test_shift_makes_the_reduced_hessian_definite_and_is_zero_if_it_is(seed, m, centre, sparse):
     rng, factorise = np.random.default_rng(seed), KKTSolver(Work()).factorise if sparse else dense
     for density in (0.1, 0.3, 0.2):  # The pattern changes from one matrix to the next.
@@ -67,12 +67,13 @@ def test_shift_makes_the_reduced_hessian_definite_and_is_zero_if_it_is(seed, m, 
         system = factorise(scipy.sparse.csr_array(hessian), scipy.sparse.csr_array(jacobian), SCALES)
         basis, shift = (
             np.linalg.svd(np.r_[jacobian, np.zeros((1, 12))])[2][m:],
-            0 if system.raised is None else system.raised[0],
+            np.zeros(12) if system.raised is None else system.raised,
         )
         least = np.linalg.eigvalsh(basis @ hessian @ basis.T)[0]
-        assert shift + least > -1e-9
-        assert shift == 0 or least < 1e-9
-        if shift + least > 1e-4:
+        shifted = np.linalg.eigvalsh(basis @ (hessian + np.diag(shift)) @ basis.T)[0]
+        assert shifted > -1e-9
+        assert not shift.any() or least < 1e-9
+        if shifted > 1e-4:
             step, multipliers = np.split(system.solve(rhs := rng.standard_normal(12 + m), 1e-9), [12])
             assert_allclose(
                 np.r_[hessian @ step + shift * step + multipliers @ jacobian, jacobian @ step], rhs, atol=1e-6
@@ -102,3 +103,21 @@ def test_jacobian_of_any_rank_gives_the_least_squares_step(seed, m, rank, sparse
     assert_allclose(step, np.linalg.lstsq(jacobian, c, rcond=1e-10)[0], atol=1e-6)
     assert_allclose(multipliers @ jacobian, -step, atol=1e-6)
     assert abs(multipliers).max() < 1e4
+
+
+@settings(max_examples=80)
+@given(seeds, st.integers(2, 150), st.integers(0, 150), st.sampled_from([0, 1e-14, 1e-9]), st.sampled_from([2, 6, 40]))
+def test_factors_of_a_singular_matrix_stay_near_their_forecast(seed, n, m, size, entries):
+    """The Hessian is zero or nearly so, and half of the rows are sums of others, or nearly so."""
+    rng = np.random.default_rng(seed)
+    rows = rng.standard_normal((m, n)) * (rng.random((m, n)) < entries / n)
+    half = m // 2
+    rows[:half] = (rows[m - half :] + rows[m - half :][::-1]) * (1 + size * rng.random((half, n)))
+    whole = np.block([[size * np.diag(rng.standard_normal(n)), rows.T], [rows, np.zeros((m, m))]])
+    pattern, data = analysed(scipy.sparse.csr_array(whole))
+    factors = SymmetricFactors(pattern, data, Work())
+    widths, pivots = factors._factors[2].T
+    assert pivots.sum() == n + m
+    assert np.sum(pivots * (2 * widths - pivots - 1) // 2) <= 4 * (pattern.analysis.entries + 16 * (n + m))
+    assert np.all(widths <= 2 * pattern.analysis.widths + 16)
+    assert factors.negative + factors.dependent.size <= n + m

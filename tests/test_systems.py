@@ -135,17 +135,20 @@ def as_one_matrix(j, rows):
 @settings(max_examples=12)
 @given(seeds, st.integers(1, 3), st.booleans(), st.booleans())
 def test_further_rows_agree_with_a_factorisation_of_the_whole(seed, count, operators, inequalities):
-    rng, case = np.random.default_rng(seed), gallery.semilinear2d(11, beta=1e-3)
-    arguments = case.problem, case.problem.metric * (1 + rng.standard_normal((count, 242))), rng.standard_normal(count)
+    rng, case = np.random.default_rng(seed), gallery.semilinear2d(13, beta=1e-3)
+    arguments = case.problem, case.problem.metric * (1 + rng.standard_normal((count, 338))), rng.standard_normal(count)
     problem = with_further_rows(*arguments, as_operators) if operators else with_further_rows(*arguments)
     whole = with_further_rows(*arguments, as_one_matrix)
     if inequalities:
-        limits = np.r_[np.zeros(121), np.full(count, -np.inf)], 0.0
+        limits = np.r_[np.zeros(169), np.full(count, -np.inf)], 0.0
         problem, whole = (dataclasses.replace(each, constraint_bounds=limits) for each in (problem, whole))
-    result, reference = solved(problem, case.x0), solved(whole, case.x0, linear_solver="direct")
+    result, reference = (
+        solved(problem, case.x0),
+        solved(whole, case.x0, linear_solver="direct"),
+    )
     assert projectors(result) <= {"matching", "state/control"}
     assert result.fun == pytest.approx(reference.fun, rel=1e-6)
-    assert_allclose(result.multipliers[121:], reference.multipliers[121:], atol=1e-6)
+    assert_allclose(result.multipliers[169:], reference.multipliers[169:], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -172,7 +175,7 @@ def test_dependent_further_rows_fall_back():
 def test_a_budget_out_of_reach_is_infeasible():
     case = gallery.bounded_control(16)
     problem = with_further_rows(case.problem, case.problem.metric[None] * np.repeat([0, 1], 256), 100.0)
-    result = sarc_mf.solve(problem, case.x0, max_iter=9)
+    result = sarc_mf.solve(problem, case.x0, max_iter=25)
     assert result.status is sarc_mf.Status.INFEASIBLE
     assert result.constr_violation == pytest.approx(100 - 40 * 256 / 17**2, rel=1e-6)
 

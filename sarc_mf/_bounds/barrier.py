@@ -1,14 +1,13 @@
-"""The barrier problem: f − Σ ω log(distance to a limit), subject to c(x) − s = 0."""
+"""The barrier problem: f − Σ ω log(distance to a limit), subject to c(x) − s = an offset that falls with μ."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._linalg.operators.base import Operator
-from .._linalg.spaces.vectors import EPS, Map, Vector
+from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
 from .._model.evaluator import Evaluator
-from .._model.frozen import replace
 from .._model.model import Model, Summary, Values
 from .._model.tolerance import Tolerance
 from . import kkt
@@ -33,47 +32,57 @@ class Barrier(Model):
         self.form, self.parameter, self.slacks = form, parameter, form.slacks
         self.evaluator = evaluator = form.evaluator
         self.work, self.space, self.multiplier_space = evaluator.work, form.space, form.multiplier_space
-        self.copies = evaluator.copies
+        self.copies, self.box = evaluator.copies, form.slacks.box
         self.has_hessian, self.has_hessian_preconditioner = evaluator.has_hessian, evaluator.has_hessian_preconditioner
         self.terms = tuple(zip(form.sides, parameter.weights, strict=True))  # Each side with its ω.
         self._own_terms = [(side, weights) for side, weights in self.terms if side.size]
+        self.offset = parameter.offset(parameter.mu)
+        self._damping = parameter.mu * form.damping
         self._central: tuple[Vector, Vector] | None = None  # The latest z, and its `central_duals`.
 
     def _logarithms(self, z: Vector) -> Vector:
         """Each variable's share of the barrier; infinite or NaN outside."""
-        terms = np.zeros(z.size)
+        terms = self._damping * (z - self.form.anchor)
         for side, weights in self._own_terms:
             terms[side.places] -= weights * np.log(side.distances(z))
         return terms
 
     def values(self, x: Vector) -> BarrierValues:
-        slacks, n, pair = self.slacks, self.slacks.size, self.space.pair
+        slacks = self.slacks
         z = np.where(slacks.free, x, slacks.box.lower)
         terms = self._logarithms(z)
         if not self.space.is_finite(terms):
             raise NonFinite("the step")
         raw = self.evaluator.values(slacks.x(z))
-        if slacks.rows.size:  # A slack moves to its constraint's value where that lowers the barrier too.
-            reset = slacks.join(raw.x, raw.c[slacks.rows])
-            better = (lowered := self._logarithms(reset)) <= terms
-            z, terms = np.where(better, reset, z), np.where(better, lowered, terms)
-        c = slacks.residual(raw.c, z[n:])
-        f, noise = raw.f + pair(terms, np.ones(z.size)), raw.f_noise + EPS * pair(abs(self.central_duals(z)), abs(z))
-        scaled, unscaled = (rows.dual_norm(c) for rows in (self.multiplier_space, self.evaluator.multiplier_space))
-        return BarrierValues(z, f, c, scaled, noise + EPS * abs(f - raw.f), raw, unscaled)
+        if slacks.rows.size:
+            z, terms = self._with_slacks_reset(z, raw, terms)
+        return self._values(z, raw, terms)
+
+    def _with_slacks_reset(self, z: Vector, raw: Values, terms: Vector) -> tuple[Vector, Vector]:
+        """A slack moves to its constraint's value where that lowers the barrier too."""
+        reset = self.slacks.join(raw.x, (raw.c - self.offset)[self.slacks.rows])
+        lowered = self._logarithms(reset)
+        better = lowered <= terms
+        return np.where(better, reset, z), np.where(better, lowered, terms)
 
     def revalued(self, values: Values) -> BarrierValues:
         """The values of another barrier at the same z, for this one."""
-        assert isinstance(values, BarrierValues)
-        z, raw = values.x, values.raw
-        f = raw.f + self.space.pair(self._logarithms(z), np.ones(z.size))
-        noise = raw.f_noise + EPS * self.space.pair(abs(self.central_duals(z)), abs(z))
-        return replace(values, f=f, f_noise=noise + EPS * abs(f - raw.f))
+        return self._values(values.x, self.underlying(values)[1], self._logarithms(values.x))
+
+    def _values(self, z: Vector, raw: Values, terms: Vector) -> BarrierValues:
+        c = self.slacks.residual(raw.c, z[self.slacks.size :]) - self.offset
+        barrier, slope = self.space.pairs((terms, np.ones(z.size)), (abs(self.central_duals(z)), abs(z))).tolist()
+        violation = unscaled = self.multiplier_space.dual_norm(c)
+        if self.multiplier_space is not self.evaluator.multiplier_space:
+            unscaled = self.evaluator.multiplier_space.dual_norm(c)
+        return BarrierValues(
+            z, raw.f + barrier, c, violation, raw.f_noise + EPS * (slope + abs(barrier)), raw, unscaled
+        )
 
     def central_duals(self, z: Vector) -> Vector:
         """Minus the barrier's gradient: the signed bound multipliers ω/d that z would have on the central path."""
         if self._central is None or self._central[0] is not z:
-            duals = np.zeros(z.size)
+            duals = -self._damping
             for side, weights in self._own_terms:
                 duals[side.places] += side.sign * weights / side.distances(z)
             self._central = z, duals
@@ -86,6 +95,9 @@ class Barrier(Model):
             shares = side.sign * step[side.places] / side.distances(z)
             total += self.space.pair(weights, shares - np.log1p(shares))
         return total
+
+    def constraints(self, x: Vector) -> Vector:
+        return self.slacks.residual(self.evaluator.constraints(self.slacks.x(x)), x[self.slacks.size :]) - self.offset
 
     def gradient(self, x: Vector) -> Vector:
         return self.form.gradient(x) - self.central_duals(x)
@@ -105,18 +117,23 @@ class Barrier(Model):
             curvature[side.places] += weights / side.distances(x) ** 2
         return self.slacks.hessian(self.form.users_hessian(x, multipliers), curvature)
 
-    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Map:
-        slacks, point = self.slacks, self.slacks.x(x)
-        product = self.evaluator.constraint_hessian(point, weights, amplification)
-        return lambda v: slacks.mask(slacks.join(product(slacks.x(slacks.mask(v)))))
+    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Operator:
+        curvature = self.evaluator.constraint_hessian(self.slacks.x(x), weights, amplification)
+        return self.slacks.hessian(curvature, np.zeros(x.size))
 
     def summarise(
         self, values: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance
     ) -> tuple[float, Summary]:
-        """The user's test, and μ itself, which bounds each product of a multiplier and a distance."""
+        """The user's test, and μ itself, which bounds each product of a multiplier and a distance.
+
+        Once the relaxed constraints are met, the violation of the true ones counts too, as only a lower μ removes it.
+        """
         raw = self.underlying(values)[1]
         summary = kkt.summary(self.form, raw, multipliers, residual + self.central_duals(values.x), tolerance)
-        return max(summary.optimality, self.parameter.mu if self.form.total_share else 0.0), summary
+        optimality = max(summary.optimality, self.parameter.mu if self.form.total_share else 0.0)
+        if values.tested_violation <= tolerance.feasibility:
+            optimality = max(optimality, summary.violation * (tolerance.optimality / tolerance.feasibility))
+        return optimality, summary
 
     def underlying(self, values: Values) -> tuple[Evaluator, Values]:
         assert isinstance(values, BarrierValues)

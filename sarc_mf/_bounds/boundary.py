@@ -7,15 +7,13 @@ from typing import Self
 import numpy as np
 
 from .._linalg.choice.candidate import Hints
+from .._linalg.operators.base import blocks_of
 from .._linalg.projectors.base import Newton, Projector
-from .._linalg.projectors.state_control import StateControlProjector
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.vectors import Vector
 from .._method.limiter import StepLimiter
 from .._method.step import Predictor, Step
 from .._model.box import Box
 from .._model.frozen import replace
-from .._steps.normal import NormalStep
 from .barrier import Barrier
 
 # A step leaves this share of the distance to a limit, or of the distance on the central path if that is less.
@@ -46,7 +44,6 @@ class Boundary(StepLimiter):
     scale: Vector  # γ, f's typical curvature per unit of the metric, as it was known when z's norm was set ...
     latest_scale: Vector  # ... and as the latest Hessian has it.
     newton: Newton | None = None
-    unattainable: Vector | None = None
 
     @classmethod
     def at(cls, barrier: Barrier, z: Vector, scale: Vector, duals: Duals | None = None) -> Self:
@@ -60,8 +57,8 @@ class Boundary(StepLimiter):
     def with_latest_scale(self, scale: Vector) -> Self:
         return replace(self, latest_scale=scale)
 
-    def predicted(self, barrier: Barrier, newton: Newton, unattainable: Vector | None) -> Self:
-        return replace(self, barrier=barrier, newton=newton, unattainable=unattainable)
+    def predicted(self, barrier: Barrier, newton: Newton) -> Self:
+        return replace(self, barrier=barrier, newton=newton)
 
     @property
     def is_predicted(self) -> bool:
@@ -72,14 +69,19 @@ class Boundary(StepLimiter):
         """The norm of M + Σ/γ keeps steps off the limits, and is the preconditioner that the barrier needs."""
         space = self.barrier.space.plus(self.curvature / self.scale)
         return replace(
-            hints, space=space, bounded=self.barrier.form.bounded, barrier=self.curvature, metric=self.barrier.space
+            hints,
+            space=space,
+            bounded=self.barrier.form.bounded,
+            barrier=self.curvature,
+            metric=self.barrier.space,
+            has_logarithms=self.barrier.form.total_share > 0,
         )
 
     def is_unseen_by(self, projector: Projector) -> bool:
         """Whether a bounded variable is one that the projector solves for, so that its norm lacks that barrier."""
-        if not isinstance(core := projector.core, StateControlProjector):
+        if not projector.solves_for_state or (blocks := blocks_of(projector.jacobian)) is None:
             return False
-        return not self.barrier.space.everywhere(~self.barrier.form.bounded[core.blocks.split.state])
+        return not self.barrier.space.everywhere(~self.barrier.form.bounded[blocks.split.state])
 
     def loosest_forcing(self, projector: Projector) -> float:
         return _STATE_FORCING if self.is_unseen_by(projector) else 1.0
@@ -102,15 +104,9 @@ class Boundary(StepLimiter):
     def clip(self, step: Vector) -> Vector:
         return self._allowed.clip(step)
 
-    def scaled_descent(self, space: Space, gradient: Vector, hessian: Map, length: float) -> tuple[Space, Map]:
-        """Affine scaling: a variable that heads for a limit is weighted by its nearness (Coleman and Li, 1996)."""
-        room = np.maximum(np.where(gradient > 0, -self._allowed.lower, self._allowed.upper), 1e-16 * length)
-        extra = abs(gradient) / room
-        return space.plus(space.diagonal() * length / room), lambda vector: hessian(vector) + extra * vector
-
     def limit(self, step: Step, predictor: Predictor, allowed_drift: float, price: float) -> Step:
         """The best of the step shortened and its multiples projected, by the merit model with the exact barrier."""
-        whole, violation = step, predictor.point.values.violation
+        whole, c, violation = step, predictor.point.values.c, predictor.point.values.violation
 
         def merit(step: Step) -> float:
             return step.objective_change + price * (step.linearised_violation - violation)
@@ -120,20 +116,20 @@ class Boundary(StepLimiter):
         share = min(self.barrier.space.least((clipped / whole.vector)[crossing]), 1.0)
         best = replace(whole, vector=clipped)
         if share < 1:
-            best = _scaled(whole, share, predictor)
+            best = whole.scaled(share, c)
             best, _ = predictor.predicted(replace(best, vector=self.clip(best.vector)))
         best, reach = self._with_exact_barrier(best), 1.0
         # Near a limit the logarithm may undo the gain.
         while self.is_predicted and merit(best) >= 0 and share > _SHORTEST:
             share *= 0.7
-            best = self._with_exact_barrier(predictor.predicted(_scaled(whole, share, predictor))[0])
+            best = self._with_exact_barrier(predictor.predicted(whole.scaled(share, c))[0])
         while not self.is_predicted and reach > max(share, _SHORTEST):
-            shortened = whole if reach == 1 else _scaled(whole, reach, predictor)
+            shortened = whole if reach == 1 else whole.scaled(reach, c)
             other = self._projected(shortened, predictor, allowed_drift, whole.objective_change > 0)
             if other.linearised_violation <= best.linearised_violation and merit(other) < merit(best):
                 best, share = other, reach
             reach *= _BACKTRACK
-        return replace(best, unlimited=whole.vector)
+        return replace(best, unlimited=whole.vector if whole.unlimited is None else whole.unlimited)
 
     def _with_exact_barrier(self, step: Step) -> Step:
         """The cubic term is left out, as the barrier's own gain can be far below the quadratic model's."""
@@ -162,11 +158,3 @@ class Boundary(StepLimiter):
             else:
                 step = predictor.returned(step, error, allowed_drift)
         return self._with_exact_barrier(replace(step, tangential_length=min(step.tangential_length, step.length)))
-
-
-def _scaled(step: Step, share: float, predictor: Predictor) -> Step:
-    c, normal = predictor.point.values.c, step.normal
-    normal = NormalStep(share * normal.vector, share * normal.length, c + share * (normal.remainder - c), False)
-    lengths = (share * step.tangential_length, share * step.regularised_length)
-    vector, drift = share * step.vector, share * step.drift
-    return Step(vector, normal, *lengths, step.sigma, restricted=True, drift=drift, multipliers=step.multipliers)

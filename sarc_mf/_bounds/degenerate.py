@@ -5,6 +5,7 @@ The multipliers then grow without limit as μ falls, and the residuals vanish wh
 
 from .._linalg.operators.base import row_norms
 from .._linalg.spaces.vectors import Vector
+from .._method.escape import has_linear_constraints
 from .._method.state import State
 from .._model.survey.probes import FEW
 from .lineariser import boundary_of
@@ -34,7 +35,8 @@ def is_degenerate(state: State) -> bool:
         * row_norms(evaluator.jacobian(summary.x), space.diagonal() ** -0.5, space)
     )
     size = space.dual_norm(z * (form.box.lower < form.box.upper)) + rows.plain_norm(pushes)
-    return size > (_CANCELLATION if is_growing else _VAST) * space.dual_norm(evaluator.gradient(summary.x)) > 0
+    is_large = size > (_CANCELLATION if is_growing else _VAST) * space.dual_norm(evaluator.gradient(summary.x)) > 0
+    return is_large and not has_linear_constraints(point)  # Those have multipliers at every minimum.
 
 
 def beyond(state: State, newton_step: Vector) -> Vector | None:

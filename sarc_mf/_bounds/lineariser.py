@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.operators.base import Operator, blocks_of
-from .._linalg.projectors.kkt import KKTProjector
-from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Vector
 from .._method.lineariser import Lineariser
 from .._method.point import Point
@@ -14,7 +12,8 @@ from .._method.reduced import is_reduced
 from .._model.frozen import replace
 from .._model.model import Values
 from .barrier import Barrier
-from .boundary import Boundary
+from .boundary import Boundary, Duals
+from .parameter import BarrierParameter
 from .separable import coupled_duals, separable_duals
 
 # A bound multiplier keeps this share of itself in one step.
@@ -33,6 +32,14 @@ def boundary_of(point: Point) -> Boundary:
 def dual_estimate(point: Point) -> Vector:
     """g − Jᵀλ without the barrier, which the signed bound multipliers equal at a solution."""
     return point.residual + boundary_of(point).barrier.central_duals(point.values.x)
+
+
+def dual_residual(point: Point) -> Vector:
+    """What the bound multipliers leave of that."""
+    residual, boundary = dual_estimate(point), boundary_of(point)
+    for side, dual in zip(boundary.barrier.form.sides, boundary.duals, strict=True):
+        residual[side.places] -= side.sign * dual
+    return residual
 
 
 def longest_share(positive: Vector, step: Vector) -> float:
@@ -84,14 +91,30 @@ class BarrierLineariser(Lineariser):
         boundary = boundary_of(point).with_latest_scale(boundary_of(latest).latest_scale)
         return super().revisited(replace(point, limiter=boundary), latest)
 
+    def on_barrier(
+        self, old: Point, parameter: BarrierParameter, z: Vector, multipliers: Vector, duals: Duals | None = None
+    ) -> Point:
+        """A point of the barrier problem with this parameter, with the curvature that `old` has learned."""
+        barrier = Barrier(self.model.form, parameter.within(self.tolerance.feasibility))
+        values = barrier.values(z)
+        boundary = Boundary.at(barrier, values.x, boundary_of(old).latest_scale, duals)
+        return replace(self, model=barrier).point(values, multipliers, old.quasi_newton, boundary)
+
+    def restarted(self, old: Point, x: Vector) -> Point:
+        return self.on_barrier(old, self.model.parameter.restarted(self.model.form), x, np.zeros(old.multipliers.size))
+
+    def resumed(self, point: Point) -> Point:
+        if self.model.form.total_share:
+            form = self.model.form
+            parameter = self.model.parameter.outgrown(form, point.summary.x)
+            parameter = parameter.relaxed(form, point.values.c, self.tolerance.feasibility)
+            point = self.on_barrier(point, parameter, point.values.x, point.multipliers)
+        return point.lineariser.with_estimated_multipliers(point)
+
     def _unexplained(self, point: Point) -> Vector:
         """A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre."""
-        if not isinstance(point.projector.core, StateControlProjector | KKTProjector):
-            return point.residual
-        residual = dual_estimate(point)
-        for side, dual in zip(self.model.form.sides, boundary_of(point).duals, strict=True):
-            residual[side.places] -= side.sign * dual
-        return residual
+        is_primal_dual = point.projector.solves_for_state or point.projector.holds_hessian
+        return dual_residual(point) if is_primal_dual else point.residual
 
     def slope(self, point: Point) -> Vector:
         return dual_estimate(point)
@@ -112,7 +135,7 @@ class BarrierLineariser(Lineariser):
             scale = np.full(z.size, model.level)
         else:
             scale = curvature_scale(barrier, z, hessian, point.jacobian)
-        has_controls = isinstance(projector.core, StateControlProjector) and not boundary.is_unseen_by(projector)
+        has_controls = projector.solves_for_state and not boundary.is_unseen_by(projector)
         if has_controls or (is_reduced(barrier) and hessian.near is None):
             arguments = barrier, z, point.residual, scale * barrier.space.diagonal()
             duals = (

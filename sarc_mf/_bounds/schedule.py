@@ -4,9 +4,8 @@ from .._method.phases import LeavingSaddle, Restoration
 from .._method.state import State
 from .._method.step_control import needs_no_normal_step
 from .._model.frozen import replace
-from .barrier import Barrier
-from .boundary import Boundary, Duals
-from .lineariser import boundary_of
+from .boundary import Duals
+from .lineariser import BarrierLineariser, boundary_of
 from .parameter import BarrierParameter
 from .predictor_corrector import on_predicted_barrier
 
@@ -41,10 +40,8 @@ def is_nearly_solved(state: State) -> bool:
 
 def on_next_problem(state: State, parameter: BarrierParameter, duals: Duals | None) -> State:
     """The same z, as a point of the barrier problem with this parameter."""
-    old, before = state.point, boundary_of(state.point)
-    barrier = Barrier(before.barrier.form, parameter)
-    values = barrier.values(old.values.x)
-    boundary = Boundary.at(barrier, values.x, before.latest_scale, duals)
-    point = replace(old.lineariser, model=barrier).point(values, old.multipliers, old.quasi_newton, boundary)
+    old = state.point
+    assert isinstance(old.lineariser, BarrierLineariser)
+    point = old.lineariser.on_barrier(old, parameter, old.values.x, old.multipliers, duals)
     point = replace(point, gauss_newton=old.gauss_newton)
-    return replace(state, point=point, phase=state.phase.on_new_problem(), watchdog=state.watchdog.released())
+    return replace(state, point=point, phase=state.phase.on_new_problem())

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.operators.base import Operator, row_norms
 from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.vectors import EPS, Index, Vector
 from .._model.box import Box
 from .._model.evaluator import Evaluator
-from .slacks import Slacks
+from .._model.slacks import Slacks
 
-# Rows this many times steeper than the flattest are scaled down, in problems small enough for exact projections.
-_STEEP, _SCALED_ROWS = 10.0, 1000
+# Rows are weighted to one length, but as if none were flatter than this: it may be so only at the start.
+_FLATTEST = 1e-3
+# A variable with one limit is pushed away from it up to this multiple of its first distance, or of 1. In restoration,
+# where no objective holds it back, the multiple is 1.
+_FARTHEST = 1e5
 
 
 class Side:
@@ -50,21 +52,32 @@ class StandardForm:
         self.row_shares = lumped_weights(rows)
         self.shares = slacks.join(lumped_weights(space), self.row_shares[slacks.rows])
         self.total_share = sum(space.pair(self.shares[side.places], np.ones(side.size)) for side in self.sides)
-        self.space, self.multiplier_space = self._spaces()
+        sizes = row_norms(evaluator.jacobian(origin), 1 / np.sqrt(space.diagonal()), space)
+        self.space, self.multiplier_space = slacks.space(space, self._slack_weights(sizes)), self._weighted_rows(sizes)
+        self.anchor, self.damping = self._damping()
 
-    def _spaces(self) -> tuple[Space, Space]:
+    def _damping(self) -> tuple[Vector, Vector]:
+        """A linear term for each logarithm that has no opposite, per μ: where it is zero, and its slope."""
+        box, evaluator = self.slacks.box, self.evaluator
+        has_lower, has_upper = np.isfinite(box.lower), np.isfinite(box.upper)
+        anchor = np.where(has_lower, box.lower, np.where(has_upper, box.upper, 0.0))
+        first = abs(self.slacks.join(self.origin, evaluator.constraints(self.origin)[self.slacks.rows]) - anchor)
+        farthest = np.maximum(first, 1.0) * (1.0 if evaluator.functions.is_elastic else _FARTHEST)
+        return anchor, (1.0 * has_lower - has_upper) * self.shares / farthest
+
+    def _slack_weights(self, sizes: Vector) -> Vector:
+        """A slack is measured as the move in x that would cause it, or that would use up its room."""
         evaluator, x = self.evaluator, self.origin
-        space, rows, jacobian = evaluator.space, evaluator.multiplier_space, evaluator.jacobian(x)
-        sizes = row_norms(jacobian, 1 / np.sqrt(space.diagonal()), space)
-        # A slack is measured as the move in x that would cause it, or that would use up its room.
         room = np.nan_to_num(np.maximum(self.limits.room(evaluator.constraints(x)), 0), posinf=0)
-        reach = np.maximum(sizes, np.minimum(room / space.typical_length(x), room))
-        extended = self.slacks.space(space, 1 / np.maximum(reach * reach, rows.diagonal())[self.slacks.rows])
-        if jacobian.matrix is None or not 0 < rows.size <= _SCALED_ROWS or isinstance(rows, GramSpace):
-            return extended, rows
-        sizes = sizes / np.sqrt(rows.diagonal())  # In the merit function, a steep constraint would hide all others.
-        level = _STEEP * max(sizes.min(), 1.0)
-        return extended, diagonal_space(rows.diagonal() * np.maximum(sizes / level, 1) ** 2)
+        reach = np.maximum(sizes, np.minimum(room / evaluator.space.typical_length(x), room))
+        return 1 / np.maximum(reach * reach, evaluator.multiplier_space.diagonal())[self.slacks.rows]
+
+    def _weighted_rows(self, sizes: Vector) -> Space:
+        """A steep row would hide all others. The user's own metric stands."""
+        evaluator, rows = self.evaluator, self.evaluator.multiplier_space
+        if evaluator.problem.multiplier_metric is not None or evaluator.functions.is_elastic or not rows.dimension:
+            return rows
+        return diagonal_space(np.where(sizes > 0, np.maximum(sizes, _FLATTEST), 1.0) ** 2, rows.team)
 
     def gradient(self, z: Vector) -> Vector:
         return self.slacks.mask(self.slacks.join(self.evaluator.gradient(self.slacks.x(z))))

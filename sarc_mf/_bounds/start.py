@@ -15,23 +15,16 @@ from . import kkt
 from .barrier import Barrier
 from .boundary import Boundary
 from .lineariser import BarrierLineariser, curvature_scale
-from .parameter import BarrierParameter
+from .parameter import BarrierParameter, cold_mu, typical_change
 from .standard_form import StandardForm
 
 # A start keeps this share of a limit's size, or of the gap between two, from it.
 _MARGIN, _WARM_MARGIN = 1e-2, 1e-6
-# The first duality gap, as a share of f's change over a typical length.
-_FIRST_GAP = 0.03
 
 
 def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:
     """The nearest point that keeps a margin from each limit."""
-    width, margin = box.upper - box.lower, _WARM_MARGIN if warm else _MARGIN
-
-    def inset(limits: Vector) -> Vector:
-        return np.where(np.isfinite(limits), margin * np.minimum(np.maximum(abs(limits), lengths), width), 0.0)
-
-    return np.clip(x, box.lower + inset(box.lower), box.upper - inset(box.upper))
+    return box.interior(x, _WARM_MARGIN if warm else _MARGIN, lengths)
 
 
 def first_point(
@@ -48,16 +41,18 @@ def first_point(
     raw, space, share = evaluator.values(x), evaluator.space, 1.0
     z = form.slacks.join(x, interior(form.limits, raw.c, warm is not None)[form.slacks.rows])
     multipliers = np.zeros(raw.c.size) if warm is None else warm.multipliers.copy()
-    change = space.dual_norm(evaluator.gradient(x)) * space.typical_length(x) or max(abs(raw.f), 1.0)
     if warm is not None:  # μ starts as far along as the residuals are.
         start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
         largest = max(warm._warm_start.largest_optimality, warm._warm_start.largest_violation, tolerance.optimality)
         share = min(max(max(start.optimality, start.violation) / largest, 1e-5) ** 2, 1.0)
-    barrier = Barrier(form, BarrierParameter.first(form, _FIRST_GAP * change / (form.total_share or 1.0), share))
+    parameter = BarrierParameter.first(form, cold_mu(form, x), share)
+    if form.total_share:
+        parameter = parameter.relaxed(form, form.slacks.residual(raw.c, z[x.size :]), tolerance.feasibility)
+    barrier = Barrier(form, parameter)
     values = barrier.values(z)
     recycler = recycler_for(evaluator, options)
     if quasi_newton is not None:
-        hessian = quasi_newton.operator(change / space.typical_length(x) ** 2)
+        hessian = quasi_newton.operator(typical_change(evaluator, x) / space.typical_length(x) ** 2)
     elif (hessian := form.users_hessian(z, multipliers)).near is None and recycler:
         hessian = recycler.following(hessian)
     scale = curvature_scale(barrier, values.x, hessian, evaluator.jacobian(x))

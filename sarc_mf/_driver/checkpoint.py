@@ -13,9 +13,9 @@ from .._linalg.spaces.team import Team
 from .._linalg.spaces.work import Counts
 from .._model.result import Iteration
 from .._model.saved import Record, Saved, Unfit
-from . import archive, version_1
+from . import archive, migrations
 
-FORMAT, VERSION = "sarc_mf checkpoint", 2
+FORMAT, VERSION = "sarc_mf checkpoint", 3
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,13 @@ def _read(path: Path, team: Team) -> Checkpoint:
     try:
         if header["format"] != FORMAT:
             raise Unfit("is not sarc_mf's")
-        if (version := header["version"]) not in (1, VERSION):
+        if (version := header["version"]) not in range(1, VERSION + 1):
             raise Unfit(f"has format version {version}, which needs a newer sarc_mf")
-        values = version_1.migrated(header["state"]) if version == 1 else {**header["state"]}
-        old_names = version_1.OLD_ARRAY_NAMES if version == 1 else {}
+        values = migrations.migrated(header["state"], version)
+        old_names = migrations.VERSION_1_ARRAYS if version == 1 else {}
         arrays = {*header["arrays"], *(new for new, old in old_names.items() if old in header["arrays"])}
+        if not all(isinstance(name, str) for name in arrays):
+            raise Unfit(archive.DAMAGED)
         state = Saved(values, arrays, lambda name, shape: file.array(old_names.get(name, name), shape), team)
         history = [_typed(Iteration, row) for row in header["history"]]
         return Checkpoint({**header["problem"]}, state, history, _typed(Counts, header["counts"]), file.size)

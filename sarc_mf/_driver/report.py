@@ -16,7 +16,7 @@ _HEADER = (
 
 
 def table_row(row: Iteration) -> str:
-    remark = "  reverted" if row.reverted else "" if row.accepted else "  rejected"
+    remark = "" if row.accepted else "  rejected"
     return (
         f"{row.nit:5d} {row.fun:17.9e} {row.constr_violation:10.2e} {row.optimality:10.2e} {row.step_norm:9.2e} "
         f"{row.sigma:9.2e} {row.penalty:9.2e} {row.lanczos_steps:7d} {row.krylov_iterations:7d}{remark}"

@@ -154,7 +154,7 @@ class Solver:
             constr_violation=point.violation,
             optimality=point.optimality,
             accepted=bool(outcome.accepted),
-            reverted=outcome.reverted,
+            reverted=False,
             step_norm=outcome.step_norm,
             ratio=float(outcome.ratio),
             sigma=sigma,

@@ -21,7 +21,7 @@ ACCURACY, _LEAST_SIZE = 5e-5, 0.1
 TOLERABLE, _NEAR_ROUNDING = 0.1, 1e-8
 # Rounding could explain a residual that has fallen to this share of its largest.
 _NEAR_FLOOR = 1e-11
-# A large problem that is this accurate gets only this many more iterations.
+# A large problem that is this accurate, or any whose residual is rounding, gets only this many more iterations.
 _NEARLY, _LAST_DIGIT_STEPS = 1e-3, 6
 # A start whose gradient is below this share of a later one had none, and `rtol` is relative to that one.
 _NO_SLOPE = 1e-9
@@ -112,7 +112,9 @@ def _relative_size(point: Point, step: Vector) -> float:
     size = space.norm(step) / max(space.norm(x), space.norm(np.full(x.size, least)))
     if has_metric or (weights := _curvature_weights(point)) is None:
         return size
-    return max(size, space.norm(weights * step) / max(space.norm(weights * x), space.norm(np.where(weights > 0, least, 0.0))))
+    return max(
+        size, space.norm(weights * step) / max(space.norm(weights * x), space.norm(np.where(weights > 0, least, 0.0)))
+    )
 
 
 def _curvature_weights(point: Point) -> Vector | None:
@@ -132,6 +134,12 @@ def _is_rounding(point: Point, step: Vector) -> bool:
     space, rows = point.model.space, point.model.multiplier_space
     terms = abs(point.gradient) + abs(point.jacobian.adjoint(point.multipliers * rows.signs))
     return abs(space.pair(point.lineariser.slope(point), step)) <= ROUNDING * space.pair(terms, abs(step))
+
+
+def _is_level(point: Point, step: Vector) -> bool:
+    """Whether only rounding is left of the residual, and f could not show the step's gain, as on a face of minima."""
+    gain = abs(point.model.space.pair(point.lineariser.slope(point), step))
+    return point.optimality <= ROUNDING * point.gradient_norm and gain <= 100 * point.values.f_noise
 
 
 def newton_steps(state: State, workspace: Workspace) -> tuple[State, tuple[Vector, Vector]]:
@@ -158,6 +166,8 @@ def estimated_errors(state: State, workspace: Workspace) -> tuple[State, list[fl
     errors = [_relative_size(state.point, step) * each for step, each in zip(steps, is_open, strict=True)]
     if errors[0] > ACCURACY and _is_rounding(state.point, steps[0]):
         errors[0] = 0.0
+    elif errors[0] > TOLERABLE and _is_level(state.point, steps[0]):
+        errors[0] = TOLERABLE
     return state, errors
 
 
@@ -193,7 +203,7 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
         evaluator.has_cheap_differences or (errors[0] > TOLERABLE and not evaluator.uncertainty.parts)
     ):
         point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
-    state = replace(state, point=point, goal=goal.tightened(*limits), watchdog=state.watchdog.released())
+    state = replace(state, point=point, goal=goal.tightened(*limits))
     return (max(errors) <= _NEAR_ROUNDING and with_measured_noise(state)) or state, True
 
 
@@ -206,7 +216,8 @@ def _with_fallback(state: State, error: float, is_large: list[bool]) -> Goal:
     optimality = _NEAR_FLOOR * forcing.largest_optimality if is_large[0] else met.optimality
     feasibility = _NEAR_FLOOR * max(forcing.largest_violation, 1.0) if is_large[1] else met.feasibility
     fallback = Tolerance(min(optimality, met.optimality) or 1e-300, min(feasibility, met.feasibility), met.distance)
-    steps = _LAST_DIGIT_STEPS if size > FEW and error <= _NEARLY and not point.quasi_newton else PATIENCE
+    is_nearly_done = (size > FEW and error <= _NEARLY) or point.optimality <= ROUNDING * point.gradient_norm
+    steps = _LAST_DIGIT_STEPS if is_nearly_done and not point.quasi_newton else PATIENCE
     return goal.with_fallback(fallback, point if fallback == met and size <= _LARGEST_RESERVE else None, steps)
 
 
@@ -229,12 +240,14 @@ def is_resolved(point: Point) -> bool:
     """Whether the functions vary by far more than the floors that noise has set. A kink or a jump passes for noise."""
     evaluator, space = point.model.evaluator, point.model.space
     first = point.lineariser.options.first_tolerance
-    if (noise := point.gradient_noise) > first.optimality:
+    optimality, noise = point.summary.optimality, point.gradient_noise
+    if max(optimality, noise) > first.optimality:
         x = point.summary.x
         slope = max(evaluator.space.dual_norm(evaluator.gradient(x)), secant_slope(evaluator, x, 0.3))
         # A constant has no slope to resolve, but single precision may have made it one.
         f = evaluator.units.reported(point.summary).f
-        if max(point.summary.optimality, 2 * noise) > _RESOLVED * slope and (slope or np.float32(f).item() == f):
+        is_blurred = max(optimality, 2 * noise) > _RESOLVED * slope and (slope or np.float32(f).item() == f)
+        if is_blurred:
             return False
     if point.values.tested_violation <= first.feasibility:
         return True

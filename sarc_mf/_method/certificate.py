@@ -4,7 +4,6 @@ import math
 
 import scipy.sparse
 
-from .._linalg.projectors.kkt import KKTProjector
 from .._model.frozen import replace
 from .._model.model import Summary
 from .._model.result import Status
@@ -72,8 +71,7 @@ def _search_steps(state: State, choice: bool | None) -> tuple[State, float]:
         return state, 0
     if point.projector.holds_hessian:  # The inertia of its factors is a search that misses nothing.
         point = point.lineariser.with_hessian(point)
-        convex = isinstance(point.projector, KKTProjector) and point.projector.system.is_convex
-        return replace(state, point=point), 0 if convex else math.inf
+        return replace(state, point=point), 0 if point.projector.is_convex else math.inf
     is_suspect = least is None or least <= 0 or (point.quasi_newton and point.quasi_newton.has_seen_concavity)
     evaluator = point.model.evaluator
     is_cheap = (
@@ -115,4 +113,4 @@ def _searched(state: State, workspace: Workspace, steps: float) -> tuple[State, 
         return state, True
     phase = (phase if isinstance(phase, Optimality) else Optimality()).at_saddle()
     # The scales of σ and the radius came from gradients, and there is none here.
-    return replace(state, phase=phase, control=state.control.restarted(), watchdog=state.watchdog.released()), True
+    return replace(state, phase=phase, control=state.control.restarted()), True

@@ -7,7 +7,6 @@ from .._model.consistency import find_fault
 from .._model.frozen import replace
 from .._model.result import Status
 from .accuracy import attainable_tol, is_resolved, near_floor
-from .phases import Restoration
 from .point import Point
 from .state import State
 
@@ -30,14 +29,14 @@ def derivative_fault(point: Point) -> str | None:
     return find_fault(evaluator, values, point.summary.multipliers, blocks, harmless, solved=point.meets_tol)
 
 
-def explain_stall(state: State) -> State:
+def explain_stall(state: State, is_least_violation: bool = False) -> State:
     """End a solve in which no step can be taken, and no remedy is left."""
     point = state.point
-    if fault := derivative_fault(point):
+    if fault := derivative_fault(point.lineariser.with_fitted_multipliers(point, point.hessian)):
         return state.ended(Status.BAD_DERIVATIVES, fault)
     if state.evidence.non_finite is not None:
         return state.ended(Status.NON_FINITE, state.evidence.non_finite)
-    if isinstance(state.phase, Restoration) and point.values.violation > 100 * point.noise:
+    if is_least_violation and point.values.tested_violation > 100 * point.noise:
         return state.ended(Status.INFEASIBLE)
     is_at_floor = point.with_tolerance(near_floor(state)).meets_tol or state.forcing.progress(point) <= _ROUNDING
     return state.ended(Status.STALLED, below_floor(point) if is_at_floor else "")

@@ -13,11 +13,8 @@ from .step import Step, Verdict
 
 # After this many steps in a row disagree with the slopes at their ends, the derivatives are checked by differences.
 _SUSPECT_STEPS = 6
-# Restoration is stagnating after this many iterations that have not cut the violation tenfold, and is given up
-# if they gained less than this share.
-_WINDOW, _LEAST_GAIN = 60, 1e-3
-# The growth of the multipliers in one step counts this much after the next.
-_FADING = 0.85
+# The growth of the multipliers in one step counts this much after the next, or half if they have been that steady.
+_FADING, _STEADY = 0.85, 0.01
 # An objective that has fallen this many times its first size, or an x that has grown so, has no limit.
 _ENDLESS = 1e15
 
@@ -54,14 +51,20 @@ class Evidence:
         space, rows, step = new.model.space, new.model.multiplier_space, new.values.x - old.values.x
         before, size = rows.norm(old.multipliers), rows.norm(new.multipliers)
         growth = min(max(math.log(size / before), -1.0), 1.0) if before and size else 0.0
-        self = replace(self, multiplier_growth=_FADING * self.multiplier_growth + growth)
+        self = replace(
+            self, multiplier_growth=(_FADING if abs(growth) > _STEADY else 0.5) * self.multiplier_growth + growth
+        )
         change = new.values.f - old.values.f - rows.pair(new.values.c - old.values.c, new.multipliers)
         first, last = space.pair(old_residual, step), space.pair(new.residual, step)
-        noise = 1e3 * (new.values.f_noise + new.noise * size)
+        noise = 1e3 * (new.values.f_noise + new.weighted_noise * size)
         if max(abs(change), abs(first), abs(last)) <= 10 * noise:
             return self
         suspect = abs(change - (first + last) / 2) > abs(first - last) / 2 + 1e-3 * abs(change) + noise
         return replace(self, suspect_steps=self.suspect_steps + 1 if suspect else 0)
+
+    def in_restoration(self, inner: "Evidence") -> Self:
+        """`inner` is that of the elastic problem, whose trial points are the ones that count now."""
+        return replace(self, non_finite=inner.non_finite or self.non_finite)
 
     def past_degenerate(self, f: float) -> Self:
         return replace(self, multiplier_growth=0.0, degenerate_f=f)
@@ -88,35 +91,6 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Stagnation:
-    """Owns a window of iterations, which begins anew whenever the violation has fallen tenfold."""
-
-    steps: int = 0
-    violation: float | None = None  # Where the window began.
-
-    @property
-    def is_evident(self) -> bool:
-        return self.steps > _WINDOW
-
-    def at(self, point: Point) -> Self:
-        if self.violation is None or point.values.violation <= max(0.1 * self.violation, point.tolerance.feasibility):
-            return type(self)(0, point.values.violation)
-        return replace(self, steps=self.steps + 1)
-
-    def renewed(self, point: Point) -> Self | None:
-        """A new window, unless this one has gained next to nothing."""
-        violation, before = point.values.violation, self.violation
-        return None if before and before >= violation > (1 - _LEAST_GAIN) * before else type(self)(0, violation)
-
-    def save(self) -> Record:
-        return {"window_steps": self.steps, "window_violation": self.violation}
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(saved.count("window_steps"), saved.optional("window_violation"))
-
-
-@dataclass(frozen=True)
 class Origin:
     """Owns what is remembered of the start."""
 
@@ -128,7 +102,7 @@ class Origin:
         return replace(self, x=None)
 
     def shows_unbounded(self, point: Point) -> bool:
-        fall = self.f - point.values.f
+        fall = self.f - point.summary.f
         far = point.model.space.norm(point.values.x) > _ENDLESS * self.length
         deep = fall > 1e5 * _ENDLESS * max(abs(self.f), 1 / point.model.evaluator.units.objective)
         return (
@@ -138,6 +112,7 @@ class Origin:
         )
 
     def save(self, point: Point) -> Record:
+        """The start is worth its room only in a problem that is small enough for exact projections."""
         start = {"start_x": self.x} if self.x is not None and point.projector.exact else {}
         return {"first_f": self.f, "first_length": self.length, **start}
 

@@ -44,8 +44,8 @@ class Forcing:
     def at(self, point: Point) -> Self:
         return replace(
             self,
-            largest_optimality=max(self.largest_optimality, point.optimality),
-            largest_violation=max(self.largest_violation, point.values.violation),
+            largest_optimality=max(self.largest_optimality, min(point.optimality, point.gradient_norm)),
+            largest_violation=max(self.largest_violation, point.values.tested_violation),
         )
 
     def after_run(self, curvatures: Vector) -> Self:
@@ -58,7 +58,7 @@ class Forcing:
         """The KKT error, relative to the largest so far."""
         return max(
             point.optimality / max(self.largest_optimality, point.tolerance.optimality),
-            point.values.violation / max(self.largest_violation, point.tolerance.feasibility),
+            point.values.tested_violation / max(self.largest_violation, point.tolerance.feasibility),
         )
 
     def tolerances(self, point: Point) -> Tolerances:

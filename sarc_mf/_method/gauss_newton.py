@@ -3,7 +3,6 @@
 Far from a solution the multipliers of a state equation are large and wrong, and make the full Hessian indefinite.
 """
 
-from .._linalg.projectors.state_control import StateControlProjector
 from .._linalg.spaces.vectors import Vector
 from .._model.frozen import replace
 from .point import Point
@@ -16,7 +15,7 @@ _FEWEST_CONTROLS = 100
 
 def _applies(point: Point) -> bool:
     projector = point.projector
-    is_reduced = isinstance(projector.core, StateControlProjector) and projector.dimension >= _FEWEST_CONTROLS
+    is_reduced = projector.solves_for_state and projector.dimension >= _FEWEST_CONTROLS
     return is_reduced and not (point.lineariser.literal or point.quasi_newton or point.meets_tol)
 
 

@@ -7,7 +7,7 @@ from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
 from .._model.frozen import replace
 from . import gauss_newton
-from .phases import Optimality, Restoration
+from .phases import Optimality
 from .point import Point
 from .state import Outcome, State
 from .step import Step, Verdict
@@ -18,85 +18,71 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
     """One pass of the loop. The state comes back without an outcome if no step is worth trying, or if its point needs
     another Hessian.
     """
-    point, watched = state.point, state.watchdog.is_watching
+    point, phase = state.point, state.phase
+    assert isinstance(phase, Optimality)
+    if phase.has_stalled or (may_restore and phase.needs_restoration):
+        return state
 
     # Step 1: the normal step (3), (4) and the tangential step (5), (6).
     step, control = state.control.step(subproblems, state.penalty)
-    if convex := gauss_newton.instead_of_indefinite(point, subproblems.curvatures):
-        return replace(state, point=convex, evidence=state.evidence.with_curvatures(subproblems.curvatures))
-    state, phase = _observed(replace(state, control=control), subproblems, step)
-    if phase.has_stalled or (may_restore and phase.needs_restoration) or is_lost_in_rounding(state, step.vector):
+    curvatures = subproblems.curvatures
+    state = replace(state, evidence=state.evidence.with_curvatures(curvatures))
+    if convex := gauss_newton.instead_of_indefinite(point, curvatures):
+        return replace(state, point=convex)
+    state = replace(state, control=control, forcing=state.forcing.after_run(curvatures))
+    if _is_lost_in_rounding(state, step.vector):
         return state
 
     # Step 2: the penalty (11), (12).
-    state = replace(state, merit=state.merit.updated(point, step, state.forcing.progress(point), watched))
+    state = replace(state, merit=state.merit.updated(point, step))
 
     # Step 3: the ratio (13), and the next iterate.
     try:
-        verdict = state.merit.judge(point, step, state.watchdog.may_relax)
+        verdict = state.merit.judge(point, step)
     except NonFinite as error:
         verdict = Verdict(None, False, -math.inf, non_finite=str(error))
-    state, verdict = move_if_accepted(state, verdict, step)
+    state, verdict = _move_if_accepted(state, verdict, step)
     if not verdict.accepted and verdict.trial is not None:
         state = replace(state, point=point.lineariser.with_rejected(point, verdict.trial))
 
     # Step 4: σ and the radius (15). A quasi-Newton model's first step says nothing of how far the next can be trusted.
     was_guess = verdict.accepted and point.quasi_newton is not None and not point.quasi_newton.steps
-    state = replace(
+    return replace(
         state,
-        control=control.restarted() if was_guess else control.adapted(point, step, verdict, watched),
+        control=control.restarted() if was_guess else control.adapted(point, step, verdict),
         merit=state.merit.after(point, step, verdict),
-        phase=phase.after_trial(state.point, verdict),
+        phase=phase.after_trial(point, state.point, step, verdict),
         evidence=state.evidence.after_trial(verdict, step),
         outcome=Outcome(verdict.accepted, step.length, verdict.ratio),
     )
 
-    # Beyond the paper: relaxed steps that have not paid off are taken back.
-    if not state.point.meets_tol:
-        state = replace(state, watchdog=state.watchdog.after(point, state.point, step, verdict, state.penalty))
-    if state.watchdog.is_overdue:
-        return replace(_returned_to_reference(state), outcome=Outcome(False, step.length, verdict.ratio, reverted=True))
-    return state
 
-
-def _observed(state: State, subproblems: Subproblems, step: Step) -> tuple[State, Optimality]:
-    """Let the parts that watch take note of a step before it is tried."""
-    assert isinstance(state.phase, Optimality)
-    point, curvatures = state.point, subproblems.curvatures
-    phase = state.phase.before_trial(point, step)
-    forcing, evidence = state.forcing.after_run(curvatures), state.evidence.with_curvatures(curvatures)
-    return replace(state, phase=phase, forcing=forcing, evidence=evidence), phase
-
-
-def is_lost_in_rounding(state: State, step: Vector) -> bool:
+def _is_lost_in_rounding(state: State, step: Vector) -> bool:
     x = state.point.values.x
     return state.point.model.space.plain_norm(step / (abs(x) + 1e-30 * state.origin.length)) <= EPS
 
 
-def move_if_accepted(state: State, verdict: Verdict, step: Step | None = None) -> tuple[State, Verdict]:
+def _move_if_accepted(state: State, verdict: Verdict, step: Step) -> tuple[State, Verdict]:
     """Make an accepted trial point the iterate. If its derivatives are not finite, it is rejected after all."""
     if verdict.trial is None or not verdict.accepted:
         return state, verdict
-    old, lineariser, restoring = state.point, state.point.lineariser, isinstance(state.phase, Restoration)
+    old, lineariser = state.point, state.point.lineariser
     try:
-        unlimited = verdict.trial.x - old.values.x if step is None or step.unlimited is None else step.unlimited
+        unlimited = verdict.trial.x - old.values.x if step.unlimited is None else step.unlimited
         new = lineariser.successor(old, verdict.trial, unlimited)
-        if old.projector.holds_hessian and new.projector.holds_hessian and not restoring:
-            new = lineariser.with_newton_multipliers(old, new, unlimited, None if step is None else step.multipliers)
+        if old.projector.holds_hessian and new.projector.holds_hessian:
+            new = lineariser.with_newton_multipliers(old, new, unlimited, step.multipliers)
         else:
             new = lineariser.with_estimated_multipliers(new)
         old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
         new = lineariser.with_secant(old, new, old_residual)
-        if not (new.meets_tol or restoring or new.quasi_newton):  # A Hessian that is not finite refuses the point.
+        if not (new.meets_tol or new.quasi_newton):  # A Hessian that is not finite refuses the point.
             new = lineariser.with_hessian(gauss_newton.after_step(old, new))
             new = replace(new, is_quadratic=_has_same_derivatives(old, new))
     except NonFinite as error:
         rejection = replace(verdict, trial=None, accepted=False, non_finite=str(error))
         return replace(state, point=lineariser.revisited(old, old)), rejection
-    evidence, best = (
-        state.evidence.after_move(old, new, old_residual),
-        state.best.after_move(new, state.penalty, restoring),
-    )
+    evidence, best = state.evidence.after_move(old, new, old_residual), state.best.after_move(new, state.penalty, False)
     return replace(state, point=new, evidence=evidence, best=best), verdict
 
 
@@ -106,11 +92,3 @@ def _has_same_derivatives(old: Point, new: Point) -> bool:
         return False
     blocks = zip(*(named_blocks(each.jacobian).values() for each in (old, new)), strict=False)
     return all(a.matrix is b.matrix is not None for a, b in [(old.hessian, new.hessian), *blocks])
-
-
-def _returned_to_reference(state: State) -> State:
-    """Back at the watchdog's reference point, with a shorter step."""
-    watchdog = state.watchdog
-    assert watchdog.reference is not None
-    point = state.point.lineariser.revisited(watchdog.reference, state.point)
-    return replace(state.restarted(watchdog.radius), point=point, watchdog=watchdog.after_return())

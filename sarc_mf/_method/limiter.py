@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 from .._linalg.choice.candidate import Hints
 from .._linalg.projectors.base import Newton, Projector
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.vectors import Vector
 
 if TYPE_CHECKING:
     from .step import Predictor, Step
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
 class StepLimiter:
     """This base leaves every step alone."""
 
-    unattainable: Vector | None = None  # A part of c that no allowed step could remove.
     newton: Newton | None = None  # A rough Newton step, if the limiter has had to find one.
 
     def hints(self, hints: Hints) -> Hints:
@@ -34,10 +32,6 @@ class StepLimiter:
     def limit(self, step: Step, predictor: Predictor, allowed_drift: float, price: float) -> Step:
         """An allowed step in place of this one, with its predictions. `price` weighs the violation against f."""
         return step
-
-    def scaled_descent(self, space: Space, gradient: Vector, hessian: Map, length: float) -> tuple[Space, Map]:
-        """The norm and the Hessian under which Newton steps on some other function tend to be allowed."""
-        return space, hessian
 
 
 UNLIMITED = StepLimiter()

@@ -9,10 +9,9 @@ import numpy as np
 from .._linalg.choice.candidate import Hints
 from .._linalg.choice.projectors import Projectors
 from .._linalg.kkt.system import Curvatures
-from .._linalg.operators.base import Operator
+from .._linalg.operators.base import Operator, diagonal_like
 from .._linalg.projectors.dense import DenseProjector
-from .._linalg.projectors.kkt import KKTProjector
-from .._linalg.spaces.vectors import EPS, Vector, axpby
+from .._linalg.spaces.vectors import EPS, SparseMatrix, Vector, axpby
 from .._linalg.spaces.work import NonFinite, SolveFailure
 from .._model.frozen import replace
 from .._model.model import Model, Summary, Values
@@ -26,16 +25,19 @@ from .point import Point
 # One correction of the multipliers gains at most this factor; more follow if it was not enough.
 _CORRECTION = 1e-3
 _MOST_CORRECTIONS = 6
-# Away from the constraints, ‖λ‖‖c‖ is trusted up to this multiple of f's change over a typical length.
-_MULTIPLIER_CAP = 10.0
-
+# First multipliers above this multiple of the gradient come from a nearly singular J, and are dropped.
+_MOST_FIRST = 1e4
+# They are not needed if f alone has curvature in more than this share of the variables.
+_CURVED_SHARE = 0.6
+# Multipliers that grow by this factor in a step that gains nothing may have no limit.
+_RUNAWAY = 1.1
 # A rejected step raises a quasi-Newton model's curvature along it by at most this factor.
 _MOST_STIFFENING = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class Lineariser:
-    """Makes the points of one model. A `literal` one takes J and λ as the paper does, with no guess and no cap."""
+    """Makes the points of one model. A `literal` one takes J and λ as the paper does, with no guess."""
 
     model: Model
     options: Options
@@ -71,18 +73,18 @@ class Lineariser:
                 0.0 if self.literal else self.tolerance.feasibility / model.space.typical_length(x),
                 watch,
                 copies,
+                None if model.evaluator.functions.is_elastic else gradient,
             )
         )
-        projector, rounding, evaluator = (
-            self.projectors.build(copied, hints),
-            self._rounding(jacobian, x),
-            model.evaluator,
-        )
+        projector, evaluator, rough = self.projectors.build(copied, hints), model.evaluator, self._rough(jacobian, x)
+        rounding = weighted = EPS * evaluator.multiplier_space.dual_norm(rough)
+        if model.multiplier_space is not evaluator.multiplier_space:
+            weighted = EPS * model.multiplier_space.dual_norm(rough)
         noise = rounding * (evaluator.uncertainty.precision / EPS) + evaluator.constraint_noise()
         if is_estimated := is_new and isinstance(projector, DenseProjector):  # It gains nothing from a guess.
             multipliers = projector.multipliers(gradient, 0.0)
         size, dual = model.space.dual_norm(gradient), self._dual_part(values, gradient, jacobian, multipliers)
-        noises = rounding, noise, evaluator.slope_noise(dual[2].x)
+        noises = rounding, noise, noise * weighted / rounding if rounding else noise, evaluator.slope_noise(dual[2].x)
         return Point(
             self,
             values,
@@ -109,13 +111,23 @@ class Lineariser:
         It is evaluated anew if its operators were views of a simulation that has moved on.
         """
         with contextlib.suppress(NonFinite):
-            if math.isclose(self._rounding(point.true_jacobian, point.values.x), point.rounding, rel_tol=1e-9):
+            rough = self._rough(point.true_jacobian, point.values.x)
+            if math.isclose(EPS * self.model.evaluator.multiplier_space.dual_norm(rough), point.rounding, rel_tol=1e-9):
                 return replace(point, quasi_newton=latest.quasi_newton)
         self.model.forget()
         return self.point(point.values, point.multipliers, latest.quasi_newton, point.limiter)
 
-    def _rounding(self, jacobian: Operator, x: Vector) -> float:
-        return EPS * self.model.multiplier_space.dual_norm(jacobian.apply(x * self.model.space.signs))
+    def restarted(self, old: Point, x: Vector) -> Point:
+        """A point of the problem itself that no step from `old` has led to, so that its multipliers are unknown."""
+        return self.point(self.model.values(x), np.zeros(old.multipliers.size), old.quasi_newton)
+
+    def resumed(self, point: Point) -> Point:
+        """A point from `restarted`, made ready for steps."""
+        return self.with_estimated_multipliers(point)
+
+    def _rough(self, jacobian: Operator, x: Vector) -> Vector:
+        """What c would change by if each variable were off by its own size."""
+        return jacobian.apply(x * self.model.space.signs)
 
     def _dual_part(
         self, values: Values, gradient: Vector, jacobian: Operator, multipliers: Vector
@@ -147,6 +159,8 @@ class Lineariser:
     def with_estimated_multipliers(self, point: Point) -> Point:
         """Correct the multipliers until the residual is no longer the inner solves' error."""
         tol, fixed = self.tolerance.optimality, self.options.inner_tol
+        if point.projector.holds_hessian and (first := self._with_first_multipliers(point)):
+            return first
         if point.projector.holds_hessian:  # Its factors depend on the multipliers, so it is asked only near a solution.
             if not (point.is_feasible and point.multipliers.size):
                 return point
@@ -181,16 +195,54 @@ class Lineariser:
                 break
         return point
 
+    def _with_least_squares_multipliers(self, point: Point, like: SparseMatrix | Vector, weights: Vector) -> Point:
+        """For a projector that holds the Hessian, which is `like` this matrix. It costs a factorisation."""
+        scales = Curvatures(self.model.space.diagonal(), 0.0, EPS, weights)
+        projector = self.projectors.completed(point.projector, diagonal_like(like, weights), point.hints, scales)
+        correction = projector.multipliers(self._unexplained(point), _CORRECTION)
+        return self._with_multipliers(point, point.multipliers + correction)
+
+    def _with_first_multipliers(self, point: Point) -> Point | None:
+        """By least squares in the metric, if there are none yet and the Hessian would say little without them."""
+        model, evaluator, rows = self.model, self.model.evaluator, self.model.multiplier_space
+        if point.multipliers.any() or not rows.dimension:
+            return None
+        with contextlib.suppress(SolveFailure, NonFinite):
+            own = evaluator.hessian(point.summary.x, point.multipliers).matrix
+            if own is None or np.mean(own.diagonal() > 0) > _CURVED_SHARE:
+                return None
+            if not evaluator.functions.has_curved_constraints(evaluator.users_x(point.summary.x)):
+                return None
+            like = model.hessian(point.values.x, point.multipliers).matrix
+            first = self._with_least_squares_multipliers(point, like, model.space.diagonal())
+            if rows.norm(first.multipliers) <= _MOST_FIRST * point.gradient_norm:
+                return first
+        return None
+
     def with_newton_multipliers(self, old: Point, new: Point, unlimited: Vector, change: Vector | None) -> Point:
-        """`new`, with the multipliers moved as far along their Newton step, `change`, as x has moved along its own."""
+        """`new`, with the multipliers moved as far along their Newton step, `change`, as x has moved along its own.
+
+        Where they have no limit, these always lag behind. Those of least squares may then show that tol is met.
+        """
         assert old.hessian is not None
-        space = self.model.space
+        space, rows = self.model.space, self.model.multiplier_space
         share = min(space.norm(new.values.x - old.values.x) / (space.norm(unlimited) or 1.0), 1.0)
         if change is None:
-            assert isinstance(old.projector, KKTProjector)
             slope = old.residual + old.projector.convexified(old.hessian, unlimited)
             change = old.projector.multipliers(slope, _CORRECTION)
-        return self._with_multipliers(new, old.multipliers + share * change)
+        new = self._with_multipliers(new, old.multipliers + share * change)
+        is_stuck = share > 0.9 and new.is_feasible and new.optimality > old.optimality / 2
+        if is_stuck and rows.norm(new.multipliers) > _RUNAWAY * rows.norm(old.multipliers):
+            fitted = self.with_fitted_multipliers(new, old.hessian)
+            return fitted if fitted.meets_tol else new
+        return new
+
+    def with_fitted_multipliers(self, point: Point, hessian: Operator | None) -> Point:
+        """Those of least squares, where the projector's own depend on the Hessian. `hessian` gives only a pattern."""
+        if point.projector.holds_hessian and hessian is not None:
+            with contextlib.suppress(SolveFailure):
+                return self._with_least_squares_multipliers(point, hessian.matrix, point.hints.space.diagonal())
+        return point
 
     def with_secant(self, old: Point, new: Point, old_residual: Vector) -> Point:
         """`new`, with SR1 updated for the step to it. `old_residual` is at the old x, for the new multipliers."""
@@ -230,7 +282,9 @@ class Lineariser:
         """The point with its Hessian, and with the projector preconditioned for that."""
         if point.hessian is not None:
             return point
-        model, multipliers = self.model, self._capped_multipliers(point)
+        model, multipliers = self.model, point.multipliers
+        if point.is_gauss_newton and not point.meets_tol:
+            multipliers = np.zeros(multipliers.size)
         point, hessian = self._second_derivative(point, multipliers)
         if point.projector.holds_hessian:
             return self._with_kkt_system(point, hessian)
@@ -254,22 +308,12 @@ class Lineariser:
             self.model.space.diagonal(), point.harmless_curvature, expected, point.hints.barrier, point.meets_tol
         )
         try:
-            projector = self.projectors.completed(point.projector, hessian, self.model.space, scales)
+            projector = self.projectors.completed(point.projector, hessian, point.hints, scales)
         except SolveFailure:
             demoted = self.demoted(point)
             assert demoted is not None
             return self.with_hessian(self.with_estimated_multipliers(demoted))
         return replace(point, hessian=hessian, projector=projector)
-
-    def _capped_multipliers(self, point: Point) -> Vector:
-        """Those for the Hessian. Near a singular J, least squares makes them blow up."""
-        if point.is_gauss_newton and not point.meets_tol:
-            return np.zeros(point.multipliers.size)
-        if point.is_feasible or self.literal or point.projector.holds_hessian:
-            return point.multipliers
-        cap = _MULTIPLIER_CAP * point.gradient_norm * point.length / point.values.violation
-        length = self.model.multiplier_space.norm(point.multipliers)
-        return point.multipliers * (cap / length) if length > cap else point.multipliers
 
     def _approximation(self, point: Point) -> Operator | None:
         """The quasi-Newton model, if there is one. A saddle is judged by true curvature."""

@@ -25,7 +25,7 @@ class PaperControl(StepControl):
         step = subproblems.compose(normal, sigma, math.inf, penalty or 1.0)
         return step, replace(self, sigma=sigma, radius=1 / math.sqrt(sigma))
 
-    def adapted(self, point: Point, step: Step, verdict: Verdict, watched: bool) -> Self:
+    def adapted(self, point: Point, step: Step, verdict: Verdict) -> Self:
         if not verdict.accepted:  # (77)
             return replace(self, sigma=2 * step.sigma)
         if verdict.ratio >= ETA_2:
@@ -49,12 +49,12 @@ def _decreases(point: Point, step: Step) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class PaperMerit(MeritFunction):
-    def updated(self, point: Point, step: Step, progress: float, watched: bool) -> Self:
+    def updated(self, point: Point, step: Step) -> Self:
         (objective, feasibility), penalty = _decreases(point, step), self.penalty or 1.0
         least = -objective / ((1 - NU) * feasibility) if feasibility > 0 else 0.0  # (11)
         return replace(self, penalty=max(least, TAU_1 * penalty, penalty + TAU_2) if penalty < least else penalty)
 
-    def judge(self, point: Point, step: Step, may_relax: bool) -> Verdict:
+    def judge(self, point: Point, step: Step) -> Verdict:
         assert self.penalty is not None
         trial, (objective, feasibility) = point.model.values(point.values.x + step.vector), _decreases(point, step)
         predicted = objective + self.penalty * feasibility

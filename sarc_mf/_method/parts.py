@@ -34,8 +34,8 @@ class StepControl(ABC):
         """(5), (6). The control comes back with the σ that the step took."""
 
     @abstractmethod
-    def adapted(self, point: Point, step: Step, verdict: Verdict, watched: bool) -> Self:
-        """(15). `watched` says that the watchdog may still take the step back."""
+    def adapted(self, point: Point, step: Step, verdict: Verdict) -> Self:
+        """(15)."""
 
     def restarted(self, radius: float | None = None) -> Self:
         """The control for a place where earlier steps say nothing of the scale."""
@@ -63,25 +63,25 @@ class MeritFunction(ABC):
     penalty: float | None = None
 
     @abstractmethod
-    def updated(self, point: Point, step: Step, progress: float, watched: bool) -> Self:
-        """(11), (12). `progress` is the KKT error relative to the largest so far."""
+    def updated(self, point: Point, step: Step) -> Self:
+        """(11), (12)."""
 
     @abstractmethod
-    def judge(self, point: Point, step: Step, may_relax: bool) -> Verdict:
+    def judge(self, point: Point, step: Step) -> Verdict:
         """(13). It evaluates the trial point, and `NonFinite` passes through."""
 
     def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
         """Take note of how well the model predicted f."""
         return self
 
+    def after_restoration(self, violation: float) -> Self:
+        """Take note that steps came to a halt at this violation."""
+        return self
+
     @property
     def noise_seen(self) -> float:
         """The largest miss of the model of f over a tiny step."""
         return 0.0
-
-    def allowing_for_noise(self, point: Point) -> Self | None:
-        """A merit function that tolerates the noise seen in f; None if it does already."""
-        return None
 
     @abstractmethod
     def save(self) -> Record: ...

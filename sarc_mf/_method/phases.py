@@ -4,21 +4,30 @@ Optimality ── normal steps stop helping ──→ Restoration ── the vio
 Optimality ── tol is met, at negative curvature ──→ LeavingSaddle ── a step is accepted ──→ Optimality
 """
 
+import math
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
+from .._linalg.spaces.vectors import EPS
 from .._model.frozen import replace
 from .._model.saved import Record, Saved
 from .point import Point
 from .step import Step, Verdict
 
-# Normal steps have stopped helping after this many in a row promise less than this share of the violation, or
-# are blocked by the limiter.
-_POOR_STEPS, _POOR_GAIN = 3, 0.03
+if TYPE_CHECKING:
+    from .run import Run
+    from .state import State
+
+# Normal steps have stopped helping after this many in a row promise less than this share of the violation.
+_POOR_STEPS, _POOR_GAIN = 10, 0.03
 # The iteration has stalled after this many steps that rounding hides and that lower no residual.
 _IDLE_STEPS = 8
-# Restoration ends when it has left this share of the violation.
-_RESTORED = 0.5
+
+
+def _poorness(point: Point, step: Step) -> int:
+    """A step counts once more for each power of ten by which it falls short, as multipliers explode in a jam."""
+    gain = max(1 - step.linearised_violation / point.values.violation, EPS) if point.values.violation else 1.0
+    return 1 + min(max(int(math.log10(_POOR_GAIN / gain)), 0), _POOR_STEPS // 2 - 1)
 
 
 @dataclass(frozen=True)
@@ -37,17 +46,16 @@ class Optimality:
     def has_stalled(self) -> bool:
         return self.idle_steps >= _IDLE_STEPS
 
-    def before_trial(self, point: Point, step: Step) -> Self:
-        slight = step.linearised_violation > (1 - _POOR_GAIN) * point.values.violation
-        poor = not point.is_feasible and (slight or point.limiter.unattainable is not None)
-        return replace(self, poor_normal_steps=self.poor_normal_steps + 1 if poor else 0)
-
-    def after_trial(self, point: Point, verdict: Verdict) -> "Optimality":
-        """`point` is the iterate that stands after the verdict."""
-        error = point.error
-        if (verdict.accepted and not verdict.negligible) or self.least_error is None or error < 0.9 * self.least_error:
-            return replace(self, idle_steps=0, least_error=error)
-        return replace(self, idle_steps=self.idle_steps + 1) if verdict.negligible else self
+    def after_trial(self, old: Point, new: Point, step: Step, verdict: Verdict) -> "Optimality":
+        """`new` is the iterate that stands after the verdict."""
+        least = (1 - _POOR_GAIN) * old.values.violation
+        is_futile = new.values.f >= old.values.f and new.values.violation > least
+        is_poor = (step.linearised_violation > least or is_futile) and not new.is_feasible
+        count = self.poor_normal_steps + _poorness(old, step) if is_poor else 0
+        own, error = replace(self, poor_normal_steps=count), new.error
+        if (verdict.accepted and not verdict.negligible) or own.least_error is None or error < 0.9 * own.least_error:
+            return replace(own, idle_steps=0, least_error=error)
+        return replace(own, idle_steps=own.idle_steps + 1) if verdict.negligible else own
 
     def restarted(self) -> Self:
         return replace(self, poor_normal_steps=0, idle_steps=0)
@@ -75,8 +83,8 @@ class Optimality:
 class LeavingSaddle(Optimality):
     """The point meets tol, and steps follow the negative curvature that the search has found there."""
 
-    def after_trial(self, point: Point, verdict: Verdict) -> Optimality:
-        phase = super().after_trial(point, verdict)
+    def after_trial(self, old: Point, new: Point, step: Step, verdict: Verdict) -> Optimality:
+        phase = super().after_trial(old, new, step, verdict)
         return Optimality(phase.poor_normal_steps, phase.idle_steps, phase.least_error) if verdict.accepted else phase
 
     def save(self) -> Record:
@@ -85,31 +93,24 @@ class LeavingSaddle(Optimality):
 
 @dataclass(frozen=True)
 class Restoration:
-    """Steps that lower the violation alone, within a radius of their own."""
+    """The steps are those of another run, on the elastic problem."""
 
     first_violation: float
-    radius: float
-
-    def after_trial(self, length: float, verdict: Verdict) -> Self:
-        if not verdict.accepted or verdict.ratio < 0.25:
-            return replace(self, radius=length / (2 if verdict.accepted else 4))
-        return replace(self, radius=max(self.radius, 3 * length)) if verdict.ratio >= 0.75 else self
-
-    def is_over(self, point: Point) -> bool:
-        return point.values.violation <= max(_RESTORED * self.first_violation, point.tolerance.feasibility)
+    run: "Run | None" = None
+    inner: "State | None" = None
 
     def restarted(self) -> Self:
-        return self
+        return replace(self, run=None, inner=None)
 
     def on_new_problem(self) -> Self:
         return self
 
     def save(self) -> Record:
-        return {"phase": "restoration", "restoring_from": self.first_violation, "restoration_radius": self.radius}
+        return {"phase": "restoration", "restoring_from": self.first_violation}
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
-        return cls(saved.number("restoring_from"), saved.number("restoration_radius", least=1e-300))
+        return cls(saved.number("restoring_from"))
 
 
 Phase = Optimality | Restoration

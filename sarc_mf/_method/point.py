@@ -30,6 +30,7 @@ class Point:
     gradient_norm: float
     rounding: float  # The violation that rounding x alone would cause ...
     noise: float  # ... and with any noise that has been measured.
+    weighted_noise: float  # The same, in the norm that the model gives the constraints.
     slope_noise: float  # The optimality that noise in the given derivatives would cause.
     true_jacobian: Operator  # By the user's own products, where the projector may have a copy.
     projector: Projector
@@ -92,7 +93,13 @@ class Point:
     @property
     def error(self) -> float:
         """The KKT error, with the violation in the units of the optimality."""
-        return max(self.optimality, self.values.violation * (self.tolerance.optimality / self.tolerance.feasibility))
+        exchange = self.tolerance.optimality / self.tolerance.feasibility
+        return max(self.optimality, exchange * self.values.tested_violation)
+
+    def weighted(self, violation: float) -> float:
+        """A violation of the stopping test's, in the norm that the model gives the constraints."""
+        tested = self.values.tested_violation
+        return violation * self.values.violation / tested if tested else violation
 
     @property
     def is_feasible(self) -> bool:

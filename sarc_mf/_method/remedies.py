@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from .._model.frozen import replace
+from .._model.result import Status
 from .accuracy import near_floor, sharpened, with_measured_noise
-from .diagnosis import derivative_fault
 from .phases import Optimality, Restoration
 from .point import Point
 from .state import State
@@ -42,26 +42,20 @@ def drop_quasi_newton(state: State, workspace: Workspace) -> State | None:
 
 
 def measure_noise(state: State, workspace: Workspace) -> State | None:
-    return with_measured_noise(state) if _is_last_try(state) else None
-
-
-def allow_for_noise(state: State, workspace: Workspace) -> State | None:
-    """f may be noisier than its size suggests. A wrong gradient looks the same, so that is ruled out first."""
-    if not (isinstance(state.phase, Optimality) and is_nearly_feasible(state.point)):
-        return None
-    merit = state.merit.allowing_for_noise(state.point)
-    if merit is None or derivative_fault(state.point):
-        return None
-    state = state.restarted()
-    return replace(state, merit=merit, control=state.control.in_new_norm())
+    """Noise would have kept restoration from converging."""
+    inner = state.phase.inner if isinstance(state.phase, Restoration) else None
+    has_converged = inner is not None and inner.ending is not None and inner.ending.status is Status.CONVERGED
+    return with_measured_noise(state) if _is_last_try(state) and not has_converged else None
 
 
 def change_projector(state: State, workspace: Workspace) -> State | None:
-    """The fault may lie with an ill-conditioned state block, unless rounding or a suspect function explains it."""
-    point, evidence = state.point, state.evidence
+    """The fault may lie with an ill-conditioned state block, unless rounding, a function or limits explain it."""
+    point, evidence, phase = state.point, state.evidence, state.phase
     far = point.optimality > max(point.tolerance.optimality, 1e-6 * point.gradient_norm)
-    explained = is_nearly_feasible(point) and (not far or evidence.non_finite or evidence.suspect_steps)
-    return None if explained or isinstance(state.phase, Restoration) else with_sturdier_projector(state)
+    explained = is_nearly_feasible(point) and bool(not far or evidence.non_finite or evidence.suspect_steps)
+    explained |= point.hints.barrier is not None and isinstance(phase, Optimality) and phase.needs_restoration
+    is_sturdy = point.projector.exact and point.projector.holds_hessian
+    return None if explained or is_sturdy or isinstance(state.phase, Restoration) else with_sturdier_projector(state)
 
 
 def with_sturdier_projector(state: State) -> State | None:
@@ -70,10 +64,3 @@ def with_sturdier_projector(state: State) -> State | None:
         return None
     state = state.restarted()
     return replace(state, point=lineariser.with_estimated_multipliers(point), control=state.control.in_new_norm())
-
-
-def begin_restoration(state: State, workspace: Workspace) -> State | None:
-    point = state.point
-    if isinstance(state.phase, Restoration) or is_nearly_feasible(point):
-        return None
-    return replace(state, phase=Restoration(point.values.violation, point.length), watchdog=state.watchdog.released())

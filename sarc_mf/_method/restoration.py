@@ -1,87 +1,120 @@
-"""The restoration phase, and its last resorts before a problem is called infeasible."""
+"""The restoration phase: the same loop on the elastic problem, until the violation has fallen."""
 
-import contextlib
 import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from .._linalg.choice.candidate import Hints
-from .._linalg.choice.projectors import Projectors
-from .._linalg.spaces.work import NonFinite, SolveFailure
+from .._linalg.spaces.vectors import Vector
+from .._model.evaluator import Evaluator
 from .._model.frozen import replace
-from .._model.model import Model, Values
-from .acceptance import ETA_1
-from .iteration import is_lost_in_rounding, move_if_accepted
+from .._model.options import Options
+from .._model.result import Status
+from .._model.saved import Record, Saved
+from .diagnosis import derivative_fault, explain_stall
+from .elastic import Elastic, Scales
+from .escape import by_newton, less_infeasible
+from .evidence import Incumbent
 from .phases import Optimality, Restoration
-from .restoration_step import RestorationProblem
+from .point import Point
 from .state import Outcome, State
-from .step import Verdict
-from .workspace import Workspace
 
-_NEWTON_STEPS = 80
+if TYPE_CHECKING:
+    from .run import Run
 
+MakeRun = Callable[[Evaluator, Options], "Run"]
 
-def restore(state: State, phase: Restoration, problem: RestorationProblem) -> State:
-    """One trust-region iteration on ½‖c‖². The state comes back without an outcome if that is stationary."""
-    model, proposal = state.point.model, problem.step(phase.radius)
-    if proposal is None or is_lost_in_rounding(state, proposal[0]):
-        return state
-    (step, predicted), length = proposal, model.space.norm(proposal[0])
-    try:
-        trial = model.values(state.point.values.x + step)
-        ratio = (problem.height - trial.violation * trial.violation / 2) / predicted
-        verdict = Verdict(trial, ratio >= ETA_1, ratio)
-    except NonFinite as error:
-        verdict = Verdict(None, False, -math.inf, non_finite=str(error))
-    state, verdict = move_if_accepted(state, verdict)
-    phase, outcome = phase.after_trial(length, verdict), Outcome(verdict.accepted, length, verdict.ratio)
-    state = replace(state, phase=phase, evidence=state.evidence.after_trial(verdict), outcome=outcome)
-    if phase.is_over(state.point):
-        return replace(state, phase=Optimality(), control=state.control.restarted().in_new_norm())
-    return state
+# The phase ends when it has left this share of the violation.
+_RESTORED = 0.5
+# The elastic problem is solved to this tolerance. If rounding forbids that, the second figure shows a minimum too.
+_TOL, _STATIONARY = 1e-8, 1e-5
+_PREFIX = "elastic_"
 
 
-def step_along_flat_direction(state: State, workspace: Workspace) -> State | None:
-    """A remedy for a violation that is stationary to second order only."""
-    found = workspace.restoration(state.point).flat_step() if isinstance(state.phase, Restoration) else None
-    return None if found is None else _jumped(state, found)
+def begun(state: State) -> State:
+    point = state.point.lineariser.restarted(state.point, state.point.values.x)
+    return replace(state, point=point, phase=Restoration(point.values.violation))
 
 
-def restart_with_newton(state: State, workspace: Workspace) -> State | None:
-    """A remedy for a local minimum of the violation. It is tried once, and only where solves are cheap.
-
-    Descent cannot cross a ridge of the violation, and is slow in its narrow valleys. Newton's method from
-    the start heeds neither, so it sometimes finds the zero that descent has missed.
-    """
-    point, x = state.point, state.origin.x
-    if not isinstance(state.phase, Restoration) or x is None or not point.projector.exact:
-        return None
-    state, start = replace(state, origin=state.origin.spent()), point.model.values(x)
-    found = _newton_search(start, point.model, point.tolerance.feasibility)
-    if found is start or found.violation > max(0.01 * point.values.violation, point.tolerance.feasibility):
-        return state
-    return _jumped(state, found) or state
+def _run(make_run: MakeRun, point: Point, elastic: Elastic) -> "Run":
+    given = point.lineariser.options
+    options = Options(tol=_TOL, linear_solver=given.linear_solver, lanczos_memory=given.lanczos_memory)
+    return make_run(Evaluator(elastic), replace(options, check_derivatives=False))
 
 
-def _newton_search(start: Values, model: Model, tol: float) -> Values:
-    """The most feasible point that undamped Newton steps on c meet."""
-    space, projectors = model.space, Projectors(model.multiplier_space, model.work, "auto", guess=False)
-    best = values = start
-    with contextlib.suppress(NonFinite, SolveFailure):
-        for _ in range(_NEWTON_STEPS):
-            model.work.check_time()
-            step = projectors.build(model.jacobian(values.x), Hints(space)).least_norm(values.c, 1e-6)
-            if not space.norm(step) > 1e-12 * space.norm(values.x):
-                break
-            values = model.values(values.x + step)
-            best = min(best, values, key=lambda candidate: candidate.violation)
-            if values.violation <= tol:
-                break
-    return best
+def restore(state: State, phase: Restoration, make_run: MakeRun) -> State:
+    """One iteration on the elastic problem, unless Newton's method can spare them all."""
+    old, run, inner = state.point, phase.run, phase.inner
+    if run is None or inner is None:
+        if (x := by_newton(old)) is not None:
+            return _jumped(state, phase, x)
+        elastic = Elastic(old.model, Scales.at(old))
+        run = _run(make_run, old, elastic)
+        inner = run.start(elastic.start(old.values.x), None)
+    inner = replace(inner, outcome=None) if inner.ending else run.advance(inner)
+    state = replace(state, phase=replace(phase, run=run, inner=inner), outcome=inner.outcome)
+    state = replace(state, evidence=state.evidence.in_restoration(inner.evidence))
+    if inner.outcome is None:
+        return _ended(state, inner)
+    if inner.outcome.accepted:
+        state = _moved(state, inner.point.values.x[: old.values.x.size])
+    is_over = state.point.values.violation <= _RESTORED * phase.first_violation or state.point.is_feasible
+    return _left(state, phase) if is_over else state
 
 
-def _jumped(state: State, values: Values) -> State | None:
-    length = state.point.model.space.norm(values.x - state.point.values.x)
-    state, verdict = move_if_accepted(state, Verdict(values, True, math.nan))
-    if not verdict.accepted:
-        return None
-    control, outcome = state.control.restarted().in_new_norm(), Outcome(True, length, math.nan)
-    return replace(state, phase=Optimality(), control=control, outcome=outcome)
+def _moved(state: State, x: Vector) -> State:
+    point = state.point.lineariser.restarted(state.point, x)
+    return replace(state, point=point, best=state.best.after_move(point, state.penalty, restoring=True))
+
+
+def _jumped(state: State, phase: Restoration, x: Vector) -> State:
+    outcome = Outcome(True, state.point.model.space.norm(x - state.point.values.x), math.nan)
+    return _left(_moved(replace(state, outcome=outcome), x), phase)
+
+
+def _left(state: State, phase: Restoration) -> State:
+    return replace(
+        state,
+        point=state.point.lineariser.resumed(state.point),
+        phase=Optimality(),
+        control=state.control.restarted().in_new_norm(),
+        merit=state.merit.after_restoration(phase.first_violation),
+    )
+
+
+def _ended(state: State, inner: State) -> State:
+    """The state without an outcome if the violation is at a minimum or steps have stalled, for a remedy to be tried."""
+    assert inner.ending is not None
+    if inner.ending.status is Status.STALLED and (fault := derivative_fault(state.point)):
+        return state.ended(Status.BAD_DERIVATIVES, fault)
+    is_stuck = inner.ending.status in (Status.CONVERGED, Status.STALLED, Status.NON_FINITE)
+    return state if is_stuck else replace(state, ending=inner.ending)
+
+
+def concluded(state: State, phase: Restoration) -> State:
+    """No remedy is left. Before the problem is called infeasible, other places are searched."""
+    point, inner = state.point, phase.inner
+    if (x := less_infeasible(point, state.origin.x)) is not None:
+        return _jumped(replace(state, origin=state.origin.spent()), phase, x)
+    return explain_stall(state, is_least_violation=inner is not None and inner.point.summary.optimality <= _STATIONARY)
+
+
+def save(phase: Restoration) -> Record:
+    if phase.run is None or phase.inner is None:
+        return {}
+    elastic = phase.run.evaluator.functions
+    assert isinstance(elastic, Elastic)
+    record = {
+        **phase.run.save(phase.inner),
+        **{f"first_{name}_scale": each for name, each in elastic.scales._asdict().items()},
+    }
+    return {_PREFIX + name: value for name, value in record.items()}
+
+
+def load(saved: Saved, phase: Restoration, point: Point, make_run: MakeRun) -> Restoration:
+    own = saved.within(_PREFIX)
+    if not own.has_array("x"):
+        return phase
+    elastic = Elastic(point.model, Scales(*(own.number(f"first_{name}_scale", 1e-300) for name in Scales._fields)))
+    run = _run(make_run, point, elastic)
+    best = Incumbent.load(own, elastic.space.size, elastic.multiplier_space.size)
+    return replace(phase, run=run, inner=run.load(own, best))

@@ -2,19 +2,16 @@
 
 from dataclasses import dataclass
 
-from .merit import AdaptiveMerit
+from .acceptance import Funnel
 from .paper import PaperControl, PaperMerit
 from .parts import MeritFunction, StepControl
 from .remedies import (
     Remedy,
-    allow_for_noise,
-    begin_restoration,
     change_projector,
     drop_quasi_newton,
     measure_noise,
     sharpen_differences,
 )
-from .restoration import restart_with_newton, step_along_flat_direction
 from .step_control import RadiusControl
 
 
@@ -31,16 +28,12 @@ RULES = {
     "paper": Rules(PaperControl, PaperMerit, remedies=(), literal=True, check_curvature=False),
     "default": Rules(
         RadiusControl,
-        AdaptiveMerit,
+        Funnel,
         remedies=(
             sharpen_differences,
             drop_quasi_newton,
-            allow_for_noise,
             measure_noise,
             change_projector,
-            begin_restoration,
-            step_along_flat_direction,
-            restart_with_newton,
         ),
         literal=False,
         check_curvature=None,

@@ -20,11 +20,11 @@ from .._model.result import Result, Status
 from .._model.saved import Record, Saved, Unfit
 from .._model.symmetry import Asymmetric
 from .._model.warm_start import WarmStart
-from . import gauss_newton
+from . import gauss_newton, restoration
 from .accuracy import judged, settled, with_measured_noise
 from .certificate import certify
 from .diagnosis import explain_stall, screen
-from .evidence import Evidence, Incumbent, Origin, Stagnation
+from .evidence import Evidence, Incumbent, Origin
 from .extrapolation import Extrapolation
 from .forcing import Forcing
 from .goal import Goal
@@ -33,12 +33,10 @@ from .lineariser import Lineariser
 from .phases import LeavingSaddle, Optimality, Restoration, load_phase
 from .point import GaussNewton, Point
 from .reduced import recycler_for
-from .remedies import begin_restoration, drop_quasi_newton, with_sturdier_projector
-from .restoration import restore
+from .remedies import drop_quasi_newton, is_nearly_feasible, with_sturdier_projector
 from .rules import RULES
 from .state import Outcome, State
 from .step import Verdict
-from .watchdog import Watchdog
 from .workspace import Workspace
 
 SETBACKS = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
@@ -57,6 +55,7 @@ class Run:
         model = MODELS.get(options.hessian_approximation or ("lbfgs" if is_dear else "differences"))
         self._quasi_newton = model(evaluator.space) if model else None
         self._workspace, self._unfinished = Workspace(), False
+        self._may_restore = not (self._rules.literal or evaluator.functions.is_elastic)
         self._extrapolation: Extrapolation | None = None
 
     def advance(self, state: State) -> State:
@@ -117,42 +116,46 @@ class Run:
 
     def _stepped(self, state: State) -> State:
         """Try a step in the state's phase. Where there is none, a remedy may lead to another try."""
-        state = replace(state, stagnation=state.stagnation.at(state.point))
         patience = max(_QUASI_NEWTON_GRADIENTS, _PER_VARIABLE * self.evaluator.space.dimension)
         if self.evaluator.functions.gradients > patience:
             state = drop_quasi_newton(state, self._workspace) or state
-        while state.outcome is None and isinstance(state.phase, Restoration) and state.stagnation.is_evident:
-            self.evaluator.work.check_time()
-            if remedied := self._remedied(state):
-                state = remedied
-            elif stagnation := state.stagnation.renewed(state.point):
-                state = replace(state, stagnation=stagnation)
-            else:
-                return explain_stall(state)
         while state.outcome is None and state.ending is None:
             self.evaluator.work.check_time()
             state = self._tried(state)
-            if state.outcome is None:
-                if (remedied := self._remedied(state)) is None:
-                    return explain_stall(state)
+            if state.outcome is None and state.ending is None:
+                remedied = self._remedied(state)
                 state = remedied if remedied.outcome or remedied.ending else self._assessed(remedied)
         return state
 
     def _tried(self, state: State) -> State:
         if isinstance(state.phase, Restoration):
-            return restore(state, state.phase, self._workspace.restoration(state.point))
+            return restoration.restore(state, state.phase, self._like)
         state, subproblems = self._workspace.subproblems(state)
         if isinstance(state.phase, LeavingSaddle):
             subproblems.search_curvature()
-        state = iterate(state, subproblems, may_restore=begin_restoration in self._rules.remedies)
+        state = iterate(state, subproblems, self._may_restore)
         return self._tried(state) if state.outcome is None and state.point.hessian is None else state
 
-    def _remedied(self, state: State) -> State | None:
-        return next(filter(None, (remedy(state, self._workspace) for remedy in self._rules.remedies)), None)
+    def _remedied(self, state: State) -> State:
+        """Where no step can be taken: the state to try again from, or an ending."""
+        for remedy in self._rules.remedies:
+            if remedied := remedy(state, self._workspace):
+                return remedied
+        if isinstance(state.phase, Restoration):
+            return restoration.concluded(state, state.phase)
+        if self._may_restore and not is_nearly_feasible(state.point):
+            return restoration.begun(state)
+        return explain_stall(state)
+
+    def _like(self, evaluator: Evaluator, options: Options) -> "Run":
+        """A run of this kind on another problem."""
+        return Run(evaluator, options)
 
     def _assessed(self, state: State) -> State:
         """The state with the ending that its point calls for, if any."""
         self._workspace.keep_only(state.point)
+        if isinstance(state.phase, Restoration) and state.phase.inner is not None and not state.point.is_feasible:
+            return screen(state)
         if not state.point.meets_tol and state.origin.shows_unbounded(state.point):
             return screen(state)
         if not (state := judged(state, self._workspace)).point.meets_tol:
@@ -187,7 +190,7 @@ class Run:
             forcing = Forcing(warm._warm_start.largest_optimality, warm._warm_start.largest_violation)
             if warm.min_curvature is not None and warm.min_curvature > 0:
                 evidence = Evidence(warm.min_curvature)  # No new cause to suspect a saddle.
-        parts = Optimality(), control, merit, Watchdog(), forcing, evidence, Stagnation(), origin
+        parts = Optimality(), control, merit, forcing, evidence, origin
         if self._options.check_derivatives and (
             fault := adjoint_fault(point.true_jacobian, point.model.multiplier_space)
         ):
@@ -206,41 +209,32 @@ class Run:
             state.forcing.largest_optimality, state.forcing.largest_violation, secants, self.evaluator.units
         )
 
-    def _save_point(self, point: Point, prefix: str) -> Record:
-        return {f"{prefix}x": point.values.x, f"{prefix}multipliers": point.multipliers}
-
     def save(self, state: State) -> Record:
         point = state.point
         return {
             "rules": self._options.rules,
             "f": point.values.f,
-            **self._save_point(point, ""),
+            "x": point.values.x,
+            "multipliers": point.multipliers,
             **(point.quasi_newton.save() if point.quasi_newton else {}),
             "gauss_newton": point.gauss_newton,
             **state.phase.save(),
+            **(restoration.save(state.phase) if isinstance(state.phase, Restoration) else {}),
             **state.control.save(),
             **state.merit.save(),
-            **state.watchdog.save(self._save_point),
             **state.forcing.save(),
             **state.evidence.save(),
-            **state.stagnation.save(),
             **state.origin.save(point),
             **state.goal.save(self._options),
             **self.evaluator.units.save(),
             **state.best.save(point.values, point.multipliers),
         }
 
-    def _point_loader(self, saved: Saved, quasi_newton: QuasiNewton | None) -> Callable[[str], Point]:
-        """A function that evaluates the point saved under a prefix."""
-        lineariser, evaluator = self._lineariser(), self.evaluator
-
-        def load(prefix: str) -> Point:
-            multipliers = saved.array(f"{prefix}multipliers", evaluator.multiplier_space.size)
-            return lineariser.point(
-                evaluator.values(saved.array(f"{prefix}x", evaluator.space.size)), multipliers, quasi_newton
-            )
-
-        return load
+    def _loaded_point(self, saved: Saved, quasi_newton: QuasiNewton | None) -> Point:
+        evaluator = self.evaluator
+        multipliers = saved.array("multipliers", evaluator.multiplier_space.size)
+        values = evaluator.values(saved.array("x", evaluator.space.size))
+        return self._lineariser().point(values, multipliers, quasi_newton)
 
     def load(self, saved: Saved, best: Incumbent) -> State:
         """Take up a saved state, or raise `Unfit`."""
@@ -249,16 +243,15 @@ class Run:
             control, merit = rules.control.load(saved), rules.merit.load(saved)
         else:  # Only these two mean the same under both rules.
             control, merit = rules.control(saved.scale("sigma")), rules.merit(saved.optional("penalty"))
-        phase, watching = load_phase(saved), (Forcing.load(saved), Evidence.load(saved), Stagnation.load(saved))
-        load_point = self._point_loader(saved, self._quasi_newton and self._quasi_newton.loaded(saved))
-        watchdog, point = Watchdog.load(saved, load_point), load_point("")
+        phase, watching = load_phase(saved), (Forcing.load(saved), Evidence.load(saved))
+        point = self._loaded_point(saved, self._quasi_newton and self._quasi_newton.loaded(saved))
         if "gauss_newton" in saved:
             point = replace(point, gauss_newton=saved.choice("gauss_newton", get_args(GaussNewton)))
         if not math.isclose(point.values.f, saved.number("f", -math.inf), rel_tol=1e-6, abs_tol=1e-12 * abs(origin.f)):
             raise Unfit("is for another problem: the objective at its point has changed")
         if isinstance(phase, LeavingSaddle) and not point.meets_tol:  # tol has changed.
             phase = phase.on_new_problem()
+        if isinstance(phase, Restoration):
+            phase = restoration.load(saved, phase, point, self._like)
         goal = Goal.load(saved, self._options, point.slope_norm if self._options.rtol else 0.0)
-        return self._guarded(
-            self._assessed, State(point, phase, control, merit, watchdog, *watching, origin, best, goal)
-        )
+        return self._guarded(self._assessed, State(point, phase, control, merit, *watching, origin, best, goal))

@@ -5,13 +5,12 @@ from typing import Self
 
 from .._model.frozen import replace
 from .._model.result import Status
-from .evidence import Evidence, Incumbent, Origin, Stagnation
+from .evidence import Evidence, Incumbent, Origin
 from .forcing import Forcing
 from .goal import Goal
 from .parts import MeritFunction, StepControl
 from .phases import Phase
 from .point import Point
-from .watchdog import Watchdog
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,6 @@ class Outcome:
     accepted: bool
     step_norm: float
     ratio: float
-    reverted: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,10 +36,8 @@ class State:
     phase: Phase
     control: StepControl
     merit: MeritFunction
-    watchdog: Watchdog
     forcing: Forcing
     evidence: Evidence
-    stagnation: Stagnation
     origin: Origin
     best: Incumbent
     goal: Goal
@@ -58,5 +54,4 @@ class State:
 
     def restarted(self, radius: float | None = None) -> Self:
         """For going on where earlier steps are no guide."""
-        parts = self.control.restarted(radius), self.phase.restarted(), self.watchdog.released()
-        return replace(self, control=parts[0], phase=parts[1], watchdog=parts[2])
+        return replace(self, control=self.control.restarted(radius), phase=self.phase.restarted())

@@ -23,8 +23,16 @@ class Step:
     objective_change: float = 0.0  # gᵀp + ½ pᵀBp
     linearised_violation: float = 0.0  # ‖c + J n‖, as an exact solve would leave it.
     drift: float = 0.0  # How far c + J p is from that.
-    unlimited: Vector | None = None  # The step as it was, if the limiter has had it.
+    unlimited: Vector | None = None  # The step as it was, if it has been scaled or limited.
     multipliers: Vector | None = None  # The change in λ that goes with that step, if it is Newton's.
+
+    def scaled(self, share: float, c: Vector) -> "Step":
+        """A share of the step, from a point whose constraints are c. Its predictions are still to be made."""
+        whole = self.normal
+        normal = NormalStep(share * whole.vector, share * whole.length, c + share * (whole.remainder - c), False)
+        lengths = share * self.tangential_length, share * self.regularised_length
+        step = Step(share * self.vector, normal, *lengths, self.sigma, restricted=True, drift=share * self.drift)
+        return replace(step, unlimited=self.vector, multipliers=self.multipliers)
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ class Verdict:
     contraction: float = 0.0  # The length of the second-order correction, per length of the step.
     corrected_ratio: float = 0.0  # The ratio that a perfect correction would give.
     model_error: float = math.inf  # Of the quadratic model, as a share of its predicted decrease.
-    relaxed: bool = False  # Whether it is accepted although the merit function rose, for the watchdog to watch.
+    relaxed: bool = False  # Whether it is accepted for what a correction would make of it.
     non_finite: str | None = None
 
 

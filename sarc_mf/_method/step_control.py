@@ -41,6 +41,11 @@ def _is_feasible_enough(point: Point) -> bool:
     return point.values.tested_violation <= _FEASIBLE_ENOUGH * point.tolerance.feasibility
 
 
+def _first_reach(point: Point) -> float:
+    """From a feasible start a convex model sets its own scale, however far it reaches."""
+    return math.inf if _is_feasible_enough(point) else point.length
+
+
 def needs_no_normal_step(point: Point) -> bool:
     """Newton's step is taken whole, as its factors have shown that J has full rank."""
     return _is_feasible_enough(point) and not point.projector.holds_hessian
@@ -60,9 +65,10 @@ class RadiusControl(StepControl):
         return (_FIRST_NEWTON if near else _FIRST_RADIUS) * point.length
 
     def step(self, subproblems: Subproblems, penalty: float) -> tuple[Step, Self]:
-        length = subproblems.point.length
-        radius = self.radius or _FIRST_NEWTON * length
-        if (step := subproblems.newton_step(radius, penalty)) is None:
+        if not subproblems.point.projector.holds_hessian:
+            return super().step(subproblems, penalty)
+        length, radius = subproblems.point.length, self._radius(subproblems)
+        if (step := subproblems.newton_step(radius, self.nonconvex_radius or 0.0, penalty)) is None:
             return super().step(subproblems, penalty)
         return step, replace(self, sigma=None, radius=radius, nonconvex_radius=self.nonconvex_radius or length)
 
@@ -74,8 +80,8 @@ class RadiusControl(StepControl):
     def composite_step(self, subproblems: Subproblems, normal: NormalStep, penalty: float) -> tuple[Step, Self]:
         point, subproblem, radius = subproblems.point, subproblems.tangential(normal), self._radius(subproblems)
         longest, nonconvex, sigma = radius, self.nonconvex_radius or point.length, self.sigma
-        if self.radius is None:  # From a feasible start a convex model sets its own scale, however far it reaches.
-            longest, nonconvex = math.inf if _is_feasible_enough(point) else point.length, point.length
+        if self.radius is None:
+            longest, nonconvex = _first_reach(point), point.length
         if sigma is None:
             reach = max(subproblem.cauchy_length(), point.length)
             sigma = _FIRST_SIGMA * subproblem.slope / reach / reach
@@ -95,7 +101,7 @@ class RadiusControl(StepControl):
             self, sigma=step.sigma or None, radius=radius, nonconvex_radius=nonconvex, norm_ratio=ratio or None
         )
 
-    def adapted(self, point: Point, step: Step, verdict: Verdict, watched: bool) -> Self:
+    def adapted(self, point: Point, step: Step, verdict: Verdict) -> Self:
         """Set the radius; the next step raises σ as far as it must to keep within it."""
         assert self.radius is not None and self.nonconvex_radius is not None
         longest = max(step.normal.length, step.tangential_length)
@@ -104,7 +110,7 @@ class RadiusControl(StepControl):
             if shrink < _SHRINK_MOST and radius > point.length:  # Far out of scale: halve the exponent.
                 radius = math.sqrt(radius * point.length)
             return replace(self, radius=radius or None)
-        growth = min(_growth(verdict), 1.0) if watched else _growth(verdict)
+        growth = _growth(verdict)
         radius = max(growth * longest, self.radius if growth >= 1 else 0.0)
         nonconvex = max(_NONCONVEX_CONTRACTION / max(verdict.contraction, EPS), 0.25) * longest
         error = point.model.multiplier_space.dual_norm(verdict.trial.c - step.normal.remainder)
@@ -113,7 +119,7 @@ class RadiusControl(StepControl):
             sigma=self._lowered_sigma(point) if max(verdict.ratio, verdict.corrected_ratio) >= ETA_2 else self.sigma,
             radius=radius or None,
             nonconvex_radius=min(nonconvex, max(growth * longest, self.nonconvex_radius)),
-            constraint_curvature=2 * max(error - step.drift - point.noise, 0.0) / step.length / step.length,
+            constraint_curvature=2 * max(error - step.drift - point.weighted_noise, 0.0) / step.length / step.length,
         )
 
     def _lowered_sigma(self, point: Point) -> float | None:

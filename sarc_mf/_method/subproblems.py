@@ -5,9 +5,7 @@ import math
 
 import numpy as np
 
-from .._linalg.projectors.base import Newton
-from .._linalg.projectors.kkt import KKTProjector
-from .._linalg.spaces.vectors import EPS, Map, Vector
+from .._linalg.spaces.vectors import EPS, Vector
 from .._steps.normal import Normal, NormalStep
 from .._steps.tangential import PROBE_STEPS, Tangential
 from .forcing import TOL_SHARE, Tolerances
@@ -22,6 +20,10 @@ _ESTIMATE_FORCING = 0.03
 # this share, for this many steps, or for three times as many with an assembled Hessian.
 _DEEP_FORCING, _DEEP_STEPS = 1e-9, 20
 _TINY = 12  # Dimensions of the null space.
+# Below this share of Newton's step, its normal part would be lost. The second is for a step along a flat direction.
+_LEAST_SHARE, _FLAT_SHARE = 1e-3, 0.1
+# A shifted Newton step that fills less than this share of the radius is short only because of its shift.
+_OVER_SHIFTED = 0.01
 
 
 class Subproblems:
@@ -38,37 +40,36 @@ class Subproblems:
         is_cheap = projector.exact and projector.full_rank and isinstance(point.hessian.matrix, np.ndarray)
         self._is_tiny = is_cheap and not (fixed or projector.holds_hessian) and projector.dimension <= _TINY
         drift = fixed or self.forcing * (not tolerances.final)
-        self._predictor = Predictor(
-            point,
-            point.estimated_hessian or point.hessian,
-            drift,
-            TOL_SHARE * point.tolerance.feasibility * (fixed or 1.0),
-        )
-        self.normal = Normal(
-            point.values.c, projector, self._space, point.model.multiplier_space, self._rtol, point.limiter.unattainable
-        )
+        floor = TOL_SHARE * point.weighted(point.tolerance.feasibility) * (fixed or 1.0)
+        self._predictor = Predictor(point, point.estimated_hessian or point.hessian, drift, floor)
+        self.normal = Normal(point.values.c, projector, self._space, point.model.multiplier_space, self._rtol)
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
         self._unit_product: Vector | None = None
         self._searched = False
-        # A step minimises the projector's convex model, which lies above the true one.
-        self._product: Map = point.hessian.apply
-        if isinstance(projector, KKTProjector):
-            self._product = functools.partial(projector.convexified, point.hessian)
 
-    def _subproblem(self, gradient: Vector, product: Map, rtol: float) -> Tangential:
+    def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point, memory = self.point, self.point.lineariser.options.lanczos_memory
         review = functools.partial(point.lineariser.projectors.reconsider, point.projector, point.hints)
         return Tangential(
-            gradient, product, point.projector, self._space, rtol, memory, point.model.work, review, self._is_tiny
+            gradient,
+            self._hessian.apply,
+            point.projector,
+            self._space,
+            rtol,
+            memory,
+            point.model.work,
+            review,
+            self._is_tiny,
+            may_settle=not (self._fixed or point.lineariser.literal),
         )
 
     def _hessian_times(self, normal: NormalStep) -> Vector:
         """B n. Steps without damping are parallel, so one product serves them all."""
         if normal.damping:
-            return self._product(normal.vector)
+            return self._hessian.apply(normal.vector)
         if self._unit_product is None:
-            self._unit_product = self._product(normal.vector) / normal.length
+            self._unit_product = self._hessian.apply(normal.vector) / normal.length
         return normal.length * self._unit_product
 
     def tangential(self, normal: NormalStep) -> Tangential:
@@ -83,7 +84,7 @@ class Subproblems:
                 size = max(self._space.dual_norm(gradient), point.optimality, tol := point.tolerance.optimality)
                 self.forcing = max(self.forcing, TOL_SHARE * tol / size)
             self._tangential = None  # Free the old basis first.
-            self._tangential, self._tangential_for = self._subproblem(gradient, self._product, self._rtol), normal
+            self._tangential, self._tangential_for = self._subproblem(gradient, self._rtol), normal
         return self._tangential
 
     @property
@@ -94,7 +95,7 @@ class Subproblems:
     def search_curvature(self, allowed: float = math.inf) -> Vector:
         """Ritz values from a Lanczos run with a random start. Later steps from here follow the least of them."""
         if not self._searched or self._tangential is None:
-            search = self._subproblem(np.zeros(self._space.size), self._hessian.apply, self._fixed or 1e-4)
+            search = self._subproblem(np.zeros(self._space.size), self._fixed or 1e-4)
             projector = self.point.projector
             inexact = _PRECONDITIONED_PROBE_STEPS if projector.holds_hessian else PROBE_STEPS
             search.search(2 * PROBE_STEPS if projector.exact else inexact, allowed)
@@ -108,8 +109,9 @@ class Subproblems:
         if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
             return np.zeros(gradient.size), self.normal.newton.vector
         memory, work = point.lineariser.options.lanczos_memory, point.model.work
+        convex = functools.partial(point.projector.convexified, self._hessian)
         subproblem = Tangential(
-            gradient, self._product, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
+            gradient, convex, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
         )
         sigma = subproblem.slope / point.length**2  # Without curvature, this gives a step as long as x.
         if point.projector.exact:
@@ -117,29 +119,29 @@ class Subproblems:
         return subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0], self.normal.newton.vector
 
     @functools.cached_property
-    def _newton(self) -> Newton | None:
-        point, unattainable = self.point, self.point.limiter.unattainable
-        if not isinstance(point.projector, KKTProjector):
-            return None
-        c = point.values.c if unattainable is None else point.values.c - unattainable
-        return point.projector.newton(point.residual, c, point.limiter.newton, self._rtol)
+    def _newton(self) -> Step:
+        """It is not split, and so counts as a normal step that leaves nothing for a tangential one to gain."""
+        point, c = self.point, self.point.values.c
+        step, multipliers = point.projector.newton(point.residual, c, point.limiter.newton, self._rtol)
+        remainder = np.zeros(c.size) if point.projector.full_rank else c + point.jacobian.apply(step)
+        normal = NormalStep(step, self._space.norm(step), remainder, True)
+        return Step(step, normal, 0.0, 0.0, 0.0, False, multipliers=multipliers)
 
-    def newton_step(self, radius: float, penalty: float) -> Step | None:
-        """The composite step for σ = 0, if the projector gives it in one solve, and it fits the radius.
+    def newton_step(self, radius: float, reach: float, penalty: float) -> Step | None:
+        """The step for σ = 0, if the projector gives it in one solve, and it fits the radius.
 
-        It is not split, and so counts as a normal step that leaves nothing for a tangential one to gain.
+        In the norm of a convex Hessian, the cubic term only shortens it. So that is done here, unless little is left.
         """
-        if self._searched or (newton := self._newton) is None:
+        projector = self.point.projector
+        if self._searched or not (length := self._newton.normal.length) > 0:
             return None
-        if not 0 < (length := self._space.norm(newton.step)) <= radius:
+        if projector.is_shifted and length < _OVER_SHIFTED * min(radius, reach):
             return None
-        left = self.point.limiter.unattainable
-        remainder = np.zeros(self.point.values.c.size) if left is None else left
-        if not self.point.projector.full_rank:
-            remainder = self.point.values.c + self.point.jacobian.apply(newton.step)
-        normal = NormalStep(newton.step, length, remainder, True)
-        step = Step(newton.step, normal, 0.0, 0.0, 0.0, left is not None, multipliers=newton.multipliers)
-        return self._predictor.finish(step, penalty)
+        if length <= radius:
+            return self._predictor.finish(self._newton, penalty)
+        if not projector.is_shifted and radius >= (_FLAT_SHARE if projector.is_flat else _LEAST_SHARE) * length:
+            return self._predictor.finish(self._newton.scaled(radius / length, self.point.values.c), penalty)
+        return None
 
     def compose(
         self, normal: NormalStep, sigma: float, radius: float, penalty: float, norm_ratio: float | None = None

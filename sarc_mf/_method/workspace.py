@@ -2,7 +2,6 @@
 
 from .._model.frozen import replace
 from .point import Point
-from .restoration_step import RestorationProblem
 from .state import State
 from .subproblems import Subproblems
 
@@ -12,14 +11,13 @@ class Workspace:
 
     def __init__(self) -> None:
         self._subproblems: Subproblems | None = None
-        self._restoration: RestorationProblem | None = None
 
     def clear(self) -> None:
-        self._subproblems = self._restoration = None
+        self._subproblems = None
 
     def keep_only(self, point: Point) -> None:
         """Free the Lanczos bases of other points."""
-        if any(each is not None and each.point is not point for each in (self._subproblems, self._restoration)):
+        if self._subproblems is not None and self._subproblems.point is not point:
             self.clear()
 
     def subproblems(self, state: State) -> tuple[State, Subproblems]:
@@ -29,8 +27,3 @@ class Workspace:
         if self._subproblems is None or self._subproblems.point is not point:
             self._subproblems = Subproblems(point, state.forcing.tolerances(point))
         return state, self._subproblems
-
-    def restoration(self, point: Point) -> RestorationProblem:
-        if self._restoration is None or self._restoration.point is not point:
-            self._restoration = RestorationProblem(point)
-        return self._restoration

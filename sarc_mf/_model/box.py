@@ -41,6 +41,10 @@ class Box:
             )
         return cls(lower, upper)
 
+    @classmethod
+    def unlimited(cls, size: int) -> "Box":
+        return cls(np.full(size, -np.inf), np.full(size, np.inf))
+
     def opened(self, infinity: float) -> "Box":
         """Without the limits that are at least this far out."""
         return Box(
@@ -50,6 +54,15 @@ class Box:
     def towards(self, x: Vector, aim: Vector) -> Vector:
         """`aim`, but no entry more than half way from x to a limit."""
         return np.clip(aim, (x + self.lower) / 2, (x + self.upper) / 2)
+
+    def interior(self, x: Vector, margin: float, lengths: Vector | float = 1.0) -> Vector:
+        """The nearest point that keeps this share of each limit's size, or of the gap between two, from it."""
+        width = self.upper - self.lower
+
+        def inset(limits: Vector) -> Vector:
+            return np.where(np.isfinite(limits), margin * np.minimum(np.maximum(abs(limits), lengths), width), 0.0)
+
+        return np.clip(x, self.lower + inset(self.lower), self.upper - inset(self.upper))
 
     def clip(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lower), self.upper)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._linalg.operators.base import MatrixOperator, Operator
-from .._linalg.operators.patterns import same_pattern
+from .._linalg.operators.patterns import same_pattern, with_data
 from .._linalg.spaces.team import ALONE, Team
 from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._linalg.spaces.work import NonFinite, SolveFailure
@@ -99,7 +99,7 @@ def _sharing(value: Any, like: SparseMatrix) -> SparseMatrix:
         return None
     if np.array_equal(value.data, like.data):
         return like
-    return scipy.sparse.csr_array((value.data.astype(np.float64), like.indices, like.indptr), shape=like.shape)
+    return with_data(like, value.data.astype(np.float64))
 
 
 def as_csr(value: Any, name: str, like: SparseMatrix = None) -> SparseMatrix:

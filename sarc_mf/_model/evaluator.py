@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.operators.base import MatrixOperator, Operator
+from .._linalg.operators.base import MatrixOperator, Operator, scaled_difference
 from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite
 from .box import INFINITY, Box
 from .copies import Copies
@@ -122,14 +122,11 @@ class Evaluator(Model):
             return self.copies.hessian(self.given_hessian(x, multipliers))
         return self._differenced_hessian(x, multipliers, True)
 
-    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Map:
+    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Operator:
         if not self.has_hessian:
-            return self._differenced_hessian(x, -weights, False).apply
-        with_c, without = (
-            self.given_hessian(x, -amplification * weights),
-            self.given_hessian(x, np.zeros_like(weights)),
-        )
-        return lambda vector: (with_c.apply(vector) - without.apply(vector)) / amplification
+            return self._differenced_hessian(x, -weights, False)
+        without = self.hessian(x, np.zeros_like(weights))
+        return scaled_difference(self.hessian(x, -amplification * weights), without, 1 / amplification)
 
     def constraint_noise(self) -> float:
         """The violation that measured noise would cause."""

@@ -50,6 +50,8 @@ class Functions:
     Arguments and results are copied, so a callback may overwrite the one and reuse the other.
     """
 
+    is_elastic = False  # Whether these are restoration's, and not the user's.
+
     def __init__(self, problem: Problem, size: int, work: Work, checks_symmetry: bool = False) -> None:
         self._symmetry_checks = _SYMMETRY_CHECKS * checks_symmetry
         self.problem, self.work, self.call, self._team = problem, work, Caller(work.team), work.team
@@ -228,6 +230,12 @@ class Functions:
 
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:
         return self._memos.hessian.get(np.concatenate([x, multipliers]), lambda: self._hessian(x, multipliers))
+
+    def has_curved_constraints(self, x: Vector) -> bool:
+        """Whether the user's Hessian depends on the multipliers. The memory keeps the one for zero multipliers."""
+        rows, probe = self.multiplier_space, self.space.random(0)
+        flat = self.hessian(x, np.zeros(rows.size)).apply(probe)
+        return not np.array_equal(flat, self._hessian(x, rows.random(0)).apply(probe))
 
     def forget_operators(self) -> None:
         self._memos.forget_operators(self.space)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 from .._linalg.operators.base import Operator
 from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Work
+from .box import Box
 from .copies import Copies
 from .tolerance import Tolerance
 
@@ -50,6 +51,7 @@ class Model(ABC):
 
     space: Space
     multiplier_space: Space
+    box: Box | None  # The bounds that x stays inside.
     work: Work
     copies: Copies
     evaluator: "Evaluator"  # The user's own problem.
@@ -58,6 +60,10 @@ class Model(ABC):
 
     @abstractmethod
     def values(self, x: Vector) -> Values: ...
+
+    @abstractmethod
+    def constraints(self, x: Vector) -> Vector:
+        """At x itself, which `values` may move."""
 
     @abstractmethod
     def gradient(self, x: Vector) -> Vector: ...
@@ -75,7 +81,7 @@ class Model(ABC):
         """The Hessian of the Lagrangian."""
 
     @abstractmethod
-    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Map:
+    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Operator:
         """The Hessian of weights·c. Multiplying the weights by `amplification` makes f's part small beside it."""
 
     @abstractmethod

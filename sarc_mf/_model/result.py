@@ -71,7 +71,7 @@ class Iteration:
     constr_violation: float
     optimality: float
     accepted: bool
-    reverted: bool  # Whether the iterate went back to an earlier one, whose successors had not paid off.
+    reverted: bool  # Always false, but in rows from a checkpoint of format 1 or 2, when an iterate could be taken back.
     step_norm: float
     ratio: float
     sigma: float

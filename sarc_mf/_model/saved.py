@@ -42,6 +42,12 @@ class Saved:
     def _value(self, name: str, valid: Callable[[Any], bool]) -> Any:
         return self._checked(name, lambda: self._values[name], valid)
 
+    def within(self, prefix: str) -> "Saved":
+        """The record whose names were saved with this prefix."""
+        values = {name.removeprefix(prefix): value for name, value in self._values.items() if name.startswith(prefix)}
+        arrays = {name.removeprefix(prefix) for name in self._arrays if name.startswith(prefix)}
+        return Saved(values, arrays, lambda name, shape: self._load(prefix + name, shape), self._team)
+
     def __contains__(self, name: str) -> bool:
         return name in self._values
 

@@ -106,6 +106,8 @@ class Lanczos:
         self.diagonal.append(curvature)
         self._largest = max(self._largest, abs(curvature), front.coupling)
         self._front, coupling = self._normalised(dual, front.dual, _BREAKDOWN * self._largest)
+        if self._null.is_spanned_by(len(self.diagonal)):
+            self._front, coupling = None, 0.0
         self.couplings.append(coupling)
 
     def restart(self, dual: Vector, rtol: float) -> bool:

@@ -25,17 +25,7 @@ class NormalStep:
 class Normal:
     """The subproblem at one point. The Newton step is kept from one radius to the next."""
 
-    def __init__(
-        self,
-        c: Vector,
-        projector: Projector,
-        space: Space,
-        rows: Space,
-        rtol: float,
-        unattainable: Vector | None = None,
-    ) -> None:
-        """`unattainable` is a part of c that the step is to leave. It needs a Jacobian of full rank."""
-        self._unattainable = unattainable
+    def __init__(self, c: Vector, projector: Projector, space: Space, rows: Space, rtol: float) -> None:
         self._c, self._projector, self._space, self._rows, self._rtol = c, projector, space, rows, rtol
         self.none = NormalStep(np.zeros(space.size), 0.0, c, whole=True)
 
@@ -44,9 +34,6 @@ class Normal:
         """The least-norm solution of J n = −c."""
         if self._rows.plain_norm(self._c) == 0:
             return self.none
-        if self._unattainable is not None:
-            vector = self._projector.least_norm(self._c - self._unattainable, self._rtol)
-            return NormalStep(vector, self._space.norm(vector), self._unattainable, whole=False)
         vector = self._projector.least_norm(self._c, self._rtol)
         remainder = np.zeros(self._c.size) if self._projector.full_rank else self._remainder(vector)
         return NormalStep(vector, self._space.norm(vector), remainder, whole=True)

@@ -25,6 +25,8 @@ _LOOSEST = 0.1
 SAFE_ERROR = 0.3
 # A run that has not converged is reviewed after this many steps, and whenever it has doubled.
 _FIRST_REVIEW = 12
+# From this many steps on, a run may end once its latest steps hold only this share of the squared length.
+_FEWEST_SETTLED, _SETTLED = 8, 0.03
 # Two runs' gains are equal within this share, which inexact solves may cause. What the last few steps have added then
 # shows what is still missing (Hestenes and Stiefel, 1952), and must differ by the factor.
 _EQUAL_GAINS, _LAST_STEPS, _CLEARLY = 0.05, 4, 10.0
@@ -47,12 +49,13 @@ class Tangential:
         work: Work,
         review: Callable[[LongRun], None] | None = None,
         is_tiny: bool = False,
+        may_settle: bool = False,
     ) -> None:
         """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise.
 
         If the problem `is_tiny`, spanning its null space costs less than testing for convergence on the way.
         """
-        self._is_tiny = is_tiny
+        self._is_tiny, self._may_settle = is_tiny, may_settle
         self._review, self._review_at = review, _FIRST_REVIEW
         self._rival = functools.partial(Tangential, gradient, hessian, space=space, rtol=rtol, memory=memory, work=work)
         self.null, self._space, self._rtol = null, space, rtol
@@ -137,12 +140,26 @@ class Tangential:
     def sigma_for(self, length: float) -> float:
         return self._current().sigma_for(length) if self.steps and length > 0 else 0.0
 
-    def _residual(self, sigma: float, longest: float) -> float:
+    def _minimiser(self, sigma: float, longest: float) -> Vector:
         model = self._current()
         weights = model.minimiser(sigma)
         if weights @ weights > longest * longest:
             weights = model.minimiser(max(sigma, model.sigma_for(longest)))
-        return self._lanczos.couplings[-1] * abs(weights[-1])
+        return weights
+
+    def _residual(self, sigma: float, longest: float) -> float:
+        return self._lanczos.couplings[-1] * abs(self._minimiser(sigma, longest)[-1])
+
+    def _has_settled(self, sigma: float, longest: float) -> bool:
+        """Whether the latest quarter of the steps has hardly changed a step along negative curvature.
+
+        Such a step is as long as σ lets it be, and far from a solution (Gould, Lucidi, Roma and Toint, 1999).
+        """
+        if not self._may_settle or self.steps < _FEWEST_SETTLED or self.curvatures[0] > 0:
+            return False
+        weights = self._minimiser(sigma, longest)
+        latest = weights[-(weights.size // 4) :]
+        return bool(latest @ latest <= _SETTLED * (weights @ weights))
 
     def _loosest(self) -> float:
         """An error that is a share ε of a product with curvature α can lower the least Ritz value by ε²α."""
@@ -158,13 +175,15 @@ class Tangential:
         """
         if self.slope == 0 or self._restarted:
             return
-        lanczos, least = self._lanczos, math.inf
+        lanczos, least, most = self._lanczos, math.inf, min(most, self.null.most_steps)
         while self._is_tiny and self.steps < self.null.dimension and not lanczos.exhausted:
             lanczos.extend(self._rtol)
         if self._is_tiny and self.steps >= self.null.dimension > 0:
             return
         residual = self._residual(sigma, longest) if self.steps else self.slope
         while residual > forcing * self.slope and self.steps < most and not lanczos.exhausted:
+            if self._has_settled(sigma, longest):
+                break
             if self._review is not None and self.steps >= self._review_at:
                 self._review_at *= 2
                 # Gains go as the error squared. A run that is half way there is left alone.

@@ -18,7 +18,7 @@ LinearSolver = Literal["auto", "direct", "iterative"]
 
 # The cost of an outer iteration, in products with the Jacobian. Only a factorisation's can be forecast from
 # the matrix; the others are typical figures, which rank the candidates.
-DENSE_KKT_COST = 50.0  # Where it is allowed at all, it is wanted.
+DENSE_KKT_COST = 50.0
 MATCHING_COST, LEAST_KKT_COST, STATE_CONTROL_COST, KKT_MULTIGRID_COST = 1e2, 2e2, 5e2, 8.3e2
 THIN_CONTROL_COST = 4e2  # Of KKT multigrid with a diagonal Hessian, where no matching would shorten Lanczos.
 MATCHED_BARRIER_COST = 1e4  # Matching follows a barrier on the state only roughly.
@@ -36,8 +36,10 @@ class Hints:
     harmless: float = 0.0  # See `rank_threshold`.
     slow: Callable[[], None] = lambda: None  # Told of a long iteration. It raises `SolveFailure` if there is a remedy.
     copies: tuple[str, ...] = ()  # The operators that have sparse copies.
+    gradient: Vector | None = None  # Of the user's objective, with any barrier.
     bounded: np.ndarray | None = None  # The variables whose weight in the Hessian a barrier may raise without limit ...
     barrier: Vector | None = None  # ... and what it adds here.
+    has_logarithms: bool = False  # Whether any limit does more than fix a variable.
     metric: Space | None = None  # With a barrier, what `space` would be without it.
 
 

@@ -9,7 +9,6 @@ import scipy.sparse
 
 from ..blocks.block import Block
 from ..direct.forecast import augmented_forecast, forecast, is_worth_analysing
-from ..kernels.loading import COMPILED_SIZE
 from ..kkt.factors import KKTSolver
 from ..kkt.multigrid import WIDEST_CONTROL, KKTMultigridSolver
 from ..kkt.system import Curvatures, KKTSystem
@@ -33,8 +32,10 @@ from .candidate import (
 from .orthogonal import is_full
 from .state_control import StateControl
 
-# With bounds, a KKT matrix is factorised as sparse from the first of these sizes, and as dense up to the second.
+# A KKT matrix is factorised as sparse from the first of these sizes. With bounds, it is as dense up to the second.
 _SPARSE_SIZE, _DENSE_SIZE = 400, 1500
+# Below this size, the overhead of setting up multigrid is more than factors cost.
+_MULTIGRID_SIZE = 5000
 # Each control that multigrid leaves out costs GMRES about one step.
 _MOST_WIDE_CONTROLS = 5
 # A thin control, such as one on the boundary, has this many variables and acts on at most this share of the rows.
@@ -55,7 +56,7 @@ class KKTCandidate(Candidate):
 
     def cost(self, jacobian: Operator, hints: Hints) -> float:
         if self._cost is None:  # Patterns hardly change, so one forecast serves the solve.
-            applies = jacobian.is_assembled and self._suits(*jacobian.shape, hints.bounded is not None)
+            applies = jacobian.is_assembled and self._suits(*jacobian.shape, hints.has_logarithms)
             hessian = hints.hessian() if applies else None
             self._cost = (
                 math.inf
@@ -65,7 +66,7 @@ class KKTCandidate(Candidate):
         return self._cost if jacobian.is_assembled else math.inf
 
     def _suits(self, m: int, n: int, has_bounds: bool) -> bool:
-        return n + m >= (_SPARSE_SIZE if has_bounds else COMPILED_SIZE)
+        return n + m >= _SPARSE_SIZE
 
     @abstractmethod
     def _forecast(self, jacobian: Operator, hessian: Any, hints: Hints) -> float:
@@ -78,14 +79,14 @@ class KKTCandidate(Candidate):
     def build(self, jacobian: Operator, hints: Hints) -> Projector:
         return KKTProjector(self.name, jacobian, hints.space)
 
-    def completed(self, projector: Projector, hessian: Operator, space: Space, scales: Curvatures) -> KKTProjector:
+    def completed(self, projector: Projector, hessian: Operator, hints: Hints, scales: Curvatures) -> KKTProjector:
         if hessian.matrix is None:
             raise SolveFailure("the Hessian is no longer a matrix")
         try:
             system = self._system(projector.jacobian, hessian.matrix, scales)
         except MemoryError:
             raise SolveFailure(NO_MEMORY) from None
-        return KKTProjector(self.name, projector.jacobian, space, system)
+        return KKTProjector(self.name, projector.jacobian, hints.metric or hints.space, system)
 
     def withdraw(self) -> None:
         self._cost = math.inf
@@ -140,20 +141,24 @@ class KKTFactorisation(KKTCandidate):
 
 
 class DenseKKTFactorisation(KKTCandidate):
-    """For a small problem with limits that has proved hard. Most take fewer iterations with an orthogonal projector."""
+    """For a small problem with limits, whose barrier no metric can follow, or once Lanczos has proved slow."""
 
     name, least_cost, is_direct = "dense KKT factors", DENSE_KKT_COST, True
-    reason = "the problem is small and has limits, and the first attempt was slow or has failed"
+    reason = "the problem is small and has limits"
+    is_needed = False
 
     def __init__(self, rows: Space, work: Work, choice: LinearSolver, allowed: bool) -> None:
         super().__init__(rows, work, choice, allowed)
         self._solver = KKTSolver(work)
 
     def _suits(self, m: int, n: int, has_bounds: bool) -> bool:
-        return has_bounds and n + m <= _DENSE_SIZE
+        return self.is_needed or (has_bounds and n + m <= _DENSE_SIZE)
 
     def _forecast(self, jacobian: Operator, hessian: Any, hints: Hints) -> float:
-        is_sparse = scipy.sparse.issparse(hessian) and not is_full(jacobian.assembled())
+        m, n = jacobian.shape
+        if n + m > _DENSE_SIZE and (scipy.sparse.issparse(hessian) or m > n):  # It would dwarf the user's matrices.
+            return math.inf
+        is_sparse = scipy.sparse.issparse(hessian) and not (jacobian.shape[0] and is_full(jacobian.assembled()))
         return math.inf if is_sparse and sum(jacobian.shape) >= _SPARSE_SIZE else DENSE_KKT_COST
 
     def _system(self, jacobian: Operator, hessian: Any, scales: Curvatures) -> KKTSystem:
@@ -170,7 +175,7 @@ class KKTMultigrid(KKTCandidate):
         self._solver, self._plain = KKTMultigridSolver(rows, work), plain
 
     def _forecast(self, jacobian: Operator, hessian: SparseMatrix, hints: Hints) -> float:
-        if not scipy.sparse.issparse(hessian):
+        if not scipy.sparse.issparse(hessian) or (self._choice == "auto" and sum(jacobian.shape) < _MULTIGRID_SIZE):
             return math.inf
         if not jacobian.shape[0]:
             return KKT_MULTIGRID_COST if is_elliptic(hessian) else math.inf

@@ -8,7 +8,7 @@ from dataclasses import replace
 import scipy.sparse
 
 from ..kkt.system import Curvatures
-from ..operators.base import BorderedOperator, Operator, RepeatedOperator, blocks_of
+from ..operators.base import BlockOperator, BorderedOperator, Operator, RepeatedOperator, blocks_of
 from ..operators.repeats import Repeats
 from ..projectors.base import LongRun, Projector
 from ..projectors.kkt import KKTProjector
@@ -26,20 +26,25 @@ from .state_control import MATCHED, Matching, StateControl
 _PATIENCE = 3000
 
 
+def _ignores_state(jacobian: Operator, hints: Hints) -> bool:
+    """Constraints can then hold such an objective back only where the state block is singular, as at a fold."""
+    if hints.gradient is None or not isinstance(jacobian, BlockOperator) or not jacobian.is_assembled:
+        return False
+    return not hints.gradient[jacobian.split.state].any() and bool(hints.gradient.any())
+
+
 class Projectors:
     """Builds the cheapest projector that has not failed lately."""
 
-    def __init__(
-        self, rows: Space, work: Work, choice: LinearSolver, *, guess: bool = True, dense_kkt: bool = False
-    ) -> None:
+    def __init__(self, rows: Space, work: Work, choice: LinearSolver, *, guess: bool = True) -> None:
         """`rows` is the multipliers' space. `guess` allows structure to be used that the user has not declared."""
-        common, self._choice, self.dense_kkt = (rows, work, choice), choice, dense_kkt
+        common, self._choice = (rows, work, choice), choice
         self._work = work
         self.state_control = plain = StateControl(*common, guess)
         self._matching = Matching(*common, plain, allowed=guess)
-        self._dense = DenseKKTFactorisation(*common, allowed=dense_kkt and choice != "iterative")
+        dense = DenseKKTFactorisation(*common, allowed=guess and choice != "iterative")
         factors = KKTFactorisation(*common, plain, allowed=guess and choice != "iterative")
-        whole = [self._dense, factors, KKTMultigrid(*common, plain, allowed=guess)]
+        whole = [dense, factors, KKTMultigrid(*common, plain, allowed=guess)]
         self._kkt = {each.name: each for each in whole}
         candidates: list[Candidate] = [self._matching, plain, *whole, Factors(*common)]
         candidates.sort(key=lambda each: each.least_cost)
@@ -53,8 +58,9 @@ class Projectors:
         self._split: tuple[object, Operator] | None = None  # The latest plain matrix, and its blocks.
         self._copies: tuple[str, ...] = ()  # Those that the forecasts were made with.
         self._failures = 0
+        self._blind_points = 0  # In a row, at which the gradient has had no entry for the state.
         self._pause = 0  # Jacobians to go before the state block is tried again.
-        self.review = Review(plain, self._matching, factors if factors in allowed else None)
+        self.review = Review(plain, self._matching, factors if factors in allowed else None, dense)
         self._guess, self._is_reconsidered = guess, False
         self._cause: str | None = None  # Of the latest change of mind.
         self.explanation = ""  # Of the latest choice.
@@ -94,15 +100,17 @@ class Projectors:
         self._pause = max(self._pause - 1, 0)
         if self._pause:
             return self._cheapest(self._general, jacobian, hints)
-        self.review.begin(jacobian := self._in_blocks(jacobian, hints), hints)
+        jacobian = self._in_blocks(jacobian, hints)
+        self._blind_points = self._blind_points + 1 if _ignores_state(jacobian, hints) else 0
+        if self._blind_points > 1 and self._choice != "iterative":
+            self._cause = "the objective does not depend on the state"
+            return self._cheapest(self._general, jacobian, hints)
+        self.review.begin()
         return self._cheapest(self._candidates, jacobian, hints)
 
-    def takes_dense_kkt(self, jacobian: Operator, hints: Hints) -> bool:
-        return self._dense.cost(jacobian, hints) < math.inf
-
-    def completed(self, projector: Projector, hessian: Operator, space: Space, scales: Curvatures) -> KKTProjector:
-        """A projector that holds the Hessian, now that it is known. `space` has the metric M."""
-        return self._kkt[projector.name].completed(projector, hessian, space, scales)
+    def completed(self, projector: Projector, hessian: Operator, hints: Hints, scales: Curvatures) -> KKTProjector:
+        """A projector that holds the Hessian, now that it is known."""
+        return self._kkt[projector.name].completed(projector, hessian, hints, scales)
 
     def tuned(self, projector: Projector, hessian: Operator, hints: Hints) -> Projector:
         """The projector again, or one whose norm follows this Hessian."""

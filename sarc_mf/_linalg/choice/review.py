@@ -1,15 +1,12 @@
 """Second thoughts about a projector, during a Lanczos run that has grown long."""
 
 import numpy as np
-import scipy.sparse
 
-from ..operators.base import Operator, blocks_of
 from ..projectors.base import LongRun, Projector
 from ..projectors.state_control import StateControlProjector
-from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure
 from .candidate import Hints
-from .kkt import KKTFactorisation
+from .kkt import DenseKKTFactorisation, KKTFactorisation
 from .state_control import MATCHED, Matching, StateControl
 
 # A preconditioner is tested once a run has this many steps. One that passes is left until a run is this many times as
@@ -19,36 +16,40 @@ SUSPECT_RUN, _REPRIEVE = 24, 4
 _ILL_CONDITIONED = 200.0
 # What a Lanczos step costs for each variable beside its solves, in the units of `Forecast`.
 _STEP_COST = 80.0
+# Dense factors cost about as much as one Lanczos step for this many of their rows.
+_ROWS_PER_STEP = 30
 
 
 class Review:
     """It changes what the candidates will say that they cost. Each change can happen only once in a solve."""
 
-    def __init__(self, plain: StateControl, matching: Matching, factors: KKTFactorisation | None) -> None:
+    def __init__(
+        self, plain: StateControl, matching: Matching, factors: KKTFactorisation | None, dense: DenseKKTFactorisation
+    ) -> None:
         self._plain, self._matching, self._factors = plain, matching, factors
+        self._dense = dense
         self._suspect_run, self._spent_before = SUSPECT_RUN, 0.0
-        self._control: Vector | None = None  # The entries of the latest control block.
         self.heeds_preconditioner = True  # Whether the user's is in use for the Hessian, if there is one.
 
     @property
     def _spent(self) -> float:
         return self._plain.solver.spent + self._matching.spent
 
-    def begin(self, jacobian: Operator, hints: Hints) -> None:
-        """The iteration has reached a new point. A bounded coefficient is taken to make the problem non-convex."""
-        self._spent_before, blocks = self._spent, blocks_of(jacobian)
-        if self._factors and hints.barrier is not None and blocks and scipy.sparse.issparse(blocks.control.matrix):
-            before, self._control = self._control, blocks.control.matrix.data
-            if before is not None and not np.array_equal(before, self._control):
-                self.note_indefinite()
+    def begin(self) -> None:
+        """The iteration has reached a new point."""
+        self._spent_before = self._spent
 
     def note_indefinite(self) -> None:
-        """Lanczos follows negative curvature better than a shifted KKT matrix does, and so is not given up for one."""
+        """Gauss-Newton steps serve an inverse problem better than a shifted KKT matrix does."""
         self._factors = None
 
     def objection(self, projector: Projector, hints: Hints, run: LongRun) -> str | None:
         """Why the choice should be made anew, if it should."""
-        return self._harm(projector, hints, run) or self._expense(projector, hints, run)
+        return (
+            self._harm(projector, hints, run)
+            or self._expense(projector, hints, run)
+            or self._dense_expense(projector, hints, run)
+        )
 
     def _harm(self, projector: Projector, hints: Hints, run: LongRun) -> str | None:
         """Withdraw a preconditioner without which Lanczos gets further in as many steps."""
@@ -94,3 +95,12 @@ class Review:
         matching.withdraw()
         plain.found_dear(2 * factors.cost(jacobian, hints))
         return "a Lanczos run has cost more than solving with the KKT matrix should"
+
+    def _dense_expense(self, projector: Projector, hints: Hints, run: LongRun) -> str | None:
+        dense, jacobian = self._dense, projector.jacobian
+        is_long = run.steps >= max(SUSPECT_RUN, sum(jacobian.shape) / _ROWS_PER_STEP)
+        if dense.is_needed or projector.holds_hessian or not (is_long and projector.exact):
+            return None
+        dense.is_needed = True
+        dense.forget()
+        return "a Lanczos run has cost more than dense factors would" if dense.cost(jacobian, hints) < np.inf else None

@@ -101,16 +101,19 @@ class Analysis:
         ends = np.concatenate([groups[rows], groups[columns]]).astype(np.int32)
         graph = scipy.sparse.csr_array((np.ones(ends.size), (ends, np.roll(ends, rows.size))), shape=(size, size))
         pattern, sizes = (graph.indptr, graph.indices), np.bincount(groups)
+        found = []
         if old is not None:
             order = np.argsort(np.bincount(groups, old.position) / sizes, kind="stable")
             kept = cls._in_order(pattern, groups, order, work)
             if kept.operations <= _WORSENING * old.operations:
                 return kept
-        best = cls._in_order(pattern, groups, _minimum_degree(pattern, sizes, np.zeros(size, np.int64), work), work)
-        if best.operations > _DISSECTION_PAYS * graph.nnz:
+            found.append(kept)
+        order = _minimum_degree(pattern, sizes, np.zeros(size, np.int64), work)
+        found.append(cls._in_order(pattern, groups, order, work))
+        if min(each.operations for each in found) > _DISSECTION_PAYS * graph.nnz:
             ranks = separators(graph, sizes, is_full(np.diff(graph.indptr)), work)
-            other = cls._in_order(pattern, groups, _minimum_degree(pattern, sizes, ranks, work), work)
-            best = min(best, other, key=lambda each: each.operations)
+            found.append(cls._in_order(pattern, groups, _minimum_degree(pattern, sizes, ranks, work), work))
+        best = min(found, key=lambda each: each.operations)
         if best.entries > MOST_ENTRIES:
             raise SolveFailure(TOO_LARGE)
         return best

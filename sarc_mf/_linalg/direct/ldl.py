@@ -127,8 +127,8 @@ class SymmetricFactors:
     @functools.cached_property
     def dependent(self) -> np.ndarray:
         _, names, shapes, inverse = self._factors
-        couplings = inverse[:, 1] != 0
-        dropped = np.flatnonzero((inverse[:, 0] == 0) & ~couplings & ~np.roll(couplings, 1))
+        dropped = np.flatnonzero(inverse[:, 0] == 0)
+        dropped = dropped[(inverse[dropped, 1] == 0) & (inverse[dropped - 1, 1] == 0)]  # Not half of a 2 × 2 pivot.
         if not dropped.size:
             return dropped
         named, done = (np.cumsum(shapes, axis=0) - shapes).T

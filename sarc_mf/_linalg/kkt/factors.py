@@ -22,6 +22,8 @@ _CORNERS = (0.0, 1e-12, 1e-10, 1e-8, 1e-6)
 _INCONSISTENT = 1e3
 # That part is taken off up to this many times, as each leaves the rounding error of its solve.
 _FILTERS = 3
+# The search for δ starts from at most this multiple of the curvature that the gradient suggests.
+_HIGHEST_FIRST_SHIFT = 30.0
 
 
 class KKTFactors(KKTSystem):
@@ -61,6 +63,12 @@ class KKTFactors(KKTSystem):
     def has_right_inertia(self) -> bool:
         return self.factors.negative == self._diagonal.size - self.saddle.variables and not self.factors.dependent.size
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether H is flat along some direction of the null space, and curves down along none."""
+        rows = self._diagonal.size - self.saddle.variables
+        return bool(self.factors.negative <= rows and self.factors.dependent.size)
+
     def serving(self, matrix: SparseKKTMatrix) -> "KKTFactors | None":
         """For a nearby matrix, without new factors, if that pays."""
         if self.raised is not None or not self.full_rank or not isinstance(self._factors, SymmetricFactors):
@@ -70,6 +78,7 @@ class KKTFactors(KKTSystem):
         return None if kept._factors is None else kept
 
     def damped(self, corner: Vector) -> "KKTFactors":
+        """The system with −`corner` on the diagonal of the zero block."""
         diagonal = np.concatenate([self._diagonal[: self.saddle.variables], -corner])
         return KKTFactors(self.matrix, self.saddle, diagonal, self._work)
 
@@ -79,24 +88,39 @@ class KKTFactors(KKTSystem):
             factors = self.factors
             try:
                 solution = factors.estimate(rhs) if rtol is None else factors.solve(rhs, guess)
-                for _ in range(_FILTERS):
-                    if (consistent := self._within_range(rhs, solution)) is None:
+                for attempt in range(0 if self.full_rank else _FILTERS):
+                    if (attempt or rtol is None) and not self._is_swamped(rhs, solution):
                         break
-                    rhs = consistent
+                    rhs = self._within_range(rhs, solution)
                     solution = factors.estimate(rhs) if rtol is None else factors.solve(rhs)
                 return solution
             except SolveFailure:
                 self._raise_corner()
 
-    def _within_range(self, rhs: Vector, solution: Vector) -> Vector | None:
-        """The right-hand side without what J cannot reach, if that has been divided by γ and swamps the multipliers."""
-        if self.full_rank:
-            return None
+    def _is_swamped(self, rhs: Vector, solution: Vector) -> bool:
         n, scale = self.saddle.variables, self.factors.scale
         sizes = abs(solution / scale)
-        if not sizes[n:].max() > _INCONSISTENT * (sizes[:n].max() + abs(rhs * scale).max()):
-            return None
+        return bool(sizes[n:].max() > _INCONSISTENT * (sizes[:n].max() + abs(rhs * scale).max()))
+
+    def _within_range(self, rhs: Vector, solution: Vector) -> Vector:
+        """The right-hand side without what J cannot reach, which has been divided by γ and added to the multipliers."""
+        n, scale = self.saddle.variables, self.factors.scale
         return np.concatenate([rhs[:n], rhs[n:] + self.saddle.corner * solution[n:] / scale[n:] ** 2])
+
+
+def _relative_curvatures(hessian: Any, scales: Curvatures) -> Vector:
+    """Each variable's row of the Hessian, less any barrier, beside the geometric mean; but at least 1.
+
+    A shift in proportion spares the variables that have no part in a few large negative entries.
+    """
+    diagonal = abs(hessian.diagonal())
+    own = diagonal if scales.barrier is None else abs(hessian.diagonal() - scales.barrier)
+    sums = abs(hessian) @ np.ones(diagonal.size) - diagonal + own
+    is_curved = sums > 1e-12 * diagonal  # Less is what rounding has left of the barrier.
+    if not is_curved.any():
+        return np.ones(diagonal.size)
+    sizes = is_curved * sums / scales.metric
+    return np.maximum(sizes / np.exp(np.mean(np.log(sizes[is_curved]))), 1.0)
 
 
 class KKTSolver:
@@ -106,6 +130,7 @@ class KKTSolver:
         self._work, self._search = work, ShiftSearch()
         self._layout: Layout | None = None
         self._latest: KKTFactors | None = None
+        self._least = 0.0  # The curvature that did not count for the latest factors.
         self._deficient = 0  # Jacobians in a row that have lacked rank.
 
     def _matrix(self, hessian: Any, jacobian: Any) -> DenseKKTMatrix | SparseKKTMatrix:
@@ -124,7 +149,8 @@ class KKTSolver:
         layout, matrix, (m, n) = self._layout, self._matrix(hessian, jacobian), jacobian.shape
         old, self._latest = self._latest, None
         if old is not None and layout is self._layout and np.array_equal(old.matrix.data, matrix.data):
-            self._latest = old
+            # A shift sets the length of a step, and so is sought anew at a new point.
+            self._latest = old if old.raised is None or scales.least == self._least else None
         # A barrier changes by orders of magnitude in each step, so with one, old factors are not even tried.
         elif old is not None and scales.barrier is None and isinstance(matrix, SparseKKTMatrix):
             self._latest = old.serving(matrix)
@@ -132,8 +158,16 @@ class KKTSolver:
             return self._latest
         saddle, is_first = Saddle(n, self._first_corner(old), balance), old is None
         del old
-        for shift in self._search.shifts(scales, ceiling=scales.expected):
-            system = KKTFactors(matrix, saddle, np.concatenate([shift * scales.metric, np.zeros(m)]), self._work)
+        self._least = scales.least
+        weights = scales.metric
+        for shift in self._search.shifts(scales, ceiling=_HIGHEST_FIRST_SHIFT * scales.expected):
+            if shift > scales.least and weights is scales.metric and not scales.is_final:
+                weights = scales.metric * _relative_curvatures(hessian, scales)
+            system = KKTFactors(matrix, saddle, np.concatenate([shift * weights, np.zeros(m)]), self._work)
+            if not shift and system.is_singular:
+                system = KKTFactors(
+                    matrix, system.saddle, np.concatenate([scales.least * weights, np.zeros(m)]), self._work
+                )
             if system.has_right_inertia:
                 if is_first:  # A c that is outside any smaller range shows up a tiny pivot.
                     system.solve(np.concatenate([np.zeros(n), Space(m).random(0) / system.factors.scale[n:]]), 0.0)

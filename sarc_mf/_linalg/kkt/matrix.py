@@ -12,6 +12,9 @@ from ..operators.patterns import rows_of, same_pattern
 from ..spaces.vectors import SparseMatrix, Vector
 from ..spaces.work import Work
 
+# Shorter rows are all paired with a variable. A mix of both kinds orders a PDE badly.
+_LONG_ROW = 25
+
 
 class DenseKKTMatrix:
     def __init__(self, hessian: Vector, jacobian: Vector) -> None:
@@ -49,11 +52,12 @@ class Layout:
         return rows, np.concatenate([diagonal, self.hessian.indices[self.lower], self.jacobian.indices])
 
     def _groups(self) -> np.ndarray:
-        """A row needs no partner if all its variables have fewer neighbours: they go first, and fill its diagonal."""
+        """A long row needs no partner if its variables have fewer neighbours: they go first, and fill its diagonal."""
         jacobian, (m, n) = self.jacobian, self.jacobian.shape
         neighbours = np.bincount(jacobian.indices, minlength=n) + np.maximum(np.diff(self.hessian.indptr) - 1, 0)
         rows, lengths = rows_of(jacobian), np.diff(jacobian.indptr)
         is_paired = np.bincount(rows, neighbours[jacobian.indices] >= lengths[rows], m) > 0
+        is_paired |= lengths < _LONG_ROW
         paired = np.flatnonzero(is_paired)
         return pivot_groups(jacobian if paired.size == m else jacobian[paired], n + paired, n + m)
 

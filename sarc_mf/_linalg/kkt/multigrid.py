@@ -1,7 +1,7 @@
 """GMRES on the KKT matrix of an elliptic problem, with multigrid as its preconditioner. Nothing large is factorised."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -51,24 +51,14 @@ class KKTMultigrid(KKTSystem):
     exact = False
 
     def __init__(
-        self,
-        models: Callable[[Vector | None], Iterator[_Model]],
-        jacobian: Operator,
-        weights: tuple[Vector, Vector],
-        is_convex: bool,
-        work: Work,
-        corner: Vector | None = None,
+        self, models: Iterator[_Model], jacobian: Operator, weights: tuple[Vector, Vector], is_convex: bool, work: Work
     ) -> None:
-        """`models` takes a corner. `weights` turn the norms of the two residuals into Euclidean ones."""
-        self._anew = functools.partial(KKTMultigrid, models, jacobian, weights, is_convex, work)
-        self._models, self._jacobian, self._weights, self._corner = models(corner), jacobian, weights, corner
+        """`weights` turn the norms of the two residuals into Euclidean ones."""
+        self._models, self._jacobian, self._weights = models, jacobian, weights
         self.is_convex, self._work, self._size = is_convex, work, jacobian.shape[1]
         self._equations = jacobian.rows.state if isinstance(jacobian, BorderedOperator) else slice(None)
         self._model: _Model | None = None
         self.raised = None
-
-    def damped(self, corner: Vector) -> KKTSystem:
-        return self._anew(corner)
 
     def _apply(self, hessian: Operator, vector: Vector) -> Vector:
         step, multipliers = vector[: self._size], vector[self._size :]
@@ -76,8 +66,7 @@ class KKTMultigrid(KKTSystem):
         if not multipliers.size:
             return top
         top += self._jacobian.adjoint(multipliers)
-        bottom = self._jacobian.apply(step)
-        return np.concatenate([top, bottom if self._corner is None else bottom - self._corner * multipliers])
+        return np.concatenate([top, self._jacobian.apply(step)])
 
     @functools.cached_property
     def _state_weights(self) -> Vector:
@@ -162,7 +151,7 @@ class KKTMultigridSolver:
         own = abs(diagonal if scales.barrier is None else diagonal - scales.barrier)
         typical = float(np.mean(own[states])) if states.any() else 0.0
 
-        def models(corner: Vector | None) -> Iterator[_Model]:
+        def models() -> Iterator[_Model]:
             """The coarsest level's inertia is no proof, so a saddle is judged in the norm of a dominant diagonal."""
             base = lack if is_convex or scales.is_final else np.zeros(lack.size)
             negative = np.maximum(-diagonal - base, 0.0)
@@ -174,24 +163,24 @@ class KKTMultigridSolver:
                 raised = base + np.minimum(shift * scales.metric, negative) + everywhere * scales.metric
                 # The cycle divides by a control's entry, which must therefore be positive.
                 raised += np.where(states, 0.0, np.maximum(1e-3 * least - diagonal - raised, 0.0))
-                model = plus_diagonal(hessian, raised) if raised.any() else hessian
-                if cycle := self._cycle(model, jacobian, corner, typical):
+                model = plus_diagonal(hessian, raised, 0) if raised.any() else hessian
+                if cycle := self._cycle(model, jacobian, typical):
                     yield _Model(
                         MatrixOperator(model), raised if model is not hessian else None, cycle, shift < deepest
                     )
                 elif is_convex:
                     return
 
-        return KKTMultigrid(models, jacobian, (1 / np.sqrt(scales.metric), rows), is_convex, self._work)
+        return KKTMultigrid(models(), jacobian, (1 / np.sqrt(scales.metric), rows), is_convex, self._work)
 
-    def _cycle(self, hessian: SparseMatrix, blocks: Operator, corner: Vector | None, typical: float) -> Map | None:
+    def _cycle(self, hessian: SparseMatrix, blocks: Operator, typical: float) -> Map | None:
         """The preconditioner, unless it shows that the problem is not convex.
 
         The controls are eliminated through the diagonal D of their Hessian, which leaves C = B D⁻¹ Bᵀ.
         """
         if isinstance(blocks, BorderedOperator):
-            inner = self._cycle(hessian, blocks.blocks, None if corner is None else corner[blocks.rows.state], typical)
-            return inner and _bordered(inner, blocks, corner)
+            inner = self._cycle(hessian, blocks.blocks, typical)
+            return inner and _bordered(inner, blocks)
         if not isinstance(blocks, BlockOperator):
             try:
                 return Multigrid(hessian, self._work).apply
@@ -205,7 +194,7 @@ class KKTMultigridSolver:
         lengths = np.diff(transposed.indptr)
         transposed.data = transposed.data * np.repeat(np.where(lengths > WIDEST_CONTROL, 0.0, -inverse), lengths)
         transposed.eliminate_zeros()
-        schur = control @ transposed if corner is None else plus_diagonal(control @ transposed, -corner)
+        schur = control @ transposed
         parts = hessian[split.state][:, split.state], state.T.tocsr(), state, schur
         cycle = PairMultigrid(self._transfers, parts, typical, self._work)
 
@@ -218,12 +207,12 @@ class KKTMultigridSolver:
         return apply if cycle.is_convex else None
 
 
-def _bordered(cycle: Map, jacobian: BorderedOperator, corner: Vector | None) -> Map:
+def _bordered(cycle: Map, jacobian: BorderedOperator) -> Map:
     """The further rows are eliminated through their Schur complement, which takes one cycle for each."""
     (m, n), rows, further = jacobian.blocks.shape, jacobian.rows, jacobian.further
     answers = np.array([cycle(np.append(further.adjoint(unit), np.zeros(m))) for unit in np.eye(further.shape[0])])
     schur = np.array([further.apply(answer[:n]) for answer in answers]).T
-    inverse = np.linalg.pinv(schur if corner is None else schur + np.diag(corner[rows.control]))
+    inverse = np.linalg.pinv(schur)
 
     def apply(rhs: Vector) -> Vector:
         solution = cycle(np.append(rhs[:n], rhs[n:][rows.state]))

@@ -59,10 +59,6 @@ class KKTSystem(ABC):
         `guess` is such a solution for a similar right-hand side, or, with `rtol`, for this one.
         """
 
-    @abstractmethod
-    def damped(self, corner: Vector) -> "KKTSystem":
-        """The system with −`corner` on the diagonal of the zero block."""
-
 
 class RepeatedRowsSystem(KKTSystem):
     """For a Jacobian with repeated rows, from the system of its distinct ones."""
@@ -77,7 +73,3 @@ class RepeatedRowsSystem(KKTSystem):
         solution = self._distinct.solve(np.concatenate([rhs[:n], repeats.mean(rhs[n:])]), rtol, start)
         self.raised = self._distinct.raised
         return np.concatenate([solution[:n], repeats.shared(solution[n:])])
-
-    def damped(self, corner: Vector) -> KKTSystem:
-        merged = 1 / self._repeats.summed(self._repeats.factors / corner)
-        return RepeatedRowsSystem(self._distinct.damped(merged), self._repeats)

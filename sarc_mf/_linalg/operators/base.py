@@ -12,10 +12,13 @@ from ..kernels.loading import COMPILED_SIZE, compiled
 from ..kernels.threads import PARALLEL_ENTRIES, both
 from ..spaces.space import Space
 from ..spaces.vectors import Index, Map, SparseMatrix, Vector
+from .patterns import same_pattern, with_data
 from .repeats import Repeats
 
 # Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
 _ASYMMETRY = 1e-10
+# A Hessian with fewer rows is likely to be factorised as dense, so that no other kernel would be compiled.
+FACTORISED_SIZE = 200
 
 
 def _no_tally() -> None:
@@ -116,10 +119,14 @@ class MatrixOperator(Operator):
             both(compiled().csr_product, (indptr, *rest, out[:half]), (indptr[half:], *rest, out[half:]))
         return out
 
+    @functools.cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T
+
     def adjoint(self, vector: Vector) -> Vector:
         self.tally()
         if self._arrays is None:
-            return self.matrix.T.dot(vector)
+            return self._transposed.dot(vector)
         out = np.zeros(self.shape[1])
         compiled().csr_adjoint(*self._arrays, vector, out)
         return out
@@ -142,20 +149,39 @@ def row_norms(operator: Operator, scale: Vector | float, space: Space) -> Vector
     return np.sqrt(np.mean([operator.apply(scale * space.random(seed)) ** 2 for seed in range(4)], axis=0))
 
 
-def plus_diagonal(matrix: SparseMatrix, diagonal: Vector) -> SparseMatrix:
+def plus_diagonal(matrix: SparseMatrix, diagonal: Vector, compiled_size: int = COMPILED_SIZE) -> SparseMatrix:
     """The sum, sharing index arrays where it can. SciPy's takes five times as long, and drops zeros."""
-    if diagonal.size < COMPILED_SIZE or matrix.indices.dtype != np.int32:
+    if diagonal.size < compiled_size or matrix.indices.dtype != np.int32:
         return matrix + scipy.sparse.diags_array(diagonal, format="csr")
     room = matrix.nnz + diagonal.size
     starts, columns, data = np.zeros(diagonal.size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
     compiled().add_diagonal(*unsigned_csr(matrix), diagonal, (starts, columns, data))
     count = starts[-1]
-    pattern = (
-        (matrix.indices, matrix.indptr)
-        if count == matrix.nnz
-        else (columns[:count].view(np.int32), starts.view(np.int32))
-    )
-    return scipy.sparse.csr_array((data[:count], *pattern), shape=matrix.shape)
+    if count == matrix.nnz:
+        return with_data(matrix, data[:count])
+    return scipy.sparse.csr_array((data[:count], columns[:count].view(np.int32), starts.view(np.int32)), matrix.shape)
+
+
+def scaled_difference(a: Operator, b: Operator, factor: float) -> Operator:
+    """(a − b)·factor for two symmetric maps. It is a matrix if both are, and keeps a pattern that they share."""
+
+    def product(vector: Vector) -> Vector:
+        return factor * (a.apply(vector) - b.apply(vector))
+
+    if a.matrix is None or b.matrix is None:
+        return Operator(a.shape, product, product)
+    if not (scipy.sparse.issparse(a.matrix) and scipy.sparse.issparse(b.matrix)):
+        return MatrixOperator(factor * np.asarray(a.matrix - b.matrix))
+    if not same_pattern(a.matrix, b.matrix):
+        return MatrixOperator(factor * (a.matrix - b.matrix))
+    return MatrixOperator(with_data(a.matrix, factor * (a.matrix.data - b.matrix.data)))
+
+
+def diagonal_like(matrix: Any, diagonal: Vector) -> MatrixOperator:
+    """A diagonal matrix, stored with the pattern of another, so that one analysis serves the factors of both."""
+    if not scipy.sparse.issparse(matrix):
+        return MatrixOperator(np.diag(diagonal))
+    return MatrixOperator(plus_diagonal(with_data(matrix, np.zeros(matrix.nnz)), diagonal, FACTORISED_SIZE))
 
 
 @dataclass(frozen=True)

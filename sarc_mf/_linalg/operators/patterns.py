@@ -1,5 +1,7 @@
 """What the entries of a CSR matrix show about it."""
 
+import copy
+
 import numpy as np
 
 from ..spaces.vectors import SparseMatrix, Vector
@@ -12,6 +14,13 @@ def rows_of(matrix: SparseMatrix) -> np.ndarray:
 
 def same_pattern(a: SparseMatrix, b: SparseMatrix) -> bool:
     return all(x is y or np.array_equal(x, y) for x, y in ((a.indptr, b.indptr), (a.indices, b.indices)))
+
+
+def with_data(matrix: SparseMatrix, data: Vector) -> SparseMatrix:
+    """Other entries in the same pattern. SciPy's constructor would check it again, which takes five times as long."""
+    other = copy.copy(matrix)
+    other.data = data
+    return other
 
 
 def is_diagonal(matrix: SparseMatrix) -> bool:

@@ -1,6 +1,7 @@
 """What a projector offers, and what the orthogonal ones share."""
 
 import copy
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 from ..operators.base import Operator
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
+from ..spaces.work import SolveFailure
 
 
 class Newton(NamedTuple):
@@ -27,9 +29,15 @@ class NullSpace:
     preconditioned = False  # Whether `riesz` is a preconditioner, and not the Riesz map of `coordinates`.
     has_users_norm = False  # Whether that is `hessian_preconditioner`.
 
+    most_steps = sys.maxsize  # Of Lanczos, beyond which only rounding is left to chase.
+
     def __init__(self, coordinates: Space, dimension: int) -> None:
         self.coordinates = coordinates
         self.dimension = dimension  # If the Jacobian has full rank.
+
+    def is_spanned_by(self, count: int) -> bool:
+        """Whether a further Lanczos vector could only be rounding error that no test of its length would show."""
+        return False
 
     def riesz(self, dual: Vector) -> Vector:
         return self.coordinates.riesz(dual)
@@ -55,7 +63,10 @@ class Projector(NullSpace, ABC):
 
     name: str
     exact = False  # Whether results are exact to rounding whatever `rtol` is.
-    holds_hessian = False  # Whether it is a `KKTProjector`, whose norm is the Hessian's.
+    holds_hessian = False  # Whether its norm is that of G, the Hessian made convex, so that it can give `newton`.
+    is_convex = False  # Whether it has shown that the Hessian needs no shift to speak of.
+    is_shifted = False  # Whether G has a shift to speak of; an iterative solver may know neither.
+    is_flat = False  # Whether it has one too small to speak of, which then sets the length of Newton's step.
     solves_for_state = False  # Whether the control is the coordinate, and `least_norm` a solve for the state.
     full_rank = False  # Whether J n = −c is known to have a solution.
 
@@ -76,6 +87,14 @@ class Projector(NullSpace, ABC):
     @abstractmethod
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         """The λ that leaves `dual` − Jᵀλ least, in the projector's own norm."""
+
+    def newton(self, residual: Vector, c: Vector, guess: Newton | None = None, rtol: float | None = None) -> Newton:
+        """Newton's step with G as the Hessian. Without `rtol` it is rough. `guess` is a step for similar arguments."""
+        raise SolveFailure("the projector does not hold the Hessian")
+
+    def convexified(self, hessian: Operator, step: Vector) -> Vector:
+        """G p."""
+        return hessian.apply(step)
 
     def damping_for(self, c: Vector, radius: float, rtol: float) -> float:
         """The damping that gives `damped` a length of about `radius`; 0 if that is not to be had."""

@@ -16,11 +16,11 @@ _CANCELLED = 1e-6
 class KKTProjector(Projector):
     """Projects in the norm of G, which is the model's Hessian, with any barrier, made convex.
 
-    With G as the model's Hessian too, Lanczos ends after one step, and the composite step for σ = 0 is Newton's.
+    Where G is the Hessian itself, Lanczos ends after one step, and the composite step for σ = 0 is Newton's.
     The system needs H, which needs the multipliers, so a point first gets a projector without one.
     """
 
-    holds_hessian = True
+    holds_hessian, most_steps = True, 60
 
     def __init__(self, name: str, jacobian: Operator, space: Space, system: KKTSystem | None = None) -> None:
         super().__init__(jacobian, space, max(jacobian.shape[1] - jacobian.shape[0], 0))
@@ -34,16 +34,29 @@ class KKTProjector(Projector):
         return self._given is not None and self._given.full_rank
 
     @property
+    def is_convex(self) -> bool:  # type: ignore[override]
+        return self._given is not None and self._given.is_convex
+
+    @property
+    def is_shifted(self) -> bool:  # type: ignore[override]
+        return self.system.raised is not None and not self.is_convex
+
+    @property
+    def is_flat(self) -> bool:  # type: ignore[override]
+        return self.system.raised is not None and self.is_convex
+
+    @property
     def system(self) -> KKTSystem:
         if self._given is None:
             raise SolveFailure("the Hessian is not known")
         return self._given
 
-    def _solve(self, dual: Vector | None, c: Vector | None, rtol: float) -> list[Vector]:
+    def _solve(self, dual: Vector | None, c: Vector | None, rtol: float) -> tuple[Vector, Vector]:
         """The p and y with G p + Jᵀy = dual and J p = −c."""
         m, n = self.jacobian.shape
         rhs = np.concatenate([np.zeros(n) if dual is None else dual, np.zeros(m) if c is None else -c])
-        return np.split(self.system.solve(rhs, rtol), [n])
+        solution = self.system.solve(rhs, rtol)
+        return solution[:n], solution[n:]
 
     def newton(self, residual: Vector, c: Vector, guess: Newton | None = None, rtol: float | None = None) -> Newton:
         start = None if guess is None else -np.concatenate([guess.step, -guess.multipliers])
@@ -51,17 +64,14 @@ class KKTProjector(Projector):
         return Newton(-solution[: residual.size], solution[residual.size :])
 
     def convexified(self, hessian: Operator, step: Vector) -> Vector:
-        """G p."""
         image = hessian.apply(step)
         return image if self.system.raised is None else image + self.system.raised * step
 
+    def is_spanned_by(self, count: int) -> bool:
+        return self.exact and self.full_rank and count >= self.dimension
+
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         return self._solve(None, c, rtol)[0]
-
-    def damped_for(self, c: Vector, weights: Vector) -> Vector:
-        """The n that minimises Σ (c + J n)ᵢ² / weightsᵢ + nᵀG n, roughly. It costs a new system."""
-        size = self.coordinates.size
-        return self.system.damped(weights).solve(np.concatenate([np.zeros(size), -c]), None)[:size]
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         return self._solve(dual, None, rtol)[1] if self.jacobian.shape[0] else np.zeros(0)

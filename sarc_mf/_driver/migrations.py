@@ -1,23 +1,29 @@
-"""The migration of a checkpoint of format version 1, where zero and infinity stood for "not yet set"."""
+"""The state in a checkpoint of an earlier format, as the present one holds it."""
 
 import math
 from typing import Any
 
 from .._model.saved import Record
 
-# Each array that has another name now, under its new one.
-OLD_ARRAY_NAMES = {
-    "reference_x": "anchor_x",
-    "reference_multipliers": "anchor_multipliers",
-    "reference_duals": "anchor_duals",
-    "curvature_scale": "stiffness",
-}
+# Each array that had another name in version 1, under its present one.
+VERSION_1_ARRAYS = {"curvature_scale": "stiffness"}
 
 
-def migrated(state: dict[str, Any]) -> Record:
-    """The values of version 2. Version 1 allowed any of the `controls` to be missing, and did not name the rules."""
+def migrated(state: dict[str, Any], version: int) -> Record:
     if not state:  # The index of a solve under MPI.
         return {}
+    for step in (_from_version_1, _from_version_2)[version - 1 :]:
+        state = step(state)
+    return {**state}
+
+
+def _from_version_2(state: dict[str, Any]) -> Record:
+    """It has no funnel, which the next step then sets. Its entries for parts that the method now lacks go unread."""
+    return {**state, "funnel_width": None}
+
+
+def _from_version_1(state: dict[str, Any]) -> Record:
+    """Zero and infinity stood for "not yet set", any of the `controls` could be missing, and rules had no name."""
     controls, best, barrier = state["controls"], state["best"], state.get("barrier", {})
 
     def unless(unset: object, name: str) -> Any:
@@ -32,28 +38,19 @@ def migrated(state: dict[str, Any]) -> Record:
         "idle_steps": controls.get("idle_steps", 0),
         "least_error": unless(math.inf, "least_error"),
         "restoring_from": controls.get("restoring_from"),
-        "restoration_radius": controls.get("restoration_radius"),
         "sigma": unless(0, "sigma"),
         "radius": unless(0, "radius"),
         "nonconvex_radius": unless(0, "bent_radius"),
         "constraint_curvature": unless(0, "constraint_curvature"),
         "norm_ratio": unless(0, "norm_ratio"),
         "penalty": unless(0, "penalty"),
-        "error_at_penalty_decrease": unless(math.inf, "error_at_last_fall"),
-        "penalty_resets": controls.get("free_falls", 0),
         "seen_noise": controls.get("jitter", 0.0),
-        "allowed_noise": unless(0, "f_noise"),
-        "may_relax": controls.get("credit", True),
-        "watched_steps": controls.get("debts", 0),
-        "return_radius": unless(0, "anchor_radius"),
         "largest_optimality": controls.get("largest_optimality", 0.0),
         "largest_violation": controls.get("largest_violation", 0.0),
         "lanczos_steps": controls.get("lanczos_steps", 0),
         "least_curvature": unless(math.inf, "min_curvature"),
         "suspect_steps": controls.get("doubts", 0),
         "non_finite": unless("", "non_finite"),
-        "window_steps": controls.get("crawl_steps", 0),
-        "window_violation": unless(math.inf, "crawl_violation"),
         "first_f": controls.get("first_f", 0.0),
         "first_length": controls.get("first_length", 1.0),
         "best_f": best["f"],
