@@ -262,7 +262,7 @@ def petsc(size):
     from petsc4py import PETSc
 
     problem, x0 = runpy.run_path(str(EXAMPLES / "petsc_multigrid.py"))["build"](int(size))
-    sarc_mf.solve(problem, x0, max_iter=1)
+    sarc_mf.solve(problem, x0, tol=1e-8)  # Compiling a kernel does not count.
     tracemalloc.start()
     result = sarc_mf.solve(problem, x0, tol=1e-8)
     peak = tracemalloc.get_traced_memory()[1]

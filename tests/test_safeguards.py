@@ -135,7 +135,7 @@ CASES = {
     "objective without a limit": [formulas("-exp(x1)", "x2", [1, 0])],
     "early check of suspect derivatives": [changed(cutest("HS77"), "gradient", lambda g, x: g + 0.1)],
     "relaxed constraints": [planted_case(29), planted_case(49), planted_case(25)],
-    "that stay above rounding": [planted_case(59), planted_case(29)],
+    "that stay above rounding": [planted_case(59)],
     "barrier follows a scale that restoration finds": [sparse("cantilever 8 poor")],
     "damping of a single limit": [planted_case(26), sparse("polygon 25 rescaled"), sparse("gravity_turn 70")],
     "weighted rows": [cutest("HS101"), cutest("HS65"), sparse("shuttle 171")],

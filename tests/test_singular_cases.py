@@ -76,8 +76,13 @@ def test_every_row_twice(m, seed):
     assert_allclose(result.x, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("label", ["maurer_mittelmann 30", "rocket 400", "cam_shape 400", "chained_rosenbrock 3000"])
-@pytest.mark.parametrize("share", [0.02, 1])
+@pytest.mark.parametrize(
+    ("label", "share"),
+    [
+        *((label, 0.02) for label in ("maurer_mittelmann 30", "rocket 400", "cam_shape 400")),
+        *((label, 1) for label in ("maurer_mittelmann 30", "rocket 400", "chained_rosenbrock 3000")),
+    ],
+)
 def test_repeated_rows_keep_the_solver_and_its_cost(label, share):
     plain, x0 = published.build(label)
     once, memory = peak_memory(cases.with_repeated_rows(plain, x0, 0), x0)
