@@ -102,6 +102,7 @@ CASES = {
     "but slowly": [cutest("BT12", 3)],
     "penalty follows the multipliers": [cutest("S319", 1)],
     "funnel": [cutest("S373", 0), cutest("S219"), cutest("S322", 0)],
+    "that c may outgrow": [formulas("-x1", "x2 - x1**2", [1, 1])],
     "steps that only lower f": [cutest("MWRIGHT", 1), sparse("double_pipe 12"), sparse("cantilever 8 poor")],
     "relaxed steps": [cutest("POWELLSQ"), cutest("POWELLBS"), cutest("S322")],
     "but few that a radius has shortened": [cutest("EXTROSNBNE")],
@@ -176,7 +177,7 @@ def test_every_switch_is_tried():
 
 @pytest.mark.parametrize(("name", "make"), each(CASES))
 def test_same_ending_takes_more_iterations_without(name, make, monkeypatch):
-    result = solve(make, max_iter=400)
+    result = solve(make)
     assert result.status is not Status.ITERATION_LIMIT
     switch_off(name, monkeypatch)
     # An ending that takes no step comes only when the next is tried.

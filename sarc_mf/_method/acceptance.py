@@ -26,6 +26,8 @@ _MULTIPLIER_SHARE = 0.5
 _PENALTY_KEPT, _MOST_EXCESS = 0.8, 1e3
 # The funnel starts at this multiple of the violation, or of 1. Most steps that narrow it keep the second share or more.
 _FIRST_WIDTH, _NARROWING = 10.0, 0.5
+# Once the terms of c have outgrown it, a very good step may leave it from a violation within this share of them.
+_TERMS_SHARE = 0.1
 # A correction is worth trying if it is no longer than its step, and should add this much to the ratio.
 _LONGEST_CORRECTION, _WORTHWHILE = 1.0, 0.2
 # A step that a radius has shortened is a guess, so it is relaxed only if its correction is this short.
@@ -70,8 +72,12 @@ class _Assessment:
         return self._objective > self._penalty * here.violation and here.f - trial.f >= ETA_1 * self._objective
 
     def _passes(self, trial: Values) -> bool:
-        is_inside = trial.violation <= self._width
-        return is_inside and (self._lowers_f(trial) or self._ratio(trial.f, trial.violation) >= ETA_1)
+        ratio = self._ratio(trial.f, trial.violation)
+        if trial.violation <= self._width:
+            return self._lowers_f(trial) or ratio >= ETA_1
+        terms = self._point.weighted_noise / self._point.model.evaluator.uncertainty.precision
+        has_outgrown = _TERMS_SHARE * terms > self._width and self._point.values.violation <= _TERMS_SHARE * terms
+        return has_outgrown and ratio >= ETA_2 and trial.f < self._point.values.f - self._penalty * self._width
 
     def _may_relax(self, trial: Values, contraction: float) -> bool:
         """Whether the next step may be left to make the correction."""
@@ -115,7 +121,7 @@ class _Assessment:
 class Funnel(MeritFunction):
     """After Gould and Toint (2010). Its width outlasts any change of μ or π, so neither can make the iterates cycle."""
 
-    width: float | None = None  # No iterate has a larger violation.
+    width: float | None = None  # The limit on the violation.
     seen_noise: float = 0.0  # The largest miss of the model of f over a tiny step.
 
     def updated(self, point: Point, step: Step) -> Self:
