@@ -65,7 +65,7 @@ SWITCHES = {
     "but slowly": [(acceptance, "_PENALTY_KEPT", 0)],
     "penalty follows the multipliers": [(acceptance, "_MULTIPLIER_SHARE", 0)],
     "funnel": [(acceptance, "_FIRST_WIDTH", 1e300), (Funnel, "after_restoration", lambda self, violation: self)],
-    "that c may outgrow": [(acceptance, "_TERMS_SHARE", 0)],
+    "that widens far out": [(acceptance, "_FAR", inf)],
     "steps that only lower f": [(Assessment, "_lowers_f", returning(False))],
     "relaxed steps": [(Assessment, "_may_relax", returning(False))],
     "but few that a radius has shortened": [(acceptance, "_RESTRICTED_CONTRACTION", inf)],

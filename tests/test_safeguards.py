@@ -102,7 +102,7 @@ CASES = {
     "but slowly": [cutest("BT12", 3)],
     "penalty follows the multipliers": [cutest("S319", 1)],
     "funnel": [cutest("S373", 0), cutest("S219"), cutest("S322", 0)],
-    "that c may outgrow": [formulas("-x1", "x2 - x1**2", [1, 1])],
+    "that widens far out": [formulas("-x1", "x2 - x1**2", [1, 1])],
     "steps that only lower f": [cutest("MWRIGHT", 1), sparse("double_pipe 12"), sparse("cantilever 8 poor")],
     "relaxed steps": [cutest("POWELLSQ"), cutest("POWELLBS"), cutest("S322")],
     "but few that a radius has shortened": [cutest("EXTROSNBNE")],

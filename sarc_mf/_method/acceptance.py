@@ -26,8 +26,8 @@ _MULTIPLIER_SHARE = 0.5
 _PENALTY_KEPT, _MOST_EXCESS = 0.8, 1e3
 # The funnel starts at this multiple of the violation, or of 1. Most steps that narrow it keep the second share or more.
 _FIRST_WIDTH, _NARROWING = 10.0, 0.5
-# Once the terms of c have outgrown it, a very good step may leave it from a violation within this share of them.
-_TERMS_SHARE = 0.1
+# Beyond this length of x it widens with the square, or no unbounded curve could be followed.
+_FAR = 1e3
 # A correction is worth trying if it is no longer than its step, and should add this much to the ratio.
 _LONGEST_CORRECTION, _WORTHWHILE = 1.0, 0.2
 # A step that a radius has shortened is a guess, so it is relaxed only if its correction is this short.
@@ -53,6 +53,7 @@ class _Assessment:
     def __init__(self, point: Point, step: Step, penalty: float, width: float) -> None:
         self._point, self._step, self._penalty = point, step, penalty
         here, tolerated = point.values, point.weighted(point.tolerance.feasibility)
+        width *= max(point.length / _FAR, 1.0) * max(point.length / _FAR, 1.0)
         self._width = max(width, here.violation, tolerated, 10 * point.weighted_noise)
         self._objective, feasibility = _model_decreases(point, step)
         self._predicted = self._objective + penalty * feasibility
@@ -72,12 +73,8 @@ class _Assessment:
         return self._objective > self._penalty * here.violation and here.f - trial.f >= ETA_1 * self._objective
 
     def _passes(self, trial: Values) -> bool:
-        ratio = self._ratio(trial.f, trial.violation)
-        if trial.violation <= self._width:
-            return self._lowers_f(trial) or ratio >= ETA_1
-        terms = self._point.weighted_noise / self._point.model.evaluator.uncertainty.precision
-        has_outgrown = _TERMS_SHARE * terms > self._width and self._point.values.violation <= _TERMS_SHARE * terms
-        return has_outgrown and ratio >= ETA_2 and trial.f < self._point.values.f - self._penalty * self._width
+        is_inside = trial.violation <= self._width
+        return is_inside and (self._lowers_f(trial) or self._ratio(trial.f, trial.violation) >= ETA_1)
 
     def _may_relax(self, trial: Values, contraction: float) -> bool:
         """Whether the next step may be left to make the correction."""

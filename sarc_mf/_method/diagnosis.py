@@ -12,11 +12,15 @@ from .state import State
 
 # A stall at this share of the largest residuals is put down to rounding.
 _ROUNDING = 1e-9
+# Where x has run away to this length, its largest entries swamp the evidence for any other verdict.
+_RUN_AWAY = 1e12
 
 
 def derivative_fault(point: Point) -> str | None:
     """What is wrong with the first derivatives, if anything that would keep this point from being a solution."""
     if not point.lineariser.options.check_derivatives:
+        return None
+    if point.length > _RUN_AWAY and not point.meets_tol:
         return None
     evaluator, values = point.model.underlying(point.values)
     # Short of tol, an error matters only if it could explain the residual that is left.
@@ -36,7 +40,7 @@ def explain_stall(state: State, is_least_violation: bool = False) -> State:
         return state.ended(Status.BAD_DERIVATIVES, fault)
     if state.evidence.non_finite is not None:
         return state.ended(Status.NON_FINITE, state.evidence.non_finite)
-    if is_least_violation and point.values.tested_violation > 100 * point.noise:
+    if is_least_violation and point.length <= _RUN_AWAY and point.values.tested_violation > 100 * point.noise:
         return state.ended(Status.INFEASIBLE)
     is_at_floor = point.with_tolerance(near_floor(state)).meets_tol or state.forcing.progress(point) <= _ROUNDING
     return state.ended(Status.STALLED, below_floor(point) if is_at_floor else "")

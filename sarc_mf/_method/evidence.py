@@ -108,7 +108,7 @@ class Origin:
         return (
             fall > 0
             and (far or deep)
-            and point.values.tested_violation <= max(point.tolerance.feasibility, 1e10 * point.rounding)
+            and point.values.tested_violation <= max(point.tolerance.feasibility, 1e13 * point.rounding)
         )
 
     def save(self, point: Point) -> Record:
