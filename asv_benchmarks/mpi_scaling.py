@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import sarc_mf
-from sarc_mf._linalg.blocks import across_ranks
+from sarc_mf._linalg.blocks import solver
 from sarc_mf._steps.lanczos import Lanczos
 
 from .support import pages
@@ -24,7 +24,7 @@ def measure(multigrid: str) -> None:
 
     build, comm = runpy.run_path(str(ROOT / "examples" / "petsc_multigrid.py"))["build"], MPI.COMM_WORLD
     if multigrid == "GAMG":  # On one rank too, so that the scaling shows.
-        across_ranks._is_alone = lambda team: False
+        solver._is_alone = lambda team: False
 
     def timed(size: int) -> float:
         start = time.perf_counter()

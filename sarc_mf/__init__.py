@@ -1,11 +1,11 @@
 """Matrix-free SQP with adaptive cubic regularisation: min f(x) subject to c(x) = 0."""
 
-from ._checker.check import check_derivatives
+from ._api.jacobian import StateControlJacobian
+from ._api.problem import Problem
+from ._api.result import Result, Status
 from ._driver.solve import solve
 from ._driver.solver import Solver
-from ._model.jacobian import StateControlJacobian
-from ._model.problem import Problem
-from ._model.result import Result, Status
+from ._evaluation.checks.check import check_derivatives
 from ._sensitivity.sensitivity import sensitivity
 from .interop._scipy import sarc
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from . import __version__
+from ._api.options import Options
+from ._api.plotting import new_figure
+from ._api.result import Result
 from ._driver.solve import solve
-from ._model.options import Options
-from ._model.plotting import new_figure
-from ._model.result import Result
 from .gallery import CASES
 from .gallery._plot import plot_solution
 

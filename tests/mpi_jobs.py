@@ -257,6 +257,27 @@ def petsc_multigrid(size):
     ]
 
 
+def petsc_without_factors():
+    """A state block with zeros on its diagonal, which by default is factorised."""
+    from petsc4py import PETSc
+
+    state = PETSc.Mat().createAIJ((8 * COMM.size,) * 2, nnz=1)
+    for row in range(*state.getOwnershipRange()):
+        state[row, row ^ 1] = 2.0 + row
+    state.assemble()
+    block, control = from_petsc(state), -scipy.sparse.eye_array(8)
+    problem = sarc_mf.Problem(
+        lambda x: COMM.allreduce((x - 1) @ (x - 1)),
+        lambda x: 2 * (x - 1),
+        lambda x: block @ x[:8] - x[8:],
+        lambda x: sarc_mf.StateControlJacobian(block, control),
+        lambda x, lam: 2 * scipy.sparse.eye_array(16),
+        comm=COMM,
+    )
+    results = [sarc_mf.solve(problem, np.zeros(16), linear_solver=option) for option in ("auto", "iterative")]
+    return [[result.success, result.fun, result.counts.factorisations] for result in results]
+
+
 def petsc(size):
     """The example's optimum, the NumPy memory that its solve holds, and the adapter against SciPy."""
     from petsc4py import PETSc

@@ -1,7 +1,8 @@
-"""Imports point down the layers of docs/architecture.md."""
+"""What docs/architecture.md says of the code."""
 
 import ast
 import dataclasses
+import graphlib
 import re
 from pathlib import Path
 
@@ -10,41 +11,94 @@ import pytest
 import sarc_mf
 from sarc_mf import gallery
 
+from .api.test_interface import run_python
+
 ROOT = Path(__file__).parent.parent
+PACKAGE, PAGE = ROOT / "sarc_mf", (ROOT / "docs" / "architecture.md").read_text("utf-8")
+TREES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def test_imports_point_down_the_floors_of_the_linear_algebra():
-    floors = re.findall(
-        r"^\| `_linalg/(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
-    )
-    assert set(floors) == {path.stem for path in (ROOT / "sarc_mf" / "_linalg").glob("[!_]*")}
-    for place, floor in enumerate(floors):
-        for path in (ROOT / "sarc_mf" / "_linalg" / floor).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
-                    assert floors.index(node.module.split(".")[0]) > place, f"{path.name} imports {node.module}"
+def imports(module):
+    """Each module of the package that it imports, be it only for types, with the name that it takes."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+            for name in (each.name for each in node.names):
+                yield next(each for each in ((*source, name), source, (*source, "__init__")) if each in TREES), name
+
+
+@pytest.mark.parametrize("folder", [(), ("_method",), ("_linalg",)])
+def test_imports_point_down_each_table(folder):
+    prefix, depth = "".join(f"{name}/" for name in folder), len(folder)
+    floors = re.findall(rf"^\| `{prefix}(\w+)(?:/|\.py)` \|", PAGE, re.MULTILINE)
+    inside = [module for module in TREES if module[:depth] == folder and not module[depth].startswith("__")]
+    assert set(floors) == {module[depth] for module in inside}
+    for module in inside:
+        for source in (each for each, _ in imports(module) if each in inside):
+            assert floors.index(source[depth]) >= floors.index(module[depth]), f"{module} imports {source}"
+
+
+def test_no_circle_of_imports():
+    graph = {module: {source for source, _ in imports(module)} for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_only_the_linear_algebra_knows_a_solvers_class_or_name():
+    folders = [("_linalg", name) for name in ("projectors", "kkt", "blocks")]
+    classes = [node for module in TREES if module[:2] in folders for node in TREES[module].body]
+    bases = {node.name: list(map(ast.unparse, node.bases)) for node in classes if isinstance(node, ast.ClassDef)}
+    solvers = {"Projector", "KKTSystem", "BlockMethod"}
+    for _ in bases:
+        solvers |= {name for name in bases if solvers & set(bases[name])}
+    assert {"DenseProjector", "PartialMatchingProjector", "KKTFactors"} <= solvers
+    for module in (each for each in TREES if each[0] != "_linalg"):
+        assert {name for _, name in imports(module)} & solvers <= {"Projector"}, module
+        for node in ast.walk(TREES[module]):
+            text = ast.unparse(node) if isinstance(node, ast.Call | ast.Compare) else ""
+            assert not re.match(r"(isinstance|type)\([\w.]*projector\b", text), module
+            assert module[-1] == "advice" or not re.match(r"[\w.]*projector\.name (==|!=|in|not)", text), module
 
 
 def test_no_part_of_the_state_can_be_written_to():
     """A part changes only by making another, so that its own class is its one writer."""
     case = gallery.bounded_control(4)
     state = sarc_mf.Solver(case.problem, case.x0)._state
-    boundary = state.point.limiter
-    parts = [state, boundary, boundary.barrier.parameter, *filter(None, vars(state).values())]
-    assert len(parts) > 10
+    point, boundary = state.point, state.point.limiter
+    parts = [state, point.context, point.history, boundary, boundary.barrier.parameter]
+    parts += filter(None, vars(state).values())
+    assert len(parts) > 12
     for part in parts:
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(part, dataclasses.fields(part)[0].name, None)
 
 
-def test_imports_point_down():
-    layers = re.findall(
-        r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
-    )
-    assert set(layers) == {path.stem for path in (ROOT / "sarc_mf").glob("*") if path.stem[:2] != "__"} - {"py"}
-    for place, layer in enumerate(layers):
-        for path in (ROOT / "sarc_mf" / layer).rglob("*.py"):
-            depth = len(path.relative_to(ROOT / "sarc_mf").parts)
-            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert layers.index(node.module.split(".")[0]) > place, f"{path.name} imports {node.module}"
+def test_tests_are_laid_out_like_the_source():
+    tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert tested == {module[0].lstrip("_") for module in TREES if len(module) > 1} - {"data"}
+
+
+@pytest.mark.parametrize(
+    ("size", "form", "bounds", "loads"),
+    [
+        (3999, "products_only", None, False),
+        (4000, "products_only", None, True),
+        (1000, "np.diag", (0, 1), False),
+        (199, "scipy.sparse.diags_array", (0, 1), False),
+        (200, "scipy.sparse.diags_array", (0, 1), True),
+        (399, "scipy.sparse.diags_array", None, False),
+        (400, "scipy.sparse.diags_array", None, True),
+    ],
+)
+@pytest.mark.sweep
+def test_when_numba_loads(size, form, bounds, loads):
+    code = f"""
+import sys, numpy as np, scipy.sparse, sarc_mf
+products_only = lambda d: scipy.sparse.linalg.LinearOperator((d.size, d.size), lambda v: d * v)
+problem = sarc_mf.Problem(lambda x: x @ x, lambda x: 2 * x, hessian=lambda x, lam: {form}(2 + 0 * x), bounds={bounds})
+assert sarc_mf.solve(problem, np.full({size}, 0.5), tol=1e-6).success
+assert ("numba" in sys.modules) == {loads}
+"""
+    run_python(code)

@@ -1,15 +1,15 @@
-"""The barrier problem: f − Σ ω log(distance to a limit), subject to c(x) − s = an offset that falls with μ."""
+"""The barrier problem: f − Σ ω log(distance to a bound), subject to c(x) − s = an offset that falls with μ."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._data.box import Box
+from .._data.tolerance import Tolerance
+from .._data.values import Summary, Values
 from .._linalg.operators.base import Operator
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
-from .._model.evaluator import Evaluator
-from .._model.model import Model, Summary, Values
-from .._model.tolerance import Tolerance
 from . import kkt
 from .parameter import BarrierParameter
 from .standard_form import StandardForm
@@ -25,15 +25,14 @@ class BarrierValues(Values):
         return self.unscaled_violation
 
 
-class Barrier(Model):
-    """The problem for one μ. Every point is strictly inside the limits, so no function is called outside."""
+class Barrier:
+    """The `NLP` for one μ. Every point is strictly inside the bounds, so no function is called outside."""
 
     def __init__(self, form: StandardForm, parameter: BarrierParameter) -> None:
         self.form, self.parameter, self.slacks = form, parameter, form.slacks
-        self.evaluator = evaluator = form.evaluator
-        self.work, self.space, self.multiplier_space = evaluator.work, form.space, form.multiplier_space
-        self.copies, self.box = evaluator.copies, form.slacks.box
-        self.has_hessian, self.has_hessian_preconditioner = evaluator.has_hessian, evaluator.has_hessian_preconditioner
+        self.evaluator = form.evaluator
+        self.space, self.multiplier_space = form.space, form.multiplier_space
+        self.box: Box | None = form.slacks.box
         self.terms = tuple(zip(form.sides, parameter.weights, strict=True))  # Each side with its ω.
         self._own_terms = [(side, weights) for side, weights in self.terms if side.size]
         self.offset = parameter.offset(parameter.mu)
@@ -67,7 +66,7 @@ class Barrier(Model):
 
     def revalued(self, values: Values) -> BarrierValues:
         """The values of another barrier at the same z, for this one."""
-        return self._values(values.x, self.underlying(values)[1], self._logarithms(values.x))
+        return self._values(values.x, self.underlying(values), self._logarithms(values.x))
 
     def _values(self, z: Vector, raw: Values, terms: Vector) -> BarrierValues:
         c = self.slacks.residual(raw.c, z[self.slacks.size :]) - self.offset
@@ -105,10 +104,10 @@ class Barrier(Model):
     def jacobian(self, x: Vector) -> Operator:
         return self.form.jacobian(x)
 
-    def copied(self, x: Vector, jacobian: Operator) -> Operator:
+    def recovered(self, x: Vector, jacobian: Operator) -> Operator:
         if jacobian.is_assembled:
             return jacobian
-        return self.slacks.jacobian(self.copies.jacobian(self.evaluator.jacobian(self.slacks.x(x))))
+        return self.slacks.jacobian(self.evaluator.recovery.jacobian(self.evaluator.jacobian(self.slacks.x(x))))
 
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:
         """With the barrier's own second derivative."""
@@ -128,22 +127,17 @@ class Barrier(Model):
 
         Once the relaxed constraints are met, the violation of the true ones counts too, as only a lower μ removes it.
         """
-        raw = self.underlying(values)[1]
-        summary = kkt.summary(self.form, raw, multipliers, residual + self.central_duals(values.x), tolerance)
+        raw = self.underlying(values)
+        summary = kkt.summary(self.form, raw, multipliers, self.slope(values.x, residual), tolerance)
         optimality = max(summary.optimality, self.parameter.mu if self.form.total_share else 0.0)
         if values.tested_violation <= tolerance.feasibility:
             optimality = max(optimality, summary.violation * (tolerance.optimality / tolerance.feasibility))
         return optimality, summary
 
-    def underlying(self, values: Values) -> tuple[Evaluator, Values]:
+    def slope(self, x: Vector, residual: Vector) -> Vector:
+        """The signed bound multipliers equal it at a solution."""
+        return residual + self.central_duals(x)
+
+    def underlying(self, values: Values) -> Values:
         assert isinstance(values, BarrierValues)
-        return self.evaluator, values.raw
-
-    def forget(self) -> None:
-        self.evaluator.forget()
-
-    def jacobian_preconditioner(self, x: Vector) -> Operator | None:
-        return self.evaluator.jacobian_preconditioner(self.slacks.x(x))
-
-    def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
-        return self.evaluator.hessian_preconditioner(self.slacks.x(x), multipliers)
+        return values.raw

@@ -6,20 +6,20 @@ from typing import Self
 
 import numpy as np
 
-from .._linalg.choice.candidate import Hints
+from .._data.box import Box
+from .._data.frozen import replace
 from .._linalg.operators.base import blocks_of
+from .._linalg.plan.hints import Hints
 from .._linalg.projectors.base import Newton, Projector
 from .._linalg.spaces.vectors import Vector
-from .._method.limiter import StepLimiter
-from .._method.step import Predictor, Step
-from .._model.box import Box
-from .._model.frozen import replace
+from .._method.points.limiter import Predictions, StepLimiter
+from .._method.points.step import Step
 from .barrier import Barrier
 
-# A step leaves this share of the distance to a limit, or of the distance on the central path if that is less.
+# A step leaves this share of the distance to a bound, or of the distance on the central path if that is less.
 # A predicted step is better aimed, and leaves the second share.
 _KEEP, _KEEP_PREDICTED = 0.1, 0.01
-# Below this share, rounding would put a step on the limit itself.
+# Below this share, rounding would put a step on the bound itself.
 _LEAST_KEPT = 1e-14
 # A barrier that the norm cannot see swamps the residual of Lanczos, which must then be solved this far.
 _STATE_FORCING = 1e-5
@@ -30,12 +30,12 @@ _MOST_DRIFT = 0.1
 # The projected search shortens the step by the first factor at a time, down to the second.
 _BACKTRACK, _SHORTEST = 0.4, 1e-2
 
-Duals = tuple[Vector, ...]  # The multipliers of the lower limits, and of the upper ones.
+Duals = tuple[Vector, ...]  # The multipliers of the lower bounds, and of the upper ones.
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary(StepLimiter):
-    """The limits as seen from the point z. It owns their multipliers, and γ."""
+    """The bounds as seen from the point z. It owns their multipliers, and γ."""
 
     barrier: Barrier
     z: Vector
@@ -66,7 +66,7 @@ class Boundary(StepLimiter):
         return self.newton is not None
 
     def hints(self, hints: Hints) -> Hints:
-        """The norm of M + Σ/γ keeps steps off the limits, and is the preconditioner that the barrier needs."""
+        """The norm of M + Σ/γ keeps steps off the bounds, and is the preconditioner that the barrier needs."""
         space = self.barrier.space.plus(self.curvature / self.scale)
         return replace(
             hints,
@@ -104,12 +104,12 @@ class Boundary(StepLimiter):
     def clip(self, step: Vector) -> Vector:
         return self._allowed.clip(step)
 
-    def limit(self, step: Step, predictor: Predictor, allowed_drift: float, price: float) -> Step:
+    def limit(self, step: Step, predictor: Predictions, allowed_drift: float, violation_weight: float) -> Step:
         """The best of the step shortened and its multiples projected, by the merit model with the exact barrier."""
-        whole, c, violation = step, predictor.point.values.c, predictor.point.values.violation
+        whole, c, violation = step, predictor.values.c, predictor.values.violation
 
         def merit(step: Step) -> float:
-            return step.objective_change + price * (step.linearised_violation - violation)
+            return step.objective_change + violation_weight * (step.linearised_violation - violation)
 
         clipped = self.clip(whole.vector)
         crossing = (clipped != whole.vector) & (self._allowed.lower < self._allowed.upper)
@@ -119,7 +119,7 @@ class Boundary(StepLimiter):
             best = whole.scaled(share, c)
             best, _ = predictor.predicted(replace(best, vector=self.clip(best.vector)))
         best, reach = self._with_exact_barrier(best), 1.0
-        # Near a limit the logarithm may undo the gain.
+        # Near a bound the logarithm may undo the gain.
         while self.is_predicted and merit(best) >= 0 and share > _SHORTEST:
             share *= 0.7
             best = self._with_exact_barrier(predictor.predicted(whole.scaled(share, c))[0])
@@ -137,16 +137,14 @@ class Boundary(StepLimiter):
         excess = barrier.remainder(self.z, vector) - barrier.space.pair(self.curvature * vector, vector) / 2
         return replace(step, objective_change=step.objective_change + excess, regularised_length=0.0)
 
-    def _projected(self, step: Step, predictor: Predictor, allowed_drift: float, is_dear: bool) -> Step:
-        """Only the entries that go too far are cut, so that many limits can become active in one step.
+    def _projected(self, step: Step, predictor: Predictions, allowed_drift: float, is_uphill: bool) -> Step:
+        """Only the entries that go too far are cut, so that many bounds can become active in one step.
 
-        A step `is_dear` if the whole of it would raise the objective.
+        A step `is_uphill` if the whole of it would raise the objective.
         """
-        whole, gain = (
-            step,
-            predictor.point.values.violation - self.barrier.multiplier_space.dual_norm(step.normal.remainder),
-        )
-        if is_dear and gain > 0:  # Only feasibility can gain, so clipping must not pass for inexactness.
+        whole = step
+        gain = predictor.values.violation - self.barrier.multiplier_space.dual_norm(step.normal.remainder)
+        if is_uphill and gain > 0:  # Only feasibility can gain, so clipping must not pass for inexactness.
             allowed_drift = min(allowed_drift, _MOST_DRIFT * gain)
         for attempt in range(_PROJECTIONS + 1):
             step, error = predictor.predicted(replace(step, vector=self.clip(step.vector)))

@@ -1,20 +1,20 @@
-"""Points at which a constraint is tangent to a limit.
+"""Points at which a constraint is tangent to a bound.
 
 The multipliers then grow without limit as μ falls, and the residuals vanish whether or not the point is a minimum.
 """
 
+from .._evaluation.scaling.probes import FEW
 from .._linalg.operators.base import row_norms
 from .._linalg.spaces.vectors import Vector
-from .._method.escape import has_linear_constraints
-from .._method.state import State
-from .._model.survey.probes import FEW
-from .lineariser import boundary_of
+from .._method.restoration.escape import has_linear_constraints
+from .._method.states.state import State
+from .lineariser import barrier_of
 
 DEGENERATE = (
     "A new start beyond this point has led back to it: "
     "the constraints are degenerate here, so the multipliers have no meaning"
 )
-# The signs of that: the limits' multipliers per gradient, and the logarithm of the multipliers' recent growth.
+# The signs of that: the bounds' multipliers per gradient, and the logarithm of the multipliers' recent growth.
 _CANCELLATION, _GROWTH = 30.0, 0.7
 # In a small problem, which a new start costs little, this multiple is enough alone.
 _VAST = 1e3
@@ -23,15 +23,15 @@ _JUMP = 0.03
 
 
 def is_degenerate(state: State) -> bool:
-    point, form = state.point, boundary_of(state.point).barrier.form
+    point, form = state.point, barrier_of(state.point).form
     is_growing = state.evidence.multiplier_growth >= _GROWTH
     if not (is_growing or form.evaluator.space.dimension <= FEW) or (z := point.summary.bound_multipliers) is None:
         return False
-    evaluator, summary, limits = form.evaluator, point.summary, form.limits
+    evaluator, summary, row_bounds = form.evaluator, point.summary, form.row_bounds
     space, rows = evaluator.space, evaluator.multiplier_space
     pushes = (
         summary.multipliers
-        * (limits.lower < limits.upper)
+        * (row_bounds.lower < row_bounds.upper)
         * row_norms(evaluator.jacobian(summary.x), space.diagonal() ** -0.5, space)
     )
     size = space.dual_norm(z * (form.box.lower < form.box.upper)) + rows.plain_norm(pushes)
@@ -41,7 +41,7 @@ def is_degenerate(state: State) -> bool:
 
 def beyond(state: State, newton_step: Vector) -> Vector | None:
     """A start on the far side of the point that the iterates are heading for. None if one has gained nothing."""
-    summary, evaluator, before = state.point.summary, state.point.model.evaluator, state.evidence.degenerate_f
+    summary, evaluator, before = state.point.summary, state.point.evaluator, state.evidence.degenerate_f
     space, step = evaluator.space, newton_step[: summary.x.size]
     jump, length = _JUMP * space.typical_length(summary.x), space.norm(step)
     gain = jump * space.dual_norm(evaluator.gradient(summary.x))

@@ -1,12 +1,12 @@
-"""The stopping test of a problem with limits, in the user's own variables."""
+"""The stopping test of a problem with bounds, in the user's own variables."""
 
 import math
 
 import numpy as np
 
+from .._data.tolerance import Tolerance
+from .._data.values import Summary, Values
 from .._linalg.spaces.vectors import Vector
-from .._model.model import Summary, Values
-from .._model.tolerance import Tolerance
 from .standard_form import StandardForm
 
 
@@ -14,36 +14,36 @@ def summary(form: StandardForm, raw: Values, multipliers: Vector, residual: Vect
     """`residual` is g − Jᵀλ in the barrier's variables, without the barrier's own gradient.
 
     Optimality is the projected gradient: an entry counts as far as the variable could follow it
-    before meeting its limit. What is cut off is the bound multiplier, so its sign is always right.
+    before meeting its bound. What is cut off is the bound multiplier, so its sign is always right.
     Distances are weighted so that the tolerance on optimality admits the one on distance.
     """
-    evaluator, box, limits, slacks = form.evaluator, form.box, form.limits, form.slacks
+    evaluator, box, row_bounds, slacks = form.evaluator, form.box, form.row_bounds, form.slacks
     space, rows, x, c = evaluator.space, evaluator.multiplier_space, raw.x, raw.c
-    inside, weighted = limits.clip(c), form.row_shares * multipliers
-    # A constraint keeps its multiplier if it is nearer than that to the limit which the sign names.
+    inside, weighted = row_bounds.clip(c), form.row_shares * multipliers
+    # A constraint keeps its multiplier if it is nearer than that to the bound which the sign names.
     weight = tolerance.optimality / tolerance.distance
     row_weight = tolerance.optimality / max(tolerance.distance, tolerance.feasibility)
-    distances = row_weight * np.where(multipliers > 0, inside - limits.lower, limits.upper - inside)
+    distances = row_weight * np.where(multipliers > 0, inside - row_bounds.lower, row_bounds.upper - inside)
     active = distances <= abs(weighted)
     allowed, slackness = np.where(active, multipliers, 0.0), np.where(active, distances, 0.0)
     if space.everywhere(slacks.free) and rows.everywhere(allowed == multipliers):
         residual = slacks.x(residual)
     else:
         residual = evaluator.gradient(x) - evaluator.jacobian(x).adjoint(allowed)
-    shares, units = slacks.x(form.shares), evaluator.units
+    shares, scaling = slacks.x(form.shares), evaluator.scaling
     above, below = shares * (x - box.upper), shares * (x - box.lower)
     projected = np.minimum(np.maximum(residual, weight * above), weight * below)
     bars, cut, reported = evaluator.error_bars(x, allowed), residual - projected, None
-    # An error cannot free a variable that a limit holds firmly, nor move one further than its limits allow.
+    # An error cannot free a variable that a bound holds firmly, nor move one further than its bounds allow.
     bars = bars if bars is None else np.minimum(bars * (abs(cut) <= 3 * bars), weight * (below - above))
     bar = 0.0 if bars is None else space.dual_norm(bars)
-    if not (units.is_plain and weight == row_weight == 1):
-        # Each limit that has a multiplier leaves that or its distance, whichever is less in the user's units.
-        own, scale = residual * units.gradient, units.variables
+    if not (scaling.is_identity and weight == row_weight == 1):
+        # Each bound that has a multiplier leaves that or its distance, whichever is less in the user's units.
+        own, scale = residual * scaling.gradient, scaling.variables
         left = np.where(cut != 0, np.minimum(np.maximum(own, above * scale), below * scale), own)
-        gaps = np.minimum(slackness / row_weight * units.rows, abs(weighted) * units.multipliers)
-        own_bar = 0.0 if bars is None else space.dual_norm(bars * units.gradient)
-        violation = rows.dual_norm((c - inside) * units.rows)
+        gaps = np.minimum(slackness / row_weight * scaling.rows, abs(weighted) * scaling.multipliers)
+        own_bar = 0.0 if bars is None else space.dual_norm(bars * scaling.gradient)
+        violation = rows.dual_norm((c - inside) * scaling.rows)
         cut, reported = (
             residual * (cut != 0),
             (violation, math.hypot(space.dual_norm(left), rows.dual_norm(gaps)) + own_bar),

@@ -1,16 +1,14 @@
 """Points of the barrier problem: their bound multipliers, and the Hessian that follows from those."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from .._data.frozen import replace
+from .._data.values import Values
 from .._linalg.operators.base import Operator, blocks_of
 from .._linalg.spaces.vectors import Vector
-from .._method.lineariser import Lineariser
-from .._method.point import Point
-from .._method.reduced import is_reduced
-from .._model.frozen import replace
-from .._model.model import Values
+from .._method.hessians.reduced import is_reduced
+from .._method.points.lineariser import Lineariser
+from .._method.points.point import Point
 from .barrier import Barrier
 from .boundary import Boundary, Duals
 from .parameter import BarrierParameter
@@ -29,14 +27,13 @@ def boundary_of(point: Point) -> Boundary:
     return point.limiter
 
 
-def dual_estimate(point: Point) -> Vector:
-    """g − Jᵀλ without the barrier, which the signed bound multipliers equal at a solution."""
-    return point.residual + boundary_of(point).barrier.central_duals(point.values.x)
+def barrier_of(point: Point) -> Barrier:
+    return boundary_of(point).barrier
 
 
 def dual_residual(point: Point) -> Vector:
-    """What the bound multipliers leave of that."""
-    residual, boundary = dual_estimate(point), boundary_of(point)
+    """What the bound multipliers leave of g − Jᵀλ."""
+    residual, boundary = point.slope, boundary_of(point)
     for side, dual in zip(boundary.barrier.form.sides, boundary.duals, strict=True):
         residual[side.places] -= side.sign * dual
     return residual
@@ -52,14 +49,12 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
     """γ: one number for each block of variables, from one product with the user's Hessian."""
     form, space = barrier.form, barrier.space
     signs = form.slacks.x(space.signs.astype(np.float64))
-    sizes, diagonal = (
-        form.slacks.join(
-            abs(hessian.apply(signs) if hessian.matrix is not None or hessian.near is None else hessian.near @ signs)
-        ),
-        space.diagonal(),
-    )
+    has_sparse_part = hessian.matrix is None and hessian.approximation is not None
+    image = hessian.approximation @ signs if has_sparse_part else hessian.apply(signs)
+    sizes, diagonal = form.slacks.join(abs(image)), space.diagonal()
     gradient, length = form.gradient(z), space.typical_length(z)
-    is_state = (np.arange(z.size) < (blocks.shape[0] if (blocks := blocks_of(jacobian)) else 0)).astype(np.float64)
+    blocks = blocks_of(jacobian)
+    is_state = (np.arange(z.size) < (blocks.shape[0] if blocks else 0)).astype(np.float64)
     scale = np.zeros(z.size)
     for block in (is_state, 1 - is_state) if blocks else (1 - is_state,):
         mass, size = space.pairs((diagonal, block), (sizes, block))
@@ -69,14 +64,11 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
     return scale
 
 
-@dataclass(frozen=True, eq=False)
 class BarrierLineariser(Lineariser):
-    model: Barrier
-
     def successor(self, old: Point, values: Values, unlimited: Vector) -> Point:
         """The primal-dual Newton step for the multipliers: cut short together if it was predicted, else each alone."""
         before, duals = boundary_of(old), []
-        for (side, weights), dual in zip(self.model.terms, before.duals, strict=True):
+        for (side, weights), dual in zip(before.barrier.terms, before.duals, strict=True):
             duals.append((weights - dual * side.sign * unlimited[side.places]) / side.distances(old.values.x))
         pairs = list(zip(before.duals, duals, strict=True))
         if before.is_predicted:
@@ -84,48 +76,43 @@ class BarrierLineariser(Lineariser):
             share = max(share, _LEAST_DUAL_STEP)
             pairs = [(dual, dual + share * (newton - dual)) for dual, newton in pairs]
         duals = [np.maximum(newton, _KEEP_DUAL * dual) for dual, newton in pairs]
-        boundary = Boundary.at(self.model, values.x, before.latest_scale, tuple(duals))
-        return self.point(values, old.multipliers, old.quasi_newton, boundary, is_new=True)
-
-    def revisited(self, point: Point, latest: Point) -> Point:
-        boundary = boundary_of(point).with_latest_scale(boundary_of(latest).latest_scale)
-        return super().revisited(replace(point, limiter=boundary), latest)
+        boundary = Boundary.at(before.barrier, values.x, before.latest_scale, tuple(duals))
+        return self.point(old.context, values, old.multipliers, old.quasi_newton, boundary, is_new=True)
 
     def on_barrier(
         self, old: Point, parameter: BarrierParameter, z: Vector, multipliers: Vector, duals: Duals | None = None
     ) -> Point:
         """A point of the barrier problem with this parameter, with the curvature that `old` has learned."""
-        barrier = Barrier(self.model.form, parameter.within(self.tolerance.feasibility))
+        barrier = Barrier(barrier_of(old).form, parameter.within(old.tolerance.feasibility))
         values = barrier.values(z)
         boundary = Boundary.at(barrier, values.x, boundary_of(old).latest_scale, duals)
-        return replace(self, model=barrier).point(values, multipliers, old.quasi_newton, boundary)
+        return self.point(replace(old.context, nlp=barrier), values, multipliers, old.quasi_newton, boundary)
 
     def restarted(self, old: Point, x: Vector) -> Point:
-        return self.on_barrier(old, self.model.parameter.restarted(self.model.form), x, np.zeros(old.multipliers.size))
+        barrier = barrier_of(old)
+        return self.on_barrier(old, barrier.parameter.restarted(barrier.form), x, np.zeros(old.multipliers.size))
 
     def resumed(self, point: Point) -> Point:
-        if self.model.form.total_share:
-            form = self.model.form
-            parameter = self.model.parameter.outgrown(form, point.summary.x)
-            parameter = parameter.relaxed(form, point.values.c, self.tolerance.feasibility)
+        form = barrier_of(point).form
+        if form.total_share:
+            parameter = barrier_of(point).parameter.outgrown(form, point.summary.x)
+            parameter = parameter.relaxed(form, point.values.c, point.tolerance.feasibility)
             point = self.on_barrier(point, parameter, point.values.x, point.multipliers)
-        return point.lineariser.with_estimated_multipliers(point)
+        return self.with_estimated_multipliers(point)
 
     def _unexplained(self, point: Point) -> Vector:
         """A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre."""
         is_primal_dual = point.projector.solves_for_state or point.projector.holds_hessian
         return dual_residual(point) if is_primal_dual else point.residual
 
-    def slope(self, point: Point) -> Vector:
-        return dual_estimate(point)
-
     def _secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
         """SR1 learns f and c, not the barrier."""
-        change = dual_estimate(new) - old_residual - self.model.central_duals(old.values.x)
-        return self.model.slacks.x(new.values.x - old.values.x), self.model.slacks.x(change)
+        barrier = barrier_of(new)
+        change = new.slope - barrier.slope(old.values.x, old_residual)
+        return barrier.slacks.x(new.values.x - old.values.x), barrier.slacks.x(change)
 
     def _second_derivative(self, point: Point, multipliers: Vector) -> tuple[Point, Operator]:
-        barrier, z, projector, boundary = self.model, point.values.x, point.projector, boundary_of(point)
+        barrier, z, projector, boundary = barrier_of(point), point.values.x, point.projector, boundary_of(point)
         estimate = None
         if (hessian := self._approximation(point)) is None:
             hessian, estimate = self._recycled(point, barrier.form.users_hessian(z, multipliers))
@@ -136,30 +123,31 @@ class BarrierLineariser(Lineariser):
         else:
             scale = curvature_scale(barrier, z, hessian, point.jacobian)
         has_controls = projector.solves_for_state and not boundary.is_unseen_by(projector)
-        if has_controls or (is_reduced(barrier) and hessian.near is None):
+        if has_controls or (is_reduced(barrier) and hessian.approximation is None):
             arguments = barrier, z, point.residual, scale * barrier.space.diagonal()
             duals = (
-                coupled_duals(*arguments, self._in_variables(model.factor)) if model else separable_duals(*arguments)
+                coupled_duals(*arguments, self._in_variables(point, model.factor))
+                if model
+                else separable_duals(*arguments)
             )
             boundary = Boundary.at(barrier, z, scale, duals)
-            hints, projectors = boundary.hints(point.hints), self.projectors
-            build = projectors.state_control.build if has_controls else projectors.build
-            point = replace(point, hints=hints, projector=build(point.jacobian, hints))
+            hints = boundary.hints(point.hints)
+            point = replace(point, hints=hints, projector=self.planner.rebuilt(projector, hints, point.history))
         estimate = estimate and barrier.slacks.hessian(estimate, boundary.curvature)
         point = replace(point, limiter=boundary.with_latest_scale(scale), estimated_hessian=estimate)
         return point, barrier.slacks.hessian(hessian, boundary.curvature)
 
-    def _in_variables(self, factor: Vector) -> Vector:
-        slacks = self.model.slacks
+    def _in_variables(self, point: Point, factor: Vector) -> Vector:
+        slacks = barrier_of(point).slacks
         return np.array([slacks.mask(slacks.join(each)) for each in factor])
 
     def _preconditioner(self, point: Point, multipliers: Vector) -> Operator | None:
         """The user's, turned down on both sides where the barrier has taken over."""
         if (inverse := super()._preconditioner(point, multipliers)) is None:
             return None
-        given, size = inverse.shape[0], inverse.shape[0] + self.model.slacks.rows.size
+        given, size = inverse.shape[0], inverse.shape[0] + barrier_of(point).slacks.rows.size
         tail = slice(point.values.x.size - size, None)
-        metric, curvature = self.model.space.diagonal()[tail], boundary_of(point).latest_scale[tail]
+        metric, curvature = point.space.diagonal()[tail], boundary_of(point).latest_scale[tail]
         scale, plain = np.sqrt(metric / point.hints.space.diagonal()[tail]), 1 / (curvature * metric)[given:]
 
         def product(v: Vector) -> Vector:

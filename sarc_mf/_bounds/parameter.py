@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._data.frozen import replace
+from .._data.saved import Record, Saved
+from .._evaluation.evaluator import Evaluator
 from .._linalg.spaces.vectors import Vector
-from .._model.evaluator import Evaluator
-from .._model.frozen import replace
-from .._model.saved import Record, Saved
 from .standard_form import StandardForm
 
 # The first duality gap is this share of f's typical change. In restoration it is the second share of all of f.
@@ -41,9 +41,9 @@ def cold_mu(form: StandardForm, x: Vector) -> float:
 
 
 class Relaxation(NamedTuple):
-    """Moves the constraints towards a point inside the limits, by less and less as μ falls.
+    """Moves the constraints towards a point inside the bounds, by less and less as μ falls.
 
-    They then have solutions well inside the limits, even if the true ones have none, so that the multipliers stay
+    They then have solutions well inside the bounds, even if the true ones have none, so that the multipliers stay
     bounded (Hinder and Ye, 2018).
     """
 
@@ -62,7 +62,7 @@ class Relaxation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BarrierParameter:
-    """Owns μ, the weight ω of each logarithm, for the lower limits and the upper ones, and the relaxation."""
+    """Owns μ, the weight ω of each logarithm, for the lower bounds and the upper ones, and the relaxation."""
 
     mu: float
     weights: tuple[Vector, ...]
@@ -81,7 +81,7 @@ class BarrierParameter:
         return self.first(form, cold, max(self.mu / cold, 1.0)) if cold > _OUTGROWN * self.cold_mu else self
 
     def relaxed(self, form: StandardForm, residual: Vector, tol: float) -> Self:
-        """For a point inside the limits, whose residual this is."""
+        """For a point inside the bounds, whose residual this is."""
         return replace(self, relaxation=Relaxation.of(form, _RELAXATION * residual, self.mu, tol))
 
     def within(self, tol: float) -> Self:
@@ -106,7 +106,7 @@ class BarrierParameter:
         return self._scaled(min(max(math.sqrt(self.mu / self.cold_mu), _LAST_FACTOR), _FIRST_FACTOR), form, duals)
 
     def predicted(self, mu: float, weights: Vector) -> Self:
-        """`weights` lists the lower limits, and then the upper ones."""
+        """`weights` lists the lower bounds, and then the upper ones."""
         return replace(self, mu=mu, weights=(weights[: self.weights[0].size], weights[self.weights[0].size :]))
 
     def after_stall(self, form: StandardForm, duals: Vector, counts: bool) -> Self | None:

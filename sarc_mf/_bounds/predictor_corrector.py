@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.frozen import replace
 from .._linalg.projectors.base import Newton
 from .._linalg.spaces.vectors import Vector
-from .._method.point import Point
-from .._model.frozen import replace
+from .._method.points.point import Point
 from .barrier import Barrier
-from .lineariser import boundary_of, dual_estimate, dual_residual, longest_share
+from .lineariser import barrier_of, boundary_of, dual_residual, longest_share
 
 # μ is at least this share of the mean product, and a weight at least this share of its μ.
 _LEAST_CENTRING, _LEAST_WEIGHT = 1e-3, 0.1
 # μ does not fall while the duality gap would be under this share of what the step promises apart from the barrier.
 # A shifted step promises far less than is left to gain, and so has the second factor.
 _LEAST_GAP, _SHIFTED_GAP = 0.1, 1e3
-# It rises by at most this factor, and does so if the limits allow less than the second figure of the predictor.
+# It rises by at most this factor, and does so if the bounds allow less than the second figure of the predictor.
 _RISE, _BLOCKED = 10.0, 0.02
 # It passes its first value only where the Hessian is convex, and by at most this factor.
 _MOST_RISE = 1e3
@@ -41,11 +41,11 @@ class _Direction(NamedTuple):
 
 
 class _Newton:
-    """Primal-dual Newton steps from one point. Arrays list the lower limits, and then the upper ones."""
+    """Primal-dual Newton steps from one point. Arrays list the lower bounds, and then the upper ones."""
 
     def __init__(self, point: Point) -> None:
         boundary, self._projector, self._point = boundary_of(point), point.projector, point
-        sides, self._estimate = boundary.barrier.form.sides, dual_estimate(point)
+        sides, self._estimate = boundary.barrier.form.sides, point.slope
         self._sides = sides
         self.distances = np.concatenate([side.distances(boundary.z) for side in sides])
         self._barrier = boundary.barrier
@@ -79,7 +79,7 @@ class _Newton:
     def curvature(self, step: Vector) -> float:
         """Of the convex model, barrier included."""
         assert self._point.hessian is not None
-        return self._point.model.space.pair(self._projector.convexified(self._point.hessian, step), step)
+        return self._point.space.pair(self._projector.convexified(self._point.hessian, step), step)
 
 
 def on_predicted_barrier(point: Point) -> Point:
@@ -95,7 +95,7 @@ def on_predicted_barrier(point: Point) -> Point:
     change = boundary.barrier.central_duals(boundary.z) - barrier.central_duals(boundary.z)
     return replace(
         point,
-        lineariser=replace(point.lineariser, model=barrier),
+        context=replace(point.context, nlp=barrier),
         values=barrier.revalued(point.values),
         gradient=point.gradient + change,
         gradient_norm=barrier.space.dual_norm(point.gradient + change),
@@ -106,7 +106,7 @@ def on_predicted_barrier(point: Point) -> Point:
 
 def _centring(point: Point, newton: _Newton, predictor: _Direction) -> float:
     """μ is the mean product, times the cube of the share of it that the predictor would leave (Mehrotra, 1992)."""
-    barrier = boundary_of(point).barrier
+    barrier = barrier_of(point)
     parameter, total = barrier.parameter, barrier.form.total_share
     gap = float(np.sum(newton.distances * newton.duals))
     left = float(np.sum(newton.products(predictor, predictor.primal_length, predictor.dual_length))) / gap
@@ -121,14 +121,14 @@ def _centring(point: Point, newton: _Newton, predictor: _Direction) -> float:
 
 def _gain(point: Point, newton: _Newton, predictor: _Direction) -> float:
     """What the step promises apart from the barrier. Complementarity alone would let μ collapse long before that."""
-    boundary, space, step = boundary_of(point), point.model.space, predictor.newton.step
+    boundary, space, step = boundary_of(point), point.space, predictor.newton.step
     by_curvature = abs(newton.curvature(step) - space.pair(boundary.curvature * step, step))
     residual = dual_residual(point) + boundary.barrier.parameter.mu * boundary.barrier.form.damping
     gain = min(by_curvature, space.pair(abs(residual), abs(step)))
     if point.is_feasible:
         return gain
     multipliers = point.multipliers + predictor.newton.multipliers
-    return gain + point.model.multiplier_space.pair(abs(point.values.c), abs(multipliers))
+    return gain + point.multiplier_space.pair(abs(point.values.c), abs(multipliers))
 
 
 def _corrected(

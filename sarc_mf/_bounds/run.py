@@ -1,4 +1,4 @@
-"""A solve with limits: the equality solver on barrier problems whose μ falls to zero."""
+"""A solve with bounds: the equality solver on barrier problems whose μ falls to zero."""
 
 import functools
 import math
@@ -6,28 +6,28 @@ import zlib
 
 import numpy as np
 
-from .._linalg.choice.projectors import Projectors
+from .._api.options import Options
+from .._api.result import DETAILS, Result, Status
+from .._data.box import Box
+from .._data.frozen import replace
+from .._data.saved import Record, Saved
+from .._data.values import Summary
+from .._evaluation.evaluator import Evaluator
+from .._linalg.plan.history import History
 from .._linalg.spaces.vectors import Vector
-from .._method.accuracy import newton_steps
-from .._method.evidence import Origin
-from .._method.goal import Goal
-from .._method.phases import Optimality, Restoration
-from .._method.point import Point
-from .._method.reduced import recycler_for
-from .._method.run import Run
-from .._method.state import Outcome, State
-from .._model.box import Box
-from .._model.evaluator import Evaluator
-from .._model.frozen import replace
-from .._model.model import Summary
-from .._model.options import Options
-from .._model.quasi_newton import QuasiNewton
-from .._model.result import DETAILS, Result, Status
-from .._model.saved import Record, Saved
+from .._method.hessians.quasi_newton import QuasiNewton
+from .._method.loop.run import Run
+from .._method.points.lineariser import Lineariser
+from .._method.points.point import Context, Point
+from .._method.states.evidence import Origin
+from .._method.states.goal import Goal
+from .._method.states.phases import Optimality
+from .._method.states.state import Outcome, Restoration, State
+from .._method.stopping.accuracy import newton_steps
 from .barrier import Barrier
 from .boundary import Boundary
 from .degenerate import DEGENERATE, beyond, is_degenerate
-from .lineariser import BarrierLineariser, boundary_of, dual_estimate
+from .lineariser import BarrierLineariser, barrier_of, boundary_of
 from .parameter import BarrierParameter
 from .schedule import is_nearly_solved, is_predictable, on_next_problem, predicted
 from .snap import snapped
@@ -36,39 +36,36 @@ from .start import first_point, interior
 
 
 def choose_run(evaluator: Evaluator, options: Options, x: Vector) -> Run:
-    """The run for a problem, whose constraints are counted at x. Limits that limit nothing need no barrier."""
+    """The run for a problem, whose constraints are counted at x. Bounds that limit nothing need no barrier."""
     space, _ = evaluator.space, evaluator.constraints(x)
-    box, limits = evaluator.box or Box.unlimited(x.size), evaluator.limits
+    box, row_bounds = evaluator.box or Box.unlimited(x.size), evaluator.row_bounds
     unbounded = space.everywhere(np.isinf([box.lower, box.upper]))
-    if unbounded and space.everywhere(np.equal([limits.lower, limits.upper], 0)):
+    if unbounded and space.everywhere(np.equal([row_bounds.lower, row_bounds.upper], 0)):
         return Run(evaluator, options)
-    if options.rules == "paper":
+    if options.follows_paper:
         raise ValueError("rules is 'paper' for a problem with bounds, which the paper's method cannot take")
-    return BarrierRun(evaluator, options, box, limits)
+    return BarrierRun(evaluator, options, box, row_bounds)
 
 
 class BarrierRun(Run):
-    """A warm start is not extrapolated, as that would cross limits."""
+    """A warm start is not extrapolated, as that would cross bounds."""
 
-    def __init__(self, evaluator: Evaluator, options: Options, box: Box, limits: Box) -> None:
+    def __init__(self, evaluator: Evaluator, options: Options, box: Box, row_bounds: Box) -> None:
         super().__init__(evaluator, options)
-        self._box, self._limits = box, limits
-        sides = np.concatenate([box.lower, box.upper, limits.lower, limits.upper])
+        self._box, self._row_bounds = box, row_bounds
+        sides = np.concatenate([box.lower, box.upper, row_bounds.lower, row_bounds.upper])
         self.layer_digest = f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
 
-    def _projectors(self, form: StandardForm) -> Projectors:
-        return Projectors(form.multiplier_space, self.evaluator.work, self._options.linear_solver)
-
-    def _first_point(self, x: Vector, warm: Result | None) -> tuple[Point, Origin]:
-        form = StandardForm(self.evaluator, self._box, self._limits, x)
-        projectors = self._projectors(form)
-        point = first_point(form, x, self._options, self._options.first_tolerance, projectors, self._quasi_newton, warm)
-        return point, Origin(point.summary.f, point.length, None)
+    def _first_point(self, x: Vector, warm: Result | None) -> tuple[Lineariser, Point, Origin]:
+        form = StandardForm(self.evaluator, self._box, self._row_bounds, x)
+        lineariser = BarrierLineariser.of(self.evaluator, form.multiplier_space, self._options)
+        point = first_point(lineariser, form, self._context(History()), x, self._quasi_newton, warm)
+        return lineariser, point, Origin(point.summary.f, point.length, None)
 
     def _started_again(self, state: State, x: Vector) -> State:
         """One step to a cold start at x."""
-        old, form = state.point, boundary_of(state.point).barrier.form
-        point = first_point(form, x, self._options, old.tolerance, old.lineariser.projectors, old.quasi_newton)
+        old, form = state.point, barrier_of(state.point).form
+        point = first_point(state.lineariser, form, old.context, x, old.quasi_newton)
         return replace(
             state,
             point=point,
@@ -81,7 +78,7 @@ class BarrierRun(Run):
 
     def _like(self, evaluator: Evaluator, options: Options) -> Run:
         assert evaluator.box is not None
-        return BarrierRun(evaluator, options, evaluator.box, evaluator.limits)
+        return BarrierRun(evaluator, options, evaluator.box, evaluator.row_bounds)
 
     def _next(self, state: State) -> State:
         state = super()._next(self._guarded(predicted, state))
@@ -91,10 +88,10 @@ class BarrierRun(Run):
             and state.ending is not None
             and state.ending.status is Status.STALLED
         ):
-            point, barrier = state.point, boundary_of(state.point).barrier
+            point, barrier = state.point, barrier_of(state.point)
             # A stall does not count if μ was bound to fall anyway.
             counts = barrier.parameter.mu <= point.tolerance.optimality or is_predictable(state)
-            if (parameter := barrier.parameter.after_stall(barrier.form, dual_estimate(point), counts)) is None:
+            if (parameter := barrier.parameter.after_stall(barrier.form, point.slope, counts)) is None:
                 return state
             state = self._guarded(functools.partial(self._after_stall, parameter), replace(state, ending=None))
             state = super()._next(self._guarded(self._assessed, state))
@@ -110,7 +107,7 @@ class BarrierRun(Run):
             state = super()._assessed(state)
             if state.ending is None or state.ending.status is not Status.CONVERGED or not is_degenerate(state):
                 return state
-        point, form = state.point, boundary_of(state.point).barrier.form
+        point, form = state.point, barrier_of(state.point).form
         if (x := beyond(state, self._newton_step(state))) is None:
             state = state if state.ending else super()._assessed(state)
             if state.ending is None or state.ending.status is not Status.CONVERGED:
@@ -118,11 +115,8 @@ class BarrierRun(Run):
             detail = state.ending.detail or DETAILS[state.ending.status]
             return state.ended(state.ending.status, f"{detail}. {DEGENERATE}")
         state = replace(state, ending=None, evidence=state.evidence.past_degenerate(point.summary.f))
-        goal = (
-            Goal(self._options.first_tolerance, True)
-            if self._options.fixed_tol is self._options.rtol is None
-            else state.goal
-        )
+        finds_its_own = self._options.fixed_tol is None and self._options.rtol is None
+        goal = Goal(self._options.first_tolerance, is_provisional=True) if finds_its_own else state.goal
         again = self._started_again(state, interior(form.box, x, warm=False))
         return super()._assessed(replace(again, goal=goal))
 
@@ -135,14 +129,14 @@ class BarrierRun(Run):
     def _after_stall(self, parameter: BarrierParameter, state: State) -> State:
         """No step will bring the multipliers up to date, so they are estimated afresh."""
         state = on_next_problem(state, parameter, None)
-        point = state.point.lineariser.with_estimated_multipliers(state.point)
+        point = state.lineariser.with_estimated_multipliers(state.point)
         return replace(state, point=point, control=state.control.without_radius())
 
     def _lowered_if_nearly_solved(self, state: State) -> State:
         if isinstance(state.phase, Restoration) or is_predictable(state) or not is_nearly_solved(state):
             return state
         boundary = boundary_of(state.point)
-        parameter = boundary.barrier.parameter.lowered(boundary.barrier.form, dual_estimate(state.point))
+        parameter = boundary.barrier.parameter.lowered(boundary.barrier.form, state.point.slope)
         return self._guarded(self._assessed, on_next_problem(state, parameter, boundary.duals))
 
     def save(self, state: State) -> Record:
@@ -151,18 +145,21 @@ class BarrierRun(Run):
         own["duals"] = np.concatenate(boundary.duals)
         return {**super().save(state), **boundary.barrier.parameter.save(), **own}
 
-    def _loaded_point(self, saved: Saved, quasi_newton: QuasiNewton | None) -> Point:
-        evaluator, options, tiny = self.evaluator, self._options, math.ulp(0.0)
-        origin = self._box.clip(saved.array("origin_x", self._box.lower.size))
-        form = StandardForm(evaluator, self._box, self._limits, origin)
+    def _loaded_point(
+        self, saved: Saved, context: Context, quasi_newton: QuasiNewton | None
+    ) -> tuple[Lineariser, Point]:
+        origin, tiny = self._box.clip(saved.array("origin_x", self._box.lower.size)), math.ulp(0.0)
+        form = StandardForm(self.evaluator, self._box, self._row_bounds, origin)
         barrier = Barrier(form, BarrierParameter.load(saved, form))
-        recycler = recycler_for(evaluator, options)
-        lineariser = BarrierLineariser(
-            barrier, options, options.first_tolerance, self._projectors(form), False, recycler
-        )
+        lineariser = BarrierLineariser.of(self.evaluator, form.multiplier_space, self._options)
         lower, upper = (side.size for side in form.sides)
         duals = tuple(np.split(saved.array("duals", lower + upper, least=tiny), [lower]))
         scale = saved.array("curvature_scale", form.space.size, least=tiny)
         multipliers = saved.array("multipliers", form.multiplier_space.size)
         values = barrier.values(saved.array("x", form.space.size))
-        return lineariser.point(values, multipliers, quasi_newton, Boundary.at(barrier, values.x, scale, duals))
+        boundary = Boundary.at(barrier, values.x, scale, duals)
+        return lineariser, lineariser.point(replace(context, nlp=barrier), values, multipliers, quasi_newton, boundary)
+
+    def barrier_parameter(self, state: State) -> float:
+        barrier = barrier_of(state.point)
+        return barrier.parameter.mu * self.evaluator.scaling.objective if barrier.form.total_share else 0.0

@@ -5,40 +5,41 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._data.tolerance import DEFAULT_TOL
+from .._data.values import Summary
+from .._linalg.plan.history import Switch
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
-from .._method.point import Point
-from .._model.model import Summary
-from .._model.tolerance import DEFAULT_TOL
+from .._method.points.point import Point
 from . import kkt
-from .lineariser import boundary_of
+from .lineariser import barrier_of
 
 
 def snapped(point: Point, newton_step: Callable[[], Vector]) -> Summary | None:
     """None unless the stopping test holds there too. If it does not at first, the other variables follow."""
-    before, box = point.summary, boundary_of(point).barrier.form.box
+    before, box = point.summary, barrier_of(point).form.box
     assert before.bound_multipliers is not None
     if not (is_held := (before.bound_multipliers != 0) & (box.lower < box.upper)).any():
         return None
-    limits = np.where(before.bound_multipliers > 0, box.lower, box.upper)
+    bounds = np.where(before.bound_multipliers > 0, box.lower, box.upper)
     # No function has been called on a bound before, and one such as x log x may not be defined there.
-    with contextlib.suppress(NonFinite, OutOfTime, SolveFailure, ArithmeticError, ValueError, RuntimeWarning):
-        return _verified(point, np.where(is_held, limits, before.x)) or _verified(
-            point, np.where(is_held, limits, box.clip(before.x + newton_step()[: limits.size]))
+    with contextlib.suppress(NonFinite, OutOfTime, SolveFailure, Switch, ArithmeticError, ValueError, RuntimeWarning):
+        return _verified(point, np.where(is_held, bounds, before.x)) or _verified(
+            point, np.where(is_held, bounds, box.clip(before.x + newton_step()[: bounds.size]))
         )
     return None
 
 
 def _verified(point: Point, x: Vector) -> Summary | None:
-    form, tolerance, multipliers = boundary_of(point).barrier.form, point.tolerance, point.multipliers
+    form, tolerance, multipliers = barrier_of(point).form, point.tolerance, point.multipliers
     evaluator, raw = form.evaluator, form.evaluator.values(x)
-    if evaluator.multiplier_space.dual_norm(raw.c - form.limits.clip(raw.c)) > tolerance.feasibility:
+    if evaluator.multiplier_space.dual_norm(raw.c - form.row_bounds.clip(raw.c)) > tolerance.feasibility:
         return None
     for _, part in evaluator.uncertainty.parts:
         part.carry_to(evaluator.users_x(x))
     residual = form.slacks.join(evaluator.gradient(x) - evaluator.jacobian(x).adjoint(multipliers))
     summary = kkt.summary(form, raw, multipliers, residual, tolerance)
-    old, new = map(evaluator.units.reported, (point.summary, summary))
-    tol = point.lineariser.options.fixed_tol or DEFAULT_TOL
+    old, new = map(evaluator.scaling.reported, (point.summary, summary))
+    tol = point.options.fixed_tol or DEFAULT_TOL
     is_no_worse = new.optimality <= max(tol, old.optimality) and new.violation <= max(tol, old.violation)
     return summary if summary.optimality <= tolerance.optimality and is_no_worse else None

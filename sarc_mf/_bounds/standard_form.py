@@ -2,33 +2,33 @@
 
 import numpy as np
 
+from .._data.box import Box
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.slacks import Slacks
 from .._linalg.operators.base import Operator, row_norms
 from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.vectors import EPS, Index, Vector
-from .._model.box import Box
-from .._model.evaluator import Evaluator
-from .._model.slacks import Slacks
 
 # Rows are weighted to one length, but as if none were flatter than this: it may be so only at the start.
 _FLATTEST = 1e-3
-# A variable with one limit is pushed away from it up to this multiple of its first distance, or of 1. In restoration,
+# A variable with one bound is pushed away from it up to this multiple of its first distance, or of 1. In restoration,
 # where no objective holds it back, the multiple is 1.
 _FARTHEST = 1e5
 
 
 class Side:
-    """The finite lower limits of the free variables, or their upper limits with `sign` −1."""
+    """The finite lower bounds of the free variables, or their upper bounds with `sign` −1."""
 
-    def __init__(self, limits: Vector, sign: float, free: np.ndarray) -> None:
-        places = np.flatnonzero(np.isfinite(limits) & free)
-        self.size, self.limits, self.sign = places.size, limits[places], sign
+    def __init__(self, bounds: Vector, sign: float, free: np.ndarray) -> None:
+        places = np.flatnonzero(np.isfinite(bounds) & free)
+        self.size, self.bounds, self.sign = places.size, bounds[places], sign
         in_a_row = places.size and places[-1] - places[0] == places.size - 1  # A slice is several times as quick.
         self.places: Index = slice(int(places[0]), int(places[-1]) + 1) if in_a_row else places
-        # No variable is led nearer its limit than this, where a distance still has two good digits.
-        self.nearest = 200 * EPS * abs(self.limits) + 1e-30
+        # No variable is led nearer its bound than this, where a distance still has two good digits.
+        self.nearest = 200 * EPS * abs(self.bounds) + 1e-30
 
     def distances(self, z: Vector) -> Vector:
-        return z[self.places] - self.limits if self.sign > 0 else self.limits - z[self.places]
+        return z[self.places] - self.bounds if self.sign > 0 else self.bounds - z[self.places]
 
 
 def lumped_weights(space: Space) -> Vector:
@@ -40,10 +40,10 @@ def lumped_weights(space: Space) -> Vector:
 class StandardForm:
     """All that stays the same while μ falls. The norms come from the constraints at `origin`, the start."""
 
-    def __init__(self, evaluator: Evaluator, box: Box, limits: Box, origin: Vector) -> None:
-        self.evaluator, self.box, self.limits, self.origin = evaluator, box, limits, origin
+    def __init__(self, evaluator: Evaluator, box: Box, row_bounds: Box, origin: Vector) -> None:
+        self.evaluator, self.box, self.row_bounds, self.origin = evaluator, box, row_bounds, origin
         space, rows = evaluator.space, evaluator.multiplier_space
-        self.slacks = slacks = Slacks(box, limits, space, rows)
+        self.slacks = slacks = Slacks(box, row_bounds, space, rows)
         self.sides = (Side(slacks.box.lower, 1.0, slacks.free), Side(slacks.box.upper, -1.0, slacks.free))
         self.bounded = ~slacks.free
         for side in self.sides:
@@ -68,7 +68,7 @@ class StandardForm:
     def _slack_weights(self, sizes: Vector) -> Vector:
         """A slack is measured as the move in x that would cause it, or that would use up its room."""
         evaluator, x = self.evaluator, self.origin
-        room = np.nan_to_num(np.maximum(self.limits.room(evaluator.constraints(x)), 0), posinf=0)
+        room = np.nan_to_num(np.maximum(self.row_bounds.room(evaluator.constraints(x)), 0), posinf=0)
         reach = np.maximum(sizes, np.minimum(room / evaluator.space.typical_length(x), room))
         return 1 / np.maximum(reach * reach, evaluator.multiplier_space.diagonal())[self.slacks.rows]
 

@@ -2,44 +2,41 @@
 
 import numpy as np
 
-from .._linalg.choice.projectors import Projectors
+from .._api.result import Result
+from .._data.box import Box
+from .._data.frozen import replace
 from .._linalg.spaces.vectors import Vector
-from .._method.point import Point
-from .._method.reduced import recycler_for
-from .._model.box import Box
-from .._model.options import Options
-from .._model.quasi_newton import QuasiNewton
-from .._model.result import Result
-from .._model.tolerance import Tolerance
+from .._method.hessians.quasi_newton import QuasiNewton
+from .._method.points.lineariser import Lineariser
+from .._method.points.point import Context, Point
 from . import kkt
 from .barrier import Barrier
 from .boundary import Boundary
-from .lineariser import BarrierLineariser, curvature_scale
+from .lineariser import curvature_scale
 from .parameter import BarrierParameter, cold_mu, typical_change
 from .standard_form import StandardForm
 
-# A start keeps this share of a limit's size, or of the gap between two, from it.
+# A start keeps this share of a bound's size, or of the gap between two, from it.
 _MARGIN, _WARM_MARGIN = 1e-2, 1e-6
 
 
 def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:
-    """The nearest point that keeps a margin from each limit."""
+    """The nearest point that keeps a margin from each bound."""
     return box.interior(x, _WARM_MARGIN if warm else _MARGIN, lengths)
 
 
 def first_point(
+    lineariser: Lineariser,
     form: StandardForm,
+    context: Context,
     x: Vector,
-    options: Options,
-    tolerance: Tolerance,
-    projectors: Projectors,
     quasi_newton: QuasiNewton | None = None,
     warm: Result | None = None,
 ) -> Point:
-    """`x` is already inside the bounds."""
-    evaluator = form.evaluator
+    """`x` is already inside the bounds. The barrier takes the place of the context's NLP."""
+    evaluator, tolerance = form.evaluator, context.tolerance
     raw, space, share = evaluator.values(x), evaluator.space, 1.0
-    z = form.slacks.join(x, interior(form.limits, raw.c, warm is not None)[form.slacks.rows])
+    z = form.slacks.join(x, interior(form.row_bounds, raw.c, warm is not None)[form.slacks.rows])
     multipliers = np.zeros(raw.c.size) if warm is None else warm.multipliers.copy()
     if warm is not None:  # μ starts as far along as the residuals are.
         start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
@@ -50,11 +47,12 @@ def first_point(
         parameter = parameter.relaxed(form, form.slacks.residual(raw.c, z[x.size :]), tolerance.feasibility)
     barrier = Barrier(form, parameter)
     values = barrier.values(z)
-    recycler = recycler_for(evaluator, options)
+    recycler = lineariser.recycler
     if quasi_newton is not None:
         hessian = quasi_newton.operator(typical_change(evaluator, x) / space.typical_length(x) ** 2)
-    elif (hessian := form.users_hessian(z, multipliers)).near is None and recycler:
+    elif (hessian := form.users_hessian(z, multipliers)).approximation is None and recycler:
         hessian = recycler.following(hessian)
     scale = curvature_scale(barrier, values.x, hessian, evaluator.jacobian(x))
-    lineariser = BarrierLineariser(barrier, options, tolerance, projectors, False, recycler)
-    return lineariser.point(values, multipliers, quasi_newton, Boundary.at(barrier, values.x, scale))
+    return lineariser.point(
+        replace(context, nlp=barrier), values, multipliers, quasi_newton, Boundary.at(barrier, values.x, scale)
+    )

@@ -8,25 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from .._api.options import Options
+from .._api.result import Result
 from .._bounds.run import choose_run
 from .._bounds.start import interior
+from .._data.box import INFINITY
+from .._data.saved import Unfit
+from .._data.scaling import UNSCALED, Scaling
+from .._data.values import Summary
+from .._data.warm_start import WarmStart
+from .._evaluation.differences.first import Differenced
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.scaling.scales import find_scaling, first_lengths
+from .._linalg.spaces.clock import SET_UP
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime
-from .._method.evidence import Incumbent
-from .._method.run import Run
-from .._method.state import State
-from .._model.box import INFINITY
-from .._model.differences.first import Differenced
-from .._model.evaluator import Evaluator
-from .._model.model import Summary
-from .._model.options import Options
-from .._model.result import Result
-from .._model.saved import Unfit
-from .._model.survey.scales import first_lengths, survey
-from .._model.units import PLAIN, Units
-from .._model.warm_start import WarmStart
-from .archive import DAMAGED
-from .checkpoint import Checkpoint
+from .._method.loop.run import Run
+from .._method.states.evidence import Incumbent
+from .._method.states.state import State
+from .checkpoint.archive import DAMAGED
+from .checkpoint.file import Checkpoint
 from .messages import culprit
 
 
@@ -44,52 +45,52 @@ def fingerprint(run: Run) -> dict[str, Any]:
 
 def inside(evaluator: Evaluator, x: Vector, warm: bool) -> Vector:
     """The user's x in the method's units, and inside the bounds."""
-    x = x / evaluator.units.variables
+    x = x / evaluator.scaling.variables
     return x if evaluator.box is None else interior(evaluator.box, x, warm)
 
 
-def surveyed(plain: Evaluator, options: Options, x0: Vector) -> Units:
+def scaling_at(plain: Evaluator, options: Options, x0: Vector) -> Scaling:
     """With a `tol`, which is in the user's units, only the differences need to know the variables' sizes."""
     problem = plain.problem
     is_given = not (plain.functions.differenced_gradient or isinstance(problem.jacobian, Differenced))
     if options.fixed_tol is not None and is_given and (problem.jacobian or not problem.constraints):
-        return PLAIN
+        return UNSCALED
     x0 = x0 if plain.box is None else plain.box.clip(x0)
     guess = first_lengths(plain, x0)
-    units = survey(plain, x0, x0 if plain.box is None else interior(plain.box, x0, False, guess), guess)
-    return units if options.fixed_tol is None else Units(lengths=units.lengths)
+    scaling = find_scaling(plain, x0, x0 if plain.box is None else interior(plain.box, x0, False, guess), guess)
+    return scaling if options.fixed_tol is None else Scaling(lengths=scaling.lengths)
 
 
-def _units(plain: Evaluator, options: Options, x: Vector, warm: Result | None) -> Units:
+def _scaling(plain: Evaluator, options: Options, x: Vector, warm: Result | None) -> Scaling:
     if warm is not None:
-        units = warm._warm_start.units
-        return units if options.fixed_tol is None else Units(lengths=units.lengths)
+        scaling = warm._warm_start.scaling
+        return scaling if options.fixed_tol is None else Scaling(lengths=scaling.lengths)
     with contextlib.suppress(NonFinite, OutOfTime):  # The start meets either again.
-        return surveyed(plain, options, x)
-    return PLAIN
+        return plain.work.clock.run(SET_UP, scaling_at, plain, options, x)
+    return UNSCALED
 
 
-def _in_units(warm: Result, evaluator: Evaluator) -> Result:
-    rows, units = evaluator.multiplier_space, evaluator.units
+def _rescaled(warm: Result, evaluator: Evaluator) -> Result:
+    rows, scaling = evaluator.multiplier_space, evaluator.scaling
     if not rows.team.all(warm.multipliers.size == rows.size):
         raise ValueError(f"x0 is a result with {warm.multipliers.size} multipliers; expected {rows.size}")
-    if not units.is_like(warm._warm_start.units):
+    if not scaling.is_like(warm._warm_start.scaling):
         warm = replace(warm, sigma=0.0, penalty=0.0, _warm_start=WarmStart(0.0, 0.0))
-    return warm if units.is_plain else replace(warm, multipliers=warm.multipliers / units.multipliers)
+    return warm if scaling.is_identity else replace(warm, multipliers=warm.multipliers / scaling.multipliers)
 
 
 def start(plain: Evaluator, options: Options, x: Vector, warm: Result | None) -> tuple[Run, State | Unstarted]:
     """`plain` is in the user's units."""
-    units = _units(plain, options, x, warm)
-    x = inside(Evaluator(plain.functions, units=units), x, warm is not None)
+    scaling = _scaling(plain, options, x, warm)
+    x = inside(Evaluator(plain.functions, scaling=scaling), x, warm is not None)
     try:
-        plain.constraints(x * units.variables)
-        evaluator = plain.in_units(units)
-        warm = warm and _in_units(warm, evaluator)
+        plain.constraints(x * scaling.variables)
+        evaluator = plain.scaled_by(scaling)
+        warm = warm and _rescaled(warm, evaluator)
         run = choose_run(evaluator, options, x)
         with contextlib.suppress(OutOfTime):
             return run, run.start(x, warm)
-        return run, Unstarted(_as_far_as_known(plain, x * units.variables))
+        return run, Unstarted(_as_far_as_known(plain, x * scaling.variables))
     except NonFinite as error:
         name = culprit(plain.functions, str(error)) if str(error) in ("gradient", "jacobian", "hessian") else error
         raise ValueError(f"{name} gave NaN or infinity at x0; expected finite values there") from None
@@ -104,7 +105,7 @@ def _as_far_as_known(evaluator: Evaluator, x: Vector) -> Summary:
         return math.nan
 
     c = evaluator.constraints(x)
-    excess = c - evaluator.limits.clip(c)
+    excess = c - evaluator.row_bounds.clip(c)
     violation = attempt(lambda: evaluator.multiplier_space.dual_norm(excess))
     optimality = attempt(lambda: evaluator.space.dual_norm(evaluator.gradient(x)))
     return Summary(x, evaluator.objective(x), violation, np.zeros(c.size), optimality)
@@ -126,12 +127,12 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
     # Slacks follow x. Only a call at x can tell how many there should be, so for now the file's size limits them.
     x = saved.array("x", range(size, size + checkpoint.file_size))[:size]
     try:
-        own = x * Units.load(saved, size, range(checkpoint.file_size)).variables
+        own = x * Scaling.load(saved, size, range(checkpoint.file_size)).variables
         rows = plain.constraints(own if plain.box is None else plain.box.clip(own)).size
         require({"constraints": rows})
-        units = Units.load(saved, size, rows)
+        scaling = Scaling.load(saved, size, rows)
         for infinity in (INFINITY, math.inf):  # Format 1 took any finite limit for a limit.
-            evaluator = plain.in_units(units, infinity)
+            evaluator = plain.scaled_by(scaling, infinity)
             run = choose_run(evaluator, options, x if evaluator.box is None else evaluator.box.clip(x))
             if team.all(run.layer_digest == checkpoint.problem.get("limits")):
                 break
@@ -139,6 +140,6 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
         best = Incumbent.load(saved, size, rows)
         with contextlib.suppress(OutOfTime):
             return run, run.load(saved, best)
-        return run, Unstarted(units.reported(best.summary))
+        return run, Unstarted(scaling.reported(best.summary))
     except NonFinite:
         raise Unfit("is for another problem: a function is not finite at its point") from None

@@ -1,10 +1,10 @@
 """The message of a result. It names only functions that the user has given."""
 
-from .._method.state import Ending
-from .._model.evaluator import Evaluator
-from .._model.functions import Functions
-from .._model.metric import LUMPING
-from .._model.result import DETAILS, MESSAGES, Status
+from .._api.result import DETAILS, MESSAGES, Status
+from .._data.metric import LUMPING
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.functions import Functions
+from .._method.states.state import Ending
 
 # A metric is nearly singular if its diagonal spans this ratio.
 _SINGULAR = 1e-12

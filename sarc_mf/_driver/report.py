@@ -1,32 +1,38 @@
 """The iteration table, for standard output and for the log."""
 
 import logging
+import textwrap
 import warnings
 
+from .._api.result import Iteration
 from .._linalg.spaces.team import Team
-from .._model.result import Iteration
 
 LOGGER = logging.getLogger("sarc_mf")
 LOGGER.addHandler(logging.NullHandler())
 
-_HEADER = (
-    f"{'iter':>5} {'objective':>17} {'violation':>10} {'optimality':>10} {'step':>9} "
-    f"{'sigma':>9} {'penalty':>9} {'lanczos':>7} {'krylov':>7}"
+_WIDTH = 120
+# Each column's heading, field, width and format.
+_COLUMNS = (
+    ("iter", "nit", 5, "d"),
+    ("objective", "fun", 16, ".9e"),
+    ("violation", "constr_violation", 9, ".2e"),
+    ("optimality", "optimality", 10, ".2e"),
+    ("step", "step_norm", 8, ".1e"),
+    ("sigma", "sigma", 8, ".1e"),
+    ("penalty", "penalty", 8, ".1e"),
+    ("mu", "mu", 8, ".1e"),
+    ("lanczos", "lanczos_steps", 7, "d"),
+    ("krylov", "krylov_iterations", 6, "d"),
+    ("evals", "evaluations", 6, "d"),
+    ("time", "time", 8, ".3g"),
 )
-
-
-def table_row(row: Iteration) -> str:
-    remark = "" if row.accepted else "  rejected"
-    return (
-        f"{row.nit:5d} {row.fun:17.9e} {row.constr_violation:10.2e} {row.optimality:10.2e} {row.step_norm:9.2e} "
-        f"{row.sigma:9.2e} {row.penalty:9.2e} {row.lanczos_steps:7d} {row.krylov_iterations:7d}{remark}"
-    )
 
 
 class Reporter:
     def __init__(self, verbose: bool, team: Team) -> None:
         self._verbose, self.speaks = verbose, team.rank == 0
-        self._headed, self._path = False, ""
+        self._columns: list[tuple[str, str, int, str]] = []
+        self._solvers: list[str] = []
 
     def say(self, line: str) -> None:
         if self.speaks:
@@ -39,11 +45,16 @@ class Reporter:
             LOGGER.warning("%s", message)
             warnings.warn(message, RuntimeWarning, stacklevel=4)
 
-    def row(self, row: Iteration, path: str) -> None:
-        """`path` says which linear solver is in use, and why. A row ends with it whenever it has changed."""
-        remark, self._path = "" if path == self._path else f"  [{path}]", path
-        if not self._headed:
-            self._headed = True
-            self.say(_HEADER)
-        if self._verbose or LOGGER.isEnabledFor(logging.INFO):
-            self.say(table_row(row) + remark)
+    def row(self, row: Iteration, solvers: list[str]) -> None:
+        """Each line about the `solvers` follows the row at which it first holds. μ has a column if there is one."""
+        if not (self._verbose or LOGGER.isEnabledFor(logging.INFO)):
+            return
+        if not self._columns:
+            self._columns = [each for each in _COLUMNS if each[1] != "mu" or row.mu]
+            self.say(" ".join(f"{heading:>{width}}" for heading, _, width, _ in self._columns))
+        cells = [f"{getattr(row, name):{width}{style}}" for _, name, width, style in self._columns]
+        self.say(" ".join(cells) + ("" if row.accepted else " rejected"))
+        for news in (each for each in solvers if each not in self._solvers):
+            for line in textwrap.wrap(news, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 8):
+                self.say(line)
+        self._solvers = solvers

@@ -2,9 +2,9 @@
 
 from typing import Any, Unpack
 
-from .._model.options import Keywords
-from .._model.problem import Problem
-from .._model.result import Result
+from .._api.options import Keywords
+from .._api.problem import Problem
+from .._api.result import Result
 from .solver import Solver
 
 

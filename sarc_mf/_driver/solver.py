@@ -7,23 +7,26 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from .._api.options import Keywords, Options
+from .._api.problem import Problem
+from .._api.result import Iteration, Result, Status
+from .._data.convert import as_vector
+from .._data.values import Summary
+from .._data.warm_start import WarmStart
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.functions import Functions
+from .._linalg.spaces.clock import CHECKS, OTHER
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Work
-from .._method.state import Ending, Outcome, State
-from .._model.convert import as_vector
-from .._model.evaluator import Evaluator
-from .._model.functions import Functions
-from .._model.model import Summary
-from .._model.options import Keywords, Options
-from .._model.problem import Problem
-from .._model.result import Iteration, Result, Status
-from .._model.warm_start import WarmStart
+from .._method.loop.run import Run
+from .._method.states.state import Ending, Outcome, State
 from . import launch
-from .checkpoint import Checkpoint, CheckpointFile
+from .advice import advice
+from .checkpoint.file import Checkpoint, CheckpointFile
 from .messages import message, metric_faults
 from .report import Reporter
-from .rescaling import Attempt, Rescaling
+from .restarts import Attempt, Rescaling
 
 
 class Solver:
@@ -48,33 +51,42 @@ class Solver:
         if (empty := team.all(not x.size)) or not team.all(np.isfinite(x).all()):
             raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
         self._work = Work(deadline=deadline, team=team)
-        may_recover = options.recover_sparsity and options.rules != "paper"
+        may_recover = options.recover_sparsity and not options.follows_paper
         self._functions = Functions(problem, x.size, self._work, options.check_derivatives)
         plain = Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
         self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []
+        self._earlier_seconds = 0.0  # Of the runs before a checkpoint.
         self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
         self._file = None if options.checkpoint is None else CheckpointFile(options.checkpoint, team)
-        checkpoint = self._file and self._file.load(options.resume)
+        checkpoint = self._file.load(options.resume) if self._file else None
         with np.errstate(all="ignore"):
-            if self._file and checkpoint:
-                self._resume(plain, self._file, checkpoint)
-            else:
-                self._run, self._state = launch.start(plain, options, x, warm)
-                self._history.append(self._row(self._state, Outcome(True, 0.0, math.nan)))
-                self._store()  # A file that cannot be written is an error now, while nothing is at stake.
-            self._causes = metric_faults(plain)
-            self._rescaling = Rescaling(options, None if self._run.evaluator.units.is_plain else x)
-            self._reporter.row(self._history[-1], _path(self._state))
-            self._conclude()
+            self._work.clock.run(OTHER, self._begin, plain, x, warm, checkpoint)
 
-    def _resume(self, plain: Evaluator, file: CheckpointFile, checkpoint: Checkpoint) -> None:
+    def _begin(self, plain: Evaluator, x: Vector, warm: Result | None, checkpoint: Checkpoint | None) -> None:
+        if self._file and checkpoint:
+            self._take_up_counts(checkpoint)
+            with self._file.refusing():
+                self._run, self._state = launch.resume(plain, self._options, checkpoint)
+                self._rescaling = self._first_rescaling(x).loaded(checkpoint.state, self._run.evaluator)
+        else:
+            self._run, self._state = launch.start(plain, self._options, x, warm)
+            self._rescaling = self._first_rescaling(x)
+            self._history.append(self._row(self._run, self._state, Outcome(True, 0.0, math.nan)))
+            self._store()  # A file that cannot be written is an error now, while nothing is at stake.
+        self._causes = metric_faults(plain)
+        self._reporter.row(self._history[-1], _solvers(self._state))
+        self._conclude()
+
+    def _first_rescaling(self, x: Vector) -> Rescaling:
+        return Rescaling(self._options, None if self._run.evaluator.scaling.is_identity else x)
+
+    def _take_up_counts(self, checkpoint: Checkpoint) -> None:
         counts = self._work.counts
         vars(counts).update(vars(checkpoint.counts))
         self._history, self._tallied = checkpoint.history, (counts.lanczos_steps, counts.krylov_iterations)
+        self._earlier_seconds = max((row.time for row in self._history), default=0.0)
         self._team.reductions += counts.reductions
-        with file.refusing():
-            self._run, self._state = launch.resume(plain, self._options, checkpoint)
 
     @property
     def _ending(self) -> Ending | None:
@@ -96,23 +108,26 @@ class Solver:
         An exception from the problem's functions leaves the solver where it was, and it can be stepped again.
         """
         with np.errstate(all="ignore"):
-            self._apply_limits()  # An exception may have come between the last step and its conclusion.
-            if not isinstance(self._state, State) or self.done:
-                return replace(self._history[-1], accepted=False)
-            rescaling, run, state = self._rescaling, self._run, self._run.advance(self._state)
-            if self._options.fixed_tol is None:
-                rescaling, (run, state) = rescaling.after(Attempt(run, state))
-            rows = [] if state.outcome is None else [self._row(state, state.outcome)]
-            self._rescaling, self._run, self._state = rescaling, run, state
-            self._history += rows
-            if rows:
-                self._reporter.row(rows[0], _path(state))
-                self._checkpoint()
+            return self._work.clock.run(OTHER, self._step) or replace(self._history[-1], accepted=False)
+
+    def _step(self) -> Iteration | None:
+        self._apply_limits()  # An exception may have come between the last step and its conclusion.
+        if not isinstance(self._state, State) or self.done:
+            return None
+        rescaling, run, state = self._rescaling, self._run, self._run.advance(self._state)
+        if self._options.fixed_tol is None:
+            rescaling, (run, state) = rescaling.after(Attempt(run, state))
+        row = self._row(run, state, state.outcome) if state.outcome else None
+        self._rescaling, self._run, self._state = rescaling, run, state
+        if row:
+            self._history.append(row)
+            self._reporter.row(row, _solvers(state))
+            self._checkpoint()
+        self._conclude()
+        if row and self._callback_stops() and not self.done:
+            self._state = state.ended(Status.STOPPED_BY_USER)
             self._conclude()
-            if rows and self._callback_stops() and not self.done:
-                self._state = state.ended(Status.STOPPED_BY_USER)
-                self._conclude()
-        return rows[0] if rows else replace(self._history[-1], accepted=False)
+        return row
 
     def _apply_limits(self) -> None:
         if isinstance(self._state, State) and not self.done:
@@ -136,7 +151,7 @@ class Solver:
 
         def ask() -> bool:
             try:
-                answer = self._functions.call(callback, result)
+                answer = self._functions.call("callback", callback, result)
             except StopIteration:
                 return True
             return isinstance(answer, bool | np.bool_) and bool(answer)
@@ -144,7 +159,7 @@ class Solver:
         result = self.result()
         return not self._team.all(not self._team.together(ask))
 
-    def _row(self, state: State | launch.Unstarted, outcome: Outcome) -> Iteration:
+    def _row(self, run: Run, state: State | launch.Unstarted, outcome: Outcome) -> Iteration:
         point, counts, before = _current(state), self._work.counts, self._tallied
         self._tallied, counts.reductions = (counts.lanczos_steps, counts.krylov_iterations), self._team.reductions
         sigma, penalty = _parameters(state)
@@ -162,12 +177,15 @@ class Solver:
             lanczos_steps=self._tallied[0] - before[0],
             krylov_iterations=self._tallied[1] - before[1],
             projector=state.point.projector.name if isinstance(state, State) else "none",
+            time=self._earlier_seconds + time.perf_counter() - self._started,
+            evaluations=counts.objective,
+            mu=run.barrier_parameter(state) if isinstance(state, State) else 0.0,
         )
 
     def _store(self) -> None:
         if self._file and isinstance(self._state, State):
-            problem = launch.fingerprint(self._run)
-            self._file.store(problem, self._run.save(self._state), self._history, self._work.counts)
+            problem, state = launch.fingerprint(self._run), self._run.save(self._state) | self._rescaling.save()
+            self._file.store(problem, state, self._history, self._work.counts)
 
     def _checkpoint(self) -> None:
         """A long solve is worth more than its next checkpoint, so a full disk does not end it."""
@@ -188,15 +206,15 @@ class Solver:
         is_shown = ending.status in (Status.RUNNING, Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
         if is_shown or not isinstance(state, State):
             return _current(state)
-        return self._run.evaluator.units.reported(state.best.summary)
+        return self._run.evaluator.scaling.reported(state.best.summary)
 
     def _result_on_bounds(self) -> Result:
         """As `result`, but a solution lies on its active bounds if the stopping test still holds there."""
         state, summary = self._state, None
         if isinstance(state, State) and state.ending is not None and state.ending.status is Status.CONVERGED:
             with np.errstate(all="ignore"), self._functions.call.silenced():
-                summary = self._run.on_bounds(state)
-        return self._result(self._answer() if summary is None else self._run.evaluator.units.reported(summary))
+                summary = self._work.clock.run(CHECKS, self._run.on_bounds, state)
+        return self._result(self._answer() if summary is None else self._run.evaluator.scaling.reported(summary))
 
     def _result(self, point: Summary) -> Result:
         state, ending = self._state, self._ending or Ending(Status.RUNNING)
@@ -221,17 +239,23 @@ class Solver:
             history=tuple(self._history),
             counts=replace(self._work.counts),
             time=time.perf_counter() - self._started,
+            times=self._work.clock.read(),
+            advice=advice(state, len(self._history)) if isinstance(state, State) else "",
             _warm_start=warm_start,
         )
 
 
 def _current(state: State | launch.Unstarted) -> Summary:
     """In the user's units."""
-    return state.point.model.evaluator.units.reported(state.point.summary) if isinstance(state, State) else state.point
+    return state.point.evaluator.scaling.reported(state.point.summary) if isinstance(state, State) else state.point
 
 
-def _path(state: State | launch.Unstarted) -> str:
-    return state.point.lineariser.projectors.explanation if isinstance(state, State) else ""
+def _solvers(state: State | launch.Unstarted) -> list[str]:
+    if not isinstance(state, State):
+        return []
+    lines, recovered = state.lineariser.planner.explanation(state.point.projector), state.point.history.recovered
+    names = ", ".join(sorted(name or "jacobian" for name in recovered))
+    return lines + [f"operators copied into sparse matrices: {names}"] * bool(recovered)
 
 
 def _parameters(state: State | launch.Unstarted) -> tuple[float, float]:

@@ -1,19 +1,19 @@
-"""Which limits hold a solution. A barrier method leaves each with both a distance and a multiplier."""
+"""Which bounds hold a solution. A barrier method leaves each with both a distance and a multiplier."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from .._api.options import Options
 from .._bounds.standard_form import lumped_weights
+from .._data.box import Box
+from .._evaluation.evaluator import Evaluator
 from .._linalg.operators.base import blocks_of, row_norms
 from .._linalg.projectors.base import Newton
 from .._linalg.spaces.vectors import Vector
-from .._model.box import Box
-from .._model.evaluator import Evaluator
-from .._model.options import Options
 from .linearisation import ActiveSet, Linearisation
 
-# A limit is in doubt unless its multiplier or its distance, each per its typical size, is this many times the other,
+# A bound is in doubt unless its multiplier or its distance, each per its typical size, is this many times the other,
 # and is itself above the second figure.
 _CLEAR, _TINY = 1e4, 1e-6
 # It is weakly active if both are within the error of a Newton step, which is at least this.
@@ -24,7 +24,7 @@ _ROUNDS, _RTOL = 6, 1e-6
 
 
 class _Margins(NamedTuple):
-    """For variables and then constraints, at the nearer limit. Equal limits have an infinite pull."""
+    """For variables and then constraints, at the nearer bound. Equal bounds have an infinite pull."""
 
     pulls: Vector
     distances: Vector
@@ -42,13 +42,13 @@ class _Margins(NamedTuple):
         return self.are_within(_TINY) | (np.isfinite(both).all(axis=0) & (both.max(axis=0) < _CLEAR * both.min(axis=0)))
 
 
-class Limits:
-    """The bounds and the constraints' limits in one list, seen from a solution."""
+class ActiveBounds:
+    """The bounds and the constraints' bounds in one list, seen from a solution."""
 
     def __init__(self, evaluator: Evaluator, x: Vector, multipliers: Vector) -> None:
         self._evaluator, self._x, self._multipliers = evaluator, x, multipliers
-        box, limits = evaluator.box or Box.checked((None, None), "bounds", x.size), evaluator.limits
-        self._box = Box(np.r_[box.lower, limits.lower], np.r_[box.upper, limits.upper])
+        box, row_bounds = evaluator.box or Box.checked((None, None), "bounds", x.size), evaluator.row_bounds
+        self._box = Box(np.r_[box.lower, row_bounds.lower], np.r_[box.upper, row_bounds.upper])
         self._values = np.r_[x, evaluator.constraints(x)]
         is_lower = self._values - self._box.lower <= self._box.upper - self._values
         self._signs, self._nearer = np.where(is_lower, 1.0, -1.0), np.where(is_lower, self._box.lower, self._box.upper)
@@ -63,7 +63,9 @@ class Limits:
         lengths, slopes = np.zeros(x.size), np.zeros(x.size)
         for block in (is_state, ~is_state):
             ones = block.astype(np.float64)
-            length = max(-space.least(-abs(x[block])), np.min(evaluator.units.lengths / evaluator.units.variables) / 10)
+            length = max(
+                -space.least(-abs(x[block])), np.min(evaluator.scaling.lengths / evaluator.scaling.variables) / 10
+            )
             own = length * rough + abs(evaluator.gradient(x))
             total, mass = space.pairs((own, ones), (shares, ones))
             floor = _LEAST_SLOPE * total / mass if total else 1.0
@@ -80,7 +82,7 @@ class Limits:
         return self._evaluator.gradient(self._x) - self._evaluator.jacobian(self._x).adjoint(multipliers)
 
     def newton(self, linear: Linearisation) -> Newton:
-        """The step to the exact solution with those limits held."""
+        """The step to the exact solution with those bounds held."""
         n, jacobian = self._x.size, self._evaluator.jacobian(self._x)
         is_held = np.r_[linear.active.variables, linear.active.rows]
         move, gaps = np.split(np.where(is_held, self._nearer - self._values, 0.0), [n])
@@ -89,7 +91,7 @@ class Limits:
         return Newton(step + move, change)
 
     def linearised(self, options: Options) -> tuple[Linearisation, int]:
-        """With the number of limits that are weakly active. Doubts are settled by the primal-dual active-set method."""
+        """With the number of bounds that are weakly active. Doubts are settled by the primal-dual active-set method."""
         evaluator, x, team = self._evaluator, self._x, self._evaluator.work.team
 
         def holding(is_held: np.ndarray) -> Linearisation:

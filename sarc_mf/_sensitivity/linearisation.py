@@ -1,30 +1,29 @@
-"""The optimality conditions of a solution, linearised with some limits held, and solves with them."""
+"""The optimality conditions of a solution, linearised with some bounds held, and solves with them."""
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._api.options import Options
 from .._bounds.barrier import Barrier
 from .._bounds.boundary import Boundary
 from .._bounds.lineariser import BarrierLineariser, curvature_scale
 from .._bounds.parameter import BarrierParameter
 from .._bounds.standard_form import StandardForm
-from .._linalg.choice.projectors import Projectors
+from .._data.box import Box
+from .._data.tolerance import Tolerance
+from .._evaluation.evaluator import Evaluator
 from .._linalg.operators.base import Operator
-from .._linalg.projectors.base import Newton, OrthogonalProjector
-from .._linalg.projectors.kkt import KKTProjector
-from .._linalg.projectors.matching import MatchingProjector
+from .._linalg.plan.history import History, Switch
+from .._linalg.plan.planner import Planner
+from .._linalg.projectors.base import Newton
 from .._linalg.spaces.team import T
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import SolveFailure
-from .._method.lineariser import Lineariser
-from .._method.point import Point
-from .._model.box import Box
-from .._model.evaluator import Evaluator
-from .._model.options import Options
-from .._model.tolerance import Tolerance
+from .._method.points.lineariser import Lineariser
+from .._method.points.point import Context, Point
 from .._steps.tangential import MOST_STEPS, PROBE_STEPS, Tangential
 
 SINGULAR = "the reduced Hessian is singular, so the solution is not isolated and has no derivative"
@@ -48,7 +47,7 @@ _ANY = Tolerance(1e-14, np.inf, 1e-14)
 @dataclass(frozen=True, eq=False)
 class ActiveSet:
     variables: np.ndarray  # Whether each is held by a bound ...
-    rows: np.ndarray  # ... and whether each constraint is an equality, or at a limit.
+    rows: np.ndarray  # ... and whether each constraint is an equality, or at a bound.
 
 
 class Linearisation:
@@ -59,43 +58,43 @@ class Linearisation:
     ) -> None:
         self.evaluator, self.x, self.multipliers, self.active = evaluator, x, multipliers * active.rows, active
         rows = evaluator.multiplier_space
+        context = Context(evaluator, options, _ANY, History())
         if evaluator.space.everywhere(~active.variables) and rows.everywhere(active.rows):
-            projectors = Projectors(rows, evaluator.work, options.linear_solver)
-            point = Lineariser(evaluator, options, _ANY, projectors, False).point(
-                evaluator.values(x), multipliers, None
-            )
+            self._lineariser = Lineariser(Planner(rows, evaluator.work, options.linear_solver))
+            self._point = self._lineariser.point(context, evaluator.values(x), multipliers, None)
         else:
-            point = self._with_limits(options)
-        self._point = point
+            self._lineariser, self._point = self._with_bounds(context)
 
-    def _with_limits(self, options: Options) -> Point:
+    def _with_bounds(self, context: Context) -> tuple[Lineariser, Point]:
         """Held variables are fixed, and the other rows get free slacks, so no logarithm is left in the barrier."""
         evaluator, x, active, c = self.evaluator, self.x, self.active, self.evaluator.constraints(self.x)
-        box, limits = (
+        box, row_bounds = (
             Box(np.where(held, at, -np.inf), np.where(held, at, np.inf))
             for held, at in ((active.variables, x), (active.rows, c))
         )
-        form = StandardForm(evaluator, box, limits, x)
+        form = StandardForm(evaluator, box, row_bounds, x)
         barrier = Barrier(form, BarrierParameter.first(form, 1.0, 1.0))
         values = barrier.values(form.slacks.join(x, c[form.slacks.rows]))
         scale = curvature_scale(barrier, values.x, self.hessian, evaluator.jacobian(x))
-        projectors = Projectors(form.multiplier_space, evaluator.work, options.linear_solver)
-        lineariser = BarrierLineariser(barrier, options, _ANY, projectors, False)
-        return lineariser.point(values, self.multipliers, None, Boundary.at(barrier, values.x, scale))
+        lineariser = BarrierLineariser(Planner(form.multiplier_space, evaluator.work, context.options.linear_solver))
+        context, boundary = replace(context, nlp=barrier), Boundary.at(barrier, values.x, scale)
+        return lineariser, lineariser.point(context, values, self.multipliers, None, boundary)
 
     @functools.cached_property
     def hessian(self) -> Operator:
         return self.evaluator.hessian(self.x, self.multipliers)
 
     def _retried(self, action: Callable[[], T]) -> T:
-        """With a sturdier projector after each failure."""
+        """With a fallback projector after each failure."""
         while True:
             try:
                 if self._point.hessian is None:
-                    self._point = _in_scaled_variables(self._point.lineariser.with_hessian(self._point))
+                    self._point = _in_scaled_variables(self._lineariser.with_hessian(self._point))
                 return action()
+            except Switch as switch:
+                self._point = self._lineariser.switched(self._point, switch.event)
             except SolveFailure as failure:
-                if (point := self._point.lineariser.demoted(self._point)) is None:
+                if (point := self._lineariser.fallback(self._point)) is None:
                     raise np.linalg.LinAlgError(f"the optimality conditions could not be solved: {failure}") from None
                 self._point = point
 
@@ -107,7 +106,7 @@ class Linearisation:
 
     def _refined(self, dg: Vector, dc: Vector, rtol: float) -> Newton:
         """Iterative refinement, until the true residual is negligible, or else the correction that it calls for is."""
-        space, solution = self._point.model.space, self._solve(dg, dc, rtol)
+        space, solution = self._point.space, self._solve(dg, dc, rtol)
         for _ in range(_MOST_REFINEMENTS):
             dual, primal, error = self._residuals(dg, dc, solution)
             if error <= _VERIFIED * max(rtol, _LEAST_RTOL):
@@ -127,7 +126,7 @@ class Linearisation:
         With exact solves each entry is judged by its own terms, so that no scaling can hide one.
         """
         point, (step, multipliers), n = self._point, solution, self.x.size
-        space, rows, jacobian = point.model.space, point.model.multiplier_space, point.true_jacobian
+        space, rows, jacobian = point.space, point.multiplier_space, point.true_jacobian
         hessian = self.evaluator.given_hessian(self.x, self.multipliers) if self.evaluator.has_hessian else self.hessian
         free = np.pad(~self.active.variables, (0, step.size - n))
         curvature = free * np.pad(hessian.apply((free * step)[:n]), (0, step.size - n))
@@ -143,17 +142,19 @@ class Linearisation:
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point = self._point
         assert point.hessian is not None
-        review = functools.partial(point.lineariser.projectors.reconsider, point.projector, point.hints)
-        memory, model = point.lineariser.options.lanczos_memory, point.model
-        return Tangential(gradient, point.hessian.apply, point.projector, model.space, rtol, memory, model.work, review)
+        review = functools.partial(self._lineariser.planner.review, point.projector, point.hints, point.history)
+        memory, nlp = point.options.lanczos_memory, point.nlp
+        return Tangential(
+            gradient, point.hessian.apply, point.projector, nlp.space, rtol, memory, nlp.evaluator.work, review
+        )
 
     def _solve(self, dg: Vector, dc: Vector, rtol: float, is_correction: bool = False) -> Newton:
         point, projector = self._point, self._point.projector
         assert point.hessian is not None
-        rows = point.model.multiplier_space
-        inner = rtol * (_INNER if isinstance(projector.core, MatchingProjector) else _UNPRECONDITIONED)
-        is_newton = isinstance(projector, KKTProjector) and projector.system.raised is None
-        if isinstance(projector, KKTProjector) and is_newton:
+        rows = point.multiplier_space
+        inner = rtol * (_INNER if projector.bounds_condition else _UNPRECONDITIONED)
+        is_newton = projector.holds_hessian and not (projector.is_shifted or projector.is_flat)
+        if is_newton:
             step, multipliers = projector.newton(dg, dc, None, inner)
         else:
             step = projector.least_norm(dc, inner) if rows.plain_norm(dc) else np.zeros(dg.size)
@@ -176,7 +177,7 @@ class Linearisation:
 
     def _flattest(self) -> Vector | None:
         search = self._subproblem(np.zeros(self._point.values.x.size), 1e-10)
-        search.explore(self._point.model.space.dimension)
+        search.explore(self._point.space.dimension)
         if not _is_definite(search.curvatures):
             raise np.linalg.LinAlgError(SINGULAR)
         return search.flattest()[: self.x.size] * ~self.active.variables if search.steps else None
@@ -186,9 +187,9 @@ def _in_scaled_variables(point: Point) -> Point:
     """Jacobi's preconditioner, where Lanczos has none and the Hessian's diagonal shows that it needs one."""
     projector, hessian = point.projector, point.hessian
     assert hessian is not None
-    if isinstance(projector, OrthogonalProjector) and projector.exact and hessian.is_assembled:
+    if projector.exact and not projector.holds_hessian and hessian.is_assembled:
         diagonal = hessian.matrix.diagonal()
-        ratios = diagonal / projector.space.diagonal()
+        ratios = diagonal / point.hints.space.diagonal()
         if not projector.preconditioned and 0 < _SPREAD * ratios.min() < ratios.max():
             jacobi = Operator(hessian.shape, lambda dual: dual / diagonal, lambda dual: dual / diagonal)
             projector.precondition(jacobi, is_users=False)

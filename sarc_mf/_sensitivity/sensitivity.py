@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .._api.options import Options
+from .._api.problem import Problem
+from .._api.result import Result
+from .._data.convert import as_vector
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.functions import Functions
+from .._evaluation.scaling.probes import FEW
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Counts, NonFinite, Work
-from .._model.convert import as_vector
-from .._model.evaluator import Evaluator
-from .._model.functions import Functions
-from .._model.options import Options
-from .._model.problem import Problem
-from .._model.result import Result
-from .._model.survey.probes import FEW
-from .active_set import Limits
+from .active_set import ActiveBounds
 from .linearisation import SINGULAR, Linearisation
 from .variance import pointwise_variance
 
@@ -26,10 +26,10 @@ _UNSETTLED = 0.2
 
 
 class Sensitivity:
-    """The derivatives of a solution by whatever moves its optimality conditions, with active limits held."""
+    """The derivatives of a solution by whatever moves its optimality conditions, with active bounds held."""
 
     def __init__(self, linear: Linearisation, rtol: float) -> None:
-        self._linear, self._rtol, self._units = linear, rtol, linear.evaluator.units
+        self._linear, self._rtol, self._scaling = linear, rtol, linear.evaluator.scaling
 
     @property
     def counts(self) -> Counts:
@@ -46,14 +46,14 @@ class Sensitivity:
         return self._linear.evaluator.work.team.together(checked)
 
     def _solve(self, dg: Any, dc: Any, name: str) -> tuple[Vector, Vector]:
-        linear, units = self._linear, self._units
+        linear, scaling = self._linear, self._scaling
         dg, dc = self._vector(dg, name, linear.x.size), self._vector(dc, "dc", linear.multipliers.size)
         try:
             with np.errstate(all="ignore"):
-                step, change = linear.solve(dg / units.gradient, dc / units.rows, self._rtol)
+                step, change = linear.solve(dg / scaling.gradient, dc / scaling.rows, self._rtol)
         except NonFinite as error:
             raise ValueError(f"{error} gave NaN or infinity at the solution") from None
-        return step * units.variables, change * units.multipliers
+        return step * scaling.variables, change * scaling.multipliers
 
     def forward(self, dg: Any, dc: Any = 0) -> tuple[Vector, Vector]:
         """The changes in x and λ when a parameter moves g − Jᵀλ by `dg` and c by `dc`, at fixed x and λ."""
@@ -66,7 +66,7 @@ class Sensitivity:
 
     @property
     def covariance(self) -> LinearOperator:
-        """Z (ZᵀHZ)⁻¹ Zᵀ, where Z spans the directions that the constraints and the active limits leave free."""
+        """Z (ZᵀHZ)⁻¹ Zᵀ, where Z spans the directions that the constraints and the active bounds leave free."""
 
         def product(vector: Vector) -> Vector:
             return -self._solve(vector, 0, "the vector")[0]
@@ -84,7 +84,7 @@ class Sensitivity:
         accuracy : float
             About the relative error that is allowed.
         max_rank : int
-            A limit on the vectors held, and on half the products with the reduced Hessian.
+            A bound on the vectors held, and on half the products with the reduced Hessian.
         """
         if not 0 < accuracy < 1 or max_rank < 1:
             raise ValueError(
@@ -99,7 +99,7 @@ class Sensitivity:
 
 
 def _evaluator(problem: Problem, result: Result, options: Options) -> tuple[Evaluator, Vector, Vector]:
-    team, units = team_of(problem.comm), result._warm_start.units
+    team, scaling = team_of(problem.comm), result._warm_start.scaling
     functions = Functions(problem, result.x.size, Work(team=team))
     rows, f = functions.constraints(result.x).size, functions.objective(result.x)
     first = result.history[0].fun
@@ -107,17 +107,17 @@ def _evaluator(problem: Problem, result: Result, options: Options) -> tuple[Eval
         f, result.fun, rel_tol=1e-6, abs_tol=1e-9 * abs(first)
     ):
         raise ValueError("result is for another problem: the objective or the number of constraints differs at its x")
-    evaluator = Evaluator(functions, options.recovery_memory if options.recover_sparsity else 0.0).in_units(units)
+    evaluator = Evaluator(functions, options.recovery_memory if options.recover_sparsity else 0.0).scaled_by(scaling)
     if evaluator.uncertainty.is_rough(result.x):
         evaluator.uncertainty.sharpen(result.x, 0.0)
-    return evaluator, result.x / units.variables, result.multipliers / units.multipliers
+    return evaluator, result.x / scaling.variables, result.multipliers / scaling.multipliers
 
 
-def _require_settled_curvature(linear: Linearisation, limits: Limits) -> None:
+def _require_settled_curvature(linear: Linearisation, bounds: ActiveBounds) -> None:
     """Near a singular solution the least curvature is small but not zero, and falls with the error in x."""
     if (direction := linear.flattest()) is None:
         return
-    evaluator, (step, change) = linear.evaluator, limits.newton(linear)
+    evaluator, (step, change) = linear.evaluator, bounds.newton(linear)
     x = linear.x + step if evaluator.box is None else evaluator.box.towards(linear.x, linear.x + step)
     here = evaluator.space.pair(linear.hessian.apply(direction), direction)
     there = evaluator.space.pair(evaluator.hessian(x, linear.multipliers + change).apply(direction), direction)
@@ -148,7 +148,7 @@ def sensitivity(
     Warns
     -----
     RuntimeWarning
-        If a limit is weakly active, so that the derivatives are one-sided.
+        If a bound is weakly active, so that the derivatives are one-sided.
     """
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         raise TypeError("expected a sarc_mf.Problem, and the Result of solving it")
@@ -160,10 +160,10 @@ def sensitivity(
     try:
         evaluator, x, multipliers = _evaluator(problem, result, options)
         with np.errstate(all="ignore"):
-            limits = Limits(evaluator, x, multipliers)
-            linear, weak = limits.linearised(options)
+            bounds = ActiveBounds(evaluator, x, multipliers)
+            linear, weak = bounds.linearised(options)
             if evaluator.space.dimension <= FEW:
-                _require_settled_curvature(linear, limits)
+                _require_settled_curvature(linear, bounds)
     except NonFinite as error:
         raise ValueError(
             f"{error} gave NaN or infinity at the result's x; expected the problem that was solved"

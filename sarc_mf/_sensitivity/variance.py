@@ -11,16 +11,15 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._linalg.choice.blocks import block_solver
+from .._data.convert import as_matrix, is_operator, unwrapped
 from .._linalg.direct.general import symmetric_factors
 from .._linalg.kernels.loading import compiled
 from .._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split, blocks_of
 from .._linalg.operators.patterns import is_diagonal
 from .._linalg.projectors.base import NullSpace
-from .._linalg.projectors.state_control import StateControlProjector
+from .._linalg.projectors.state_control import control_coordinates
 from .._linalg.spaces.vectors import Map, SparseMatrix, Vector
 from .._linalg.spaces.work import SolveFailure, Work
-from .._model.convert import as_matrix, is_operator, unwrapped
 from .linearisation import SINGULAR, Linearisation
 
 # The directions are sampled this many at a time, with solves of this accuracy.
@@ -41,7 +40,7 @@ def _columns(jacobian: Operator, start: int, stop: int) -> Operator:
 def _null_space(linear: Linearisation) -> NullSpace:
     """With the control as its coordinate."""
     evaluator, active = linear.evaluator, linear.active
-    jacobian, space = evaluator.copied(linear.x, evaluator.jacobian(linear.x)), evaluator.space
+    jacobian, space = evaluator.recovered(linear.x, evaluator.jacobian(linear.x)), evaluator.space
     m, n = blocks.shape if (blocks := blocks_of(jacobian)) else jacobian.shape
     if space.team.distributed or active.rows[m:].any() or not active.rows[:m].all() or active.variables[:m].any():
         raise ValueError(
@@ -53,11 +52,11 @@ def _null_space(linear: Linearisation) -> NullSpace:
     if blocks is None:
         split = Split(slice(0, m), slice(m, n))
         blocks = BlockOperator(_columns(jacobian, 0, m), _columns(jacobian, m, n), split)
-    return StateControlProjector(blocks, space.plain(n - m), block_solver(evaluator.work))
+    return control_coordinates(blocks, evaluator.work)
 
 
 def _precision(linear: Linearisation, prior: Any, size: int) -> SparseMatrix:
-    evaluator, units, controls = linear.evaluator, linear.evaluator.units, slice(linear.x.size - size, None)
+    evaluator, scaling, controls = linear.evaluator, linear.evaluator.scaling, slice(linear.x.size - size, None)
     if prior is None:
         hessian = evaluator.hessian(linear.x, np.zeros(linear.multipliers.size)).matrix
         if hessian is None or size == linear.x.size:
@@ -67,10 +66,10 @@ def _precision(linear: Linearisation, prior: Any, size: int) -> SparseMatrix:
         return scipy.sparse.csr_array(hessian)[controls][:, controls]
     if is_operator(prior := unwrapped(prior, evaluator.work.team)):
         raise TypeError("prior is an operator; expected a matrix, as the diagonal of its inverse is needed")
-    scale = scipy.sparse.diags_array(np.broadcast_to(units.variables, linear.x.size)[controls])
+    scale = scipy.sparse.diags_array(np.broadcast_to(scaling.variables, linear.x.size)[controls])
     return (
         scipy.sparse.csr_array(scale @ scipy.sparse.csr_array(as_matrix(prior, "prior", (size, size))) @ scale)
-        / units.objective
+        / scaling.objective
     )
 
 
@@ -97,7 +96,7 @@ def _inverse(precision: SparseMatrix) -> tuple[Map, Vector]:
 
 def pointwise_variance(linear: Linearisation, prior: Any, accuracy: float, max_rank: int) -> tuple[Vector, float]:
     """In the user's units. Also the largest eigenvalue among the last directions, which bounds the relative error."""
-    null, units = _null_space(linear), linear.evaluator.units
+    null, scaling = _null_space(linear), linear.evaluator.scaling
     size = null.coordinates.size
     free = np.flatnonzero(~linear.active.variables[linear.x.size - size :])
     precision, variance = _precision(linear, prior, size)[free][:, free], np.zeros(size)
@@ -125,7 +124,7 @@ def pointwise_variance(linear: Linearisation, prior: Any, accuracy: float, max_r
     if not 1 + values[0] > 1e-10:
         raise np.linalg.LinAlgError(SINGULAR)
     variance[free] -= (basis @ vectors) ** 2 @ (values / (1 + values))
-    return variance * np.broadcast_to(units.variables, linear.x.size)[-size:] ** 2 / units.objective, left
+    return variance * np.broadcast_to(scaling.variables, linear.x.size)[-size:] ** 2 / scaling.objective, left
 
 
 def _orthonormal(block: Vector, basis: Vector, precision: SparseMatrix, rng: np.random.Generator) -> Vector:

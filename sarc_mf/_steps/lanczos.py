@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .._linalg.projectors.base import NullSpace
 from .._linalg.spaces.basis import Basis
+from .._linalg.spaces.clock import SOLVES, timed
 from .._linalg.spaces.vectors import Map, Vector, axpby
 from .._linalg.spaces.work import SolveFailure, Work
 
@@ -91,6 +92,7 @@ class Lanczos:
         self._orthogonalise(dual)
         return curvature + remainder, dual
 
+    @timed(SOLVES)
     def extend(self, rtol: float) -> None:
         """Add a row to T, with inner solves to `rtol`."""
         front = self._front
@@ -125,6 +127,7 @@ class Lanczos:
         self._front = front and front._replace(coupling=0.0)
         return front is not None
 
+    @timed(SOLVES)
     def combine(self, weights: Vector) -> Vector:
         """Q @ weights."""
         total = self._basis.combine(weights)

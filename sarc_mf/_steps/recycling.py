@@ -1,4 +1,4 @@
-"""Hessian products kept for later Lanczos runs, where each product is dear.
+"""Hessian products kept for later Lanczos runs, where each product is expensive.
 
 A reduced Hessian is typically a multiple of the metric plus a compact part. The products so far give a low-rank model
 of that part, by Nyström's formula. It preconditions later runs, whatever barrier has been added, and stands in where

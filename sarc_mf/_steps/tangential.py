@@ -14,7 +14,7 @@ from . import quadrature
 from .cubic import CubicModel
 from .lanczos import Lanczos
 
-# A step from a Krylov space this large is good enough, and T's eigenvectors grow dear.
+# A step from a Krylov space this large is good enough, and T's eigenvectors grow expensive.
 MOST_STEPS = 1000
 # Lanczos steps from a random vector in search of negative curvature.
 PROBE_STEPS = 50

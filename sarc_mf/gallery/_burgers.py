@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg.lapack import dgttrf, dgttrs
 from scipy.sparse.linalg import LinearOperator
 
+from .._api.jacobian import StateControlJacobian
 from .._linalg.spaces.vectors import Map, Vector
-from .._model.jacobian import StateControlJacobian
 from ._case import Case, check_parameters, problem_of
 from ._grid import inner
 

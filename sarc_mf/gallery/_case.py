@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .._api.problem import Problem
 from .._linalg.spaces.vectors import Vector
-from .._model.problem import Problem
 
 
 class Picture(NamedTuple):

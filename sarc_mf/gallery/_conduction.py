@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from .._api.jacobian import StateControlJacobian
 from .._linalg.spaces.vectors import SparseMatrix, Vector
-from .._model.jacobian import StateControlJacobian
 from ._grid import inner, scaled_rows, solved
 
 Law = Callable[[Vector], tuple[Vector, ...]]  # The conductivity and its first two derivatives, from q on the faces.

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from .._api.jacobian import StateControlJacobian
+from .._api.problem import Problem
 from .._linalg.operators.base import narrow_indices
 from .._linalg.spaces.vectors import SparseMatrix, Vector
-from .._model.jacobian import StateControlJacobian
-from .._model.problem import Problem
 from ._case import Case, check_parameters, problem_of
 from ._grid import along, differences, inner, interior_points, laplacian
 

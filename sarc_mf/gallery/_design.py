@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
+from .._api.jacobian import StateControlJacobian
 from .._linalg.spaces.vectors import SparseMatrix, Vector
-from .._model.jacobian import StateControlJacobian
 from ._case import Case, Picture, check_parameters, problem_of
 from ._conduction import Conduction
 from ._grid import inner

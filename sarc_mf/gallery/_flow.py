@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse
 
+from .._api.jacobian import StateControlJacobian
 from .._linalg.spaces.vectors import SparseMatrix, Vector
-from .._model.jacobian import StateControlJacobian
 from ._case import Case, Picture, check_parameters, problem_of
 from ._grid import along, differences, inner, scaled_rows, solved
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from .._linalg.choice.blocks import block_solver
+from .._linalg.blocks.solver import BlockSolver
 from .._linalg.operators.base import MatrixOperator, narrow_indices
 from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._linalg.spaces.work import Work
@@ -47,6 +47,6 @@ def scaled_rows(factors: Vector, matrix: SparseMatrix) -> SparseMatrix:
 
 
 def solved(matrix: SparseMatrix, rhs: Vector) -> Vector:
-    solver = block_solver(Work())
+    solver = BlockSolver(Work())
     solver.use(MatrixOperator(matrix.sorted_indices()))
     return solver.solve(rhs, 1e-12)

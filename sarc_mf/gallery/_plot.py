@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._api.plotting import new_figure
+from .._api.result import Result
 from .._linalg.spaces.vectors import Vector
-from .._model.plotting import new_figure
-from .._model.result import Result
 from ._case import Case, Picture
 
 

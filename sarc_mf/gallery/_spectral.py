@@ -5,8 +5,8 @@ import scipy.fft
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._api.jacobian import StateControlJacobian
 from .._linalg.spaces.vectors import Map, SparseMatrix, Vector
-from .._model.jacobian import StateControlJacobian
 from ._case import Case, check_parameters, problem_of
 from ._grid import inner
 

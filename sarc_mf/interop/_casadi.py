@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._api.problem import Problem
+from .._data.convert import as_vector
 from .._linalg.spaces.vectors import Vector
-from .._model.convert import as_vector
-from .._model.problem import Problem
 from ._loading import required
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._api.jacobian import StateControlJacobian
+from .._api.problem import LinkedProblem
 from .._linalg.spaces.vectors import Vector
-from .._model.jacobian import StateControlJacobian
-from .._model.problem import LinkedProblem
 from ._dolfinx_layout import BlockMatrix, Field, Layout, assembled_vector, shared
 from ._loading import required
 
@@ -49,16 +49,16 @@ class _Forms:
             raise ValueError(
                 "bcs has a condition on another space; expected each to be on a state's space or a subspace"
             )
-        copies = {user: field.function for user, field in zip(self.users, fields, strict=True)}
-        objective, *rest = (ufl.replace(form, copies) for form in (objective, *residuals, *sides))
+        recovery = {user: field.function for user, field in zip(self.users, fields, strict=True)}
+        objective, *rest = (ufl.replace(form, recovery) for form in (objective, *residuals, *sides))
         residuals, sides = rest[: len(states)], rest[len(states) :]
         self._adjoints = [fem.Function(field.space) for field in self.y.fields]
         self._prices = [fem.Constant(mesh, 0.0) for _ in sides]
         lagrangian = objective
         for form, adjoint in zip(residuals, self._adjoints, strict=True):
             lagrangian -= ufl.replace(form, {form.arguments()[0]: adjoint})
-        for form, price in zip(sides, self._prices, strict=True):
-            lagrangian -= price * form
+        for form, violation_weight in zip(sides, self._prices, strict=True):
+            lagrangian -= violation_weight * form
         self._scalars = [self.compiled(form) for form in (objective, *sides)]
         self._slopes = [self._compiled(self._derived(form, self.x)) for form in (objective, *sides)]
         self._residuals = self._compiled(residuals)
@@ -118,22 +118,22 @@ class _Forms:
     def jacobian(self, x: Vector) -> StateControlJacobian:
         self._move_to(x)
         comm, rows = self.comm, np.array([assembled_vector(forms, self.x) for forms in self._slopes[1:]])
-        further = rows if len(rows) else None
+        side_rows = rows if len(rows) else None
         if len(rows) and comm.size > 1:
-            further = LinearOperator(
+            side_rows = LinearOperator(
                 (len(self.on_first_rank(rows)), x.size),
                 lambda v: np.array(self.on_first_rank(comm.allreduce(rows @ v.ravel()))),
                 lambda w: comm.bcast(w.ravel()) @ rows,
                 dtype=np.float64,
             )
-        return StateControlJacobian(self._state(), self._control(), further_rows=further)
+        return StateControlJacobian(self._state(), self._control(), further_rows=side_rows)
 
     def hessian(self, x: Vector, multipliers: Vector) -> Any:
         self._move_to(x)
         for (field, part), adjoint in zip(self.y.parts(multipliers), self._adjoints, strict=True):
             field.assign(part, adjoint, with_conditions=False)
-        for price, value in zip(self._prices, self.comm.bcast(multipliers[self.y.size :]), strict=True):
-            price.value = value
+        for violation_weight, value in zip(self._prices, self.comm.bcast(multipliers[self.y.size :]), strict=True):
+            violation_weight.value = value
         return self._hessian()
 
     def read(self) -> Vector:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._api.problem import Problem
+from .._data.convert import as_vector
 from .._linalg.spaces.vectors import Vector
-from .._model.convert import as_vector
-from .._model.problem import Problem
 
 
 def _entries(model: Any, name: str, values: Any, shape: tuple[int, int], places: tuple[Any, Any]) -> Any:

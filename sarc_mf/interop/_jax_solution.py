@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._api.options import Keywords
+from .._api.problem import Problem
+from .._api.result import Result
+from .._data.convert import as_vector
 from .._driver.solve import solve
 from .._linalg.spaces.vectors import Vector
-from .._model.convert import as_vector
-from .._model.options import Keywords
-from .._model.problem import Problem
-from .._model.result import Result
 from .._sensitivity.sensitivity import sensitivity
 from ._jax import Derivatives
 from ._loading import required

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .._api.jacobian import StateControlJacobian
 from .._linalg.spaces.vectors import Map, Vector
-from .._model.jacobian import StateControlJacobian
 
 
 def jacobian_by_products(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._api.problem import LinkedProblem
 from .._linalg.spaces.vectors import Vector
-from .._model.problem import LinkedProblem
 from ._dolfinx_layout import BlockMatrix, Field, Layout
 from ._loading import required
 from ._products import symmetric_operator

@@ -13,15 +13,15 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._api.options import Keywords, Options
+from .._api.problem import Problem
+from .._api.result import Result, Status
+from .._data.box import Box
+from .._data.convert import as_scalar, as_vector, is_operator
 from .._driver.solve import solve_to_bounds
+from .._evaluation.differences.first import Differenced
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import OutOfTime, Work
-from .._model.box import Box
-from .._model.convert import as_scalar, as_vector, is_operator
-from .._model.differences.first import Differenced
-from .._model.options import Keywords, Options
-from .._model.problem import Problem
-from .._model.result import Result, Status
 from ._products import symmetric_operator
 from ._scipy_terms import Term, constraint_term, ignored, objective_term, transposed_product
 
@@ -74,8 +74,8 @@ class _Translation:
     def __init__(self, objective: Term, terms: list[Term], box: Box | None) -> None:
         self._objective, self._terms, self._box = objective, terms, box
         self._ends = np.cumsum([term.size for term in terms], dtype=int)[:-1]
-        self._limits = Box(
-            *(np.concatenate([[], *(vars(term.limits)[side] for term in terms)]) for side in ("lower", "upper"))
+        self._row_bounds = Box(
+            *(np.concatenate([[], *(vars(term.row_bounds)[side] for term in terms)]) for side in ("lower", "upper"))
         )
 
     def _values(self, x: Vector) -> Vector:
@@ -117,7 +117,7 @@ class _Translation:
             keywords["constraints"] = self._values
             is_whole = not any(term.differences for term in terms) and not all(term.linear for term in terms)
             keywords["jacobian"] = self._jacobian if is_whole else self._differenced_jacobian()
-            keywords["constraint_bounds"] = (self._limits.lower, self._limits.upper)
+            keywords["constraint_bounds"] = (self._row_bounds.lower, self._row_bounds.upper)
         if self._box is not None:
             keywords["bounds"] = (self._box.lower, self._box.upper)
         own = objective.differences
@@ -140,10 +140,10 @@ class _Translation:
         if self._box is not None:  # trust-constr lists the bounds as a last constraint.
             values, v, slope = [*values, x.copy()], [*v, -result.bound_multipliers], slope - result.bound_multipliers
         # SLSQP lists equalities first, then lower and upper limits as inequalities "≥ 0".
-        lower, upper, multipliers = self._limits.lower, self._limits.upper, result.multipliers
+        lower, upper, multipliers = self._row_bounds.lower, self._row_bounds.upper, result.multipliers
         ordered = [multipliers[lower == upper]]
         for term, weights in parts:
-            low, high = term.limits.lower, term.limits.upper
+            low, high = term.row_bounds.lower, term.row_bounds.upper
             ordered.append(np.maximum(weights, 0)[(low < high) & np.isfinite(low)])
             ordered.append(np.maximum(-weights, 0)[(low < high) & np.isfinite(high)])
         return OptimizeResult(
@@ -162,7 +162,7 @@ class _Translation:
             lagrangian_grad=slope,
             optimality=float(abs(slope).max()),
             constr=values,
-            constr_violation=float(abs(c - self._limits.clip(c)).max(initial=0)),
+            constr_violation=float(abs(c - self._row_bounds.clip(c)).max(initial=0)),
             constr_nfev=[term.evaluations for term in terms],
             constr_njev=[term.jacobian_evaluations for term in terms],
             constr_nhev=[term.hessian_evaluations for term in terms],

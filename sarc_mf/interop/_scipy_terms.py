@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._data.box import Box
+from .._data.convert import as_matrix, as_pattern, as_vector, is_operator
+from .._evaluation.differences.first import Differences
+from .._evaluation.differences.second import difference_operator, second_differences
+from .._evaluation.memo import Memo
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import Work
-from .._model.box import Box
-from .._model.convert import as_matrix, as_vector, is_operator
-from .._model.copies import as_pattern
-from .._model.differences.first import Differences
-from .._model.differences.second import difference_operator, second_differences
-from .._model.memo import Memo
 from ._products import symmetric_operator
 
 _SCHEMES = ("2-point", "3-point", "cs")
@@ -60,7 +59,7 @@ class Term:
         self.linear = False
         self._rows: int | None = None
         self.size = self._rows = self.value(x0).size
-        self.limits = Box(np.zeros(self.size), np.zeros(self.size))
+        self.row_bounds = Box(np.zeros(self.size), np.zeros(self.size))
         self.differences = None
         if not (callable(jac) or jac == "cs"):
             pattern = as_pattern(sparsity, f"{name}'s finite_diff_jac_sparsity", (self.size, x0.size))
@@ -174,24 +173,26 @@ def constraint_term(name: str, given: Any, x0: Vector, box: Box | None, work: Wo
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
     if isinstance(given, dict):
-        term, limits = _from_dict(name, given, x0, box, work, step)
+        term, row_bounds = _from_dict(name, given, x0, box, work, step)
     elif isinstance(given, LinearConstraint):
         matrix = as_matrix(given.A, f"{name}'s A", (given.A.shape[0], x0.size))
         zero = scipy.sparse.csr_array((x0.size, x0.size))
         term = Term(name, lambda x: matrix @ x, lambda x: matrix, lambda x, v: zero, x0, box, work)
-        term.linear, limits = True, (given.lb, given.ub)
+        term.linear, row_bounds = True, (given.lb, given.ub)
     elif isinstance(given, NonlinearConstraint):
         if (sparsity := given.finite_diff_jac_sparsity) is not None and (callable(given.jac) or given.jac == "cs"):
             ignored(f"finite_diff_jac_sparsity of {name}, as its jac is not made by differences")
         hess = None if _is_default_strategy(given.hess) else given.hess
         step = step if given.finite_diff_rel_step is None else given.finite_diff_rel_step
         term = Term(name, given.fun, given.jac, hess, x0, box, work, step=step, sparsity=sparsity)
-        limits = given.lb, given.ub
+        row_bounds = given.lb, given.ub
     else:
         raise TypeError(
             f"{name} is of type {type(given).__name__}; expected a dict, LinearConstraint or NonlinearConstraint"
         )
-    term.limits = Box.checked(limits, name, term.size)
-    if np.any(np.asarray(getattr(given, "keep_feasible", False), bool) & (term.limits.lower < term.limits.upper)):
+    term.row_bounds = Box.checked(row_bounds, name, term.size)
+    if np.any(
+        np.asarray(getattr(given, "keep_feasible", False), bool) & (term.row_bounds.lower < term.row_bounds.upper)
+    ):
         ignored(f"keep_feasible of {name}: only the variables' bounds hold at every evaluation")
     return term

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .._api.problem import Problem
 from .._linalg.spaces.vectors import Map, Vector
-from .._model.problem import Problem
 from ._loading import required
 from ._products import jacobian_by_products, symmetric_operator
 

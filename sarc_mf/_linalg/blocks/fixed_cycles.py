@@ -2,49 +2,53 @@
 
 import numpy as np
 
-from ..operators.base import MatrixOperator
+from ..operators.base import Operator
 from ..spaces.space import Space
-from ..spaces.vectors import SparseMatrix, Vector, axpby
+from ..spaces.vectors import Vector, axpby
 from ..spaces.work import SolveFailure
 from .preconditioners import Inverse
 
 # The residual that the cycles must leave of a smooth right-hand side, which is their worst case.
 RESIDUAL = 0.1
-MOST_CYCLES = 6
+_MOST_CYCLES = 6
 # The relative change of the matrix past which its old inverse no longer serves.
-CHANGE = 0.4
+_CHANGE = 0.4
 
 
 class FixedCycles:
     """The stationary iteration on the matrix that `inverse` was built from."""
 
-    def __init__(self, inverse: Inverse, matrix: SparseMatrix, count: int, smooth: Vector) -> None:
-        self._inverse, self._operator, self.count = inverse, MatrixOperator(matrix), count
-        self._smooth, self._checked = smooth, matrix
+    def __init__(self, inverse: Inverse, operator: Operator, space: Space, count: int, smooth: Vector) -> None:
+        self._inverse, self._operator, self._space, self.count = inverse, operator, space, count
+        self._smooth, self._entries, self._checked = smooth, operator.entries, operator
         self.cost, self.setup_cost = count * inverse.cost, inverse.setup_cost / count
 
     @classmethod
-    def measured(cls, inverse: Inverse, matrix: SparseMatrix, share: float = RESIDUAL) -> "FixedCycles":
+    def measured(cls, inverse: Inverse, operator: Operator, space: Space, share: float = RESIDUAL) -> "FixedCycles":
         """With as few cycles as leave that share of the residual, or `SolveFailure` if the iteration is too slow."""
-        operator, rhs, norm = MatrixOperator(matrix), np.ones(matrix.shape[0]), Space(0).plain_norm
-        x, residual = np.zeros(rhs.size), rhs
-        for count in range(1, MOST_CYCLES + 1):
+        x, rhs = np.zeros(space.size), np.ones(space.size)
+        residual = rhs
+        for count in range(1, _MOST_CYCLES + 1):
             x += inverse.apply(residual)
             residual = rhs - operator.apply(x)
-            if norm(residual) <= share * norm(rhs):
-                return cls(inverse, matrix, count, x)
+            if space.plain_norm(residual) <= share * space.plain_norm(rhs):
+                return cls(inverse, operator, space, count, x)
         raise SolveFailure("the cycles converge too slowly")
 
-    def serves(self, matrix: SparseMatrix) -> bool:
-        """Whether `matrix` acts like the old one, on a smooth vector and on its diagonal."""
-        if matrix is not self._checked:
-            old, norm = self._operator, Space(0).plain_norm
-            image, diagonal = old.apply(self._smooth), old.matrix.diagonal()
-            if norm(MatrixOperator(matrix).apply(self._smooth) - image) > CHANGE * norm(image):
+    def serves(self, operator: Operator) -> bool:
+        """Whether `operator` acts like the old one, on its diagonal and on a smooth vector."""
+        if operator is self._checked:
+            return True
+        diagonal, norm = self._entries.diagonal(), self._space.plain_norm
+        if not self._space.everywhere(abs(operator.entries.diagonal() - diagonal) <= _CHANGE * abs(diagonal)):
+            return False
+        if self._operator.is_assembled:
+            image = self._operator.apply(self._smooth)
+            if norm(operator.apply(self._smooth) - image) > _CHANGE * norm(image):
                 return False
-            if np.any(abs(matrix.diagonal() - diagonal) > CHANGE * abs(diagonal)):
-                return False
-            self._checked = matrix
+        else:  # Another library's matrix may since have been overwritten or freed.
+            self._operator = operator
+        self._checked = operator
         return True
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:

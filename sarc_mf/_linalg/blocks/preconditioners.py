@@ -1,9 +1,11 @@
 """What a preconditioner for a square block offers, and the simplest ones."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 from ..operators.base import Operator
-from ..spaces.vectors import SparseMatrix, Vector
+from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure
 
 # One solve with a preconditioner may take at most this many iterations.
@@ -22,25 +24,26 @@ class Inverse(Protocol):
 class Jacobi:
     setup_cost = 0.0
 
-    def __init__(self, matrix: SparseMatrix) -> None:
-        self._inverse, self.cost = matrix.diagonal(), 2.0 * matrix.nnz
-        if not self._inverse.all():
+    def __init__(self, diagonal: Vector, cost: float) -> None:
+        if not diagonal.all():
             raise SolveFailure("a diagonal entry is zero")
-        self._inverse **= -1
+        self._inverse, self.cost = 1 / diagonal, cost
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
         return rhs * self._inverse
 
 
+@dataclass
 class Given:
-    """The user's preconditioner, or none."""
+    """The user's preconditioner, another library's, or none."""
 
-    cost = setup_cost = 0.0
-
-    def __init__(self, operator: Operator | None) -> None:
-        self._operator = operator
+    operator: Operator | None
+    cost: float = 0.0
+    setup_cost: float = 0.0
+    tally: Callable[[], None] = lambda: None
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
-        if self._operator is None:
+        if self.operator is None:
             return rhs.copy()
-        return self._operator.adjoint(rhs) if transpose else self._operator.apply(rhs)
+        self.tally()
+        return self.operator.adjoint(rhs) if transpose else self.operator.apply(rhs)

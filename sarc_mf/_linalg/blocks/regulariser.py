@@ -35,18 +35,22 @@ class Regulariser:
         cls, hessian: Operator, blocks: BlockOperator, space: Space, barrier: Vector | None, solver: BlockSolver
     ) -> "Regulariser | None":
         """None if the control's `space` is as good."""
-        if not scipy.sparse.issparse(hessian.near) or is_diagonal(hessian.near) or space.size < _FEWEST:
+        if (
+            not scipy.sparse.issparse(hessian.approximation)
+            or is_diagonal(hessian.approximation)
+            or space.size < _FEWEST
+        ):
             return None
         if isinstance(space, GramSpace) and (space.gram.matrix is None or not is_mass_like(space.gram.matrix)):
             return None
         # Without curvature in the state there is no misfit. The constraints' curvature then rules, and R lacks that.
-        if not hessian.near.diagonal()[blocks.split.state].any():
+        if not hessian.approximation.diagonal()[blocks.split.state].any():
             return None
-        block, mass = hessian.near[blocks.split.control][:, blocks.split.control], space.diagonal()
+        block, mass = hessian.approximation[blocks.split.control][:, blocks.split.control], space.diagonal()
         block = block if barrier is None else plus_diagonal(block, -barrier)
         if found := cls._from_stiffness(block, mass):
             return found
-        is_small = scipy.sparse.issparse(state := blocks.state.near) and block.nnz <= _SMALL_MASS * state.nnz
+        is_small = scipy.sparse.issparse(state := blocks.state.approximation) and block.nnz <= _SMALL_MASS * state.nnz
         if not is_small or isinstance(space, GramSpace) or block.nnz < 2 * space.size or not block.diagonal().min() > 0:
             return None
         found = cls(block, float(np.median(block.diagonal() / mass)))

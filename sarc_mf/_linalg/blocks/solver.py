@@ -1,80 +1,72 @@
 """Solves with a square block that changes from one outer iteration to the next."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
 
 from ..krylov.square import KrylovSolution, conjugate_gradients, gmres
 from ..operators.base import Operator
+from ..spaces.clock import SET_UP, SOLVES, timed
 from ..spaces.space import Space
+from ..spaces.team import Team
 from ..spaces.vectors import Vector
 from ..spaces.work import Indefinite, SolveFailure, Work
 from .block import Block, Patterns
 from .fixed_cycles import FixedCycles
-from .preconditioners import MOST_ITERATIONS, Given, Inverse
+from .methods import METHODS, BlockMethod, System
+from .preconditioners import MOST_ITERATIONS, Inverse
 
 # A solve that stagnates below this relative residual has met rounding, not a bad preconditioner.
-ROUNDING = 1e-7
+_ROUNDING = 1e-7
 # One solve may take this many iterations, however cheap a factorisation would be.
 _FEWEST_ITERATIONS = 40
 # Fresh factors are trusted without a residual, if a solve with them has been this much more accurate than is asked.
 _TRUSTED = 100.0
 # Where the stationary iteration is too slow, a Krylov solve to this accuracy passes for a linear map.
 _NEARLY_LINEAR = 1e-4
-# All such solves together are expected to take this many iterations.
-_KRYLOV_ITERATIONS = 400
 
 
-class Candidate(ABC):
-    """One way to precondition a block. Costs are in the units of `Forecast`."""
-
-    exact = False  # Whether its failure shows that the block is singular.
-
-    @abstractmethod
-    def cost(self, block: Block) -> float:
-        """What it would cost to set up and start on; infinite if it does not apply."""
-
-    def solve_cost(self, block: Block) -> float:
-        """What each solve would add to that, where it can be forecast."""
-        return 0.0
-
-    @abstractmethod
-    def build(self, block: Block) -> Inverse:
-        """The preconditioner, or `SolveFailure`."""
+def _is_alone(team: Team) -> bool:
+    """One rank holds all of a block, and the library's own multigrid is several times as fast as PETSc's."""
+    return team.ranks == 1
 
 
 class BlockSolver:
     """Preconditioned Krylov solves with a block and its transpose.
 
     A preconditioner outlives changes of the block until the iterations it wastes would have paid
-    for a new one. One that fails gives way to the next cheapest candidate, and any gives way to
+    for a new one. One that fails gives way to the next cheapest method, and any gives way to
     factors once it has cost a factorisation more than they would have.
     """
 
-    def __init__(self, work: Work, candidates: Sequence[Candidate], patterns: Patterns) -> None:
-        self._space, self._work, self._candidates, self._patterns = Space(0, work.team), work, candidates, patterns
-        self._operator: Operator | None = None
-        self._block: Block | None = None
+    def __init__(self, work: Work, *, factorise: bool = True, patterns: Patterns | None = None) -> None:
+        self._work, self._may_factorise, self._patterns = work, factorise, patterns or Patterns()
+        self._space = Space(0, work.team)
+        self._system: System | None = None
         self._examined: tuple[object, Block] | None = None  # The latest matrix, and its block.
-        self._given: Given | None = None
+        self._ranking: list[BlockMethod] = []  # The one in use, and then those to fall back on.
+        self.dropped: frozenset[str] = frozenset()  # The methods that have failed, or cost too much.
+        self._factors = math.inf, math.inf  # What factors to fall back on would cost: to make, and for each solve.
+        self._symmetric = self.indefinite = False
+        self._overspent = 0.0  # Cost beyond that of solves with factors.
+        self.spent = 0.0  # The cost of all solves so far.
+        self._refresh()
+
+    def _refresh(self) -> None:
+        """Build the preconditioner anew at its next use."""
         self._inverse: Inverse | None = None
         self._fixed: FixedCycles | None = None
-        self._ranking: list[Candidate] = []  # The one in use, and then those to fall back on.
-        self._factors = math.inf, math.inf  # What factors to fall back on would cost: to make, and for each solve.
-        self._symmetric = self.indefinite = self._stale = self._is_plain = False
-        self._is_stationary = True  # Whether the preconditioner converges without Krylov's help.
-        self._pace = 0.0  # Iterations per digit while the preconditioner was fresh.
+        self._stale = False  # Whether it was built for an earlier block.
+        self._is_stationary = True  # Whether it converges without Krylov's help.
+        self._pace = 0.0  # Iterations per digit while it was fresh.
         self._wasted = 0.0  # Iterations beyond that pace since.
-        self._overspent = 0.0  # Cost beyond that of solves with factors.
         self._accuracy = math.inf  # Of one solve with fresh factors.
-        self.spent = 0.0  # The cost of all solves so far.
 
     def another(self) -> "BlockSolver":
-        """A solver with the same candidates and tally, for another block. It knows the patterns met here."""
-        return BlockSolver(self._work, self._candidates, self._patterns)
+        """A solver with the same methods and tally, for another block. It knows the patterns met here."""
+        return BlockSolver(self._work, factorise=self._may_factorise, patterns=self._patterns)
 
     def use(
         self,
@@ -85,138 +77,158 @@ class BlockSolver:
         modes: np.ndarray | None = None,
     ) -> None:
         """Make `operator` the block that is solved with. `modes` are its near-null vectors."""
-        if operator is self._operator:
-            return
-        self._operator = None  # Until all else is in place, in case of an interruption.
+        if self._system is None or operator is not self._system.operator:
+            self._take_up(operator, preconditioner, symmetric, modes)
+
+    @timed(SET_UP)
+    def _take_up(self, operator: Operator, given: Operator | None, symmetric: bool, modes: np.ndarray | None) -> None:
         if self._space.size != operator.shape[0]:  # The first block sets the size.
             self._space = self._space.plain(operator.shape[0])
-        self._given = Given(preconditioner) if preconditioner is not None or operator.near is None else None
-        if self._given is None and (block := self.examined(operator, modes)) is not self._block:
-            old, self._symmetric = self._block, symmetric or block.is_symmetric
-            if (
-                old is None
-                or block.pattern is not old.pattern
-                or not np.array_equal(old.matrix.data, block.matrix.data)
-            ):
-                self._stale = self._inverse is not None
-                if block.is_small:
-                    self._refresh()
-            self._block = block
+        has_entries = operator.approximation is not None or (operator.own is not None and _is_alone(self._work.team))
+        block = self.examined(operator, modes) if has_entries and given is None else None
+        old, new = self._system, System(operator, self._space, self._work, given, modes, block)
         if operator.matrix is None:
             self._symmetric = symmetric or operator.is_symmetric(self._space)
-        self._operator, self._is_plain = operator, preconditioner is None and operator.near is None
+        elif block is not None:
+            self._symmetric = symmetric or block.is_symmetric
+        if old is None or old.form != new.form:
+            self._ranking = []
+            self._refresh()
+        elif new.is_quick_to_set_up and not new.has_entries_of(old):
+            self._refresh()
+        elif not new.has_entries_of(old):
+            self._stale = self._inverse is not None
+        self._system = new  # Last, in case of an interruption.
 
     def examined(self, operator: Operator, modes: np.ndarray | None = None) -> Block:
-        if self._examined is None or self._examined[0] is not operator.near:
-            block = Block(scipy.sparse.csr_array(operator.near), self._work, self._patterns, modes)
-            self._examined = operator.near, block
+        if self._examined is None or self._examined[0] is not operator.entries:
+            block = Block(scipy.sparse.csr_array(operator.entries), self._work, self._patterns, modes)
+            self._examined = operator.entries, block
         return self._examined[1]
 
-    def _refresh(self) -> None:
-        """Build the preconditioner anew at its next use."""
-        self._inverse, self._fixed, self._stale = None, None, False
-        self._pace, self._wasted, self._accuracy, self._is_stationary = 0.0, 0.0, math.inf, True
+    @property
+    def _in_use(self) -> System:
+        assert self._system is not None
+        return self._system
+
+    @property
+    def method(self) -> str:
+        """In words; empty before the first solve."""
+        return self._ranking[0].describe(self._in_use) if self._ranking else ""
+
+    def _rank(self, system: System) -> None:
+        methods = [each for each in METHODS if each.form == system.form and (self._may_factorise or not each.exact)]
+        costs = {method: method.cost(system) for method in methods}
+        ranking = sorted((each for each in costs if costs[each] < math.inf), key=costs.__getitem__)
+        self._ranking = [each for each in ranking if each.name not in self.dropped] or ranking
+        for exact in self._exact_fallback():
+            self._factors = costs[exact], exact.solve_cost(system)
+            if system.block is not None and system.block.pattern.factors_pay:
+                self._keep_only([exact])
+
+    def _keep_only(self, ranking: list[BlockMethod]) -> None:
+        self.dropped |= {each.name for each in self._ranking if each not in ranking}
+        self._ranking = ranking
+
+    def _exact_fallback(self) -> list[BlockMethod]:
+        return [each for each in self._ranking[1:] if each.exact]
 
     def _escalate(self, to_factors: bool = False) -> None:
-        """Replace a preconditioner that does not work: by a fresh one, or else by the next candidate."""
+        """Replace a preconditioner that does not work: by a fresh one, or else by the next method."""
         if to_factors and self._exact_fallback():
-            self._ranking = self._exact_fallback()
+            self._keep_only(self._exact_fallback())
         elif not self._stale:
-            self._ranking = [] if self._ranking[0].exact else self._ranking[1:]
+            self._keep_only([] if self._ranking[0].exact else self._ranking[1:])
         self._refresh()
         if not self._ranking:
-            raise SolveFailure("the block is singular, or too large to factorise")
-
-    def _rank(self, block: Block) -> None:
-        costs = {candidate: candidate.cost(block) for candidate in self._candidates}
-        self._ranking = sorted((each for each in costs if costs[each] < math.inf), key=costs.__getitem__)
-        for exact in self._exact_fallback():
-            self._factors = costs[exact], exact.solve_cost(block)
-            if block.pattern.factors_pay:
-                self._ranking = [exact]
+            self.dropped = frozenset()  # The next block may be another matter.
+            raise SolveFailure("the block is singular, or no method can solve with it")
 
     @property
     def inverse(self) -> Inverse:
         """The preconditioner, built if need be."""
-        if self._given is not None:
-            return self._given
+        return self._inverse or self._built()
+
+    @timed(SET_UP)
+    def _built(self) -> Inverse:
+        system = self._in_use
         while self._inverse is None:
-            assert self._block is not None
             if not self._ranking:
-                self._rank(self._block)
+                self._rank(system)
             try:
-                self._inverse, self._built_from = self._ranking[0].build(self._block), self._block.matrix
+                self._inverse, self._built_for = self._ranking[0].build(system), system.as_matrix
             except SolveFailure as failure:
                 self._escalate(to_factors=isinstance(failure, Indefinite))
-            if not self._ranking[0].exact and any(piece.kind == "saddle" for piece in self._block.pieces):
-                self.indefinite = True
+            self.indefinite |= not self._ranking[0].exact and system.has_saddle_point
         return self._inverse
 
     @property
     def has_factors(self) -> bool:
         """Whether `inverse` is exact for the present block."""
-        is_whole = self._operator is not None and self._operator.matrix is not None
-        return self.inverse is not self._given and self._ranking[0].exact and is_whole and not self._stale
+        return bool(self.inverse) and self._ranking[0].exact and self._in_use.operator.is_assembled and not self._stale
 
     @property
     def setup_cost(self) -> float:
         """That of the preconditioner in use, in the units of `Forecast`."""
         return 0.0 if self._inverse is None else self._inverse.setup_cost * self._inverse.cost
 
+    @timed(SOLVES)
     def solve(
         self, rhs: Vector, rtol: float, transpose: bool = False, slow: Callable[[], None] | None = None
     ) -> Vector:
         """A solution with relative residual `rtol`, or `SolveFailure`. `slow` hears of a slow, unpreconditioned run."""
-        self._replace_if_dear()
+        self._replace_if_expensive()
         flip = transpose and not self._symmetric
         if self.has_factors and _TRUSTED * self._accuracy <= rtol:
             self._work.check_time()
             self._spend(1, 1)
             return self.inverse.apply(rhs, flip)
         while True:
-            solution = self._iterate(rhs, rtol, flip, slow if self._is_plain else None)
-            if solution.reduction <= max(rtol, ROUNDING):
+            solution = self._iterate(rhs, rtol, flip, slow if self._in_use.form == "products" else None)
+            if solution.reduction <= max(rtol, _ROUNDING):
                 self._account(solution)
                 return solution.x
             if solution.indefinite:
                 self.indefinite = True
-            elif self._given is not None:
-                raise SolveFailure("the state solve does not converge")
             else:
                 self._escalate()
 
+    @timed(SOLVES)
     def cycles(self, rhs: Vector, transpose: bool = False) -> Vector:
         """A fixed linear approximation of the solution: a few steps of the stationary iteration."""
-        assert self._block is not None
-        while self._is_stationary and (self._fixed is None or not self._fixed.serves(self._block.matrix)):
+        while self._is_stationary and (self._fixed is None or not self._fixed.serves(self._in_use.as_matrix)):
             if self._fixed is not None:
                 self._refresh()
             inverse = self.inverse
             try:
-                self._fixed = FixedCycles.measured(inverse, self._built_from)
+                self._fixed = FixedCycles.measured(inverse, self._cycled(), self._space)
             except SolveFailure:
                 self._is_stationary = False
-                if self._exact_fallback() and self._factors[0] <= _KRYLOV_ITERATIONS * inverse.cost:
+                # All the Krylov solves that would stand in are expected to take as long as the longest one allowed.
+                if self._exact_fallback() and self._factors[0] <= MOST_ITERATIONS * inverse.cost:
                     self._escalate(to_factors=True)
         if self._fixed is None:
             return self.solve(rhs, _NEARLY_LINEAR, transpose)
         self._spend(self._fixed.count, 1)
         return self._fixed.apply(rhs, transpose and not self._symmetric)
 
+    def _cycled(self) -> Operator:
+        """The matrix that the preconditioner was built for, unless another library may have overwritten it."""
+        return self._built_for if self._built_for.is_assembled else self._in_use.as_matrix
+
     def _iterate(self, rhs: Vector, rtol: float, flip: bool, slow: Callable[[], None] | None) -> KrylovSolution:
-        assert self._operator is not None
-        inverse = self.inverse
-        if self._given is not None:
+        operator, inverse = self._in_use.operator, self.inverse
+        if self._in_use.has_one_method:
             limit = max(MOST_ITERATIONS, min(10 * self._space.dimension, 20_000))
         else:
             affordable = inverse.setup_cost if self._ranking[0].exact else self._factors[0] / inverse.cost
             limit = int(np.clip(affordable, _FEWEST_ITERATIONS, MOST_ITERATIONS))
         method = conjugate_gradients if self._symmetric and not self.indefinite else gmres
-        apply = self._operator.adjoint if flip else self._operator.apply
+        apply = operator.adjoint if flip else operator.apply
         return method(apply, lambda r: inverse.apply(r, flip), rhs, rtol, limit, self._space, self._work, slow)
 
     def _account(self, solution: KrylovSolution) -> None:
-        if self._given is not None or solution.iterations == 0:
+        if solution.iterations == 0:
             return
         digits = -math.log10(min(max(solution.reduction, 1e-16), 0.5))
         if self._stale:
@@ -227,21 +239,17 @@ class BlockSolver:
             self._pace = max(self._pace, (solution.iterations - 1) / digits)
         self._spend(solution.iterations, 1.5 if self._stale else 1)  # Factors of a changing block are made often.
 
-    def _exact_fallback(self) -> list[Candidate]:
-        return [each for each in self._ranking[1:] if each.exact]
-
     def _spend(self, iterations: int, direct_solves: float) -> None:
         cost = iterations * self.inverse.cost
-        self.spent, self._overspent = (
-            self.spent + cost,
-            max(self._overspent + cost - direct_solves * self._factors[1], 0.0),
-        )
+        self.spent += cost
+        self._overspent = max(self._overspent + cost - direct_solves * self._factors[1], 0.0)
 
-    def _replace_if_dear(self) -> None:
-        if self._block is None or self._inverse is None or self._given is not None:
+    def _replace_if_expensive(self) -> None:
+        if self._inverse is None:
             return
         if self._exact_fallback() and self._overspent > self._factors[0]:
-            self._block.pattern.factors_pay = True
+            assert self._in_use.block is not None  # Solves with any other factors have no forecast.
+            self._in_use.block.pattern.factors_pay = True
             self._escalate(to_factors=True)
         elif self._stale and self._wasted >= self._inverse.setup_cost / 2:
             self._refresh()

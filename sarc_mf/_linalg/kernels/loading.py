@@ -8,13 +8,26 @@ import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
+from time import perf_counter
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 # Below this length a kernel saves less than its loading costs, so small problems never touch numba.
 COMPILED_SIZE = 4000
 
 _IMPORTING = threading.RLock()
+COMPILATION = SimpleNamespace(seconds=0.0)  # What this process has spent on compiling kernels, and on loading them.
+
+
+def _counted(load: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        before, start = COMPILATION.seconds, perf_counter()
+        try:
+            return load(*arguments)
+        finally:  # A nested call has added its part already.
+            COMPILATION.seconds = max(COMPILATION.seconds, before + perf_counter() - start)
+
+    return call
 
 
 @functools.cache
@@ -27,7 +40,7 @@ def import_quietly(name: str) -> ModuleType:
         filters: Any = warnings.filters
         before = list(filters)
         try:
-            return importlib.import_module(name)
+            return _counted(importlib.import_module)(name)
         finally:
             filters[:] = before
 
@@ -52,9 +65,13 @@ def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., 
     Where numba's cache on disk cannot be written or read, every process compiles for itself.
     """
     flags = {"contract", "reassoc"} if reorder else {"contract"}
-    jit = functools.partial(
-        import_quietly("numba").njit, fastmath=flags, nogil=True, error_model="numpy", _nrt=allocates
-    )
+    settings = {"fastmath": flags, "nogil": True, "error_model": "numpy", "_nrt": allocates}
+
+    def jit(function: Callable[..., Any], cache: bool = False) -> Any:
+        dispatcher = import_quietly("numba").njit(function, cache=cache, **settings)
+        if dispatcher is not function:  # As it is with NUMBA_DISABLE_JIT.
+            dispatcher.compile = _counted(dispatcher.compile)
+        return dispatcher
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..direct.dense import DenseFactors
 from ..direct.ldl import Saddle, SymmetricFactors
+from ..spaces.clock import SET_UP, SOLVES, timed
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from ..spaces.work import NO_MEMORY, SolveFailure, Work
@@ -46,12 +47,16 @@ class KKTFactors(KKTSystem):
         n, size = self.saddle.variables, self._diagonal.size
         while self._factors is None:
             try:
-                self._factors = found = self.matrix.factors(self._diagonal, self.saddle, self._work)
+                self._factors = found = self._factorised()
             except MemoryError:
                 raise SolveFailure(NO_MEMORY) from None
             if (found.dependent >= n).all() and (found.dependent.size or found.negative < size - n):
                 self._raise_corner()
         return self._factors
+
+    @timed(SET_UP)
+    def _factorised(self) -> DenseFactors | SymmetricFactors:
+        return self.matrix.factors(self._diagonal, self.saddle, self._work)
 
     def _raise_corner(self) -> None:
         if self.saddle.corner == _CORNERS[-1]:
@@ -82,6 +87,7 @@ class KKTFactors(KKTSystem):
         diagonal = np.concatenate([self._diagonal[: self.saddle.variables], -corner])
         return KKTFactors(self.matrix, self.saddle, diagonal, self._work)
 
+    @timed(SOLVES)
     def solve(self, rhs: Vector, rtol: float | None, guess: Vector | None = None) -> Vector:
         """Rounding can turn a zero pivot into a tiny one, which only an inaccurate solve shows up."""
         while True:

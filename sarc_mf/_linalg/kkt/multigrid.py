@@ -20,6 +20,7 @@ from ..operators.base import (
     plus_diagonal,
 )
 from ..operators.patterns import dominance_lacking
+from ..spaces.clock import SET_UP, SOLVES, timed
 from ..spaces.space import Space
 from ..spaces.vectors import Map, SparseMatrix, Vector, axpby
 from ..spaces.work import Indefinite, SolveFailure, Work
@@ -38,7 +39,7 @@ _MOST_RAISES = 8
 WIDEST_CONTROL = 130
 
 
-class _Model(NamedTuple):
+class _Convexified(NamedTuple):
     hessian: MatrixOperator  # G
     raised: Vector | None
     cycle: Map
@@ -46,18 +47,23 @@ class _Model(NamedTuple):
 
 
 class KKTMultigrid(KKTSystem):
-    """It takes the first of `models`, and the next if a solve belies that one (Chiang and Zavala, 2016)."""
+    """It takes the first of `attempts`, and the next if a solve belies that one (Chiang and Zavala, 2016)."""
 
     exact = False
 
     def __init__(
-        self, models: Iterator[_Model], jacobian: Operator, weights: tuple[Vector, Vector], is_convex: bool, work: Work
+        self,
+        attempts: Iterator[_Convexified],
+        jacobian: Operator,
+        weights: tuple[Vector, Vector],
+        is_convex: bool,
+        work: Work,
     ) -> None:
         """`weights` turn the norms of the two residuals into Euclidean ones."""
-        self._models, self._jacobian, self._weights = models, jacobian, weights
+        self._attempts, self._jacobian, self._weights = attempts, jacobian, weights
         self.is_convex, self._work, self._size = is_convex, work, jacobian.shape[1]
         self._equations = jacobian.rows.state if isinstance(jacobian, BorderedOperator) else slice(None)
-        self._model: _Model | None = None
+        self._convex: _Convexified | None = None
         self.raised = None
 
     def _apply(self, hessian: Operator, vector: Vector) -> Vector:
@@ -90,40 +96,41 @@ class KKTMultigrid(KKTSystem):
         primal = share * terms if rtol is None else min(_LOOSEST * terms, share * max(violation, dual))
         return np.concatenate([columns / (share * dual or 1.0), rows / (max(primal, _TIGHTEST * terms) or 1.0)])
 
-    def _iterate(self, model: _Model, rhs: Vector, rtol: float | None, guess: Vector | None) -> Vector | None:
-        solution, space = model.cycle(rhs) if guess is None else guess, Space(rhs.size)
-        scales = self._scales(model.hessian, rhs, solution[: self._size], rtol)
-        residual = self._apply(model.hessian, solution)
+    def _iterate(self, convex: _Convexified, rhs: Vector, rtol: float | None, guess: Vector | None) -> Vector | None:
+        solution, space = convex.cycle(rhs) if guess is None else guess, Space(rhs.size)
+        scales = self._scales(convex.hessian, rhs, solution[: self._size], rtol)
+        residual = self._apply(convex.hessian, solution)
         axpby(1.0, rhs, -1.0, residual)
         residual *= scales
         if (size := space.plain_norm(residual)) <= 1:
             return solution
 
         def product(vector: Vector) -> Vector:
-            image = self._apply(model.hessian, vector)
+            image = self._apply(convex.hessian, vector)
             image *= scales
             return image
 
-        most, missed = (_DOUBTFUL_STEPS, 2.0) if model.is_doubtful and rtol is None else (_MOST_STEPS, _MISSED)
-        found = gmres(product, lambda r: model.cycle(r / scales), residual, 1 / size, most, space, self._work)
+        most, missed = (_DOUBTFUL_STEPS, 2.0) if convex.is_doubtful and rtol is None else (_MOST_STEPS, _MISSED)
+        found = gmres(product, lambda r: convex.cycle(r / scales), residual, 1 / size, most, space, self._work)
         return solution + found.x if found.reduction * size <= max(missed, 1e-6 * size) else None
 
-    def _is_curved(self, model: _Model, step: Vector) -> bool:
+    def _is_curved(self, convex: _Convexified, step: Vector) -> bool:
         pair = Space(0).pair
-        least = pair(model.raised * step, step) if model.is_doubtful and model.raised is not None else 0.0
-        return pair(model.hessian.apply(step), step) >= _LEAST_CURVATURE * least
+        least = pair(convex.raised * step, step) if convex.is_doubtful and convex.raised is not None else 0.0
+        return pair(convex.hessian.apply(step), step) >= _LEAST_CURVATURE * least
 
+    @timed(SOLVES)
     def solve(self, rhs: Vector, rtol: float | None, guess: Vector | None = None) -> Vector:
         if not rhs.any():
             return np.zeros(rhs.size)
         for _ in range(1 if self.is_convex else 1 + _MOST_RAISES):
-            if (model := self._model or next(self._models, None)) is None:
+            if (convex := self._convex or next(self._attempts, None)) is None:
                 break
-            self._model, self.raised = model, model.raised
-            solution = self._iterate(model, rhs, rtol, guess)
-            if solution is not None and (self.is_convex or self._is_curved(model, solution[: self._size])):
+            self._convex, self.raised = convex, convex.raised
+            solution = self._iterate(convex, rhs, rtol, guess)
+            if solution is not None and (self.is_convex or self._is_curved(convex, solution[: self._size])):
                 return solution
-            self._model = guess = None
+            self._convex = guess = None
         raise SolveFailure("multigrid has broken down")
 
 
@@ -151,7 +158,7 @@ class KKTMultigridSolver:
         own = abs(diagonal if scales.barrier is None else diagonal - scales.barrier)
         typical = float(np.mean(own[states])) if states.any() else 0.0
 
-        def models() -> Iterator[_Model]:
+        def attempts() -> Iterator[_Convexified]:
             """The coarsest level's inertia is no proof, so a saddle is judged in the norm of a dominant diagonal."""
             base = lack if is_convex or scales.is_final else np.zeros(lack.size)
             negative = np.maximum(-diagonal - base, 0.0)
@@ -163,16 +170,17 @@ class KKTMultigridSolver:
                 raised = base + np.minimum(shift * scales.metric, negative) + everywhere * scales.metric
                 # The cycle divides by a control's entry, which must therefore be positive.
                 raised += np.where(states, 0.0, np.maximum(1e-3 * least - diagonal - raised, 0.0))
-                model = plus_diagonal(hessian, raised, 0) if raised.any() else hessian
-                if cycle := self._cycle(model, jacobian, typical):
-                    yield _Model(
-                        MatrixOperator(model), raised if model is not hessian else None, cycle, shift < deepest
+                convex = plus_diagonal(hessian, raised, 0) if raised.any() else hessian
+                if cycle := self._cycle(convex, jacobian, typical):
+                    yield _Convexified(
+                        MatrixOperator(convex), raised if convex is not hessian else None, cycle, shift < deepest
                     )
                 elif is_convex:
                     return
 
-        return KKTMultigrid(models(), jacobian, (1 / np.sqrt(scales.metric), rows), is_convex, self._work)
+        return KKTMultigrid(attempts(), jacobian, (1 / np.sqrt(scales.metric), rows), is_convex, self._work)
 
+    @timed(SET_UP)
     def _cycle(self, hessian: SparseMatrix, blocks: Operator, typical: float) -> Map | None:
         """The preconditioner, unless it shows that the problem is not convex.
 
@@ -208,16 +216,16 @@ class KKTMultigridSolver:
 
 
 def _bordered(cycle: Map, jacobian: BorderedOperator) -> Map:
-    """The further rows are eliminated through their Schur complement, which takes one cycle for each."""
-    (m, n), rows, further = jacobian.blocks.shape, jacobian.rows, jacobian.further
-    answers = np.array([cycle(np.append(further.adjoint(unit), np.zeros(m))) for unit in np.eye(further.shape[0])])
-    schur = np.array([further.apply(answer[:n]) for answer in answers]).T
+    """The side constraints are eliminated through their Schur complement, which takes one cycle for each."""
+    (m, n), rows, side_rows = jacobian.blocks.shape, jacobian.rows, jacobian.side_rows
+    answers = np.array([cycle(np.append(side_rows.adjoint(unit), np.zeros(m))) for unit in np.eye(side_rows.shape[0])])
+    schur = np.array([side_rows.apply(answer[:n]) for answer in answers]).T
     inverse = np.linalg.pinv(schur)
 
     def apply(rhs: Vector) -> Vector:
         solution = cycle(np.append(rhs[:n], rhs[n:][rows.state]))
-        prices = inverse @ (further.apply(solution[:n]) - rhs[n:][rows.control])
-        solution -= np.einsum("i,ij", prices, answers)
-        return np.append(solution[:n], rows.join(solution[n:], prices))
+        multipliers = inverse @ (side_rows.apply(solution[:n]) - rhs[n:][rows.control])
+        solution -= np.einsum("i,ij", multipliers, answers)
+        return np.append(solution[:n], rows.join(solution[n:], multipliers))
 
     return apply

@@ -25,13 +25,13 @@ _LONG_SIDE_ENTRIES = 100_000
 _DELAY = 20
 
 
-def rank_threshold(largest: float, harmless: float) -> float:
+def rank_threshold(largest: float, rank_tolerance: float) -> float:
     """The singular value at and below which a matrix counts as singular.
 
-    That is rounding error, or more if a value of `harmless` could not move the residual by tol.
+    That is rounding error, or more if a value of `rank_tolerance` could not move the residual by tol.
     Dropping such values keeps the multipliers bounded near a degenerate point.
     """
-    return max(3e-14 * largest, min(3e-9 * largest, harmless))
+    return max(3e-14 * largest, min(3e-9 * largest, rank_tolerance))
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def lsqr(
     *,
     damping: float = 0.0,
     inverse_norm: float = 0.0,
-    harmless: float = 0.0,
+    rank_tolerance: float = 0.0,
     slow: Callable[[], None] | None = None,
 ) -> LeastSquares:
     """Minimise ‖A x − rhs‖² + damping·‖x‖², with the least norm among minimisers.
@@ -116,7 +116,7 @@ def lsqr(
         phi_bar *= rho_bar / rho_hat
         rho = math.hypot(rho_hat, beta)
         cosine, sine = rho_hat / rho, beta / rho
-        negligible = rank_threshold(largest, harmless)
+        negligible = rank_threshold(largest, rank_tolerance)
         if math.sqrt(growth) * negligible > rho:
             break
         inverse_norm = max(inverse_norm, math.sqrt(growth) / rho)

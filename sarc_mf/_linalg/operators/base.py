@@ -41,12 +41,12 @@ class Operator:
     """A map given by its products."""
 
     matrix: Any = None  # Unless it is assembled.
-    near: Any = None  # A matrix for preconditioners: the map itself, or its sparse part.
+    approximation: Any = None  # A matrix for preconditioners: the map itself, or its sparse part.
     own: Any = None  # Under MPI, this rank's diagonal block, if it is assembled ...
     inverses: Inverses | None = None  # ... and what can be made of the whole.
 
-    def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map, near: SparseMatrix = None) -> None:
-        self.shape, self.near = shape, near
+    def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map, approximation: SparseMatrix = None) -> None:
+        self.shape, self.approximation = shape, approximation
         self._apply = apply
         self._adjoint = adjoint
 
@@ -63,7 +63,7 @@ class Operator:
     @property
     def entries(self) -> Any:
         """Those that this process can see, if any."""
-        return self.own if self.near is None else self.near
+        return self.own if self.approximation is None else self.approximation
 
     def with_own(self, own: SparseMatrix, inverses: Inverses | None = None) -> "Operator":
         self.own, self.inverses = own, inverses
@@ -98,7 +98,7 @@ class MatrixOperator(Operator):
 
     def __init__(self, matrix: Any, tally: Callable[[], None] = _no_tally) -> None:
         self.shape = matrix.shape
-        self.matrix = self.near = matrix
+        self.matrix = self.approximation = matrix
         self.tally = tally
         self._arrays = None
         if scipy.sparse.issparse(matrix):
@@ -130,10 +130,6 @@ class MatrixOperator(Operator):
         out = np.zeros(self.shape[1])
         compiled().csr_adjoint(*self._arrays, vector, out)
         return out
-
-
-def approximated(operator: Operator, near: SparseMatrix) -> Operator:
-    return Operator(operator.shape, operator.apply, operator.adjoint, near)
 
 
 def transposed(operator: Operator) -> Operator:
@@ -186,7 +182,7 @@ def diagonal_like(matrix: Any, diagonal: Vector) -> MatrixOperator:
 
 @dataclass(frozen=True)
 class Split:
-    """Where the state and the control sit in x; or, among the constraints, the PDE and the further rows."""
+    """Where the state and the control sit in x; or, among the constraints, the PDE and the side constraints."""
 
     state: Index
     control: Index
@@ -244,30 +240,30 @@ class BlockOperator(Operator):
 
 
 class BorderedOperator(Operator):
-    """A Jacobian with state and control blocks, and a few further rows."""
+    """A Jacobian with state and control blocks, and a few side constraints."""
 
-    def __init__(self, blocks: BlockOperator, further: Operator, rows: Split) -> None:
-        self.shape = (blocks.shape[0] + further.shape[0], blocks.shape[1])
-        self.blocks, self.further, self.rows = blocks, further, rows
+    def __init__(self, blocks: BlockOperator, side_rows: Operator, rows: Split) -> None:
+        self.shape = (blocks.shape[0] + side_rows.shape[0], blocks.shape[1])
+        self.blocks, self.side_rows, self.rows = blocks, side_rows, rows
 
     def apply(self, vector: Vector) -> Vector:
-        return self.rows.join(self.blocks.apply(vector), self.further.apply(vector))
+        return self.rows.join(self.blocks.apply(vector), self.side_rows.apply(vector))
 
     def adjoint(self, vector: Vector) -> Vector:
         image = self.blocks.adjoint(vector[self.rows.state])
-        image += self.further.adjoint(vector[self.rows.control])
+        image += self.side_rows.adjoint(vector[self.rows.control])
         return image
 
     @property
     def is_assembled(self) -> bool:
-        return self.blocks.is_assembled and self.further.is_assembled
+        return self.blocks.is_assembled and self.side_rows.is_assembled
 
     def assembled(self) -> Any:
         return self._whole if self.is_assembled else None
 
     @functools.cached_property
     def _whole(self) -> SparseMatrix:
-        whole = scipy.sparse.vstack([self.blocks.assembled(), scipy.sparse.csr_array(self.further.matrix)], "csr")
+        whole = scipy.sparse.vstack([self.blocks.assembled(), scipy.sparse.csr_array(self.side_rows.matrix)], "csr")
         places = self.rows.join(*np.split(np.arange(self.shape[0], dtype=float), [self.blocks.shape[0]])).astype(
             np.intp
         )
@@ -305,5 +301,5 @@ def named_blocks(jacobian: Operator) -> dict[str, Operator]:
     jacobian = distinct_rows(jacobian)
     if (blocks := blocks_of(jacobian)) is None:
         return {"": jacobian}
-    further = {"further rows": jacobian.further} if isinstance(jacobian, BorderedOperator) else {}
-    return {"state block": blocks.state, "control block": blocks.control, **further}
+    side_rows = {"further rows": jacobian.side_rows} if isinstance(jacobian, BorderedOperator) else {}
+    return {"state block": blocks.state, "control block": blocks.control, **side_rows}

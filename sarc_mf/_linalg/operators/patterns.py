@@ -1,10 +1,23 @@
 """What the entries of a CSR matrix show about it."""
 
 import copy
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..spaces.vectors import SparseMatrix, Vector
+
+# A sparse matrix with no more places than this, or at least this full, is factorised as dense.
+_DENSE_PLACES, _DENSE_SHARE = 40_000, 0.25
+
+
+def is_full(matrix: Any) -> bool:
+    return not scipy.sparse.issparse(matrix) or matrix.nnz >= _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
+
+
+def is_dense(matrix: Any) -> bool:
+    return is_full(matrix) or matrix.shape[0] * matrix.shape[1] <= _DENSE_PLACES
 
 
 def rows_of(matrix: SparseMatrix) -> np.ndarray:

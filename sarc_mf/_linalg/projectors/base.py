@@ -62,23 +62,21 @@ class Projector(NullSpace, ABC):
     """Solves and projections with one Jacobian J."""
 
     name: str
+    reason = ""  # Why it was chosen.
     exact = False  # Whether results are exact to rounding whatever `rtol` is.
     holds_hessian = False  # Whether its norm is that of G, the Hessian made convex, so that it can give `newton`.
     is_convex = False  # Whether it has shown that the Hessian needs no shift to speak of.
     is_shifted = False  # Whether G has a shift to speak of; an iterative solver may know neither.
     is_flat = False  # Whether it has one too small to speak of, which then sets the length of Newton's step.
     solves_for_state = False  # Whether the control is the coordinate, and `least_norm` a solve for the state.
+    has_stable_multipliers = False  # Whether one solve finds them to rounding, so that an estimate is no help.
+    bounds_condition = False  # Whether its preconditioner keeps the reduced Hessian's condition number low.
     full_rank = False  # Whether J n = −c is known to have a solution.
 
     def __init__(self, jacobian: Operator, coordinates: Space, dimension: int) -> None:
         super().__init__(coordinates, dimension)
         self.jacobian = jacobian
         self._inverse_hessian: Operator | None = None
-
-    @property
-    def core(self) -> "Projector":
-        """The projector for the PDE alone, if there are further rows; otherwise this one."""
-        return self
 
     @abstractmethod
     def least_norm(self, c: Vector, rtol: float) -> Vector:
@@ -121,6 +119,33 @@ class Projector(NullSpace, ABC):
     def project(self, dual: Vector, rtol: float) -> Vector:
         """The step in the null space that represents `dual` there."""
         return self.lift(self.riesz(self.reduce(dual, rtol)), rtol)
+
+
+class WrappingProjector(Projector):
+    """Adds rows to the projector for a PDE, whose coordinates and norm it takes."""
+
+    full_rank = True
+
+    def __init__(self, jacobian: Operator, inner: Projector, dimension: int) -> None:
+        super().__init__(jacobian, inner.coordinates, dimension)
+        self._inner, self.name, self.preconditioned = inner, inner.name, inner.preconditioned
+        self.solves_for_state, self.bounds_condition = inner.solves_for_state, inner.bounds_condition
+
+    def precondition(self, inverse: Operator, is_users: bool = True) -> None:
+        self._inner.precondition(inverse, is_users)
+        self.preconditioned, self.has_users_norm = self._inner.preconditioned, self._inner.has_users_norm
+
+    def lift(self, coordinates: Vector, rtol: float) -> Vector:
+        return self._inner.lift(coordinates, rtol)
+
+    def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
+        return self._inner.reduce(dual, rtol, minus)
+
+    def riesz(self, dual: Vector) -> Vector:
+        return self._inner.riesz(dual)
+
+    def dependent(self, step: Vector) -> Vector:
+        return self._inner.dependent(step)
 
 
 class OrthogonalProjector(Projector):

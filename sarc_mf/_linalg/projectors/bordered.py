@@ -1,4 +1,4 @@
-"""The projector for a PDE with a few further constraints, from the PDE's own."""
+"""The projectors for a PDE with a few side constraints, or with repeated rows, from the PDE's own."""
 
 import functools
 
@@ -8,45 +8,36 @@ import scipy.linalg
 from ..operators.base import BorderedOperator, Operator, RepeatedOperator
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure
-from .base import Projector
-from .repeated import RepeatedRowsProjector
+from .base import Projector, WrappingProjector
 
-# Each further row costs one adjoint solve at each point, to this accuracy.
+# Each side constraint costs one adjoint solve at each point, to this accuracy.
 _RTOL = 1e-7
 # The rows are dependent if their Gram matrix, with a unit diagonal, has an eigenvalue below this.
 _DEPENDENT = 1e-10
 
 
-class BorderedProjector(Projector):
-    """In the coordinates of the PDE's null space the further rows are a few vectors, which it projects out."""
-
-    full_rank = True
+class BorderedProjector(WrappingProjector):
+    """In the coordinates of the PDE's null space the side constraints are a few vectors, which it projects out."""
 
     def __init__(self, jacobian: BorderedOperator, inner: Projector) -> None:
-        team, own = inner.coordinates.team, jacobian.further.shape[0]
+        team, own = inner.coordinates.team, jacobian.side_rows.shape[0]
         ends = np.cumsum(team.sums(own * np.eye(1, team.ranks, team.rank).ravel())).astype(int)
-        super().__init__(jacobian, inner.coordinates, inner.dimension - int(ends[-1]))
-        self._inner, self._further, self._rows = inner, jacobian.further, jacobian.rows
+        super().__init__(jacobian, inner, inner.dimension - int(ends[-1]))
+        self._side_rows, self._rows = jacobian.side_rows, jacobian.rows
         self._count, self._own = int(ends[-1]), slice(ends[team.rank] - own, ends[team.rank])
-        self.name, self.preconditioned, self.solves_for_state = inner.name, inner.preconditioned, inner.solves_for_state
-
-    @property
-    def core(self) -> Projector:
-        return self._inner
 
     def precondition(self, inverse: Operator, is_users: bool = True) -> None:
-        self._inner.precondition(inverse, is_users)
-        self.preconditioned, self.has_users_norm = self._inner.preconditioned, self._inner.has_users_norm
+        super().precondition(inverse, is_users)
         self.__dict__.pop("_directions", None)
 
     @functools.cached_property
     def _reduced_rows(self) -> Vector:
-        rows = (self._further.adjoint(unit[self._own]) for unit in np.eye(self._count))
+        rows = (self._side_rows.adjoint(unit[self._own]) for unit in np.eye(self._count))
         return np.array([self._inner.reduce(row, _RTOL) for row in rows]).reshape(self._count, self.coordinates.size)
 
     @functools.cached_property
     def _directions(self) -> Vector:
-        """The shortest coordinates that change one further row by 1, and leave the others."""
+        """The shortest coordinates that change one side constraint by 1, and leave the others."""
         steepest = np.array([self._inner.riesz(row) for row in self._reduced_rows]).reshape(self._reduced_rows.shape)
         gram = np.array([self.coordinates.pair_rows([steepest], row) for row in self._reduced_rows])
         if not (gram.diagonal() > 0).all():
@@ -57,33 +48,41 @@ class BorderedProjector(Projector):
             raise SolveFailure("the further rows are dependent")
         return np.einsum("ij,jk", np.linalg.inv(gram).T * np.outer(scale, scale), steepest)
 
-    def _prices(self, reduced: Vector) -> Vector:
+    def _side_multipliers(self, reduced: Vector) -> Vector:
         return self.coordinates.pair_rows([self._directions], reduced)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         step, left = self._inner.least_norm(c[self._rows.state], rtol), np.zeros(self._count)
-        left[self._own] = c[self._rows.control] + self._further.apply(step)
+        left[self._own] = c[self._rows.control] + self._side_rows.apply(step)
         return step - self._inner.lift(np.einsum("i,ij", self.coordinates.team.sums(left), self._directions), rtol)
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
-        further = self._prices(self._inner.reduce(dual, rtol))[self._own]
-        return self._rows.join(self._inner.multipliers(dual - self._further.adjoint(further), rtol), further)
-
-    def lift(self, coordinates: Vector, rtol: float) -> Vector:
-        return self._inner.lift(coordinates, rtol)
+        side_rows = self._side_multipliers(self._inner.reduce(dual, rtol))[self._own]
+        return self._rows.join(self._inner.multipliers(dual - self._side_rows.adjoint(side_rows), rtol), side_rows)
 
     def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
         reduced = self._inner.reduce(dual, rtol, minus)
         for _ in range(2):  # The second pass removes what cancellation has left.
-            reduced -= np.einsum("i,ij", self._prices(reduced), self._reduced_rows)
+            reduced -= np.einsum("i,ij", self._side_multipliers(reduced), self._reduced_rows)
         return reduced
 
     def riesz(self, dual: Vector) -> Vector:
         primal = self._inner.riesz(dual)
         return primal - np.einsum("i,ij", self.coordinates.pair_rows([self._reduced_rows], primal), self._directions)
 
-    def dependent(self, step: Vector) -> Vector:
-        return self._inner.dependent(step)
+
+class RepeatedRowsProjector(WrappingProjector):
+    """Repeats that contradict each other leave a drift, on which the fallback takes over."""
+
+    def __init__(self, jacobian: RepeatedOperator, inner: Projector) -> None:
+        super().__init__(jacobian, inner, inner.dimension)
+        self._repeats = jacobian.repeats
+
+    def least_norm(self, c: Vector, rtol: float) -> Vector:
+        return self._inner.least_norm(self._repeats.mean(c), rtol)
+
+    def multipliers(self, dual: Vector, rtol: float) -> Vector:
+        return self._repeats.shared(self._inner.multipliers(dual, rtol))
 
 
 def bordered(jacobian: Operator, inner: Projector) -> Projector:

@@ -22,7 +22,7 @@ class DenseProjector(OrthogonalProjector):
     """A rank-revealing factorisation of A = W^(-1/2) J M^(-1/2)."""
 
     name = "factorised"
-    exact = True
+    exact = has_stable_multipliers = True
 
     def __init__(
         self,
@@ -31,10 +31,10 @@ class DenseProjector(OrthogonalProjector):
         space: Space,
         multiplier_space: Space,
         work: Work,
-        harmless: float = 0.0,
+        rank_tolerance: float = 0.0,
     ) -> None:
         super().__init__(jacobian, space, multiplier_space)
-        self._harmless = harmless
+        self._rank_tolerance = rank_tolerance
         work.counts.factorisations += 1
         self._columns = 1 / np.sqrt(space.diagonal())
         self._rows = 1 / np.sqrt(multiplier_space.diagonal())
@@ -63,7 +63,7 @@ class DenseProjector(OrthogonalProjector):
         u, s, vt, has_failed = scipy.linalg.lapack.dgesdd(self._scaled, full_matrices=False)
         if has_failed:  # Divide and conquer fails to converge, rarely.
             u, s, vt = scipy.linalg.svd(self._scaled, full_matrices=False, lapack_driver="gesvd")
-        rank = np.count_nonzero(s > rank_threshold(s[0], self._harmless))
+        rank = np.count_nonzero(s > rank_threshold(s[0], self._rank_tolerance))
         return u[:, :rank], s[:rank], vt[:rank]
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:

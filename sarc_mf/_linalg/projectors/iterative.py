@@ -8,6 +8,7 @@ import scipy.linalg
 
 from ..krylov.lsqr import LeastSquares, Side, lsqr
 from ..operators.base import Operator
+from ..spaces.clock import SOLVES, timed
 from ..spaces.space import Space
 from ..spaces.vectors import EPS, Vector
 from ..spaces.work import Work
@@ -32,13 +33,13 @@ class IterativeProjector(OrthogonalProjector):
         multiplier_space: Space,
         work: Work,
         preconditioner: Operator | None = None,
-        harmless: float = 0.0,
+        rank_tolerance: float = 0.0,
         slow: Callable[[], None] | None = None,
     ) -> None:
         """`slow` is told of a long solve."""
         super().__init__(jacobian, space, multiplier_space)
         self.exact = min(space.dimension, multiplier_space.dimension) <= _FEW
-        self._work, self._harmless, self._slow = work, harmless, slow
+        self._work, self._rank_tolerance, self._slow = work, rank_tolerance, slow
         self._variables = Side(space, space.riesz)
         self._plain = Side(multiplier_space, multiplier_space.riesz)
         self._rows = self._plain if preconditioner is None else Side(multiplier_space, preconditioner.apply)
@@ -48,6 +49,7 @@ class IterativeProjector(OrthogonalProjector):
     def _tolerance(self, rtol: float) -> float:
         return 1e-14 if self.exact else max(rtol * _MARGIN, 1e-14)
 
+    @timed(SOLVES)
     def _solve(self, c: Vector, rows: Side, rtol: float, damping: float = 0.0) -> LeastSquares:
         jacobian, rtol = self.jacobian, self._tolerance(rtol)
         return lsqr(
@@ -59,7 +61,7 @@ class IterativeProjector(OrthogonalProjector):
             rtol,
             self._work,
             damping=damping,
-            harmless=self._harmless,
+            rank_tolerance=self._rank_tolerance,
             slow=self._slow,
         )
 
@@ -70,6 +72,7 @@ class IterativeProjector(OrthogonalProjector):
             self._undamped = c, solution
         return solution.x
 
+    @timed(SOLVES)
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         solution = lsqr(
             self.jacobian.adjoint,
@@ -80,7 +83,7 @@ class IterativeProjector(OrthogonalProjector):
             self._tolerance(rtol),
             self._work,
             inverse_norm=self._inverse_norm,
-            harmless=self._harmless,
+            rank_tolerance=self._rank_tolerance,
             slow=self._slow,
         )
         self._inverse_norm = solution.inverse_norm

@@ -6,7 +6,9 @@ small h_u is.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import scipy.sparse
@@ -34,14 +36,14 @@ def _lumped(sums: Vector, diagonal: Vector) -> Vector:
 
 def row_sums(operator: Operator) -> Vector:
     ones = np.ones(operator.shape[1])
-    return operator.apply(ones) if operator.near is None else operator.near @ ones
+    return operator.apply(ones) if operator.approximation is None else operator.approximation @ ones
 
 
 def lumped_hessian(
     hessian: Operator, blocks: BlockOperator, metric: Vector, signs: Vector
 ) -> tuple[Vector, ...] | None:
     """h_y and h_u, if a diagonal stands for the Hessian on rough vectors as it does on smooth ones."""
-    parts, matrix = (blocks.split.state, blocks.split.control), hessian.near
+    parts, matrix = (blocks.split.state, blocks.split.control), hessian.approximation
     if hessian.matrix is None and matrix is not None:
         hessian = MatrixOperator(matrix)
     if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
@@ -192,7 +194,7 @@ class Match:
             if not sums.sum() > 0.5 * diagonal.sum():  # B is a derivative, not a mass.
                 return None
             schur = _lumped(sums, diagonal)
-            if not _is_thick(scipy.sparse.csr_array(blocks.state.near), schur > 0):
+            if not _is_thick(scipy.sparse.csr_array(blocks.state.approximation), schur > 0):
                 return None
         signs = np.where(blocks.state.entries.diagonal() < 0, -1.0, 1.0)
         shift = np.sqrt(state * schur)
@@ -223,3 +225,48 @@ class Match:
         if state.inverses is None:
             return Operator(state.shape, *maps, matrix)
         return Operator(state.shape, *maps).with_own(matrix, state.inverses.shifted(shift))
+
+
+class Matcher:
+    """Keeps the pairing while the control block stays, and the match while the Hessian resembles it."""
+
+    def __init__(self, team: Team) -> None:
+        self._team, self._control = team, None
+        self.pairing: Pairing | None = None
+        self.match: Match | None = None
+        self.has_refused = False  # A Hessian that no diagonal stands for. No other is tried.
+
+    def pair(self, blocks: BlockOperator) -> Literal["whole", "partial"] | None:
+        team, state = self._team, blocks.state
+        control = blocks.control.own if team.distributed else blocks.control.matrix
+        is_shared = state.inverses is not None and blocks.preconditioner is None
+        if self.has_refused or control is None or (state.approximation is None and not is_shared):
+            return None
+        if not team.all(control.shape[1]):
+            return None
+        if not team.all(self._control is control):
+            if self._control is None or self.pairing is not None:
+                self.pairing = Pairing.of(blocks, team)
+            self.match, self._control = None, control
+        return "partial" if self.pairing is None else "whole"
+
+    def can_match(self, blocks: BlockOperator, hessian: Callable[[], Operator | None], space: Space) -> bool:
+        self.match = self.match or self._matched(blocks, hessian(), space)
+        self.has_refused = self.match is None
+        return not self.has_refused
+
+    def follow(self, blocks: BlockOperator, hessian: Operator, space: Space) -> bool:
+        """True if the match has had to change."""
+        old, new = self.match, self._matched(blocks, hessian, space)
+        if new is None or (old is not None and self._team.all(new.resembles(old))):
+            return False
+        self.match = new
+        return True
+
+    def _matched(self, blocks: BlockOperator, hessian: Operator | None, space: Space) -> Match | None:
+        diagonals = hessian and lumped_hessian(hessian, blocks, space.diagonal(), space.signs.astype(np.float64))
+        if not self._team.all(diagonals) or not diagonals:
+            return None
+        state, control = diagonals
+        following = self.match and self.match.following(state, control)
+        return following if self._team.all(following) else Match.of(blocks, self.pairing, state, control, self._team)

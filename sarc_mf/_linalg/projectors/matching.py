@@ -37,7 +37,7 @@ class MatchingProjector(Projector):
     """
 
     name = "matching"
-    full_rank = preconditioned = True
+    full_rank = preconditioned = bounds_condition = True
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class MatchingProjector(Projector):
             control[pairing.columns], control[pairing.spare] = paired[pairing.rows], spare
         return self._split.join(state, control)
 
-    def _prices(self, dual: Vector, rtol: float) -> Vector:
+    def _control_multipliers(self, dual: Vector, rtol: float) -> Vector:
         """The multipliers that explain the paired controls' part of `dual`."""
         paired = dual[self._split.control][self._pairing.columns]
         if self._pairing.fixed.size:
@@ -91,19 +91,21 @@ class MatchingProjector(Projector):
         return self._completed(state, np.zeros(self._pairing.spare.size), c, rtol)
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
-        rhs = dual[self._split.state] + self.match.shift * self._prices(dual, rtol)
+        rhs = dual[self._split.state] + self.match.shift * self._control_multipliers(dual, rtol)
         return self._shifted().solve(rhs, rtol, transpose=True)
 
     def lift(self, coordinates: Vector, rtol: float) -> Vector:
         return self._completed(coordinates[: self._m], coordinates[self._m :], None, rtol)
 
     def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
-        pairing, prices = self._pairing, self._prices(dual, rtol)
-        reduced = self.blocks.state.adjoint(prices)
+        pairing, multipliers = self._pairing, self._control_multipliers(dual, rtol)
+        reduced = self.blocks.state.adjoint(multipliers)
         np.subtract(dual[self._split.state], reduced, out=reduced)
         reduced[pairing.fixed] = 0.0
         if pairing.spare_block is not None:
-            reduced = np.append(reduced, dual[self._split.control][pairing.spare] - pairing.spare_block.adjoint(prices))
+            reduced = np.append(
+                reduced, dual[self._split.control][pairing.spare] - pairing.spare_block.adjoint(multipliers)
+            )
         if minus is not None:
             reduced -= minus
         return reduced

@@ -8,7 +8,8 @@ from ..blocks.solver import BlockSolver
 from ..operators.base import BlockOperator
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
-from .base import Projector
+from ..spaces.work import Work
+from .base import NullSpace, Projector
 
 
 class StateControlProjector(Projector):
@@ -54,3 +55,8 @@ class StateControlProjector(Projector):
         if inverse.shape[0] == self.coordinates.size:
             return inverse.apply(dual)
         return inverse.apply(self._split.join(np.zeros(self.jacobian.shape[0]), dual))[self._split.control]
+
+
+def control_coordinates(jacobian: BlockOperator, work: Work) -> NullSpace:
+    """The null space, with the control as its Euclidean coordinate."""
+    return StateControlProjector(jacobian, Space(jacobian.control.shape[1], work.team), BlockSolver(work))

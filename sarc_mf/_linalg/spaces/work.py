@@ -1,8 +1,10 @@
 """The tally of work done, and the signals that cut an inner loop short."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from .clock import Clock
 from .team import ALONE, Team
 
 NO_MEMORY = "the factors do not fit in memory"
@@ -30,6 +32,10 @@ class Counts:
     recovery_products: int = 0  # The products, of those counted above, that went into sparse copies of operators.
     sparse_copies: int = 0
 
+    def tally(self, name: str) -> Callable[[], None]:
+        """A function that adds one to a count."""
+        return lambda: setattr(self, name, getattr(self, name) + 1)
+
 
 class SolveFailure(Exception):
     """A linear system could not be solved by the method in hand."""
@@ -49,11 +55,12 @@ class OutOfTime(Exception):
 
 @dataclass
 class Work:
-    """The counts and the deadline that all layers of one solve share."""
+    """The counts, the deadline and the clock that all layers of one solve share."""
 
     counts: Counts = field(default_factory=Counts)
     deadline: float = math.inf
     team: Team = ALONE
+    clock: Clock = field(default_factory=Clock)
 
     def untallied(self) -> "Work":
         """For work within one process that has the same deadline, and is not counted."""

@@ -1,0 +1,116 @@
+"""The problem as the user states it."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .._data.box import Box
+from .._data.convert import as_pattern
+from .._data.metric import checked_metric
+from .._linalg.spaces.vectors import Vector
+
+_FUNCTIONS = (
+    "gradient",
+    "constraints",
+    "jacobian",
+    "hessian",
+    "jacobian_preconditioner",
+    "hessian_preconditioner",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ``objective(x)`` subject to ``constraints(x) = 0``, or to limits on those and on x.
+
+    Parameters
+    ----------
+    objective : x -> float
+    gradient : x -> (n,), optional
+        Plain partial derivatives, never a Riesz representative.
+    constraints : x -> (m,), optional
+    jacobian : x -> LinearOperator, sparse matrix, array or StateControlJacobian, of shape (m, n), optional
+        Without `gradient` or `jacobian`, differences stand in, for up to 1000 variables.
+    hessian : (x, lam) -> LinearOperator, sparse matrix or array, of shape (n, n), optional
+        The Hessian of ``objective(x) - lam @ constraints(x)``. Without it, products come
+        from differences of that function's gradient.
+    bounds, constraint_bounds : (lower, upper), optional
+        Limits on x and on ``constraints(x)``: scalars or arrays, with infinities or None for none.
+        Equal limits fix a variable or make an equality. No function is called outside `bounds`.
+    metric, multiplier_metric : matrix, LinearOperator, 1-D diagonal or scalar, optional
+        The Gram (mass) matrices of the spaces of x and of lam. They set the norms of the stopping
+        test and of the steps, and make iteration counts independent of the mesh.
+    comm : mpi4py communicator, optional
+        Each rank then passes and receives its own slices of x, c and lam, and `objective` returns
+        the global value.
+    jacobian_preconditioner : x -> (m, m) LinearOperator or matrix, optional
+        A positive definite approximate inverse of J M⁻¹ Jᵀ, for a Jacobian that is one operator.
+    hessian_preconditioner : (x, lam) -> LinearOperator or matrix, optional
+        A positive definite approximate inverse of the reduced Hessian. It acts on the control for a
+        StateControlJacobian, and on all n variables otherwise.
+    jacobian_sparsity, hessian_sparsity : sparse matrix or array, optional
+        Where an operator's entries are. It is then copied from the start, and without a search.
+    """
+
+    objective: Callable[[Vector], Any]
+    gradient: Callable[[Vector], Any] | None = None
+    constraints: Callable[[Vector], Any] | None = None
+    jacobian: Callable[[Vector], Any] | None = None
+    hessian: Callable[[Vector, Vector], Any] | None = None
+    _: KW_ONLY
+    bounds: tuple[Any, Any] | None = None
+    constraint_bounds: tuple[Any, Any] | None = None
+    metric: Any = None
+    multiplier_metric: Any = None
+    comm: Any = None
+    jacobian_preconditioner: Callable[[Vector], Any] | None = None
+    hessian_preconditioner: Callable[[Vector, Vector], Any] | None = None
+    jacobian_sparsity: Any = None
+    hessian_sparsity: Any = None
+
+    def _write_back(self, x: Vector) -> None:
+        """Told of the result's x when a solve ends, on all ranks together."""
+
+    def __post_init__(self) -> None:
+        for name in ("objective", *_FUNCTIONS):
+            function = getattr(self, name)
+            if function is None and name != "objective":
+                continue
+            if not callable(function) or hasattr(function, "matvec"):
+                raise TypeError(f"{name} is of type {type(function).__name__}; expected a function")
+        for name in (
+            "jacobian",
+            "constraint_bounds",
+            "multiplier_metric",
+            "jacobian_preconditioner",
+            "jacobian_sparsity",
+        ):
+            if self.constraints is None and getattr(self, name) is not None:
+                raise TypeError(f"{name} is given without constraints; expected both or neither")
+        if self.comm is not None:
+            if not hasattr(self.comm, "Allreduce"):
+                raise TypeError(f"comm is of type {type(self.comm).__name__}; expected an mpi4py communicator")
+            return  # Each rank's own data are checked when the solve starts, where all ranks can raise.
+        for name in ("bounds", "constraint_bounds"):
+            if getattr(self, name) is not None:
+                Box.checked(getattr(self, name), name)
+        for name in ("metric", "multiplier_metric"):
+            checked_metric(getattr(self, name), name)
+        for name in ("jacobian_sparsity", "hessian_sparsity"):
+            as_pattern(getattr(self, name), name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinkedProblem(Problem):
+    """A problem whose variables live in another library's objects. A solve leaves its result there."""
+
+    _read: Callable[[], Vector]
+    _write: Callable[[Vector], None]
+
+    @property
+    def x0(self) -> Vector:
+        """The values that those objects have now."""
+        return self._read()
+
+    def _write_back(self, x: Vector) -> None:
+        self._write(x)

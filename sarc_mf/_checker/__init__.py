@@ -1,1 +1,0 @@
-"""Tests of a problem's derivatives, metrics and preconditioners."""

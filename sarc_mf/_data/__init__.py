@@ -1,0 +1,1 @@
+"""Checked copies of what users hand over, and the small records that the layers above share."""

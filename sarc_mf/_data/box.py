@@ -1,0 +1,76 @@
+"""Lower and upper bounds on a vector."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._linalg.spaces.vectors import Vector
+from .convert import as_vector
+
+# A bound of this size is none, as in Ipopt and AMPL.
+INFINITY = 1e19
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    lower: Vector
+    upper: Vector
+
+    @classmethod
+    def checked(cls, bounds: Any, name: str, size: int | None = None) -> "Box":
+        """From a user's (lower, upper). Without `size`, a scalar pair stays of length one."""
+        if not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise ValueError(f"{name} is not a pair; expected (lower, upper), each a scalar or an array")
+        sides = [
+            as_vector(default if side is None else side, f"{name}'s {word} side")
+            for side, default, word in zip(bounds, (-np.inf, np.inf), ("lower", "upper"), strict=True)
+        ]
+        if size is None:
+            size = next((side.size for side in sides if side.size != 1), 1)
+        for side in sides:
+            if side.size not in (1, size):
+                raise ValueError(f"{name} has a side of shape {side.shape}; expected a scalar or shape ({size},)")
+        lower, upper = (np.broadcast_to(side, size).copy() for side in sides)
+        bad = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+        if bad.size:
+            i = bad[0]
+            raise ValueError(
+                f"{name} has lower {lower[i]} and upper {upper[i]} at index {i}; "
+                "expected lower <= upper, with a finite number between them"
+            )
+        return cls(lower, upper)
+
+    @classmethod
+    def unlimited(cls, size: int) -> "Box":
+        return cls(np.full(size, -np.inf), np.full(size, np.inf))
+
+    def opened(self, infinity: float) -> "Box":
+        """Without the bounds that are at least this far out."""
+        return Box(
+            np.where(self.lower <= -infinity, -np.inf, self.lower), np.where(self.upper >= infinity, np.inf, self.upper)
+        )
+
+    def towards(self, x: Vector, aim: Vector) -> Vector:
+        """`aim`, but no entry more than half way from x to a bound."""
+        return np.clip(aim, (x + self.lower) / 2, (x + self.upper) / 2)
+
+    def interior(self, x: Vector, margin: float, lengths: Vector | float = 1.0) -> Vector:
+        """The nearest point that keeps this share of each bound's size, or of the gap between two, from it."""
+        width = self.upper - self.lower
+
+        def inset(bounds: Vector) -> Vector:
+            return np.where(np.isfinite(bounds), margin * np.minimum(np.maximum(abs(bounds), lengths), width), 0.0)
+
+        return np.clip(x, self.lower + inset(self.lower), self.upper - inset(self.upper))
+
+    def clip(self, x: Vector) -> Vector:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def holds(self, x: Vector) -> np.ndarray:
+        """Entry by entry."""
+        return (self.lower <= x) & (x <= self.upper)
+
+    def room(self, x: Vector) -> Vector:
+        """The distance of each entry from its nearer bound."""
+        return np.minimum(x - self.lower, self.upper - x)

@@ -1,0 +1,213 @@
+"""Checked copies of what users hand over, in the solver's own types."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg.operators.base import MatrixOperator, Operator
+from .._linalg.operators.patterns import same_pattern, with_data
+from .._linalg.spaces.clock import Clock
+from .._linalg.spaces.team import ALONE, Team
+from .._linalg.spaces.vectors import SparseMatrix, Vector
+from .._linalg.spaces.work import NonFinite, SolveFailure
+
+
+class Caller:
+    """Calls user code under the floating-point error settings that the user chose."""
+
+    def __init__(self, team: Team = ALONE, clock: Clock | None = None) -> None:
+        self.team, self._clock = team, clock or Clock()
+        self._settings: Any = np.geterr()
+
+    def __call__(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Its time is reported under `name`."""
+        with np.errstate(**self._settings):
+            return self._clock.run(name, function, *arguments)
+
+    @contextlib.contextmanager
+    def silenced(self) -> Iterator[None]:
+        """For calls that are only a try, at a point that the user would not expect."""
+        settings, self._settings = self._settings, dict.fromkeys(self._settings, "ignore")
+        try:
+            yield
+        finally:
+            self._settings = settings
+
+
+def is_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def is_shared_matrix(value: Any) -> bool:
+    """Whether it is an adapter's operator for an assembled matrix of another library."""
+    return getattr(value, "_is_assembled", False) is True
+
+
+def unwrapped(value: Any, team: Team) -> Any:
+    """In one process, such a matrix's own block is all of it."""
+    return value._own_block() if is_shared_matrix(value) and not team.distributed and value._is_whole else value
+
+
+def _require_real(dtype: Any, value: Any, name: str) -> None:
+    if dtype.kind == "c":
+        raise TypeError(f"{name} has complex values; expected real ones")
+    if dtype.kind not in "fiub":
+        raise TypeError(f"{name} is of type {type(value).__name__} ({dtype}); expected real numbers")
+
+
+def real_array(value: Any, name: str) -> Vector:
+    """A float64 copy."""
+    if type(value).__module__.startswith("petsc4py"):
+        if not hasattr(value, "getArray"):
+            raise TypeError(
+                f"{name} is a PETSc {type(value).__name__}; expected it wrapped by sarc_mf.interop.from_petsc"
+            )
+        value = value.getArray(readonly=True)
+    try:
+        array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; expected an array of real numbers") from error
+    _require_real(array.dtype, value, name)
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
+    """A one-dimensional copy. A scalar, row or column will do."""
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == np.float64:
+        return value.copy()
+    if size == 1 and isinstance(value, float):
+        return np.array([value])
+    array = real_array(value, name)
+    flat = array.size == 0 or array.size == max(array.shape, default=1)
+    if not flat or (size is not None and array.size != size):
+        expected = "one dimension" if size is None else f"shape ({size},)"
+        raise ValueError(f"{name} has shape {array.shape}; expected {expected}")
+    return array.reshape(-1)
+
+
+def as_scalar(value: Any, name: str) -> float:
+    array = real_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} has shape {array.shape}; expected a scalar")
+    return float(array.item())
+
+
+def _sharing(value: Any, like: SparseMatrix) -> SparseMatrix:
+    """None unless the pattern is the same."""
+    if like is None or value.format != "csr" or value.shape != like.shape or not same_pattern(value, like):
+        return None
+    if np.array_equal(value.data, like.data):
+        return like
+    return with_data(like, value.data.astype(np.float64))
+
+
+def as_csr(value: Any, name: str, like: SparseMatrix = None) -> SparseMatrix:
+    """A float64 CSR copy with sorted indices and no duplicates. It shares with `like` whatever is equal."""
+    _require_real(value.dtype, value, name)
+    if (shared := _sharing(value, like)) is not None:
+        return shared
+    matrix = scipy.sparse.csr_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=np.float64, copy=True)
+    try:
+        matrix.check_format()  # The kernels trust the indices.
+    except ValueError as error:
+        raise ValueError(f"{name} is a damaged sparse matrix: {error}") from None
+    matrix.sum_duplicates()
+    return matrix if (shared := _sharing(matrix, like)) is None else shared
+
+
+def _require_shape(found: tuple[int, ...], shape: tuple[int, int], name: str) -> None:
+    if tuple(found) != shape:
+        raise ValueError(f"{name} has shape {tuple(found)}; expected {shape}")
+
+
+def as_matrix(value: Any, name: str, shape: tuple[int, int], like: SparseMatrix = None) -> Any:
+    """A dense or CSR copy of a matrix. A single row or column may come flat."""
+    if scipy.sparse.issparse(value):
+        matrix = as_csr(value, name, like)
+    else:
+        matrix = real_array(value, name)
+        if matrix.size == shape[0] * shape[1] and (matrix.size == 0 or (matrix.ndim < 2 and 1 in shape)):
+            matrix = matrix.reshape(shape)
+    _require_shape(matrix.shape, shape, name)
+    return matrix
+
+
+def as_operator(
+    value: Any,
+    name: str,
+    shape: tuple[int, int],
+    call: Caller,
+    tally: Callable[[], None],
+    *,
+    symmetric: bool = False,
+    like: SparseMatrix = None,
+) -> Operator:
+    """Copy a matrix, or wrap an operator so that each product is copied, checked and counted."""
+    value = unwrapped(value, call.team)
+    if not is_operator(value):
+        if call.team.distributed and np.ndim(value) == 2 and np.shape(value) != shape:
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}; expected {shape}. Under MPI a matrix can only be this rank's own "
+                "block: pass a LinearOperator that communicates, or a PETSc Mat through sarc_mf.interop.from_petsc"
+            )
+        matrix = as_matrix(value, name, shape, like)
+        if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
+            raise NonFinite(name)
+        assembled = MatrixOperator(matrix, tally)
+        # Under MPI a matrix is one rank's diagonal block, and must not be taken for the whole.
+        if not call.team.distributed:
+            return assembled
+        return Operator(shape, assembled.apply, assembled.adjoint).with_own(
+            matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix)
+        )
+    _require_shape(value.shape, shape, name)
+    spares_buffers = getattr(value, "_spares_buffers", False)
+
+    def product(method: str, vector: Vector, size: int) -> Vector:
+        tally()
+        missing = f"{name} has no {method}; expected a LinearOperator with both matvec and rmatvec"
+        if not hasattr(value, method):
+            raise TypeError(missing)
+        # One rank alone must not skip a product that may communicate.
+        if not call.team.distributed and not np.isfinite(vector).all():
+            raise SolveFailure("the solver's own vector has overflowed")
+        try:
+            image = call(f"products with {name}", getattr(value, method), vector if spares_buffers else vector.copy())
+        except NotImplementedError as error:
+            if method in str(error) or not str(error):
+                raise TypeError(missing) from error
+            raise
+        image = image if spares_buffers else as_vector(image, f"{name}'s {method}", size)
+        if not np.isfinite(image).all():
+            raise NonFinite(name)
+        return image
+
+    def apply(vector: Vector) -> Vector:
+        return call.team.eventually(lambda: product("matvec", vector, shape[0]), shape[0])
+
+    def adjoint(vector: Vector) -> Vector:
+        return call.team.eventually(lambda: product("rmatvec", vector, shape[1]), shape[1])
+
+    operator = Operator(shape, apply, apply if symmetric else adjoint)
+    return (
+        operator.with_own(as_csr(value._own_block(), name, like), value._inverses())
+        if is_shared_matrix(value) and call.team.distributed
+        else operator
+    )
+
+
+def as_pattern(value: Any, name: str, shape: tuple[int, int] | None = None) -> SparseMatrix:
+    """Where a sparse matrix stores entries, zeros included, or where an array is not zero."""
+    if value is None:
+        return None
+    if not scipy.sparse.issparse(value):
+        value = np.asarray(value)
+        if value.dtype.kind not in "biuf" or not value.ndim:
+            raise TypeError(f"{name} is not a matrix; expected a sparse matrix or an array of numbers")
+    if value.ndim > 2 or (shape is not None and (1, *value.shape)[-2:] != shape):
+        raise ValueError(f"{name} has shape {value.shape}; expected {shape or 'two dimensions'}")
+    entries = scipy.sparse.coo_array(value.reshape(1, -1) if value.ndim == 1 else value)
+    return scipy.sparse.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), shape=entries.shape)

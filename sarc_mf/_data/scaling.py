@@ -1,0 +1,71 @@
+"""The scaling with which the method sees x, c and f. Its factors are powers of two, and so round nothing."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._linalg.spaces.vectors import Vector
+from .box import Box
+from .saved import Record, Saved
+from .values import Summary
+
+Factors = Vector | float  # One for each entry, or one for all.
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    variables: Factors = 1.0
+    rows: Factors = 1.0
+    lengths: Factors = 1.0  # The size that each variable has, even where it is zero, in the user's units.
+    objective: float = 1.0
+
+    @property
+    def gradient(self) -> Factors:
+        return self.objective / self.variables
+
+    @property
+    def multipliers(self) -> Factors:
+        return self.objective / self.rows
+
+    def is_like(self, other: "Scaling") -> bool:
+        return all(np.all(vars(self)[name] == vars(other)[name]) for name in ("variables", "rows", "objective"))
+
+    @property
+    def is_identity(self) -> bool:
+        return type(self.variables) is type(self.rows) is float and self.variables == self.rows == self.objective == 1
+
+    def reported(self, summary: Summary) -> Summary:
+        """In the user's units."""
+        if summary.reported is not None:
+            summary = replace(summary, violation=summary.reported[0], optimality=summary.reported[1], reported=None)
+        if self.is_identity:
+            return summary
+        x, multipliers, z = (
+            summary.x * self.variables,
+            summary.multipliers * self.multipliers,
+            summary.bound_multipliers,
+        )
+        z = z if z is None else z * self.gradient
+        return replace(summary, x=x, f=summary.f * self.objective, multipliers=multipliers, bound_multipliers=z)
+
+    def save(self) -> Record:
+        return {f"unit_{name}": value for name, value in vars(self).items() if np.ndim(value) or value != 1}
+
+    @classmethod
+    def load(cls, saved: Saved, variables: int, rows: int | range) -> Self:
+        def factors(name: str, size: int | range) -> Any:
+            if saved.has_array(name):
+                return saved.array(name, size, least=1e-300)
+            return saved.number(name, least=1e-300) if name in saved else 1.0
+
+        sizes = {"variables": variables, "rows": rows, "lengths": variables}
+        objective = saved.number("unit_objective", least=1e-300) if "unit_objective" in saved else 1.0
+        return cls(**{name: factors(f"unit_{name}", size) for name, size in sizes.items()}, objective=objective)
+
+
+UNSCALED = Scaling()
+
+
+def scaled_box(box: Box, factors: Factors) -> Box:
+    return Box(box.lower / factors, box.upper / factors)

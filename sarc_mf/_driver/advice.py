@@ -1,0 +1,57 @@
+"""What the user could supply to avoid a slow path. It goes by counts, so that the same solve gets the same advice."""
+
+from .._linalg.operators.base import blocks_of
+from .._linalg.plan.history import ITERATIVE, USERS_NORM
+from .._method.states.state import State
+
+# A path is slow from this many Lanczos steps, or this many Krylov iterations, for each outer iteration.
+_MANY_LANCZOS, _MANY_KRYLOV = 20, 150
+# A solve with a block is slow from this many Krylov iterations for each Lanczos step, which takes two.
+_SLOW_SOLVES = 30
+# Differences are slow from this many calls for each outer iteration.
+_MANY_CALLS = 20
+
+
+def _for_derivatives(state: State, iterations: int) -> str:
+    functions, counts = state.point.evaluator.functions, state.point.work.counts
+    if functions.differenced_gradient and counts.objective > _MANY_CALLS * iterations:
+        return f"Supply the gradient: its differences took most of the {counts.objective} calls of the objective."
+    if functions.differenced_jacobian and counts.constraints > _MANY_CALLS * iterations:
+        return f"Supply the Jacobian, or its sparsity: its differences took most of the {counts.constraints} calls."
+    return ""
+
+
+def _for_constraints(state: State, iterations: int) -> str:
+    point, counts = state.point, state.point.work.counts
+    blocks, problem = blocks_of(point.jacobian), point.evaluator.problem
+    if counts.krylov_iterations <= _MANY_KRYLOV * iterations or point.projector.exact:
+        return ""
+    if point.projector.name == ITERATIVE:
+        if point.options.linear_solver == "iterative" and point.jacobian.is_assembled:
+            return "Leave linear_solver at 'auto': LSQR was slow, and the Jacobian could be factorised."
+        better = "a stronger" if problem.jacobian_preconditioner else "a"
+        return f"LSQR was slow: give {better} jacobian_preconditioner, or a StateControlJacobian with a preconditioner."
+    if blocks is None or counts.krylov_iterations <= _SLOW_SOLVES * (counts.lanczos_steps + iterations):
+        return ""
+    better = "a stronger" if blocks.preconditioner else "a"
+    return f"Solves with the state block were slow: give the StateControlJacobian {better} preconditioner."
+
+
+def _for_hessian(state: State, iterations: int) -> str:
+    point, evaluator = state.point, state.point.evaluator
+    if point.work.counts.lanczos_steps <= _MANY_LANCZOS * iterations or point.quasi_newton:
+        return ""
+    if USERS_NORM in point.history.failed and evaluator.has_hessian_preconditioner:
+        return "hessian_preconditioner did harm, and was dropped: check that it approximates the inverse."
+    if evaluator.has_hessian_preconditioner:
+        return "Lanczos runs were long: give a stronger hessian_preconditioner, or none, so that the solver finds one."
+    if not evaluator.has_hessian:
+        return "Lanczos runs were long, and each step took a gradient: supply the hessian, as a matrix if you can."
+    if point.space.team.distributed or (point.hessian and point.hessian.is_assembled and point.jacobian.is_assembled):
+        return "Lanczos runs were long: give a hessian_preconditioner, or a metric that resembles the regulariser."
+    return "Lanczos runs were long: return the derivatives as sparse matrices, or give a hessian_preconditioner."
+
+
+def advice(state: State, iterations: int) -> str:
+    """One sentence, or none."""
+    return _for_derivatives(state, iterations) or _for_constraints(state, iterations) or _for_hessian(state, iterations)

@@ -1,0 +1,139 @@
+"""Checkpoint files. docs/checkpoints.md describes the format."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._api.result import Iteration
+from ..._data.saved import Record, Saved, Unfit
+from ..._linalg.spaces.team import Team
+from ..._linalg.spaces.work import Counts
+from . import archive, migrations
+
+FORMAT, VERSION = "sarc_mf checkpoint", 3
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A file's header. The arrays stay on the disk until `state` is asked for them."""
+
+    problem: dict[str, Any]  # What must be the same when the solve is resumed.
+    state: Saved
+    history: list[Iteration]
+    counts: Counts
+    file_size: int
+
+
+def _write(path: Path, problem: dict[str, Any], state: Record, history: Sequence[Iteration], counts: Counts) -> None:
+    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "problem": problem,
+        "state": {name: value for name, value in state.items() if name not in arrays},
+        "arrays": sorted(arrays),
+        "history": [vars(row) for row in history],
+        "counts": asdict(counts),
+    }
+    archive.write(path, header, arrays)
+
+
+def _typed(kind: Any, values: dict[str, Any]) -> Any:
+    """A dataclass from the values that it knows, each of its field's type."""
+    known: dict[str, Any] = {field.name: field.type for field in fields(kind) if field.name in values}
+    for name, expected in known.items():
+        if type(values[name]) not in ((int, float) if expected is float else (expected,)):
+            raise TypeError(name)
+    return kind(**{name: expected(values[name]) for name, expected in known.items()})
+
+
+def _read(path: Path, team: Team) -> Checkpoint:
+    file = archive.Archive(path)
+    header = file.header()
+    try:
+        if header["format"] != FORMAT:
+            raise Unfit("is not sarc_mf's")
+        if (version := header["version"]) not in range(1, VERSION + 1):
+            raise Unfit(f"has format version {version}, which needs a newer sarc_mf")
+        values = migrations.migrated(header["state"], version)
+        old_names = migrations.VERSION_1_ARRAYS if version == 1 else {}
+        arrays = {*header["arrays"], *(new for new, old in old_names.items() if old in header["arrays"])}
+        if not all(isinstance(name, str) for name in arrays):
+            raise Unfit(archive.DAMAGED)
+        state = Saved(values, arrays, lambda name, shape: file.array(old_names.get(name, name), shape), team)
+        history = [_typed(Iteration, row) for row in header["history"]]
+        return Checkpoint({**header["problem"]}, state, history, _typed(Counts, header["counts"]), file.size)
+    except (KeyError, TypeError, AttributeError, OverflowError) as error:
+        raise Unfit(archive.DAMAGED) from error
+
+
+class CheckpointFile:
+    """The place where one solve keeps its checkpoint.
+
+    Under MPI each rank writes a part of its own, named for its generation, and the file itself says
+    which generation is whole. It changes only when every part is on the disk.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], team: Team) -> None:
+        self.path = Path(path).absolute()  # A simulation may change the working folder.
+        self._team, self._generation = team, 0
+
+    @contextlib.contextmanager
+    def refusing(self, path: Path | None = None) -> Iterator[None]:
+        """Turns `Unfit` into the error that the user sees."""
+        try:
+            yield
+        except Unfit as reason:
+            advice = "It is untouched; move it, or name another file."
+            raise ValueError(f"checkpoint {str(path or self.path)!r} {reason}. {advice}") from reason.__cause__
+
+    def _part(self, generation: int) -> Path:
+        return self.path.with_name(f"{self.path.name}.{generation}-{self._team.rank}")
+
+    def _read(self, path: Path) -> Checkpoint:
+        with self.refusing(path):
+            return _read(path, self._team)
+
+    def _find(self, resume: bool) -> int | None:
+        """The generation that there is to resume from. Without MPI it is 0."""
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(f"checkpoint {str(self.path)!r} is not in an existing folder")
+        if self._team.rank or not self.path.exists():
+            return None
+        if not resume:
+            raise FileExistsError(f"checkpoint {str(self.path)!r} exists; pass resume=True, or name another file")
+        index = self._read(self.path).problem
+        found, ranks = index.get("ranks"), self._team.ranks if self._team.distributed else None
+        with self.refusing():
+            if found != ranks:
+                described = [f"{count} MPI ranks" if count else "a solve without MPI" for count in (found, ranks)]
+                raise Unfit(f"was written by {described[0]}, and cannot be resumed by {described[1]}")
+            if ranks and type(index.get("generation")) is not int:
+                raise Unfit(archive.DAMAGED)
+        return index["generation"] if ranks else 0
+
+    def load(self, resume: bool) -> Checkpoint | None:
+        """What there is to resume from. An existing file is never replaced without `resume`."""
+        team = self._team
+        if (generation := team.first(team.together(lambda: self._find(resume)))) is None:
+            return None
+        self._generation = generation
+        return team.together(lambda: self._read(self._part(generation) if team.distributed else self.path))
+
+    def store(self, problem: dict[str, Any], state: Record, history: Sequence[Iteration], counts: Counts) -> None:
+        team = self._team
+        if not team.distributed:
+            _write(self.path, problem, state, history, counts)
+            return
+        index = {"ranks": team.ranks, "generation": self._generation + 1}
+        team.together(lambda: _write(self._part(self._generation + 1), problem, state, history, counts))
+        team.together(lambda: None if team.rank else _write(self.path, index, {}, [], Counts()))
+        self._generation += 1
+        for older in (1, 2):  # A job that died may have left the second.
+            with contextlib.suppress(OSError):
+                self._part(self._generation - older).unlink()

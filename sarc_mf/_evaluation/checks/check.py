@@ -1,0 +1,85 @@
+"""`check_derivatives`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._api.problem import Problem
+from ..._data.convert import as_vector
+from ..._data.metric import BadMetric
+from ..._linalg.operators.base import blocks_of
+from ..._linalg.spaces.ranks import team_of
+from ..._linalg.spaces.vectors import Vector
+from ..._linalg.spaces.work import NonFinite, Work
+from ..evaluator import Evaluator
+from ..functions import Functions
+from .derivatives import check_adjoints, check_gradient, check_hessian, check_jacobian, directions
+from .preconditioners import check_definite, check_metric, check_state_preconditioner
+from .report import Check, Report
+
+
+def check_derivatives(problem: Problem, x: Any, multipliers: Any = None) -> Report:
+    """Test a problem's derivatives, metrics and preconditioners near `x`, from products alone.
+
+    The tests are made at a seeded point within about 10% of `x`, inside the bounds, because terms
+    often vanish at a start such as zero. `multipliers` default to seeded numbers. Print the
+    report to see which callback is at fault and the likely slip; its `ok` says whether all passed.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem is of type {type(problem).__name__}; expected a sarc_mf.Problem")
+    team, checks = team_of(problem.comm), list[Check]()
+    point = team.together(lambda: as_vector(x, "x"))
+    try:
+        evaluator = Evaluator(Functions(problem, point.size, Work(team=team)))
+        with np.errstate(all="ignore"):
+            checks.extend(_checks(evaluator, _nearby(evaluator, point), multipliers))
+    except BadMetric as error:
+        checks.append(Check(str(error).split()[0], "symmetry and positivity", False, str(error)))
+    except NonFinite as error:
+        checks.append(Check(str(error), "evaluation", False, "it gave NaN or infinity"))
+    return Report(tuple(checks))
+
+
+def _nearby(evaluator: Evaluator, x: Vector) -> Vector:
+    """As far from x, up to a tenth of its size, as the functions stay finite."""
+    box, offset = evaluator.box, np.maximum(abs(x), 1) * (0.6 + 0.2 * evaluator.space.random(0))
+    for share in (0.1, 1e-3, -1e-3, 0.0):
+        point = x + share * offset
+        if box is not None:
+            margin = np.minimum(0.02 * np.maximum(abs(box.clip(point)), 1), (box.upper - box.lower) / 4)
+            point = np.clip(point, box.lower + margin, box.upper - margin)
+        try:
+            evaluator.values(point)
+            break
+        except NonFinite:
+            if not share:
+                raise
+    return point
+
+
+def _checks(evaluator: Evaluator, x: Vector, given: Any) -> Iterator[Check]:
+    problem, space, rows = evaluator.problem, evaluator.space, evaluator.multiplier_space
+    multipliers = space.team.together(
+        lambda: 1 + 0.3 * rows.random(7) if given is None else as_vector(given, "multipliers", rows.size)
+    )
+    for name, each in (("metric", space), ("multiplier_metric", rows)):
+        if getattr(problem, name) is not None:
+            yield check_metric(name, each)
+    jacobian = evaluator.jacobian(x)
+    lines, first = directions(x, evaluator, jacobian), []
+    if problem.gradient is not None:
+        first.append(check_gradient(x, evaluator, lines))
+    if problem.jacobian is not None:
+        first += [check_jacobian(x, evaluator, jacobian, lines), *check_adjoints(jacobian, rows)]
+    yield from first
+    if (blocks := blocks_of(jacobian)) and blocks.preconditioner is not None:
+        yield from check_state_preconditioner(blocks, rows.plain(blocks.shape[0]))
+    if inverse := evaluator.jacobian_preconditioner(x):
+        yield check_definite("jacobian_preconditioner", inverse, rows)
+    if inverse := evaluator.hessian_preconditioner(x, multipliers):
+        yield check_definite("hessian_preconditioner", inverse, space.plain(inverse.shape[0]))
+    if problem.hessian is not None and all(check.ok for check in first):
+        yield from check_hessian(x, multipliers, evaluator, lines)
+    elif problem.hessian is not None:
+        yield Check("hessian", "Taylor test", None, "it rests on the first derivatives")

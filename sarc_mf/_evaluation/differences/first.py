@@ -1,0 +1,244 @@
+"""The Jacobian of one function, as cheaply as the progress of the solve allows."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..._data.box import Box
+from ..._linalg.operators.patterns import rows_of
+from ..._linalg.recovery.colouring import Colouring
+from ..._linalg.spaces.space import Space
+from ..._linalg.spaces.vectors import EPS, Map, SparseMatrix, Vector
+from ..._linalg.spaces.work import NonFinite, Work
+from ..memo import Memo
+from .calibration import Calibration, calibrate
+from .noise import estimate_noise
+from .stencil import Stencil
+
+# After a step within this share of each variable's size, forward differences give way to central ones.
+SHORT_STEP = 1e-4
+# Second derivatives carry the first ones over this share, with no more error than a new difference would have.
+_CARRIED = 1e-6
+# An audit has failed if it misses by this many times the rounding error, and by this share of the changes.
+_ROUNDINGS, _GROSS = 30.0, 1e-3
+# With a pattern, a miss of this share may be an entry that it lacks.
+_LACKING = 1e-6
+# A Jacobian with this many places is kept sparse, unless this share of them is filled.
+_SPARSE_PLACES, _FULL = 10_000, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Derivative:
+    """The error in entry (j, i) is about noise[j] · gains[i]."""
+
+    jacobian: Any
+    order: int
+    noise: Vector
+    gains: Vector
+    changes: Vector  # Their sum in each row.
+
+    def spread(self, weights: Vector) -> Vector:
+        """The squared error in each entry of Jᵀ weights."""
+        errors, jacobian = weights * self.noise, self.jacobian
+        if isinstance(jacobian, np.ndarray):
+            return errors.dot(errors) * self._squared_gains
+        return np.bincount(jacobian.indices, errors[rows_of(jacobian)] ** 2, self.gains.size) * self._squared_gains
+
+    @functools.cached_property
+    def _squared_gains(self) -> Vector:
+        return self.gains**2
+
+
+class Differences:
+    """Forward differences while steps are long, then central ones, and widths that are calibrated if those fail.
+
+    An audit, which is one more difference along all variables at once, tells whether they do.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Map,
+        value: Map,
+        size: int,
+        box: Box | None,
+        work: Work,
+        pattern: SparseMatrix = None,
+        step: Any = None,
+    ) -> None:
+        """`value` is `function` with a memory. `step` is the user's own relative width."""
+        self.name, self.value, self.box, self._function, self._work, self._step = name, value, box, function, work, step
+        self._colouring = None if pattern is None else Colouring(pattern, has_adjoint=False)
+        self._is_sparse: bool | None = None if pattern is None else True
+        self._may_lack_entries, self._stays_central = True, step is not None
+        self._expansion: tuple[Vector, Derivative, Vector] | None = None  # A point, with both derivatives there.
+        self._lengths: Vector | float = 1.0
+        self._calibration: Calibration | None = None
+        self._latest: Vector | None = None
+        self._space, self.points = Space(size), 0
+        self._memo = Memo[Derivative](self._space, 2)
+
+    def evaluate(self, x: Vector) -> Vector:
+        self._work.check_time()
+        values = self._function(x)
+        if not math.isfinite(values.dot(values)):
+            raise NonFinite(self.name)
+        return values
+
+    def use_lengths(self, lengths: Vector | float) -> bool:
+        """The size of each variable where it is near zero. True if the latest widths were far too narrow for it."""
+        x = self._latest
+        is_stale = x is not None and bool((np.maximum(abs(x), lengths) > 30 * self.sizes(x)).any())
+        if is_stale:
+            self._latest, self._calibration, self._memo = None, None, Memo[Derivative](self._space, 2)
+        self._lengths = lengths
+        return is_stale
+
+    def sizes(self, x: Vector) -> Vector:
+        if self._calibration is not None:
+            return self._calibration.sizes(x)
+        return np.maximum(abs(x), self._lengths)
+
+    @property
+    def calibration(self) -> Calibration | None:
+        return self._calibration
+
+    def at(self, x: Vector) -> Derivative:
+        return self._memo.get(x, lambda: self._made(x))
+
+    def hessians(self, x: Vector, make: Callable[[], Vector]) -> Vector:
+        """Those of all rows, along the last axis. They are kept for the points near x."""
+        if self._expansion is None or not self._is_near_expansion(x):
+            self._expansion = x, self.at(x), make()
+        return self._expansion[2]
+
+    def _is_near_expansion(self, x: Vector) -> bool:
+        return self._expansion is not None and self._is_within(_CARRIED, x, self._expansion[0])
+
+    def _is_within(self, share: float, x: Vector, other: Vector) -> bool:
+        return self._space.everywhere(abs(x - other) <= share * self.sizes(x))
+
+    def carry_to(self, x: Vector) -> None:
+        """Let second derivatives stand in for a pass at x, if it is very near. Only for a move from a solution."""
+        if self._expansion is not None and self._is_near_expansion(x):
+            origin, found, hessians = self._expansion
+            self._memo.get(x, lambda: replace(found, jacobian=found.jacobian + ((x - origin) @ hessians).T))
+
+    def is_rough(self, x: Vector) -> bool:
+        """Whether the error that `at` states is only a guess."""
+        return self.at(x).order == 1 or (self._calibration is not None and not self._calibration.holds_at(x))
+
+    def sharpen(self, x: Vector, least_noise: float = 0.0) -> bool:
+        """Make the derivative at x more accurate, if that can be done. `least_noise` has been seen elsewhere."""
+        known, found = self._calibration, self.at(x)
+        if found.order == 1:
+            found = self._checked(x, 2)
+        elif known is None or not known.holds_at(x) or least_noise > 3 * known.noise.max():
+            found = self._calibrated(x, found, found.order, least_noise)
+        elif known.order == 2:
+            found = self._calibrated(x, found, 4, least_noise)
+        elif not known.is_replicated:
+            other = self.plain(x, found.order, self._stencil(x, found.order).narrowed(1.4))
+            self._calibration = known.replicated(found.jacobian - other.jacobian, found.noise, found.gains)
+            found = self.plain(x, found.order)
+        else:
+            return False
+        self._memo, self._expansion = Memo[Derivative](self._space, 2), None
+        self._memo.get(x, lambda: found)
+        return True
+
+    def _made(self, x: Vector) -> Derivative:
+        is_first = self._latest is None
+        is_short = self._latest is not None and self._is_within(SHORT_STEP, x, self._latest)
+        if self._calibration is not None and self._calibration.is_plain and not self._calibration.holds_at(x):
+            self._calibration = None
+        if self._calibration is not None:
+            found = self.plain(x, self._calibration.order)
+        elif is_short or self._stays_central:
+            found = self._checked(x, 2)
+        else:
+            found = self._checked(x, 1) if is_first or self._colouring else self.plain(x, 1)
+        self._latest, self.points = x, self.points + 1
+        return found
+
+    def _stencil(self, x: Vector, order: int) -> Stencil:
+        shares = EPS ** (1 / (order + 1)) if self._step is None else self._step
+        return Stencil(x, (self._calibration.shares if self._calibration else shares) * self.sizes(x), order, self.box)
+
+    def plain(self, x: Vector, order: int, stencil: Stencil | None = None) -> Derivative:
+        """One pass, with no audit. The noise is that of rounding, unless it has been measured."""
+        base, stencil = self.value(x), stencil or self._stencil(x, order)
+        is_search = self._is_sparse is None and base.size > 1 and base.size * x.size >= _SPARSE_PLACES
+        jacobian, changes = stencil.slopes(self.evaluate, base, self._colouring, is_search)
+        if is_search:
+            self._is_sparse = jacobian.nnz <= _FULL * base.size * x.size
+            jacobian = self._learned(jacobian) if self._is_sparse else jacobian.toarray()
+        noise, gains = EPS / 2 * (abs(base) + np.sqrt(jacobian**2 @ (x * x)) + changes), stencil.gains
+        if self._calibration is not None:
+            noise, gains = np.maximum(noise, self._calibration.noise), gains * self._calibration.inflation
+        return Derivative(jacobian, order, noise, gains, changes)
+
+    def _learned(self, jacobian: SparseMatrix) -> SparseMatrix:
+        """Add its entries to the pattern, which only grows."""
+        pattern = scipy.sparse.csr_array((np.ones(jacobian.nnz), jacobian.indices, jacobian.indptr), jacobian.shape)
+        if self._colouring is not None:
+            pattern = pattern + self._colouring.pattern
+            self._may_lack_entries = pattern.nnz > self._colouring.pattern.nnz
+        self._colouring = Colouring(pattern, has_adjoint=False)
+        return jacobian
+
+    def _checked(self, x: Vector, order: int) -> Derivative:
+        """A pass that has stood its audit, of this order or better."""
+        base, stencil = self.value(x), self._stencil(x, order)
+        found, miss = self.plain(x, order, stencil), np.full(base.size, np.inf)
+        with contextlib.suppress(NonFinite):
+            miss, gain = stencil.audit(self.evaluate, base, found.jacobian)
+            miss = np.maximum(miss - 3 * gain * found.noise, 0.0)
+        is_real = miss > _ROUNDINGS * found.noise
+        if self._colouring and self._may_lack_entries and (is_real & (miss > _LACKING * found.changes)).any():
+            self._learned(stencil.slopes(self.evaluate, base, None, sparse=True)[0])
+            return self._checked(x, order)
+        is_flat = base.any() and (found.changes <= _ROUNDINGS * found.noise).all() and stencil.steps.any()
+        if is_flat or (is_real & (miss > _GROSS * found.changes)).any():
+            return self._checked(x, 2) if order == 1 else self._calibrated(x, found, order)
+        self._stays_central |= order > 1 and bool(is_real.any())
+        return found if order == 1 else replace(found, noise=found.noise + miss / np.sqrt(1 + x.size / 7))
+
+    def _calibrated(self, x: Vector, found: Derivative, order: int, least_noise: float = 0.0) -> Derivative:
+        base, known = self.value(x), self._calibration
+        lengths = np.broadcast_to(self._lengths, x.size)
+        if known is not None and known.holds_at(x):
+            noise = known.noise
+        else:
+            noise = np.maximum(
+                estimate_noise(self.evaluate, x, self.sizes(x), self.box, known.noise if known else 0.0),
+                EPS / 2 * abs(base),
+            )
+
+        def slopes(stencil: Stencil, wanted: np.ndarray) -> Any:
+            return stencil.slopes(self.evaluate, base, self._colouring, False, wanted)[0]
+
+        self._calibration = calibrate(slopes, x, base, np.maximum(noise, least_noise), lengths, order, self.box)
+        return self.plain(x, order)
+
+
+@dataclass(frozen=True)
+class Differenced:
+    """A derivative that is made by differences, wholly or in some rows."""
+
+    function: Callable[[Vector], Any]
+    parts: tuple[tuple[slice, Differences], ...]  # With the rows of each.
+    given: Callable[[Vector], Any] | None = None  # The other rows, with zeros for these; None if they are constant.
+
+    @property
+    def passes(self) -> int:
+        return max((part.points for _, part in self.parts), default=0)
+
+    def __call__(self, x: Vector) -> Any:
+        return self.function(x)

@@ -1,0 +1,187 @@
+"""The user's problem as the method sees it: in the method's units, with a Hessian and with error bars."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from .._data.box import INFINITY, Box
+from .._data.scaling import UNSCALED, Factors, Scaling, scaled_box
+from .._data.tolerance import Tolerance
+from .._data.values import Summary, Values
+from .._linalg.operators.base import MatrixOperator, Operator, scaled_difference
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import NonFinite
+from .differences.second import FEW_VARIABLES, difference_operator, second_differences
+from .functions import Functions
+from .recovery import Recovery
+from .scaled_operators import Scaler
+from .uncertainty import Uncertainty
+
+
+class Evaluator:
+    """It is an `NLP`."""
+
+    def __init__(
+        self,
+        functions: Functions,
+        recovery_memory: float = 0.0,
+        scaling: Scaling = UNSCALED,
+        uncertainty: Uncertainty | None = None,
+        infinity: float = INFINITY,
+    ) -> None:
+        """`recovery_memory` is the bytes that sparse copies of operators may take. A limit at `infinity` is none."""
+        self.functions, self.scaling, self.uncertainty = functions, scaling, uncertainty or Uncertainty(functions)
+        self.problem, self.work, self.space = functions.problem, functions.work, functions.space
+        self.has_hessian = self.problem.hessian is not None
+        self.has_hessian_preconditioner = self.problem.hessian_preconditioner is not None
+        self.box = functions.box and scaled_box(functions.box.opened(infinity), scaling.variables)
+        self._recovery_memory = 0.0 if self.work.team.distributed else recovery_memory
+        self._infinity, self._is_unscaled, self._scaler = infinity, scaling.is_identity, Scaler()
+
+    # These three are known once the constraints have been evaluated.
+
+    @functools.cached_property
+    def multiplier_space(self) -> Space:
+        return self.functions.multiplier_space
+
+    @functools.cached_property
+    def recovery(self) -> Recovery:
+        return Recovery(self.work, self._recovery_memory, *self.functions.patterns)
+
+    @functools.cached_property
+    def row_bounds(self) -> Box:
+        return scaled_box(self.functions.row_bounds.opened(self._infinity), self.scaling.rows)
+
+    def scaled_by(self, scaling: Scaling, infinity: float = INFINITY) -> "Evaluator":
+        """The same functions, with all that has been learned of them."""
+        self.uncertainty.use_lengths(scaling.lengths)
+        return Evaluator(self.functions, self._recovery_memory, scaling, self.uncertainty, infinity)
+
+    def users_x(self, x: Vector) -> Vector:
+        return x if self._is_unscaled else x * self.scaling.variables
+
+    def users_multipliers(self, multipliers: Vector) -> Vector:
+        return multipliers if self._is_unscaled else multipliers * self.scaling.multipliers
+
+    def _scaled(self, name: str, operator: Operator, left: Factors, right: Factors) -> Operator:
+        return operator if self._is_unscaled else self._scaler(name, operator, left, right)
+
+    def objective(self, x: Vector) -> float:
+        return self.functions.objective(self.users_x(x)) / self.scaling.objective
+
+    def constraints(self, x: Vector) -> Vector:
+        c = self.functions.constraints(self.users_x(x))
+        return c if self._is_unscaled else c / self.scaling.rows
+
+    def values(self, x: Vector) -> Values:
+        if not self.space.is_finite(x):
+            raise NonFinite("the step")
+        f, c = self.objective(x), self.constraints(x)
+        noise = self.uncertainty.of_objective(f * self.scaling.objective) / self.scaling.objective
+        return Values(x, f, c, self.multiplier_space.dual_norm(c), noise)
+
+    def gradient(self, x: Vector) -> Vector:
+        gradient = self.functions.gradient(self.users_x(x))
+        self.uncertainty.notice(gradient)
+        return gradient if self._is_unscaled else gradient / self.scaling.gradient
+
+    def jacobian(self, x: Vector) -> Operator:
+        jacobian = self.functions.jacobian(self.users_x(x))
+        return self._scaled("jacobian", jacobian, 1 / self.scaling.rows, self.scaling.variables)
+
+    def recovered(self, x: Vector, jacobian: Operator) -> Operator:
+        return self.recovery.jacobian(jacobian)
+
+    @property
+    def has_cheap_differences(self) -> bool:
+        """Whether a Hessian by differences of values costs no more than a few gradients."""
+        return bool(self.uncertainty.parts) and self.space.size <= FEW_VARIABLES
+
+    def given_hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        hessian = self.functions.hessian(self.users_x(x), self.users_multipliers(multipliers))
+        return self._scaled("hessian", hessian, 1 / self.scaling.gradient, self.scaling.variables)
+
+    def _differenced_hessian(self, x: Vector, multipliers: Vector, with_objective: bool) -> Operator:
+        """Of f − λᵀc, or of −λᵀc. Each term is differenced from the highest derivative that the user gives."""
+        functions, scaling, tally = self.functions, self.scaling, self.functions.tally("hessian_products")
+        own, weights, terms = self.users_x(x), self.users_multipliers(multipliers), []
+        for rows, part in self.uncertainty.parts:
+            if with_objective if rows is None else weights[rows].any():
+                term = second_differences(part, own, np.ones(1) if rows is None else -weights[rows])
+                terms.append(self._scaled("differenced", term, 1 / scaling.gradient, scaling.variables))
+        if functions.gives("jacobian") or (with_objective and functions.gives("gradient")):
+
+            def slope(z: Vector, is_nearby: bool = True) -> Vector:
+                return functions.given_slope(self.users_x(z), weights, with_objective, is_nearby) / scaling.gradient
+
+            noise = self.uncertainty.relative_noise
+            terms.append(difference_operator(slope, x, slope(x, False), self.space, self.box, noise))
+        return _summed(terms, x.size, tally)
+
+    def hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        if self.has_hessian:
+            return self.recovery.hessian(self.given_hessian(x, multipliers))
+        return self._differenced_hessian(x, multipliers, True)
+
+    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Operator:
+        if not self.has_hessian:
+            return self._differenced_hessian(x, -weights, False)
+        without = self.hessian(x, np.zeros_like(weights))
+        return scaled_difference(self.hessian(x, -amplification * weights), without, 1 / amplification)
+
+    def constraint_noise(self) -> float:
+        """The violation that measured noise would cause."""
+        noise = self.uncertainty.of_constraints()
+        return 0.0 if noise is None else self.multiplier_space.dual_norm(noise / self.scaling.rows)
+
+    def slope_noise(self, x: Vector) -> float:
+        """The optimality that noise in the given derivatives would cause."""
+        noise = self.uncertainty.of_given_slope(lambda: self.functions.gradient(self.users_x(x)))
+        return 0.0 if noise is None else self.space.dual_norm(noise / self.scaling.gradient)
+
+    def error_bars(self, x: Vector, multipliers: Vector) -> Vector | None:
+        """The errors that differences leave in each entry of g − Jᵀλ."""
+        bars = self.uncertainty.error_bars(self.users_x(x), self.users_multipliers(multipliers))
+        return bars if bars is None or self._is_unscaled else bars / self.scaling.gradient
+
+    def summarise(
+        self, values: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance
+    ) -> tuple[float, Summary]:
+        norm, bars, reported = self.space.dual_norm, self.error_bars(values.x, multipliers), None
+        bar = 0.0 if bars is None else norm(bars)
+        if not self._is_unscaled:
+            own = norm(residual * self.scaling.gradient) + (0.0 if bars is None else norm(bars * self.scaling.gradient))
+            reported = self.multiplier_space.dual_norm(values.c * self.scaling.rows), own
+        optimality = norm(residual) + bar
+        return optimality, Summary(values.x, values.f, values.violation, multipliers, optimality, None, bar, reported)
+
+    def slope(self, x: Vector, residual: Vector) -> Vector:
+        return residual
+
+    def underlying(self, values: Values) -> Values:
+        return values
+
+    @property
+    def evaluator(self) -> "Evaluator":
+        return self
+
+    def jacobian_preconditioner(self, x: Vector) -> Operator | None:
+        inverse, factors = self.functions.jacobian_preconditioner(self.users_x(x)), self.scaling.rows
+        return inverse and self._scaled("jacobian_preconditioner", inverse, factors, factors)
+
+    def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
+        """Only its shape matters, and with one of these all variables have the same unit."""
+        return self.functions.hessian_preconditioner(self.users_x(x), self.users_multipliers(multipliers))
+
+
+def _summed(terms: list[Operator], size: int, tally: Callable[[], None]) -> Operator:
+    if size <= FEW_VARIABLES and all(term.matrix is not None for term in terms) and terms:
+        return MatrixOperator(sum(term.matrix for term in terms), tally)
+
+    def product(vector: Vector) -> Vector:
+        tally()
+        return sum((term.apply(vector) for term in terms), np.zeros(size))
+
+    return Operator((size, size), product, product)

@@ -1,0 +1,255 @@
+"""Checked, counted and remembered calls of the user's functions, in the user's units."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._api.jacobian import StateControlJacobian
+from .._api.problem import Problem
+from .._data.box import Box
+from .._data.convert import Caller, as_operator, as_pattern, as_scalar, as_vector, is_operator
+from .._data.metric import as_space
+from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.team import T
+from .._linalg.spaces.vectors import SparseMatrix, Vector
+from .._linalg.spaces.work import NonFinite, Work
+from .differences.first import Differenced, Differences
+from .memo import Memo
+from .symmetry import require_symmetric
+
+# The symmetry of an assembled Hessian is checked this often, since the first may lack the constraints' terms. That of
+# an operator is checked once, when it has had the second number of products.
+_SYMMETRY_CHECKS, _MANY_PRODUCTS = 3, 200
+
+
+class _Memos:
+    def __init__(self, space: Space) -> None:
+        self.objective, self.constraints = Memo[float](space), Memo[Vector](space)
+        # The points of differences are kept apart, so as not to crowd out the iterate.
+        self.nearby_gradient, self.nearby_jacobian = Memo[Vector](space, 4), Memo[Operator](space, 4)
+        self.forget_first_derivatives(space)
+        self.forget_operators(space)
+
+    def forget_first_derivatives(self, space: Space) -> None:
+        self.gradient, self.jacobian = Memo[Vector](space), Memo[Operator](space)
+
+    def forget_operators(self, space: Space) -> None:
+        self.jacobian, self.hessian = Memo[Operator](space), Memo[Operator](space)
+        self.preconditioner, self.hessian_preconditioner = Memo[Operator](space), Memo[Operator](space)
+
+
+class Functions:
+    """The user's problem in the solver's own types. A NaN or infinity raises `NonFinite`.
+
+    Arguments and results are copied, so a callback may overwrite the one and reuse the other.
+    """
+
+    is_elastic = False  # Whether these are restoration's, and not the user's.
+
+    def __init__(self, problem: Problem, size: int, work: Work, checks_symmetry: bool = False) -> None:
+        self._symmetry_checks = _SYMMETRY_CHECKS * checks_symmetry
+        self.problem, self.work, self.call, self._team = problem, work, Caller(work.team, work.clock), work.team
+        self.space = space = as_space(problem.metric, "metric", size, self.call, work.deadline)
+        self.box = None
+        if problem.bounds is not None:
+            self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size))
+        for name, needed in (("gradient", True), ("jacobian", problem.constraints is not None)):
+            if needed and getattr(problem, name) is None and self._team.distributed:
+                raise ValueError(f"{name} is missing, and differences would gather x; under MPI, supply it")
+        self.states = 0  # As a `StateControlJacobian` has declared them.
+        self.ranks_disagree = False  # On the objective's value.
+        self._rows: int | None = None
+        self._memos = _Memos(space)
+        self._latest: dict[str, SparseMatrix] = {}
+
+    @property
+    def gradients(self) -> int:
+        """How many have been made, by the user or by differences."""
+        return self.differenced_gradient.passes if self.differenced_gradient else self.work.counts.gradient
+
+    def tally(self, name: str) -> Callable[[], None]:
+        return self.work.counts.tally(name)
+
+    def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
+        if hasattr(self.work.counts, name):
+            self.tally(name)()
+        function = getattr(self.problem, name)
+        return self._team.together(lambda: convert(self.call(name, function, *[each.copy() for each in arguments])))
+
+    def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
+        tally, like = self.tally(count), self._latest.get(name)
+        operator = as_operator(value, name, shape, self.call, tally, symmetric=symmetric, like=like)
+        if scipy.sparse.issparse(operator.entries):
+            self._latest[name] = operator.entries
+        return operator
+
+    def _symmetric(self, name: str, size: int, count: str, *arguments: Vector) -> Operator:
+        return self._evaluate(name, lambda value: self._operator(value, name, (size, size), count, True), *arguments)
+
+    def _objective(self, x: Vector) -> float:
+        f = own = self._evaluate("objective", lambda value: as_scalar(value, "objective"), x)
+        if self._team.distributed:  # The same bits on every rank.
+            f, total = map(float, self._team.sums(np.array([own if self._team.rank == 0 else 0 * own, own])))
+            self.ranks_disagree |= not math.isclose(total, f * self._team.ranks, rel_tol=1e-9) and math.isfinite(total)
+        if not math.isfinite(f):
+            raise NonFinite("objective")
+        return f
+
+    def _constraints(self, x: Vector) -> Vector:
+        c = np.zeros(0)
+        if self.problem.constraints is not None:
+            c = self._evaluate("constraints", lambda value: as_vector(value, "constraints", self._rows), x)
+        if self._rows is None:
+            self._count_rows(c.size)
+        if not math.isfinite(self.multiplier_space.plain_norm(c)):
+            raise NonFinite("constraints")
+        return c
+
+    def _count_rows(self, m: int) -> None:
+        problem, team, n = self.problem, self._team, self.space.size
+        self.multiplier_space = as_space(
+            problem.multiplier_metric, "multiplier_metric", m, self.call, self.work.deadline
+        )
+        row_bounds = (0, 0) if problem.constraint_bounds is None else problem.constraint_bounds
+        self.row_bounds = team.together(lambda: Box.checked(row_bounds, "constraint_bounds", m))
+        self.patterns: tuple[SparseMatrix, SparseMatrix] = None, None
+        if not team.distributed:
+            hessian = as_pattern(problem.hessian_sparsity, "hessian_sparsity", (n, n))
+            whole = None if hessian is None else scipy.sparse.csr_array(hessian + hessian.T)  # One triangle will do.
+            self.patterns = as_pattern(problem.jacobian_sparsity, "jacobian_sparsity", (m, n)), whole
+        self._rows = m
+
+    def objective(self, x: Vector) -> float:
+        return self._memos.objective.get(x, lambda: self._objective(x))
+
+    def constraints(self, x: Vector) -> Vector:
+        """The first call also sets `multiplier_space`, `row_bounds` and `patterns`."""
+        return self._memos.constraints.get(x, lambda: self._constraints(x))
+
+    def _differenced(self, name: str, function: Any, value: Any, pattern: SparseMatrix = None) -> Differenced:
+        differences = Differences(name, function, value, self.space.size, self.box, self.work, pattern)
+        return Differenced(lambda x: differences.at(x).jacobian, ((slice(None), differences),))
+
+    @functools.cached_property
+    def differenced_gradient(self) -> Differenced | None:
+        if (given := self.problem.gradient) is not None:
+            return given if isinstance(given, Differenced) else None
+        return self._differenced(
+            "objective", lambda x: np.array([self._objective(x)]), lambda x: np.array([self.objective(x)])
+        )
+
+    @functools.cached_property
+    def differenced_jacobian(self) -> Differenced | None:
+        if (given := self.problem.jacobian) is not None or self.problem.constraints is None:
+            return given if isinstance(given, Differenced) else None
+        return self._differenced("constraints", self._constraints, self.constraints, self.patterns[0])
+
+    def _gradient(self, x: Vector) -> Vector:
+        if self.differenced_gradient is not None:
+            gradient = self.work.clock.run("differences", self.differenced_gradient, x).ravel()
+        else:
+            gradient = self._evaluate("gradient", lambda value: as_vector(value, "gradient", x.size), x)
+        if not math.isfinite(self.space.plain_norm(gradient)):
+            raise NonFinite("objective" if self.differenced_gradient else "gradient")
+        return gradient
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._memos.gradient.get(x, lambda: self._gradient(x))
+
+    def _jacobian(self, x: Vector) -> Operator:
+        if self.problem.constraints is None:
+            return self._as_jacobian(np.zeros((0, x.size)))
+        if self.differenced_jacobian is not None and self.problem.jacobian is None:
+            return self._as_jacobian(self.work.clock.run("differences", self.differenced_jacobian, x))
+        return self._evaluate("jacobian", self._as_jacobian, x)
+
+    def _as_jacobian(self, value: Any) -> Operator:
+        m, n = self.multiplier_space.size, self.space.size
+        if not isinstance(value, StateControlJacobian):
+            return self._operator(value, "jacobian", (m, n), "jacobian_products")
+        if value.shape != (m, n):
+            raise ValueError(f"jacobian has shape {value.shape}; expected {(m, n)}")
+        self.states = m = value.state.shape[0]
+        if self._team.distributed and value.preconditioner is None and not is_operator(value.state):
+            raise ValueError(
+                "jacobian's state block is a matrix without a preconditioner, but pyamg cannot work across MPI ranks; "
+                "pass a preconditioner, or the block as a PETSc Mat through sarc_mf.interop.from_petsc"
+            )
+        state = self._operator(value.state, "jacobian's state block", (m, m), "jacobian_products")
+        control = self._operator(value.control, "jacobian's control block", (m, n - m), "jacobian_products")
+        inverse = value.preconditioner
+        if inverse is not None:
+            inverse = self._operator(inverse, "jacobian's preconditioner", (m, m), "preconditioner_products")
+        blocks = BlockOperator(state, control, Split(slice(0, m), slice(m, n)), inverse, value.near_null_space)
+        if value.further_rows is None or not (value.shape[0] > m or self._team.distributed):
+            return blocks
+        side_rows = self._operator(
+            value.further_rows, "jacobian's further rows", (value.shape[0] - m, n), "jacobian_products"
+        )
+        return BorderedOperator(blocks, side_rows, Split(slice(0, m), slice(m, None)))
+
+    def jacobian(self, x: Vector) -> Operator:
+        return self._memos.jacobian.get(x, lambda: self._jacobian(x))
+
+    def gives(self, name: str) -> bool:
+        """Whether a first derivative is the user's own, at least in some rows that are not constant."""
+        if differenced := getattr(self, f"differenced_{name}"):
+            return differenced.given is not None
+        return getattr(self.problem, name) is not None
+
+    def given_slope(self, x: Vector, multipliers: Vector, with_objective: bool, is_nearby: bool) -> Vector:
+        """g − Jᵀλ, without the terms that are differenced. A point that `is_nearby` is no iterate."""
+        memos, partly, slope = self._memos, self.differenced_jacobian, np.zeros(x.size)
+        if with_objective and self.gives("gradient"):
+            slope = memos.nearby_gradient.get(x, lambda: self._gradient(x)) if is_nearby else self.gradient(x)
+        if partly is not None and (given := partly.given) is not None:
+            jacobian = memos.nearby_jacobian.get(x, lambda: self._as_jacobian(self.call("jacobian", given, x)))
+        elif self.gives("jacobian"):
+            jacobian = memos.nearby_jacobian.get(x, lambda: self._jacobian(x)) if is_nearby else self.jacobian(x)
+        else:
+            return slope
+        return slope - jacobian.adjoint(multipliers)
+
+    def _hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        hessian = self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
+        if self._symmetry_checks and (hessian.is_assembled or self.work.counts.hessian_products >= _MANY_PRODUCTS):
+            require_symmetric(hessian, self.space)
+            self._symmetry_checks = self._symmetry_checks - 1 if hessian.is_assembled else 0
+        return hessian
+
+    def hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        return self._memos.hessian.get(np.concatenate([x, multipliers]), lambda: self._hessian(x, multipliers))
+
+    def has_curved_constraints(self, x: Vector) -> bool:
+        """Whether the user's Hessian depends on the multipliers. The memory keeps the one for zero multipliers."""
+        rows, probe = self.multiplier_space, self.space.random(0)
+        flat = self.hessian(x, np.zeros(rows.size)).apply(probe)
+        return not np.array_equal(flat, self._hessian(x, rows.random(0)).apply(probe))
+
+    def forget_operators(self) -> None:
+        self._memos.forget_operators(self.space)
+
+    def forget_first_derivatives(self) -> None:
+        self._memos.forget_first_derivatives(self.space)
+
+    def jacobian_preconditioner(self, x: Vector) -> Operator | None:
+        if self.problem.jacobian_preconditioner is None:
+            return None
+        size = self.multiplier_space.size
+        return self._memos.preconditioner.get(
+            x, lambda: self._symmetric("jacobian_preconditioner", size, "preconditioner_products", x)
+        )
+
+    def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
+        if self.problem.hessian_preconditioner is None:
+            return None
+        size = x.size - self.states
+        return self._memos.hessian_preconditioner.get(
+            np.concatenate([x, multipliers]),
+            lambda: self._symmetric("hessian_preconditioner", size, "preconditioner_products", x, multipliers),
+        )

@@ -1,0 +1,1 @@
+"""Finding the scales of x, c and f."""

@@ -1,0 +1,273 @@
+"""The methods for a square block. A `BlockSolver` tries those for the block's form, from the cheapest up.
+
+A block-triangular matrix is solved by substitution, and a method then applies to each of its diagonal blocks.
+"""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..direct.forecast import MOST_ENTRIES
+from ..kernels.loading import COMPILED_SIZE
+from ..multigrid.aggregation import aggregation_multigrid
+from ..multigrid.coarsening import classical_levels
+from ..multigrid.cycle import Multigrid
+from ..operators.base import MatrixOperator, Operator
+from ..operators.patterns import is_diagonal, is_mass_like
+from ..spaces.space import Space
+from ..spaces.work import Work
+from .block import Block
+from .factors import factorised
+from .fixed_cycles import RESIDUAL, FixedCycles
+from .preconditioners import MOST_ITERATIONS, Given, Inverse, Jacobi
+from .saddle import SaddlePoint
+from .stages import Substitution
+
+# What an iterative solver that suits a block costs, per entry: a few set-ups, and more where it needs many iterations.
+_SUITED_COST = {"mass": 200.0, "scalar": 200.0, "convective": 900.0, "vector": 1500.0, "saddle": 8000.0}
+# The solves that an outer iteration is expected to take.
+_SOLVES = 20
+# What PETSc's set-up is taken to cost, in iterations.
+_PETSC_SETUP = 30.0
+
+Form = Literal["assembled", "shared", "preconditioned", "products"]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A square block, with whatever has come with it."""
+
+    operator: Operator
+    space: Space
+    work: Work
+    preconditioner: Operator | None
+    modes: np.ndarray | None  # Its near-null vectors.
+    block: Block | None  # Its entries, if this process has them all.
+
+    @property
+    def form(self) -> Form:
+        if self.preconditioner is not None:
+            return "preconditioned"
+        if self.block is not None:
+            return "assembled"
+        return "products" if self.operator.own is None else "shared"
+
+    @property
+    def has_one_method(self) -> bool:
+        return self.block is None and (self.form != "shared" or self.operator.inverses is None)
+
+    @property
+    def is_quick_to_set_up(self) -> bool:
+        return self.has_one_method if self.block is None else self.block.is_small
+
+    @property
+    def has_saddle_point(self) -> bool:
+        return self.block is not None and any(piece.kind == "saddle" for piece in self.block.pieces)
+
+    @functools.cached_property
+    def as_matrix(self) -> Operator:
+        """What a preconditioner of the library's or PETSc's is made for."""
+        return self.operator if self.block is None else MatrixOperator(self.block.matrix)
+
+    def has_entries_of(self, other: "System") -> bool:
+        if self.block is None or other.block is None or self.block.pattern is not other.block.pattern:
+            return False
+        return self.block is other.block or np.array_equal(self.block.matrix.data, other.block.matrix.data)
+
+
+class BlockMethod(ABC):
+    """One way to precondition a block. Costs are in the units of `Forecast`; across ranks they only set the order."""
+
+    name: str
+    form: Form
+    exact = False  # Whether it factorises, so that its failure shows that the block is singular.
+
+    def cost(self, system: System) -> float:
+        """What it would cost to set up and start on; infinite if it does not apply."""
+        return 0.0
+
+    def solve_cost(self, system: System) -> float:
+        """What each solve would add to that, where it can be forecast."""
+        return math.inf
+
+    def describe(self, system: System) -> str:
+        return self.name
+
+    @abstractmethod
+    def build(self, system: System) -> Inverse:
+        """The preconditioner, or `SolveFailure`."""
+
+
+def _entries(system: System) -> Block:
+    assert system.block is not None
+    return system.block
+
+
+def _by_parts(block: Block, build: Callable[[Block], Inverse]) -> Inverse:
+    if block.stages is None:
+        return build(block)
+    inverses = {part: build(part) for part in dict.fromkeys(block.parts)}
+    return Substitution(block.matrix, block.stages, [inverses[part] for part in block.parts])
+
+
+class _Factors(BlockMethod):
+    name, form, exact = "factors", "assembled", True
+
+    def cost(self, system: System) -> float:
+        block = _entries(system)
+        if block.is_small:
+            return 1.0
+        total, entries, analysed = 1.0, 0.0, set()
+        for piece in dict.fromkeys(block.pieces):
+            found, symmetric = piece.pattern.forecast, piece.is_symmetric
+            total += found.multifrontal(symmetric, symmetric in piece.pattern.analysed or piece.pattern in analysed)
+            entries += found.entries / (3 if symmetric else 1.5)
+            analysed.add(piece.pattern)
+        return total if entries <= MOST_ENTRIES else math.inf
+
+    def solve_cost(self, system: System) -> float:
+        return sum(piece.pattern.forecast.multifrontal_solve for piece in _entries(system).pieces)
+
+    def build(self, system: System) -> Inverse:
+        return _by_parts(_entries(system), factorised)
+
+
+class _Suited(BlockMethod):
+    """The iterative method for each kind of block."""
+
+    name, form = "multigrid", "assembled"
+
+    def cost(self, system: System) -> float:
+        block = _entries(system)
+        if is_diagonal(block.matrix):
+            return 0.0
+        if block.stages and all(part.space.size < COMPILED_SIZE for part in block.parts):
+            return MOST_ITERATIONS * block.matrix.nnz * _SUITED_COST["scalar"]  # Cycles on these are all overhead.
+        return sum(_SUITED_COST[piece.kind] * piece.matrix.nnz for piece in block.pieces)
+
+    def describe(self, system: System) -> str:
+        if not (pieces := _entries(system).pieces):
+            return "substitution"
+        return "Jacobi" if pieces[-1].kind == "mass" else self.name
+
+    def build(self, system: System) -> Inverse:
+        return self._by_stages(_entries(system))
+
+    def _by_stages(self, block: Block) -> Inverse:
+        depth = block.stages.depth if block.stages else 1
+
+        def accurate(part: Block) -> Inverse:
+            """The errors of a chain of stages add up."""
+            return FixedCycles.measured(self._whole(part), MatrixOperator(part.matrix), part.space, RESIDUAL / depth)
+
+        return _by_parts(block, accurate if depth > 1 else self._whole)
+
+    def _whole(self, block: Block) -> Inverse:
+        if block.kind == "mass":
+            return Jacobi(block.matrix.diagonal(), 2.0 * block.matrix.nnz)
+        if block.kind == "saddle":
+            return SaddlePoint(block, self._by_stages)
+        if block.kind == "vector":
+            return aggregation_multigrid(block.matrix, block.components, block.modes, block.work)
+        return Multigrid(block.matrix, block.work, classical_levels)
+
+
+class _Aggregation(_Suited):
+    """It gets the blocks on which that has failed, so it is taken to need the longest solve allowed."""
+
+    name = "aggregation multigrid"
+
+    def cost(self, system: System) -> float:
+        return max(8.0 * MOST_ITERATIONS * _entries(system).matrix.nnz, 2 * super().cost(system))
+
+    def describe(self, system: System) -> str:
+        return self.name
+
+    def _whole(self, block: Block) -> Inverse:
+        if block.kind == "saddle":
+            return SaddlePoint(block, self._by_stages)
+        return aggregation_multigrid(block.matrix, None, None, block.work, is_definite=False)
+
+
+class _SharedJacobi(BlockMethod):
+    """For a mass matrix, and as the last resort across ranks."""
+
+    name, form = "Jacobi", "shared"
+
+    def cost(self, system: System) -> float:
+        own = system.operator.own
+        is_mass = system.space.team.all(not own.shape[0] or (own.diagonal().all() and is_mass_like(own)))
+        return 0.0 if is_mass else 3.0 * MOST_ITERATIONS
+
+    def build(self, system: System) -> Inverse:
+        diagonal = system.operator.own.diagonal()
+        return Jacobi(np.where(diagonal != 0, diagonal, 1.0), 1.0)
+
+
+class _PetscMultigrid(BlockMethod):
+    name, form = "PETSc's multigrid", "shared"
+
+    def cost(self, system: System) -> float:
+        """The pressure rows of a flow have zeros on the diagonal."""
+        applies = system.operator.inverses and system.space.everywhere(system.operator.own.diagonal() != 0)
+        return _PETSC_SETUP if applies else math.inf
+
+    def build(self, system: System) -> Inverse:
+        assert system.operator.inverses is not None
+        counts = system.work.counts
+        counts.multigrid_setups += 1
+        return Given(system.operator.inverses.multigrid(system.modes), 1.0, _PETSC_SETUP, counts.tally("v_cycles"))
+
+
+class _PetscFactors(BlockMethod):
+    name, form, exact = "PETSc's factors", "shared", True
+
+    def cost(self, system: System) -> float:
+        return 2.0 * MOST_ITERATIONS if system.operator.inverses else math.inf
+
+    def build(self, system: System) -> Inverse:
+        assert system.operator.inverses is not None
+        system.work.counts.factorisations += 1
+        return Given(system.operator.inverses.factors(), 1.0, _PETSC_SETUP)
+
+
+class _UsersSolver(BlockMethod):
+    name, form = "your preconditioner", "preconditioned"
+
+    def build(self, system: System) -> Inverse:
+        return Given(system.preconditioner)
+
+
+class _Unpreconditioned(BlockMethod):
+    name, form = "Krylov iterations without a preconditioner", "products"
+
+    def build(self, system: System) -> Inverse:
+        return Given(None)
+
+
+# The earlier wins a tie.
+METHODS: tuple[BlockMethod, ...] = (
+    _Factors(),
+    _Suited(),
+    _Aggregation(),
+    _SharedJacobi(),
+    _PetscMultigrid(),
+    _PetscFactors(),
+    _UsersSolver(),
+    _Unpreconditioned(),
+)
+
+
+def saddle_point_cost(block: Block) -> float:
+    """What an outer iteration's solves cost with the saddle points among its diagonal blocks.
+
+    They are taken as not symmetric, since a flow that starts at rest is symmetric only there.
+    """
+    hard = [] if block.is_small else [piece for piece in block.pieces if piece.kind == "saddle"]
+    direct = sum(piece.pattern.forecast.factorise + _SOLVES * piece.pattern.forecast.solve for piece in hard)
+    return min(direct, _SUITED_COST["saddle"] * sum(piece.matrix.nnz for piece in hard))

@@ -1,0 +1,169 @@
+"""How each projector is built, and what is kept for it from one point to the next. `select` says which is wanted."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..blocks.gram_space import GramSpace
+from ..blocks.regulariser import Regulariser
+from ..blocks.solver import BlockSolver
+from ..direct.forecast import augmented_forecast, is_worth_analysing
+from ..kkt.factors import KKTSolver
+from ..kkt.multigrid import KKTMultigridSolver
+from ..kkt.system import Curvatures, KKTSystem
+from ..operators.base import BlockOperator, MatrixOperator, Operator, blocks_of
+from ..operators.patterns import is_dense
+from ..projectors.augmented import AugmentedProjector
+from ..projectors.base import Projector
+from ..projectors.bordered import bordered
+from ..projectors.dense import DenseProjector
+from ..projectors.iterative import IterativeProjector
+from ..projectors.kkt import KKTProjector
+from ..projectors.match import Matcher
+from ..projectors.matching import MatchingProjector, PartialMatchingProjector
+from ..projectors.state_control import StateControlProjector
+from ..spaces.space import Space
+from ..spaces.work import NO_MEMORY, SolveFailure, Work
+from .hints import Hints, LinearSolver
+from .history import (
+    DENSE_KKT,
+    FACTORISED,
+    ITERATIVE,
+    KKT_FACTORS,
+    KKT_MULTIGRID,
+    MATCHING,
+    PARTIAL_MATCHING,
+    REGULARISER,
+    STATE_CONTROL,
+    History,
+)
+
+
+def grams(*spaces: Space) -> list[Operator]:
+    """The metrics that are not diagonal."""
+    return [each.gram for each in spaces if isinstance(each, GramSpace)]
+
+
+def _blocks(jacobian: Operator) -> BlockOperator:
+    blocks = blocks_of(jacobian)
+    assert blocks is not None
+    return blocks
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+class Formulations:
+    """All that it holds is a cache."""
+
+    def __init__(self, rows: Space, work: Work, option: LinearSolver) -> None:
+        self._rows, self._work, self._may_factorise = rows, work, option != "iterative"
+        state = BlockSolver(work, factorise=self._may_factorise)
+        self.block_solvers = {"state block": state, "shifted state block": state.another(), "mass": state.another()}
+        # Riesz maps have a tally of their own: a solve's counts describe the constraints.
+        self._riesz = BlockSolver(Work(deadline=work.deadline), factorise=self._may_factorise)
+        self._factors = {name: KKTSolver(work) for name in (DENSE_KKT, KKT_FACTORS, FACTORISED, ITERATIVE)}
+        self._multigrid = KKTMultigridSolver(rows, work)
+        self.matcher = Matcher(work.team)
+        self.regulariser: Regulariser | None = None
+        self._unregularised: frozenset[str] | None = None  # The recovered operators with which none was found.
+        self._controls: tuple[Space, Space] | None = None  # The control's space, after the one that it is part of.
+
+    def build(self, name: str, jacobian: Operator, hints: Hints, history: History) -> Projector:
+        """The projector, or `SolveFailure`."""
+        if REGULARISER in history.failed:
+            self.regulariser = None
+        if name in (DENSE_KKT, KKT_FACTORS, KKT_MULTIGRID):
+            return KKTProjector(name, jacobian, hints.space)
+        builders = {
+            MATCHING: self._matching,
+            PARTIAL_MATCHING: self._partial_matching,
+            STATE_CONTROL: self._state_control,
+            FACTORISED: self._factorised,
+            ITERATIVE: self._iterative,
+        }
+        return builders[name](jacobian, hints)
+
+    def _control_space(self, blocks: BlockOperator, space: Space) -> Space:
+        if self._controls is None or self._controls[0] is not space:
+            self._controls = space, space.restrict(blocks.split.control, blocks.control.shape[1])
+        return self._controls[1]
+
+    def plain_state_control(self, jacobian: Operator, hints: Hints, space: Space | None = None) -> Projector:
+        """In the metric's own norm, unless the control is given another `space`."""
+        blocks = _blocks(jacobian)
+        space = space or self._control_space(blocks, hints.space)
+        return bordered(jacobian, StateControlProjector(blocks, space, self.block_solvers["state block"], hints.slow))
+
+    def _state_control(self, jacobian: Operator, hints: Hints) -> Projector:
+        if self.regulariser is None:
+            return self.plain_state_control(jacobian, hints)
+        barrier = None if hints.barrier is None else hints.barrier[_blocks(jacobian).split.control]
+        return self.plain_state_control(jacobian, hints, self.regulariser.space(hints.space, barrier, self._riesz))
+
+    def _matching(self, jacobian: Operator, hints: Hints) -> Projector:
+        (_, shifted, mass), pairing, match = self.block_solvers.values(), self.matcher.pairing, self.matcher.match
+        assert pairing is not None and match is not None
+        return bordered(jacobian, MatchingProjector(_blocks(jacobian), pairing, match, shifted, mass, self._rows))
+
+    def _partial_matching(self, jacobian: Operator, hints: Hints) -> Projector:
+        (state, shifted, _), blocks, match = self.block_solvers.values(), _blocks(jacobian), self.matcher.match
+        assert match is not None
+        controls = self._control_space(blocks, hints.space)
+        return bordered(jacobian, PartialMatchingProjector(blocks, controls, state, match, shifted))
+
+    def _factorised(self, jacobian: Operator, hints: Hints) -> Projector:
+        matrix, spaces = jacobian.assembled(), (hints.space, self._rows)
+        try:
+            if is_dense(matrix) and not grams(*spaces):
+                return DenseProjector(jacobian, _dense(matrix), *spaces, self._work, hints.rank_tolerance)
+            return AugmentedProjector(jacobian, scipy.sparse.csr_array(matrix), *spaces, self._factors[FACTORISED])
+        except MemoryError:
+            raise SolveFailure(NO_MEMORY) from None
+
+    def _iterative(self, jacobian: Operator, hints: Hints) -> Projector:
+        inverse = hints.preconditioner() or self._from_sparse_part(jacobian, hints)
+        spaces = hints.space, self._rows
+        return IterativeProjector(jacobian, *spaces, self._work, inverse, hints.rank_tolerance, hints.slow)
+
+    def _from_sparse_part(self, jacobian: Operator, hints: Hints) -> Operator | None:
+        """(S M⁻¹ Sᵀ)⁻¹ for the Jacobian's sparse part S. A part of rank r beside it costs LSQR about 2r steps."""
+        part, spaces = jacobian.approximation, (hints.space, self._rows)
+        if jacobian.is_assembled or part is None or not self._may_factorise:
+            return None
+        if any(gram.matrix is None for gram in grams(*spaces)):
+            return None
+        if not is_worth_analysing(augmented_forecast(part), sum(part.shape)):
+            return None
+        factors = AugmentedProjector(MatrixOperator(part), part, *spaces, self._factors[ITERATIVE])
+        return Operator((part.shape[0],) * 2, factors.schur_solve, factors.schur_solve) if factors.full_rank else None
+
+    def kkt_system(self, name: str, jacobian: Operator, hessian: Any, scales: Curvatures) -> KKTSystem:
+        if name == KKT_MULTIGRID:
+            return self._multigrid.system(scipy.sparse.csr_array(hessian), jacobian, scales)
+        stored = _dense if name == DENSE_KKT else scipy.sparse.csr_array
+        return self._factors[name].factorise(stored(hessian), stored(jacobian.assembled()), scales)
+
+    def follow(self, projector: Projector, hessian: Operator, hints: Hints, history: History) -> bool:
+        """Fit the norm to this Hessian. True if it has changed so much that the projector should be built again."""
+        if projector.name in (MATCHING, PARTIAL_MATCHING):
+            return self.matcher.follow(_blocks(projector.jacobian), hessian, hints.space)
+        if projector.name != STATE_CONTROL or projector.preconditioned:
+            return False
+        if REGULARISER in history.failed or self._unregularised == history.recovered:
+            return False
+        blocks, old = _blocks(projector.jacobian), self.regulariser
+        control = blocks.split.control
+        if hints.barrier is None or hints.metric is None:
+            barrier, metric = None, self._control_space(blocks, hints.space)
+        else:
+            barrier, metric = hints.barrier[control], hints.metric.restrict(control, blocks.control.shape[1])
+        new = Regulariser.of(hessian, blocks, metric, barrier, self._riesz)
+        if new is None and old is None:
+            self._unregularised = history.recovered
+        if new is None or (old is not None and new.resembles(old)):
+            return False
+        self.regulariser = new
+        return True

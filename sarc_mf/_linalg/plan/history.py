@@ -1,0 +1,100 @@
+"""What has failed or proved slow in a solve, as a value."""
+
+from dataclasses import dataclass, replace
+
+# The formulations, by the names that their projectors report.
+MATCHING, PARTIAL_MATCHING, STATE_CONTROL = "matching", "partial matching", "state/control"
+DENSE_KKT, KKT_FACTORS, KKT_MULTIGRID = "dense KKT factors", "KKT factors", "KKT multigrid"
+FACTORISED, ITERATIVE = "factorised", "iterative"
+WITH_BLOCKS = (STATE_CONTROL, MATCHING, PARTIAL_MATCHING)
+# The other things that can fail, or do harm.
+BLOCK_SEARCH, USERS_NORM, REGULARISER = "the search for a state block", "hessian_preconditioner", "the regulariser"
+# The ways to be slow.
+ILL_CONDITIONED = "a Lanczos run was long, and the Hessian is nearly a positive diagonal"
+COSTLIER_THAN_SPARSE = "a Lanczos run has cost more than solving with the KKT matrix should"
+COSTLIER_THAN_DENSE = "a Lanczos run has cost more than dense factors would"
+SLOW_KRYLOV = "iterations without factors were slow"
+
+
+@dataclass(frozen=True)
+class History:
+    failed: frozenset[str] = frozenset()  # What has failed or done harm is not used again.
+    slow: frozenset[str] = frozenset()
+    recovered: frozenset[str] = frozenset()  # The operators that have sparse copies.
+    dropped_block_methods: frozenset[str] = frozenset()  # Each as "block: method".
+    is_indefinite: bool = False  # Whether Gauss-Newton steps have stood in for negative curvature.
+    state_failures: int = 0
+    pause: int = 0  # The points to go before the state block is tried again.
+    points_ignoring_state: int = 0  # In a row, at which the gradient has had no entry for the state.
+    trusted_steps: int = 0  # A preconditioner that has stood its test is left alone in runs shorter than this.
+    cause: str = ""  # Of the latest switch.
+
+
+@dataclass(frozen=True)
+class Failed:
+    formulation: str
+
+
+@dataclass(frozen=True)
+class Harmful:
+    preconditioner: str
+
+
+@dataclass(frozen=True)
+class Slow:
+    how: str
+
+
+@dataclass(frozen=True)
+class Recovered:
+    operators: frozenset[str]
+
+
+@dataclass(frozen=True)
+class NegativeCurvature:
+    """Gauss-Newton steps then serve an inverse problem better than a shifted KKT matrix does."""
+
+
+@dataclass(frozen=True)
+class NewPoint:
+    ignores_state: bool
+
+
+Event = Failed | Harmful | Slow | Recovered | NegativeCurvature | NewPoint
+
+
+class Switch(Exception):
+    """Cuts an iteration short, because this event calls for another solver. Nothing has gone wrong."""
+
+    def __init__(self, event: Event) -> None:
+        super().__init__(event)
+        self.event = event
+
+
+def after(history: History, event: Event) -> History:
+    match event:
+        case NewPoint(ignores_state):
+            count = history.points_ignoring_state + 1 if ignores_state else 0
+            if not history.pause and count == history.points_ignoring_state:
+                return history
+            cause = "" if history.pause == 1 else history.cause
+            return replace(history, pause=max(history.pause - 1, 0), points_ignoring_state=count, cause=cause)
+        case Failed(name) if name == STATE_CONTROL:  # A block may be singular at one point only.
+            count = history.state_failures
+            return replace(history, state_failures=count + 1, pause=4**count, cause=f"the {name} path has failed")
+        case Failed(name):
+            return replace(history, failed=history.failed | {name}, cause=f"the {name} path has failed")
+        case Harmful(name):
+            return replace(history, failed=history.failed | {name}, trusted_steps=0, cause=f"{name} did harm")
+        case Slow(how):
+            return replace(history, slow=history.slow | {how}, cause=how)
+        case Recovered(operators):
+            return history if operators == history.recovered else replace(history, recovered=operators)
+        case NegativeCurvature():
+            return replace(history, is_indefinite=True)
+
+
+def before_latest_point(history: History) -> History:
+    """For making that point again, as a resumed solve does."""
+    pause = history.pause + 1 if history.pause else 0
+    return replace(history, pause=pause, points_ignoring_state=max(history.points_ignoring_state - 1, 0))

@@ -1,0 +1,202 @@
+"""Finding a state block in a plain sparse Jacobian."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..direct.forecast import augmented_forecast
+from ..operators.base import (
+    BlockOperator,
+    BorderedOperator,
+    MatrixOperator,
+    Operator,
+    RepeatedOperator,
+    Split,
+    blocks_of,
+)
+from ..operators.patterns import is_dense, largest_in_rows
+from ..operators.repeats import Repeats
+from ..projectors.base import Projector
+from ..spaces.space import Space
+from ..spaces.vectors import Index, SparseMatrix, Vector
+from ..spaces.work import SolveFailure
+
+# With fewer rows no state block is looked for. Side constraints mark a design, which gains from one at any cost.
+_FEWEST_ROWS, FEWEST_WITH_SIDE_ROWS = 1500, 300
+# Nor if factors of the whole cost no more than this many products, as an iteration with a state block does.
+_WORTHWHILE = 500.0
+# A state block that was found is refused if a control moves the state this many times as far.
+_AMPLIFICATION = 1e4
+# At most this many rows are taken as side constraints. One that is this many times as long as most is among them.
+_MOST_SIDE_ROWS, _LONG = 20, 20
+
+
+class Layout(NamedTuple):
+    columns: Split
+    rows: Split | None = None  # The PDE's, and the further ones.
+
+
+def _leads(scaled: SparseMatrix, offset: int) -> np.ndarray:
+    return 4 * scaled.diagonal(offset) > np.maximum.reduceat(scaled.data, scaled.indptr[:-1])
+
+
+def _is_saddle_point(block: SparseMatrix) -> bool:
+    """Whether a square block's entries mirror each other, with a diagonal one in most rows, as a flow's do."""
+    pattern = scipy.sparse.csr_array(((block.data != 0) * 1.0, block.indices, block.indptr), shape=block.shape)
+    return np.mean(block.diagonal() != 0) > 0.5 and pattern.multiply(pattern.T).sum() > 0.7 * pattern.sum()
+
+
+def _find_columns(scaled: SparseMatrix) -> Split | None:
+    """Columns that give each row a leading diagonal entry, as a discretised PDE's own unknown does.
+
+    The first and the last m columns are preferred, being the usual layouts; otherwise each row names the column of its
+    largest entry.
+    """
+    m, n = scaled.shape
+    usual = {0: Split(slice(0, m), slice(m, n)), n - m: Split(slice(n - m, n), slice(0, n - m))}
+    for offset, split in usual.items():
+        if _leads(scaled, offset).all():
+            return split
+    state, free = largest_in_rows(scaled), np.ones(n, dtype=bool)
+    free[state] = False
+    if np.count_nonzero(free) == n - m:
+        return Split(state, np.flatnonzero(free))
+    return next((split for split in usual.values() if _is_saddle_point(scaled[:, split.state])), None)
+
+
+def find_layout(matrix: SparseMatrix, space: Space) -> Layout | None:
+    """Entries are compared per unit of the metric. Side constraints are long, or come last and lack a leading entry."""
+    (m, n), lengths = matrix.shape, np.diff(matrix.indptr)
+    if m > n or lengths.min() == 0:
+        return None
+    scaled = abs(matrix)
+    scaled.data /= np.sqrt(space.diagonal())[scaled.indices]
+    side_rows, leads = lengths > _LONG * np.median(lengths), _leads(scaled, 0)
+    if not leads.all() and m - (first := int(np.argmin(leads))) <= _MOST_SIDE_ROWS:
+        side_rows[first:] = True
+    if not 0 < np.count_nonzero(side_rows) <= _MOST_SIDE_ROWS:
+        return None if (columns := _find_columns(scaled)) is None else Layout(columns)
+    rows = Split(np.flatnonzero(~side_rows), np.flatnonzero(side_rows))
+    return None if (columns := _find_columns(scaled[rows.state])) is None else Layout(columns, rows)
+
+
+def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Layout | None:
+    """None too if a factorisation of the whole would serve as well."""
+    if matrix.shape[0] < FEWEST_WITH_SIDE_ROWS or is_dense(matrix) or (layout := find_layout(matrix, space)) is None:
+        return None
+    found = augmented_forecast(matrix)
+    is_expensive = matrix.shape[0] >= _FEWEST_ROWS and found.factorise > _WORTHWHILE * matrix.nnz
+    return layout if is_expensive or (layout.rows is not None and not found.is_banded) else None
+
+
+def _part(whole: Operator, rows: Index, columns: Index, approximation: SparseMatrix) -> Operator:
+    """A block of an operator, for which `approximation` stands. A low-rank part may have left the block alone."""
+    if isinstance(whole, MatrixOperator):
+        return MatrixOperator(approximation, whole.tally)
+
+    def padded(vector: Vector, index: Index, size: int) -> Vector:
+        full = np.zeros(size)
+        full[index] = vector
+        return full
+
+    (m, n), probe = whole.shape, Space(approximation.shape[1]).random(0)
+    block = Operator(
+        approximation.shape,
+        lambda v: whole.apply(padded(v, columns, n))[rows],
+        lambda w: whole.adjoint(padded(w, rows, m))[columns],
+        approximation,
+    )
+    is_whole = np.all(abs(block.apply(probe) - approximation @ probe) <= 1e-12 * (abs(approximation) @ abs(probe)))
+    return MatrixOperator(approximation) if is_whole else block
+
+
+def split_up(jacobian: Operator, layout: Layout, known: BlockOperator | None) -> Operator:
+    """The blocks of a Jacobian. A control block equal to the known one is that very object."""
+    (split, rows), every = layout, slice(None)
+    own, matrix = (every, jacobian.approximation) if rows is None else (rows.state, jacobian.approximation[rows.state])
+    state, control = (matrix[:, index].sorted_indices() for index in (split.state, split.control))
+    if known is not None and (control != known.control.approximation).nnz == 0:
+        control = known.control.approximation
+    blocks = BlockOperator(
+        _part(jacobian, own, split.state, state), _part(jacobian, own, split.control, control), split
+    )
+    if rows is None:
+        return blocks
+    return BorderedOperator(blocks, _part(jacobian, rows.control, every, jacobian.approximation[rows.control]), rows)
+
+
+def without_repeats(jacobian: Operator, repeats: Repeats) -> Operator:
+    """The distinct rows of an assembled Jacobian. Blocks that it has stay, unless their own rows repeat."""
+    if isinstance(jacobian, BorderedOperator):
+        m = jacobian.blocks.shape[0]
+        if np.array_equal(repeats.kept[:m], np.arange(m)):
+            side_rows = MatrixOperator(jacobian.side_rows.matrix[repeats.kept[m:] - m])
+            return (
+                BorderedOperator(jacobian.blocks, side_rows, jacobian.rows) if side_rows.shape[0] else jacobian.blocks
+            )
+    return MatrixOperator(jacobian.assembled()[repeats.kept])
+
+
+def is_stable(projector: Projector, space: Space) -> bool:
+    """Whether the state block can be solved with, and does not magnify the control beyond reason."""
+    control = 1 + projector.coordinates.random(0)
+    try:
+        return space.norm(projector.lift(control, 1e-2)) <= _AMPLIFICATION * projector.coordinates.norm(control)
+    except SolveFailure:
+        return False
+
+
+class BlockFinder:
+    """Searches the first plain sparse Jacobian for blocks, and splits the later ones alike."""
+
+    def __init__(self) -> None:
+        self._may_search, self.has_refused = True, False
+        self._layout: Layout | None = None
+        self._repeats: Repeats | None = None
+        self._distinct: tuple[object, Operator] | None = None  # The latest matrix, and its distinct rows.
+        self._split: tuple[object, Operator] | None = None  # The latest plain matrix, and its blocks.
+
+    def in_blocks(self, jacobian: Operator, space: Space, accepts: Callable[[Operator], bool]) -> Operator:
+        """A Jacobian as state and control, if it has such blocks once its repeated rows are set aside."""
+        repeats = self._repeats_in(jacobian)
+        if repeats is None:
+            return self._split_up(jacobian, space, accepts)
+        if self._distinct is None or jacobian.matrix is None or self._distinct[0] is not jacobian.matrix:
+            self._distinct = jacobian.matrix, without_repeats(jacobian, repeats)
+        split = self._split_up(
+            self._distinct[1], space, lambda part: accepts(RepeatedOperator(jacobian, part, repeats))
+        )
+        self._may_search = False
+        if blocks_of(split) is None:  # Factors need no help with them.
+            self._repeats = self._distinct = None
+            return jacobian
+        return RepeatedOperator(jacobian, split, repeats)
+
+    def _repeats_in(self, jacobian: Operator) -> Repeats | None:
+        has_rows = scipy.sparse.issparse(jacobian.matrix) or isinstance(jacobian, BorderedOperator)
+        if not (has_rows and jacobian.is_assembled and jacobian.shape[0] >= FEWEST_WITH_SIDE_ROWS):
+            return None
+        if self._repeats is not None and not self._repeats.hold_for(jacobian.apply, jacobian.shape[1]):
+            self._repeats, self._layout, self._may_search = None, None, True
+        elif self._may_search:
+            self._repeats = Repeats.of(jacobian.apply, jacobian.shape[1])
+        if self._repeats is None and jacobian.matrix is None:  # Its blocks are declared.
+            self._may_search = False
+        return self._repeats
+
+    def _split_up(self, jacobian: Operator, space: Space, accepts: Callable[[Operator], bool]) -> Operator:
+        if not scipy.sparse.issparse(matrix := jacobian.approximation):
+            return jacobian
+        if self._may_search:
+            layout = worthwhile_layout(matrix, space)
+            if layout and accepts(split := split_up(jacobian, layout, None)):
+                self._layout, self._split = layout, (matrix, split)
+            self._may_search, self.has_refused = False, self._layout is None
+        if self._layout is None:
+            return jacobian
+        assert self._split is not None
+        if self._split[0] is not matrix or jacobian.matrix is None:
+            self._split = matrix, split_up(jacobian, self._layout, blocks_of(self._split[1]))
+        return self._split[1]

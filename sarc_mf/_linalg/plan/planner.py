@@ -1,0 +1,174 @@
+"""The projector for each point: what `select` has chosen, built."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+from ..direct.analysis import TOO_LARGE
+from ..kkt.system import Curvatures
+from ..operators.base import BlockOperator, Operator, blocks_of
+from ..projectors.base import LongRun, Projector
+from ..projectors.kkt import KKTProjector
+from ..spaces.clock import SET_UP, timed
+from ..spaces.space import Space
+from ..spaces.work import NO_MEMORY, SolveFailure, Work
+from .formulations import Formulations
+from .hints import Hints, LinearSolver
+from .history import (
+    BLOCK_SEARCH,
+    FACTORISED,
+    ITERATIVE,
+    MATCHING,
+    SLOW_KRYLOV,
+    WITH_BLOCKS,
+    Event,
+    Failed,
+    History,
+    NewPoint,
+    Slow,
+    Switch,
+    after,
+)
+from .layout import BlockFinder, is_stable
+from .select import DIRECT, Case, select
+from .structure import Structure
+from .switches import SUSPECT_RUN, Review
+
+# Factors that would fill cost at least as much as this many Krylov iterations.
+_PATIENCE = 3000
+
+
+def _ignores_state(jacobian: Operator, hints: Hints) -> bool:
+    if hints.gradient is None or not isinstance(jacobian, BlockOperator) or not jacobian.is_assembled:
+        return False
+    return not hints.gradient[jacobian.split.state].any() and bool(hints.gradient.any())
+
+
+class Planner:
+    """It holds caches only. All that it decides follows from the structure and the history."""
+
+    def __init__(self, rows: Space, work: Work, option: LinearSolver, *, literal: bool = False) -> None:
+        """`rows` is the multipliers' space. A `literal` one uses no structure that the user has not declared."""
+        self._rows, self._work, self._option, self._literal = rows, work, option, literal
+        self._formulations, self._finder = Formulations(rows, work, option), BlockFinder()
+        self._review = Review(self._formulations)
+        self._known: dict[object, dict[str, Any]] = {}
+
+    def _structure(self, jacobian: Operator, hints: Hints, history: History) -> Structure:
+        known = self._known.setdefault((history.recovered, blocks_of(jacobian) is None), {})
+        return Structure(jacobian, hints, self._rows, self._formulations, known)
+
+    @timed(SET_UP)
+    def at_new_point(self, jacobian: Operator, hints: Hints, history: History) -> tuple[Projector, History]:
+        if self._option == "direct" and not jacobian.is_assembled:
+            raise ValueError("linear_solver is 'direct' for a jacobian given by products; expected a matrix")
+        if not (self._literal or self._option == "direct" or history.pause > 1 or BLOCK_SEARCH in history.failed):
+            jacobian = self._finder.in_blocks(jacobian, hints.space, functools.partial(self._accepts, hints, history))
+        self._review.begin()
+        return self.chosen(jacobian, hints, after(history, NewPoint(_ignores_state(jacobian, hints))))
+
+    def _accepts(self, hints: Hints, history: History, split: Operator) -> bool:
+        """Whether blocks that were found would be solved with, and safely."""
+        formulation, blocks = select(self._structure(split, hints, history), history, self._option)[0], blocks_of(split)
+        assert blocks is not None
+        if formulation == MATCHING:
+            return True
+        is_trivial = blocks.state.approximation.nnz == blocks.shape[0]  # Such as rows that only restate bounds.
+        if formulation in DIRECT or is_trivial:
+            return False
+        return is_stable(self._formulations.plain_state_control(blocks, hints), hints.space)
+
+    def chosen(self, jacobian: Operator, hints: Hints, history: History) -> tuple[Projector, History]:
+        """The history comes back longer if factors have not fitted in memory."""
+        structure, avoided = self._structure(jacobian, hints, history), history
+        while True:
+            plan = select(structure, avoided, self._option)
+            try:
+                return self._built(plan.formulation, plan.reason, structure, history), history
+            except SolveFailure as failure:
+                if plan.formulation == ITERATIVE:
+                    raise
+                avoided = after(avoided, Failed(plan.formulation))
+                history = avoided if str(failure) in (NO_MEMORY, TOO_LARGE) else history
+
+    def _built(self, formulation: str, reason: str, structure: Structure, history: History) -> Projector:
+        hints = replace(structure.hints, slow=functools.partial(self._note_slow, structure, history))
+        projector = self._formulations.build(formulation, structure.jacobian, hints, history)
+        projector.reason = reason
+        return projector
+
+    @timed(SET_UP)
+    def rebuilt(self, projector: Projector, hints: Hints, history: History) -> Projector:
+        """The same formulation in another norm."""
+        structure = self._structure(projector.jacobian, hints, history)
+        return self._built(projector.name, projector.reason, structure, history)
+
+    @timed(SET_UP)
+    def completed(self, projector: Projector, hessian: Operator, hints: Hints, scales: Curvatures) -> Projector:
+        """A projector that holds the Hessian, now that it is known."""
+        if hessian.matrix is None:
+            raise SolveFailure("the Hessian is no longer a matrix")
+        try:
+            system = self._formulations.kkt_system(projector.name, projector.jacobian, hessian.matrix, scales)
+        except MemoryError:
+            raise SolveFailure(NO_MEMORY) from None
+        whole = KKTProjector(projector.name, projector.jacobian, hints.metric or hints.space, system)
+        whole.reason = projector.reason
+        return whole
+
+    @timed(SET_UP)
+    def tuned(self, projector: Projector, hessian: Operator, hints: Hints, history: History) -> Projector:
+        """The projector again, or one whose norm follows this Hessian."""
+        has_changed = not self._literal and self._formulations.follow(projector, hessian, hints, history)
+        return self.rebuilt(projector, hints, history) if has_changed else projector
+
+    @staticmethod
+    def failure(projector: Projector) -> Failed | None:
+        """The event that leads to its fallback, unless it is a last resort."""
+        return None if projector.name in (FACTORISED, ITERATIVE) else Failed(projector.name)
+
+    def review(self, projector: Projector, hints: Hints, history: History, run: LongRun) -> None:
+        """Raise `Switch` if the run had better be given up."""
+        structure = self._structure(projector.jacobian, hints, history)
+        if not self._literal:
+            case = Case(structure, history, self._option)
+            if harm := self._review.harm(projector, case, run):
+                raise Switch(harm)
+            for expense in self._review.expenses(projector, case, run):
+                self._switch_if_it_matters(structure, history, expense)
+        if run.steps >= SUSPECT_RUN:
+            self._note_slow(structure, history)
+
+    def _note_slow(self, structure: Structure, history: History) -> None:
+        """A Krylov iteration is slow. That calls for any factors that have been waiting, or else for sparse copies."""
+        if self._work.counts.krylov_iterations > _PATIENCE:
+            self._switch_if_it_matters(structure, history, Slow(SLOW_KRYLOV))
+        structure.hints.slow()
+
+    def _switch_if_it_matters(self, structure: Structure, history: History, event: Event) -> None:
+        now, then = (select(structure, each, self._option).formulation for each in (history, after(history, event)))
+        if now != then:
+            raise Switch(event)
+
+    def explanation(self, projector: Projector) -> list[str]:
+        """Which solvers are in use, and why."""
+        path = "direct" if projector.name in DIRECT else "iterative"
+        lines = [f"linear solver: {projector.name} ({path}), as {projector.reason}"]
+        if projector.name in WITH_BLOCKS:
+            solvers = self._formulations.block_solvers.items()
+            lines += [f"{block}: {solver.method}" for block, solver in solvers if solver.method]
+        return lines
+
+    def with_findings(self, history: History) -> History:
+        """The history with what the caches have found out for themselves, for `resume` to hand back to them."""
+        solvers = self._formulations.block_solvers.items()
+        dropped = frozenset(f"{block}: {method}" for block, solver in solvers for method in solver.dropped)
+        refusals = {MATCHING: self._formulations.matcher.has_refused, BLOCK_SEARCH: self._finder.has_refused}
+        failed = history.failed | {name for name, has_refused in refusals.items() if has_refused}
+        return replace(history, failed=failed, dropped_block_methods=dropped, trusted_steps=self._review.trusted_steps)
+
+    def resume(self, history: History) -> None:
+        self._review.trusted_steps = history.trusted_steps
+        dropped = [each.partition(": ") for each in history.dropped_block_methods]
+        for block, solver in self._formulations.block_solvers.items():
+            solver.dropped = frozenset(method for name, _, method in dropped if name == block)

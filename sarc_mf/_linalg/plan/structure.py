@@ -1,0 +1,187 @@
+"""The facts about a problem that decide its solver. Each is found only if it is asked for."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+
+from ..blocks.block import Block
+from ..blocks.methods import saddle_point_cost
+from ..direct.forecast import Forecast, augmented_forecast, forecast
+from ..kkt.multigrid import WIDEST_CONTROL
+from ..operators.base import BlockOperator, Operator, blocks_of, named_blocks
+from ..operators.patterns import is_dense, is_elliptic, is_full, is_mass_like
+from ..spaces.space import Space
+from .formulations import Formulations, grams
+from .hints import Hints
+
+# Each control that multigrid leaves out costs GMRES about one step.
+_MOST_WIDE_CONTROLS = 5
+# A thin control, such as one on the boundary, has this many variables and acts on at most this share of the rows.
+_FEWEST_THIN, _THIN = 100, 0.2
+
+
+def _lasting(find: Callable[["Structure"], Any]) -> Any:
+    """A fact that is found once for a solve, since patterns hardly change."""
+
+    def fact(self: "Structure") -> Any:
+        if find.__name__ not in self.known:
+            self.known[find.__name__] = find(self)
+        return self.known[find.__name__]
+
+    return property(fact)
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Under MPI all ranks get the same answers, and must ask in the same order."""
+
+    jacobian: Operator
+    hints: Hints
+    multiplier_space: Space
+    formulations: Formulations
+    known: dict[str, Any]  # The lasting facts, for Jacobians in this form.
+
+    @property
+    def is_assembled(self) -> bool:
+        return self.jacobian.is_assembled
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of an assembled Jacobian."""
+        return self.jacobian.shape
+
+    @property
+    def has_barrier(self) -> bool:
+        return self.hints.bounded is not None
+
+    @property
+    def has_bounds(self) -> bool:
+        """Beyond those that fix a variable."""
+        return self.hints.has_logarithms
+
+    @property
+    def has_state_block(self) -> bool:
+        return blocks_of(self.jacobian) is not None
+
+    @functools.cached_property
+    def _blocks(self) -> BlockOperator:
+        blocks = blocks_of(self.jacobian)
+        assert blocks is not None
+        return blocks
+
+    @property
+    def _state(self) -> Block:
+        return self.formulations.block_solvers["state block"].examined(self._blocks.state, self._blocks.modes)
+
+    @functools.cached_property
+    def _hessian(self) -> Any:
+        hessian = self.hints.hessian()
+        return None if hessian is None else hessian.matrix
+
+    @_lasting
+    def hessian_form(self) -> Literal["sparse", "dense"] | None:
+        if self._hessian is None:
+            return None
+        return "sparse" if scipy.sparse.issparse(self._hessian) else "dense"
+
+    @_lasting
+    def has_full_jacobian(self) -> bool:
+        first = next(iter(named_blocks(self.jacobian).values()))  # It spares assembling the whole.
+        return bool(self.shape[0]) and is_full(first.matrix) and is_full(self.jacobian.assembled())
+
+    @property
+    def has_assembled_metrics(self) -> bool:
+        return all(gram.matrix is not None for gram in grams(self.hints.space, self.multiplier_space))
+
+    @property
+    def suits_dense_factors(self) -> bool:
+        return not grams(self.hints.space, self.multiplier_space) and is_dense(self.jacobian.assembled())
+
+    @_lasting
+    def jacobian_forecast(self) -> Forecast:
+        return augmented_forecast(scipy.sparse.csr_array(self.jacobian.assembled()))
+
+    @_lasting
+    def kkt_forecast(self) -> Forecast:
+        """Symmetric factors of the whole cost about what the state block's LU does, were that not triangular."""
+        if not self.has_state_block or self._blocks.state.matrix.size <= self.shape[0]:
+            return augmented_forecast(scipy.sparse.csr_array(self.jacobian.assembled()), self._hessian)
+        state = self._state
+        is_symmetric = state.stages is None and state.is_symmetric
+        found = state.pattern.forecast if is_symmetric else forecast(abs(state.matrix) + abs(state.matrix.T))
+        return replace(found, factorise=found.factorise * self._coupling(state))
+
+    def _coupling(self, state: Block) -> float:
+        """The factor by which coupled controls add to the cost: they widen separators, and join sources' states."""
+        control, (m, k) = self._blocks.control, self._blocks.control.shape
+        lengths = np.diff(self._hessian.indptr)[self._blocks.split.control]
+        width = 1 + k / (2 * m) if k and np.median(lengths) > 1 else 1.0
+        is_shared = state.stages is not None and state.stages.depth == 1 and control.matrix.size >= m > k
+        return width**3 * (len(state.parts) ** 2 if is_shared else 1)
+
+    @_lasting
+    def kkt_cost(self) -> float:
+        """Of a factorisation, in products with the KKT matrix."""
+        entries = sum(each.matrix.size for each in named_blocks(self.jacobian).values())
+        return self.kkt_forecast.factorise / (entries + self._hessian.nnz + self.shape[1])
+
+    @_lasting
+    def saddle_point_cost(self) -> float:
+        """What saddle points in the state block add to an iteration, in the same unit."""
+        blocks = self._blocks
+        if blocks.preconditioner is not None or not blocks.shape[0]:
+            return 0.0
+        return saddle_point_cost(self._state) / (self._state.matrix.nnz + 3 * blocks.shape[1])
+
+    @_lasting
+    def is_elliptic(self) -> bool:
+        """Whether multigrid on the KKT matrix applies."""
+        if not self.shape[0]:
+            return is_elliptic(self._hessian)
+        if not self.has_state_block or not scipy.sparse.issparse(self._blocks.state.matrix):
+            return False
+        control, columns = scipy.sparse.csr_array(self._blocks.control.matrix), self._blocks.split.control
+        wide = np.count_nonzero(np.bincount(control.indices) > WIDEST_CONTROL)
+        if wide > _MOST_WIDE_CONTROLS or self._state.kind == "vector" or not is_elliptic(self._state.matrix):
+            return False
+        own = self._hessian[columns][:, columns]  # The cycle stands a diagonal in for it.
+        return own.nnz <= own.shape[0] or is_mass_like(own)
+
+    @_lasting
+    def has_thin_control(self) -> bool:
+        """With a diagonal Hessian. No matching would shorten Lanczos then, and substitution suits only time steps."""
+        control, hessian = scipy.sparse.csr_array(self._blocks.control.matrix), self._hessian
+        if control.shape[1] < _FEWEST_THIN or control.nnz > _THIN * control.shape[0]:
+            return False
+        is_stationary = self._state.stages is None or self._state.stages.depth == 1
+        return is_stationary and hessian.nnz <= hessian.shape[0] and hessian.min() >= 0
+
+    @property
+    def has_bounded_state(self) -> bool:
+        """With entries that another solver could use."""
+        blocks, bounded = self._blocks, self.hints.bounded
+        has_entries = blocks.state.approximation is not None and blocks.control.is_assembled
+        return has_entries and bounded is not None and bool(bounded[blocks.split.state].any())
+
+    @functools.cached_property
+    def has_bounded_control(self) -> bool:
+        bounded = self.hints.bounded
+        return bounded is not None and not self.hints.space.everywhere(~bounded[self._blocks.split.control])
+
+    @_lasting
+    def states(self) -> int:
+        return int(self.multiplier_space.team.sum(self._blocks.shape[0]))
+
+    @functools.cached_property
+    def pairing(self) -> Literal["whole", "partial"] | None:
+        """Whether each equation has a control of its own. None if the blocks' entries are not to be had."""
+        return self.formulations.matcher.pair(self._blocks)
+
+    @functools.cached_property
+    def has_diagonal_hessian(self) -> bool:
+        """Or nearly, as matching needs it."""
+        return self.formulations.matcher.can_match(self._blocks, self.hints.hessian, self.hints.space)

@@ -1,0 +1,128 @@
+"""The sparse copy of one operator, kept up to date from point to point."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from ..operators.base import MatrixOperator, Operator
+from ..operators.patterns import same_pattern
+from ..spaces.clock import SET_UP, timed
+from ..spaces.vectors import Map, SparseMatrix, Vector
+from ..spaces.work import Work
+from .colouring import Colouring
+from .remainder import Estimate, Remainder, is_entry, measured_tolerance, rough
+from .search import FEW_LINES, NotSparse, Search, longest_row
+
+# An operator whose rows are full is searched for a low-rank part only once it has had this many plain products.
+# A search that fails then adds about a tenth.
+_FULL_ROWS_DUE = 300
+# At a coarser tolerance a small entry can be lost in its row, and so the columns are tested too.
+_COARSE = 1e-10
+# A copy passes for the operator itself if it agrees within this multiple of the rounding that was measured.
+_MOST_LOOSENING = 100.0
+
+
+def _ones(pattern: SparseMatrix) -> SparseMatrix:
+    return scipy.sparse.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+class Recoverer:
+    def __init__(self, work: Work, symmetric: bool, pattern: SparseMatrix = None) -> None:
+        self._work, self._symmetric, self._rng = work, symmetric, np.random.default_rng(0)
+        self._colouring = None if pattern is None else Colouring(pattern)
+        self._estimate: Estimate | None = None
+        self._vectors: tuple[Vector, ...] = ()  # For the tests of each side.
+        self._measured = self._tolerance = 0.0  # The search may have had to loosen the one into the other.
+        self._due: int | None = None  # The plain products after which a search is worth its cost.
+        self._has_failed = False
+
+    @property
+    def is_active(self) -> bool:
+        return self._colouring is not None and not self._has_failed
+
+    @property
+    def entries(self) -> int:
+        estimate = self._estimate
+        return 0 if estimate is None else estimate.sparse.nnz + estimate.left.size + estimate.right.size
+
+    def _counted(self, operator: Operator) -> Operator:
+        def counted(product: Map) -> Map:
+            def call(vector: Vector) -> Vector:
+                self._work.check_time()
+                self._work.counts.recovery_products += 1
+                return product(vector)
+
+            return call
+
+        return Operator(operator.shape, counted(operator.apply), counted(operator.adjoint))
+
+    def is_due(self, operator: Operator, spent: int) -> bool:
+        """Whether to search, after `spent` plain products. The first call reads one row, to see what it would cost."""
+        if self._due is None:
+            (m, _), length = operator.shape, min(operator.shape)
+            if length > FEW_LINES:
+                row = self._counted(operator).adjoint(np.eye(1, m, int(self._rng.integers(m))).ravel())
+                length = int(is_entry(row).sum())
+            self._due = length if length <= longest_row(operator.shape) else _FULL_ROWS_DUE
+        return spent >= self._due
+
+    @timed(SET_UP)
+    def copy(self, operator: Operator, most_entries: float) -> Operator:
+        """The operator as a matrix, or with its sparse part known, or as it is. After one failure, no more is tried."""
+        if not self._has_failed:
+            try:
+                self._estimate = self._updated(self._counted(operator), most_entries)
+            except NotSparse:
+                self._has_failed, self._colouring, self._vectors = True, None, ()
+        if self._estimate is None:
+            return operator
+        # A copy that is old or rough may still precondition.
+        is_whole = not (self._estimate.rank or self._has_failed or self._tolerance > _MOST_LOOSENING * self._measured)
+        sparse = self._estimate.sparse
+        return (
+            MatrixOperator(sparse) if is_whole else Operator(operator.shape, operator.apply, operator.adjoint, sparse)
+        )
+
+    def _remainder(self, operator: Operator) -> Remainder:
+        self._vectors = self._vectors or tuple(rough(self._rng, size) for size in operator.shape[::-1])
+        test = self._vectors[0], operator.apply(self._vectors[0])
+        if not self._measured and test[1].any():
+            self._measured = self._tolerance = measured_tolerance(operator, *test)
+        estimate = self._estimate or Estimate.of(scipy.sparse.csr_array(operator.shape))
+        remainder = Remainder(operator, estimate, self._tolerance, (test,))
+        return self._with_both_tests(remainder) if self._tolerance > _COARSE and not self._symmetric else remainder
+
+    def _with_both_tests(self, remainder: Remainder) -> Remainder:
+        tests, vector = remainder.tests, self._vectors[1]
+        if len(tests) > 1:
+            return remainder
+        second = tests[0] if self._symmetric else (vector, remainder.operator.adjoint(vector))
+        return replace(remainder, tests=(tests[0], second))
+
+    def _updated(self, operator: Operator, most_entries: float) -> Estimate:
+        remainder, colouring = self._remainder(operator), self._colouring
+        if self._estimate is not None and remainder.is_explained():
+            return self._estimate
+        if colouring is not None:
+            if colouring.pattern.nnz > most_entries:
+                raise NotSparse
+            remainder = remainder.with_entries(colouring.read(remainder))
+        if colouring is None or not remainder.is_explained():  # Any low-rank part may have changed too.
+            remainder = replace(self._with_both_tests(remainder), estimate=Estimate.of(remainder.estimate.sparse))
+            remainder = Search(remainder, most_entries, self._rng).completed()
+            colouring = self._extended(colouring, remainder.estimate.sparse)
+            remainder = remainder.with_entries(colouring.read(remainder))
+        self._colouring, self._tolerance = colouring, remainder.tolerance
+        self._work.counts.sparse_copies += 1
+        return remainder.estimate
+
+    def _extended(self, colouring: Colouring | None, found: SparseMatrix) -> Colouring:
+        """A pattern only grows, as an entry that is zero here may not be so at the next point."""
+        pattern = _ones(scipy.sparse.csr_array(found))
+        if self._symmetric:
+            pattern = scipy.sparse.csr_array(pattern + pattern.T)
+        if colouring is not None:
+            pattern = pattern + _ones(colouring.pattern)
+        pattern.sort_indices()
+        return colouring if colouring and same_pattern(pattern, colouring.pattern) else Colouring(pattern)

@@ -1,0 +1,169 @@
+"""The default rules' test of a trial point: ratio (13) inside a funnel on the violation."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+from ..._data.frozen import replace
+from ..._data.saved import Record, Saved
+from ..._data.values import Values
+from ..._linalg.spaces.vectors import EPS
+from ..._linalg.spaces.work import NonFinite
+from ..points.point import Point
+from ..points.step import Step, Verdict
+from .corrections import corrected_points, second_order_correction, valley_points
+from .parts import MeritFunction
+
+ETA_1 = 1e-4  # A step is accepted from this ratio ...
+ETA_2 = 0.75  # ... and very good from this one.
+# The share of the decrease kept for feasibility, (10), and the margin over the least π that gives it.
+_NU, _MARGIN = 0.1, 1.5
+# π is at least this share of ‖λ‖, which early estimates overstate.
+_MULTIPLIER_SHARE = 0.5
+# It keeps this share of itself from one step to the next, up to the second multiple of what it need be.
+_PENALTY_KEPT, _MOST_EXCESS = 0.8, 1e3
+# The funnel starts at this multiple of the violation, or of 1. Most steps that narrow it keep the second share or more.
+_FIRST_WIDTH, _NARROWING = 10.0, 0.5
+# Beyond this length of x it widens with the square, or no unbounded curve could be followed.
+_FAR = 1e3
+# A correction is worth trying if it is no longer than its step, and should add this much to the ratio.
+_LONGEST_CORRECTION, _WORTHWHILE = 1.0, 0.2
+# A step that a radius has shortened is a guess, so it is relaxed only if its correction is this short.
+_RESTRICTED_CONTRACTION = 0.2
+# Over this share of a typical length, a smooth function is its quadratic model, and any miss is noise.
+_TINY_STEP = 1e-8
+
+
+def _cubic_term(step: Step) -> float:
+    """It counts the tangential step only, as the radius already holds the normal one."""
+    length = step.regularised_length
+    return step.sigma / 3 * length * length * length
+
+
+def _model_decreases(point: Point, step: Step) -> tuple[float, float]:
+    """The two parts of (9): the one without π, and the one that π multiplies."""
+    return -step.objective_change - _cubic_term(step), point.values.violation - step.linearised_violation
+
+
+class _Assessment:
+    """The trial points of one step."""
+
+    def __init__(self, point: Point, step: Step, penalty: float, width: float) -> None:
+        self._point, self._step, self._penalty = point, step, penalty
+        here, tolerated = point.values, point.weighted(point.tolerance.feasibility)
+        width *= max(point.length / _FAR, 1.0) * max(point.length / _FAR, 1.0)
+        self._width = max(width, here.violation, tolerated, 10 * point.weighted_noise)
+        self._objective, feasibility = _model_decreases(point, step)
+        self._predicted = self._objective + penalty * feasibility
+        # Added to both sides of the ratio, which then tends to 1 where the decrease cannot be measured.
+        rounding = 20 * (here.f_noise + EPS * penalty * here.violation)
+        violation_weight = penalty + point.multiplier_space.norm(point.multipliers)
+        self._noise = rounding + 2 * violation_weight * (step.drift + point.weighted_noise)
+
+    def _ratio(self, f: float, violation: float) -> float:
+        here, expected = self._point.values, max(self._predicted, 0.0) + self._noise
+        actual = here.f - f + self._penalty * (here.violation - violation) + self._noise
+        return actual / expected if expected > 0 else -math.inf
+
+    def _lowers_f(self, trial: Values) -> bool:
+        """That is enough for a step that promises more for f than the violation is worth."""
+        here = self._point.values
+        return self._objective > self._penalty * here.violation and here.f - trial.f >= ETA_1 * self._objective
+
+    def _passes(self, trial: Values) -> bool:
+        is_inside = trial.violation <= self._width
+        return is_inside and (self._lowers_f(trial) or self._ratio(trial.f, trial.violation) >= ETA_1)
+
+    def _may_relax(self, trial: Values, contraction: float) -> bool:
+        """Whether the next step may be left to make the correction."""
+        return trial.violation <= self._width and (not self._step.restricted or contraction < _RESTRICTED_CONTRACTION)
+
+    def verdict(self, trial: Values) -> Verdict:
+        point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
+        verdict = Verdict(trial, self._passes(trial), ratio, self._predicted <= 10 * self._noise, 0.0, ratio)
+        if self._predicted > self._noise:
+            quadratic = self._predicted + _cubic_term(step)
+            verdict = replace(verdict, model_error=abs(ratio * self._predicted / quadratic - 1))
+        sets_radius = (point.projector.exact or step.restricted) and not point.projector.holds_hessian
+        if verdict.accepted and ratio >= ETA_2 and not sets_radius:
+            return verdict  # The contraction would cost a solve, and change nothing.
+        correction, contraction, left = second_order_correction(point, step, trial)
+        hoped = self._ratio(trial.f + point.space.pair(point.gradient, correction), left)
+        verdict = replace(verdict, contraction=contraction, corrected_ratio=hoped)
+        is_worthwhile = hoped >= ETA_1 and (hoped >= ratio + _WORTHWHILE or trial.violation > self._width)
+        if not verdict.accepted and hoped < ETA_1 and point.projector.holds_hessian and point.projector.exact:
+            return self._corrected(verdict, valley_points(point, step, trial))
+        if verdict.accepted or not (is_worthwhile and contraction <= _LONGEST_CORRECTION):
+            return verdict
+        if self._may_relax(trial, contraction):
+            return replace(verdict, accepted=True, relaxed=True)
+        return self._corrected(verdict, corrected_points(point, step, trial, correction, self._is_violation_to_blame))
+
+    def _corrected(self, verdict: Verdict, points: Iterator[Values]) -> Verdict:
+        """The first of the points that passes, if any does."""
+        with contextlib.suppress(NonFinite):
+            for values in points:
+                if self._passes(values):
+                    return replace(verdict, trial=values, accepted=True, ratio=self._ratio(values.f, values.violation))
+        return verdict
+
+    def _is_violation_to_blame(self, values: Values) -> bool:
+        loss = self._ratio(values.f, self._step.linearised_violation) - self._ratio(values.f, values.violation)
+        return loss > _WORTHWHILE / 2 or values.violation > self._width
+
+
+@dataclass(frozen=True)
+class Funnel(MeritFunction):
+    """After Gould and Toint (2010). Its width outlasts any change of μ or π, so neither can make the iterates cycle."""
+
+    width: float | None = None  # The limit on the violation.
+    seen_noise: float = 0.0  # The largest miss of the model of f over a tiny step.
+
+    def updated(self, point: Point, step: Step) -> Self:
+        (objective, feasibility), violation = _model_decreases(point, step), point.values.violation
+        least = -objective / ((1 - _NU) * feasibility) if feasibility > 1e-12 * violation else 0.0  # (11)
+        penalty = max(_MARGIN * least, _MULTIPLIER_SHARE * point.multiplier_space.norm(point.multipliers))
+        if penalty <= 0 < violation:
+            penalty = self.penalty or max(abs(objective), EPS * abs(point.values.f)) / violation or 1.0
+        kept = min(_PENALTY_KEPT * (self.penalty or 0.0), _MOST_EXCESS * penalty or math.inf)
+        penalty = max(penalty, kept)
+        return replace(self, penalty=penalty, width=self.width or _FIRST_WIDTH * max(violation, 1.0))
+
+    def judge(self, point: Point, step: Step) -> Verdict:
+        assert self.penalty is not None and self.width is not None
+        trial = point.nlp.values(point.values.x + step.vector)
+        return _Assessment(point, step, self.penalty, self.width).verdict(trial)
+
+    def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
+        trial = verdict.trial
+        if trial is not None and verdict.accepted and trial.f >= point.values.f:
+            return replace(self, width=self._narrowed(point.values.violation, trial.violation, verdict))
+        if verdict.accepted or trial is None or step.length > _TINY_STEP * point.length:
+            return self
+        miss = abs(trial.f - point.values.f - step.objective_change)
+        return replace(self, seen_noise=max(self.seen_noise, miss))
+
+    def _narrowed(self, before: float, after: float, verdict: Verdict) -> float:
+        """The width after a step that has not lowered f, from the violations before and after it."""
+        assert self.width is not None
+        if verdict.ratio > 0 and after < before:
+            return self.width * max(after / before, _NARROWING)
+        if verdict.relaxed:
+            return math.sqrt(self.width * max(before, after))
+        return _NARROWING * self.width + (1 - _NARROWING) * max(before, after)
+
+    def after_restoration(self, violation: float) -> Self:
+        return replace(self, penalty=None, width=min(self.width or math.inf, violation))
+
+    @property
+    def noise_seen(self) -> float:
+        return self.seen_noise
+
+    def save(self) -> Record:
+        return {"penalty": self.penalty, "funnel_width": self.width, "seen_noise": self.seen_noise}
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        return cls(saved.optional("penalty"), saved.scale("funnel_width"), saved.number("seen_noise"))

@@ -1,0 +1,91 @@
+"""The two parts in which the paper's rules and the default ones differ.
+
+Like all parts of the state they never change. A method returns a new part, so each number has one writer: its class.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+from ..._data.saved import Record, Saved
+from ..._steps.normal import NormalStep
+from ..points.point import Point
+from ..points.step import Step, Verdict
+from ..steps.subproblems import Subproblems
+
+
+@dataclass(frozen=True)
+class StepControl(ABC):
+    """Owns σ and the radius. Both are None until a step has given them a scale."""
+
+    sigma: float | None = None
+    radius: float | None = None
+
+    def step(self, subproblems: Subproblems, penalty: float) -> tuple[Step, Self]:
+        """The composite step, and the control as it stands after choosing it."""
+        return self.composite_step(subproblems, self.normal_step(subproblems), penalty)
+
+    @abstractmethod
+    def normal_step(self, subproblems: Subproblems) -> NormalStep:
+        """(3), (4)."""
+
+    @abstractmethod
+    def composite_step(self, subproblems: Subproblems, normal: NormalStep, penalty: float) -> tuple[Step, Self]:
+        """(5), (6). The control comes back with the σ that the step took."""
+
+    @abstractmethod
+    def adapted(self, point: Point, step: Step, verdict: Verdict) -> Self:
+        """(15)."""
+
+    def restarted(self, radius: float | None = None) -> Self:
+        """The control for a place where earlier steps say nothing of the scale."""
+        return self
+
+    def in_new_norm(self) -> Self:
+        """The control after a change of the norm that σ belongs to."""
+        return self
+
+    def without_radius(self) -> Self:
+        return self
+
+    @abstractmethod
+    def save(self) -> Record: ...
+
+    @classmethod
+    @abstractmethod
+    def load(cls, saved: Saved) -> Self: ...
+
+
+@dataclass(frozen=True)
+class MeritFunction(ABC):
+    """f + π‖c‖. Owns the penalty π, which the paper calls μ, and gives the verdict on a trial point."""
+
+    penalty: float | None = None
+
+    @abstractmethod
+    def updated(self, point: Point, step: Step) -> Self:
+        """(11), (12)."""
+
+    @abstractmethod
+    def judge(self, point: Point, step: Step) -> Verdict:
+        """(13). It evaluates the trial point, and `NonFinite` passes through."""
+
+    def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
+        """Take note of how well the model predicted f."""
+        return self
+
+    def after_restoration(self, violation: float) -> Self:
+        """Take note that steps came to a halt at this violation."""
+        return self
+
+    @property
+    def noise_seen(self) -> float:
+        """The largest miss of the model of f over a tiny step."""
+        return 0.0
+
+    @abstractmethod
+    def save(self) -> Record: ...
+
+    @classmethod
+    @abstractmethod
+    def load(cls, saved: Saved) -> Self: ...

@@ -1,0 +1,1 @@
+"""What stands in for a Hessian that is missing or expensive."""

@@ -1,0 +1,94 @@
+"""Algorithm 1 of the paper. Numbers in brackets are its equations."""
+
+import math
+
+from ..._data.frozen import replace
+from ..._linalg.operators.base import named_blocks
+from ..._linalg.spaces.vectors import EPS, Vector
+from ..._linalg.spaces.work import NonFinite
+from ..points import gauss_newton
+from ..points.point import Point
+from ..points.step import Step, Verdict
+from ..states.phases import Optimality
+from ..states.state import Outcome, State
+from ..steps.subproblems import Subproblems
+
+
+def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
+    """One pass of the loop. The state comes back without an outcome if no step is worth trying, or if its point needs
+    another Hessian.
+    """
+    point, phase = state.point, state.phase
+    assert isinstance(phase, Optimality)
+    if phase.has_stalled or (may_restore and phase.needs_restoration):
+        return state
+
+    # Step 1: the normal step (3), (4) and the tangential step (5), (6).
+    step, control = state.control.step(subproblems, state.penalty)
+    curvatures = subproblems.curvatures
+    state = replace(state, evidence=state.evidence.with_curvatures(curvatures))
+    if convex := gauss_newton.instead_of_indefinite(point, curvatures):
+        return replace(state, point=convex)
+    state = replace(state, control=control, forcing=state.forcing.after_run(curvatures))
+    if _is_lost_in_rounding(state, step.vector):
+        return state
+
+    # Step 2: the penalty (11), (12).
+    state = replace(state, merit=state.merit.updated(point, step))
+
+    # Step 3: the ratio (13), and the next iterate.
+    try:
+        verdict = state.merit.judge(point, step)
+    except NonFinite as error:
+        verdict = Verdict(None, False, -math.inf, non_finite=str(error))
+    state, verdict = _move_if_accepted(state, verdict, step)
+    if not verdict.accepted and verdict.trial is not None:
+        state = replace(state, point=state.lineariser.with_rejected(point, verdict.trial))
+
+    # Step 4: σ and the radius (15). A quasi-Newton model's first step says nothing of how far the next can be trusted.
+    was_guess = verdict.accepted and point.quasi_newton is not None and not point.quasi_newton.steps
+    return replace(
+        state,
+        control=control.restarted() if was_guess else control.adapted(point, step, verdict),
+        merit=state.merit.after(point, step, verdict),
+        phase=phase.after_trial(point, state.point, step, verdict),
+        evidence=state.evidence.after_trial(verdict, step),
+        outcome=Outcome(verdict.accepted, step.length, verdict.ratio),
+    )
+
+
+def _is_lost_in_rounding(state: State, step: Vector) -> bool:
+    x = state.point.values.x
+    return state.point.space.plain_norm(step / (abs(x) + 1e-30 * state.origin.length)) <= EPS
+
+
+def _move_if_accepted(state: State, verdict: Verdict, step: Step) -> tuple[State, Verdict]:
+    """Make an accepted trial point the iterate. If its derivatives are not finite, it is rejected after all."""
+    if verdict.trial is None or not verdict.accepted:
+        return state, verdict
+    old, lineariser = state.point, state.lineariser
+    try:
+        unlimited = verdict.trial.x - old.values.x if step.unlimited is None else step.unlimited
+        new = lineariser.successor(old, verdict.trial, unlimited)
+        if old.projector.holds_hessian and new.projector.holds_hessian:
+            new = lineariser.with_newton_multipliers(old, new, unlimited, step.multipliers)
+        else:
+            new = lineariser.with_estimated_multipliers(new)
+        old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
+        new = lineariser.with_secant(old, new, old_residual)
+        if not (new.meets_tol or new.quasi_newton):  # A Hessian that is not finite refuses the point.
+            new = lineariser.with_hessian(gauss_newton.after_step(old, new))
+            new = replace(new, is_quadratic=_has_same_derivatives(old, new))
+    except NonFinite as error:
+        rejection = replace(verdict, trial=None, accepted=False, non_finite=str(error))
+        return replace(state, point=lineariser.revisited(old)), rejection
+    evidence, best = state.evidence.after_move(old, new, old_residual), state.best.after_move(new, state.penalty, False)
+    return replace(state, point=new, evidence=evidence, best=best), verdict
+
+
+def _has_same_derivatives(old: Point, new: Point) -> bool:
+    """A matrix that the user returns again is kept as one object."""
+    if old.hessian is None or new.hessian is None or new.is_gauss_newton:
+        return False
+    blocks = zip(*(named_blocks(each.jacobian).values() for each in (old, new)), strict=False)
+    return all(a.matrix is b.matrix is not None for a, b in [(old.hessian, new.hessian), *blocks])

@@ -1,0 +1,68 @@
+"""What is tried when Algorithm 1 has no step. A remedy returns the state to go on from, or None."""
+
+from collections.abc import Callable
+
+from ..._api.result import Status
+from ..._data.frozen import replace
+from ..points.point import Point
+from ..states.phases import Optimality
+from ..states.state import Restoration, State
+from ..states.workspace import Workspace
+from ..stopping.accuracy import near_floor, sharpened, with_measured_noise
+
+Remedy = Callable[[State, Workspace], State | None]
+
+
+def is_nearly_feasible(point: Point) -> bool:
+    return point.values.tested_violation <= max(point.tolerance.feasibility, 100 * point.noise)
+
+
+def _is_last_try(state: State) -> bool:
+    """Otherwise restoration is still to come."""
+    return is_nearly_feasible(state.point) or isinstance(state.phase, Restoration)
+
+
+def sharpen_differences(state: State, workspace: Workspace) -> State | None:
+    """The last resort is to take what tiny steps have met for noise, as the jumps of an adaptive integrator are."""
+    if not _is_last_try(state):
+        return None
+    is_explained = state.point.with_tolerance(near_floor(state)).meets_tol
+    seen_noise = state.merit.noise_seen * state.point.evaluator.scaling.objective / 3
+    return sharpened(state) or (None if is_explained else sharpened(state, seen_noise))
+
+
+def drop_quasi_newton(state: State, workspace: Workspace) -> State | None:
+    """Where the solver chose that model to save evaluations, and the Hessian itself would not take many."""
+    point = state.point
+    is_free = point.options.hessian_approximation is None and point.evaluator.has_cheap_differences
+    return replace(state, point=point.without_quasi_newton()).restarted() if point.quasi_newton and is_free else None
+
+
+def measure_noise(state: State, workspace: Workspace) -> State | None:
+    """Noise would have kept restoration from converging."""
+    inner = state.phase.inner if isinstance(state.phase, Restoration) else None
+    has_converged = inner is not None and inner.ending is not None and inner.ending.status is Status.CONVERGED
+    return with_measured_noise(state) if _is_last_try(state) and not has_converged else None
+
+
+def change_projector(state: State, workspace: Workspace) -> State | None:
+    """The fault may lie with an ill-conditioned state block, unless rounding, a function or limits explain it."""
+    point, evidence, phase = state.point, state.evidence, state.phase
+    far = point.optimality > max(point.tolerance.optimality, 1e-6 * point.gradient_norm)
+    explained = is_nearly_feasible(point) and bool(not far or evidence.non_finite or evidence.suspect_steps)
+    explained |= point.hints.barrier is not None and isinstance(phase, Optimality) and phase.needs_restoration
+    is_last_resort = point.projector.exact and point.projector.holds_hessian
+    return (
+        None if explained or is_last_resort or isinstance(state.phase, Restoration) else with_fallback_projector(state)
+    )
+
+
+def with_fallback_projector(state: State) -> State | None:
+    point = state.lineariser.fallback(state.point)
+    return None if point is None else with_projector_of(point, state)
+
+
+def with_projector_of(point: Point, state: State) -> State:
+    """The state at its point with another projector, whose norm earlier steps say nothing of."""
+    state, point = state.restarted(), state.lineariser.with_estimated_multipliers(point)
+    return replace(state, point=point, control=state.control.in_new_norm())

@@ -1,0 +1,1 @@
+"""An iterate with its derivatives, and how one is made."""

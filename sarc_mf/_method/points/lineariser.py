@@ -1,0 +1,369 @@
+"""The making of a point: its derivatives, projector, multipliers and Hessian."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..._api.options import Options
+from ..._data.frozen import replace
+from ..._data.values import Summary, Values
+from ..._evaluation.evaluator import Evaluator
+from ..._linalg.kkt.system import Curvatures
+from ..._linalg.operators.base import Operator, diagonal_like
+from ..._linalg.plan.hints import Hints
+from ..._linalg.plan.history import USERS_NORM, Event, Recovered, Switch, after
+from ..._linalg.plan.planner import Planner
+from ..._linalg.spaces.space import Space
+from ..._linalg.spaces.vectors import EPS, SparseMatrix, Vector, axpby
+from ..._linalg.spaces.work import NonFinite, SolveFailure
+from ..._steps.recycling import Recycler, low_rank_inverse
+from ..hessians.quasi_newton import BFGS, QuasiNewton
+from ..hessians.reduced import recycler_for
+from .limiter import UNLIMITED, StepLimiter
+from .point import Context, Point
+
+# One correction of the multipliers gains at most this factor; more follow if it was not enough.
+_CORRECTION = 1e-3
+_MOST_CORRECTIONS = 6
+# First multipliers above this multiple of the gradient come from a nearly singular J, and are dropped.
+_MOST_FIRST = 1e4
+# They are not needed if f alone has curvature in more than this share of the variables.
+_CURVED_SHARE = 0.6
+# Multipliers that grow by this factor in a step that gains nothing may have no limit.
+_RUNAWAY = 1.1
+# A rejected step raises a quasi-Newton model's curvature along it by at most this factor.
+_MOST_STIFFENING = 100.0
+
+
+def _rough(jacobian: Operator, x: Vector, space: Space) -> Vector:
+    """What c would change by if each variable were off by its own size."""
+    return jacobian.apply(x * space.signs)
+
+
+def _hints(context: Context, values: Values, gradient: Vector, multipliers: Vector, has_hessian: bool) -> Hints:
+    nlp, evaluator, is_literal = context.nlp, context.nlp.evaluator, context.options.follows_paper
+    may_build_on_hessian = has_hessian and not (evaluator.has_hessian_preconditioner or is_literal)
+    recovered = evaluator.recovery.active
+
+    def recover() -> None:
+        if evaluator.recovery.request() != recovered:
+            raise Switch(Recovered(evaluator.recovery.active))
+
+    return Hints(
+        nlp.space,
+        preconditioner=lambda: evaluator.jacobian_preconditioner(nlp.underlying(values).x),
+        hessian=lambda: nlp.hessian(values.x, multipliers) if may_build_on_hessian else None,
+        rank_tolerance=0.0 if is_literal else context.tolerance.feasibility / nlp.space.typical_length(values.x),
+        slow=recover,
+        gradient=None if evaluator.functions.is_elastic else gradient,
+    )
+
+
+def _dual_part(
+    context: Context, values: Values, gradient: Vector, jacobian: Operator, multipliers: Vector
+) -> tuple[Vector, float, Summary]:
+    residual = gradient
+    if context.nlp.multiplier_space.plain_norm(multipliers):
+        residual = jacobian.adjoint(multipliers)
+        axpby(1.0, gradient, -1.0, residual)
+    optimality, summary = context.nlp.summarise(values, multipliers, residual, context.tolerance)
+    if not math.isfinite(optimality):
+        raise NonFinite("jacobian")
+    return residual, optimality, summary
+
+
+@dataclass(frozen=True, eq=False)
+class Lineariser:
+    """Makes points. Its two members are caches."""
+
+    planner: Planner
+    recycler: Recycler | None = None
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, rows: Space, options: Options) -> Self:
+        planner = Planner(rows, evaluator.work, options.linear_solver, literal=options.follows_paper)
+        return cls(planner, None if options.follows_paper else recycler_for(evaluator, options))
+
+    def point(
+        self,
+        context: Context,
+        values: Values,
+        multipliers: Vector,
+        quasi_newton: QuasiNewton | None,
+        limiter: StepLimiter = UNLIMITED,
+        is_new: bool = False,
+    ) -> Point:
+        """The derivatives at a point, with the given multipliers, unless it `is_new` and has better ones to hand."""
+        nlp, evaluator, x = context.nlp, context.nlp.evaluator, values.x
+        gradient, jacobian = nlp.gradient(x), nlp.jacobian(x)
+        recovered = nlp.recovered(x, jacobian)
+        history = after(context.history, Recovered(evaluator.recovery.active))
+        hints = limiter.hints(_hints(context, values, gradient, multipliers, has_hessian=quasi_newton is None))
+        projector, history = self.planner.at_new_point(recovered, hints, history)
+        if history is not context.history:
+            context = replace(context, history=history)
+        rough = _rough(jacobian, x, nlp.space)
+        rounding = weighted = EPS * evaluator.multiplier_space.dual_norm(rough)
+        if nlp.multiplier_space is not evaluator.multiplier_space:
+            weighted = EPS * nlp.multiplier_space.dual_norm(rough)
+        noise = rounding * (evaluator.uncertainty.precision / EPS) + evaluator.constraint_noise()
+        is_estimated = is_new and projector.has_stable_multipliers
+        if is_estimated:
+            multipliers = projector.multipliers(gradient, 0.0)
+        residual, optimality, summary = _dual_part(context, values, gradient, jacobian, multipliers)
+        return Point(
+            context=context,
+            values=values,
+            gradient=gradient,
+            gradient_norm=nlp.space.dual_norm(gradient),
+            rounding=rounding,
+            noise=noise,
+            weighted_noise=noise * weighted / rounding if rounding else noise,
+            slope_noise=evaluator.slope_noise(summary.x),
+            true_jacobian=jacobian,
+            projector=projector,
+            hints=hints,
+            limiter=limiter,
+            quasi_newton=quasi_newton,
+            multipliers=multipliers,
+            residual=residual,
+            optimality=optimality,
+            summary=summary,
+            is_estimated=is_estimated,
+        )
+
+    def again(self, old: Point, values: Values) -> Point:
+        """The same point, evaluated anew."""
+        point = self.point(old.context, values, old.multipliers, old.quasi_newton, old.limiter)
+        return replace(point, gauss_newton=old.gauss_newton)
+
+    def successor(self, old: Point, values: Values, unlimited: Vector) -> Point:
+        """The point that a step from `old` has reached. `unlimited` is that step before the limiter had it."""
+        return self.point(old.context, values, old.multipliers, old.quasi_newton, is_new=True)
+
+    def revisited(self, point: Point) -> Point:
+        """An earlier point. It is evaluated anew if its operators were views of a simulation that has moved on."""
+        with contextlib.suppress(NonFinite):
+            rough = _rough(point.true_jacobian, point.values.x, point.space)
+            if math.isclose(EPS * point.evaluator.multiplier_space.dual_norm(rough), point.rounding, rel_tol=1e-9):
+                return replace(point)  # Its subproblems are solved anew.
+        point.evaluator.functions.forget_operators()
+        return self.again(point, point.values)
+
+    def restarted(self, old: Point, x: Vector) -> Point:
+        """A point of the problem itself that no step from `old` has led to, so that its multipliers are unknown."""
+        return self.point(old.context, old.nlp.values(x), np.zeros(old.multipliers.size), old.quasi_newton)
+
+    def resumed(self, point: Point) -> Point:
+        """A point from `restarted`, made ready for steps."""
+        return self.with_estimated_multipliers(point)
+
+    def switched(self, point: Point, event: Event) -> Point:
+        """The point with the projector that this event calls for."""
+        if isinstance(event, Recovered):
+            return self.again(point, point.values)
+        projector, history = self.planner.chosen(point.jacobian, point.hints, after(point.history, event))
+        return replace(point.with_history(history), projector=projector, hessian=None)
+
+    def fallback(self, point: Point) -> Point | None:
+        """The point with the projector that takes over when its own has failed, if there is one."""
+        active = point.evaluator.recovery.active
+        event = Recovered(active) if active != point.history.recovered else self.planner.failure(point.projector)
+        return None if event is None else self.switched(point, event)
+
+    def _with_multipliers(self, point: Point, multipliers: Vector) -> Point:
+        residual, optimality, summary = _dual_part(
+            point.context, point.values, point.gradient, point.true_jacobian, multipliers
+        )
+        return replace(point, multipliers=multipliers, residual=residual, optimality=optimality, summary=summary)
+
+    def _unexplained(self, point: Point) -> Vector:
+        """The residual that the multipliers are to reduce."""
+        return point.residual
+
+    def with_estimated_multipliers(self, point: Point) -> Point:
+        """Correct the multipliers until the residual is no longer the inner solves' error."""
+        tol, fixed = point.tolerance.optimality, point.options.inner_tol
+        if point.projector.holds_hessian and (first := self._with_first_multipliers(point)):
+            return first
+        if point.projector.holds_hessian:  # Its factors depend on the multipliers, so it is asked only near a solution.
+            if not (point.is_feasible and point.multipliers.size):
+                return point
+            point = self.with_hessian(point)
+        if point.projector.holds_hessian:
+            with contextlib.suppress(SolveFailure):  # The next step meets it again.
+                correction = point.projector.multipliers(self._unexplained(point), _CORRECTION)
+                point = self._with_multipliers(point, point.multipliers + correction)
+            return replace(point, hessian=None)
+        if not point.multiplier_space.dimension:
+            return point
+        if point.is_estimated:  # Only a residual that cancellation has left needs a correction.
+            point = replace(point, is_estimated=False)
+            if point.optimality <= tol or point.optimality > 10 * _CORRECTION * point.gradient_norm:
+                return point
+        elif point.projector.exact:
+            zero = np.zeros(point.multipliers.size)
+            point = replace(point, multipliers=zero, residual=point.gradient, optimality=point.gradient_norm or 1.0)
+        for _ in range(_MOST_CORRECTIONS):
+            before = point.optimality
+            if before == 0:
+                break
+            rtol = fixed or min(max(0.1 * tol / before, _CORRECTION), 0.1)
+            try:
+                correction = point.projector.multipliers(self._unexplained(point), rtol)
+            except Switch as switch:
+                return self.with_estimated_multipliers(self.switched(point, switch.event))
+            except SolveFailure:
+                if (fallback := self.fallback(point)) is None:
+                    raise
+                return self.with_estimated_multipliers(fallback)
+            point = self._with_multipliers(point, point.multipliers + correction)
+            if point.optimality <= tol or point.optimality > 10 * rtol * before:
+                break
+        return point
+
+    def _with_least_squares_multipliers(self, point: Point, like: SparseMatrix | Vector, weights: Vector) -> Point:
+        """For a projector that holds the Hessian, which is `like` this matrix. It costs a factorisation."""
+        scales = Curvatures(point.space.diagonal(), 0.0, EPS, weights)
+        projector = self.planner.completed(point.projector, diagonal_like(like, weights), point.hints, scales)
+        correction = projector.multipliers(self._unexplained(point), _CORRECTION)
+        return self._with_multipliers(point, point.multipliers + correction)
+
+    def _with_first_multipliers(self, point: Point) -> Point | None:
+        """By least squares in the metric, if there are none yet and the Hessian would say little without them."""
+        nlp, evaluator, rows = point.nlp, point.evaluator, point.multiplier_space
+        if point.multipliers.any() or not rows.dimension:
+            return None
+        with contextlib.suppress(SolveFailure, NonFinite):
+            own = evaluator.hessian(point.summary.x, point.multipliers).matrix
+            if own is None or np.mean(own.diagonal() > 0) > _CURVED_SHARE:
+                return None
+            if not evaluator.functions.has_curved_constraints(evaluator.users_x(point.summary.x)):
+                return None
+            like = nlp.hessian(point.values.x, point.multipliers).matrix
+            first = self._with_least_squares_multipliers(point, like, nlp.space.diagonal())
+            if rows.norm(first.multipliers) <= _MOST_FIRST * point.gradient_norm:
+                return first
+        return None
+
+    def with_newton_multipliers(self, old: Point, new: Point, unlimited: Vector, change: Vector | None) -> Point:
+        """`new`, with the multipliers moved as far along their Newton step, `change`, as x has moved along its own.
+
+        Where they have no limit, these always lag behind. Those of least squares may then show that tol is met.
+        """
+        assert old.hessian is not None
+        space, rows = old.space, old.multiplier_space
+        share = min(space.norm(new.values.x - old.values.x) / (space.norm(unlimited) or 1.0), 1.0)
+        if change is None:
+            slope = old.residual + old.projector.convexified(old.hessian, unlimited)
+            change = old.projector.multipliers(slope, _CORRECTION)
+        new = self._with_multipliers(new, old.multipliers + share * change)
+        is_stuck = share > 0.9 and new.is_feasible and new.optimality > old.optimality / 2
+        if is_stuck and rows.norm(new.multipliers) > _RUNAWAY * rows.norm(old.multipliers):
+            fitted = self.with_fitted_multipliers(new, old.hessian)
+            return fitted if fitted.meets_tol else new
+        return new
+
+    def with_fitted_multipliers(self, point: Point, hessian: Operator | None) -> Point:
+        """Those of least squares, where the projector's own depend on the Hessian. `hessian` gives only a pattern."""
+        if point.projector.holds_hessian and hessian is not None:
+            with contextlib.suppress(SolveFailure):
+                return self._with_least_squares_multipliers(point, hessian.matrix, point.hints.space.diagonal())
+        return point
+
+    def with_secant(self, old: Point, new: Point, old_residual: Vector) -> Point:
+        """`new`, with SR1 updated for the step to it. `old_residual` is at the old x, for the new multipliers."""
+        if new.quasi_newton is None:
+            return new
+        return replace(new, quasi_newton=new.quasi_newton.updated(*self._secant(old, new, old_residual)))
+
+    def with_rejected(self, point: Point, trial: Values) -> Point:
+        """The point, with its BFGS model given the curvature that the values at a rejected trial point show."""
+        if not isinstance(point.quasi_newton, BFGS) or (model := self._approximation(point)) is None:
+            return point
+        evaluator, here, there = point.evaluator, point.nlp.underlying(point.values), point.nlp.underlying(trial)
+        step, space, rows = there.x - here.x, evaluator.space, evaluator.multiplier_space
+        change = there.f - here.f - rows.pair(there.c - here.c, point.multipliers)
+        image, seen = model.apply(step), 2 * (change - space.pair(point.slope[: step.size], step))
+        if not 0 < (own := space.pair(image, step)) < seen:
+            return point
+        stiffer = point.quasi_newton.updated(step, min(seen / own, _MOST_STIFFENING) * image)
+        return replace(point, hessian=None, quasi_newton=stiffer)
+
+    def _secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
+        return new.values.x - old.values.x, new.residual - old_residual
+
+    def with_hessian(self, point: Point) -> Point:
+        """The point with its Hessian, and with the projector preconditioned for that."""
+        if point.hessian is not None:
+            return point
+        nlp, multipliers = point.nlp, point.multipliers
+        if point.is_gauss_newton and not point.meets_tol:
+            multipliers = np.zeros(multipliers.size)
+        point, hessian = self._second_derivative(point, multipliers)
+        if point.projector.holds_hessian:
+            return self._with_kkt_system(point, hessian)
+        projector = point.projector
+        if USERS_NORM not in point.history.failed:
+            if (inverse := self._preconditioner(point, multipliers)) is not None:
+                projector.precondition(inverse)
+            elif (inverse := self._recycled_inverse(point)) is not None:
+                projector.precondition(inverse, is_users=False)
+        if (
+            hessian.matrix is None and nlp.evaluator.has_hessian
+        ):  # Meet a NaN now, while the point can still be refused.
+            if point.estimated_hessian is None:
+                hessian.apply(point.residual)
+            elif not point.meets_tol and point.hints.barrier is None:  # Lanczos will begin with this very product.
+                hessian.apply(projector.project(point.residual, _CORRECTION))
+            nlp.space.team.together(lambda: None)
+        projector = self.planner.tuned(projector, hessian, point.hints, point.history)
+        return replace(point, hessian=hessian, projector=projector)
+
+    def _with_kkt_system(self, point: Point, hessian: Operator) -> Point:
+        expected = point.summary.optimality / point.length
+        scales = Curvatures(
+            point.space.diagonal(), point.negligible_curvature, expected, point.hints.barrier, point.meets_tol
+        )
+        try:
+            projector = self.planner.completed(point.projector, hessian, point.hints, scales)
+        except SolveFailure:
+            fallback = self.fallback(point)
+            assert fallback is not None
+            return self.with_hessian(self.with_estimated_multipliers(fallback))
+        return replace(point, hessian=hessian, projector=projector)
+
+    def _approximation(self, point: Point) -> Operator | None:
+        """The quasi-Newton model, if there is one. A saddle is judged by true curvature."""
+        if point.quasi_newton is None or point.meets_tol:
+            return None
+        return point.quasi_newton.operator(point.gradient_norm / point.length)
+
+    def _recycled(self, point: Point, hessian: Operator) -> tuple[Operator, Operator | None]:
+        """The user's Hessian, with its products kept if that pays, and the estimate that those give."""
+        if self.recycler is None or hessian.approximation is not None or not point.projector.exact:
+            return hessian, None
+        return self.recycler.following(hessian), Operator(hessian.shape, self.recycler.estimate, self.recycler.estimate)
+
+    def _second_derivative(self, point: Point, multipliers: Vector) -> tuple[Point, Operator]:
+        if approximation := self._approximation(point):
+            return point, approximation
+        given = point.nlp.hessian(point.values.x, multipliers)
+        hessian, estimate = self._recycled(point, given)
+        return replace(point, estimated_hessian=estimate), hessian
+
+    def _in_variables(self, point: Point, factor: Vector) -> Vector:
+        """Rows in the user's variables, as rows in the NLP's."""
+        return factor
+
+    def _recycled_inverse(self, point: Point) -> Operator | None:
+        if point.estimated_hessian is None or self.recycler is None or (model := self.recycler.model) is None:
+            return None
+        inverse = low_rank_inverse(point.hints.space, self._in_variables(point, model.factor) / math.sqrt(model.level))
+        return Operator((point.values.x.size,) * 2, inverse, inverse)
+
+    def _preconditioner(self, point: Point, multipliers: Vector) -> Operator | None:
+        return point.evaluator.hessian_preconditioner(point.summary.x, multipliers)

@@ -1,0 +1,154 @@
+"""An iterate with its derivatives, multipliers and projector."""
+
+import functools
+from dataclasses import dataclass
+from typing import Literal
+
+from ..._api.options import Options
+from ..._data.frozen import replace
+from ..._data.tolerance import Tolerance
+from ..._data.values import Summary, Values
+from ..._evaluation.evaluator import Evaluator
+from ..._evaluation.nlp import NLP
+from ..._linalg.operators.base import Operator
+from ..._linalg.plan.hints import Hints
+from ..._linalg.plan.history import History
+from ..._linalg.projectors.base import Projector
+from ..._linalg.spaces.space import Space
+from ..._linalg.spaces.vectors import Vector
+from ..._linalg.spaces.work import Work
+from ..hessians.quasi_newton import QuasiNewton
+from .limiter import StepLimiter
+
+GaussNewton = Literal["off", "on", "tried", "never"]  # `gauss_newton.py` makes the changes.
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What a point hands on to the next."""
+
+    nlp: NLP
+    options: Options
+    tolerance: Tolerance
+    history: History  # Of the linear solvers.
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A point never changes: a `Lineariser` makes another in its place."""
+
+    context: Context
+    values: Values
+    gradient: Vector
+    gradient_norm: float
+    rounding: float  # The violation that rounding x alone would cause ...
+    noise: float  # ... and with any noise that has been measured.
+    weighted_noise: float  # The same, in the norm that the model gives the constraints.
+    slope_noise: float  # The optimality that noise in the given derivatives would cause.
+    true_jacobian: Operator  # By the user's own products, where the projector may have a copy.
+    projector: Projector
+    hints: Hints
+    limiter: StepLimiter
+    quasi_newton: QuasiNewton | None
+    multipliers: Vector
+    residual: Vector  # Always the true g − Jᵀλ.
+    optimality: float  # What the stopping test compares with tol.
+    summary: Summary
+    hessian: Operator | None = None
+    estimated_hessian: Operator | None = None  # Where products are expensive, one that makes none.
+    gauss_newton: GaussNewton = "off"
+    is_estimated: bool = False  # Whether the multipliers have just come from least squares.
+    is_quadratic: bool = False  # Whether the Jacobian and the Hessian are the matrices that they were a step ago.
+
+    @property
+    def is_gauss_newton(self) -> bool:
+        """Whether the Hessian leaves out the constraints' curvature, short of a solution."""
+        return self.gauss_newton in ("on", "tried")
+
+    @property
+    def nlp(self) -> NLP:
+        return self.context.nlp
+
+    @property
+    def evaluator(self) -> Evaluator:
+        return self.context.nlp.evaluator
+
+    @property
+    def space(self) -> Space:
+        return self.context.nlp.space
+
+    @property
+    def multiplier_space(self) -> Space:
+        return self.context.nlp.multiplier_space
+
+    @property
+    def work(self) -> Work:
+        return self.evaluator.work
+
+    @property
+    def options(self) -> Options:
+        return self.context.options
+
+    @property
+    def history(self) -> History:
+        return self.context.history
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return self.context.tolerance
+
+    def with_tolerance(self, tolerance: Tolerance) -> "Point":
+        """A Hessian that stood in for the true one is dropped if the point now meets the tolerance, or the reverse."""
+        optimality, summary = self.nlp.summarise(self.values, self.multipliers, self.residual, tolerance)
+        new = replace(self, context=replace(self.context, tolerance=tolerance), optimality=optimality, summary=summary)
+        is_stale = (self.quasi_newton or self.is_gauss_newton) and new.meets_tol != self.meets_tol
+        return replace(new, hessian=None) if is_stale else new
+
+    def with_history(self, history: History) -> "Point":
+        return replace(self, context=replace(self.context, history=history))
+
+    def without_quasi_newton(self) -> "Point":
+        return replace(self, quasi_newton=None, hessian=self.hessian if self.meets_tol else None)
+
+    @property
+    def jacobian(self) -> Operator:
+        return self.projector.jacobian
+
+    @functools.cached_property
+    def length(self) -> float:
+        """The scale of x, against which a step is long or short."""
+        return self.nlp.space.typical_length(self.values.x)
+
+    @property
+    def negligible_curvature(self) -> float:
+        """Negative curvature up to this could not carry the gradient far above tol within a typical length."""
+        return 30 * self.tolerance.optimality / self.length
+
+    @property
+    def gradient_noise(self) -> float:
+        """The optimality that differences and noise could account for."""
+        return self.summary.error_bar + self.slope_noise
+
+    @property
+    def slope(self) -> Vector:
+        """g − Jᵀλ without the terms that a layer has added, whatever bounds may hold it."""
+        return self.nlp.slope(self.values.x, self.residual)
+
+    @property
+    def error(self) -> float:
+        """The KKT error, with the violation in the units of the optimality."""
+        exchange = self.tolerance.optimality / self.tolerance.feasibility
+        return max(self.optimality, exchange * self.values.tested_violation)
+
+    def weighted(self, violation: float) -> float:
+        """A violation of the stopping test's, in the norm that the model gives the constraints."""
+        tested = self.values.tested_violation
+        return violation * self.values.violation / tested if tested else violation
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.values.tested_violation <= self.tolerance.feasibility
+
+    @property
+    def meets_tol(self) -> bool:
+        return self.optimality <= self.tolerance.optimality and self.is_feasible

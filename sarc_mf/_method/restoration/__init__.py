@@ -1,0 +1,1 @@
+"""Lowering the violation alone, where ordinary steps have stopped helping."""

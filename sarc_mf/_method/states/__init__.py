@@ -1,0 +1,1 @@
+"""What one iteration hands to the next."""

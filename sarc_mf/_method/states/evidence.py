@@ -1,0 +1,163 @@
+"""The parts that only watch the iterates. They decide how a solve ends, and never shape a step."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from ..._data.frozen import replace
+from ..._data.saved import Record, Saved
+from ..._data.values import Summary, Values
+from ..._linalg.spaces.vectors import Vector
+from ..points.point import Point
+from ..points.step import Step, Verdict
+
+# After this many steps in a row disagree with the slopes at their ends, the derivatives are checked by differences.
+_SUSPECT_STEPS = 6
+# The growth of the multipliers in one step counts this much after the next, or half if they have been that steady.
+_FADING, _STEADY = 0.85, 0.01
+# An objective that has fallen this many times its first size, or an x that has grown so, has no limit.
+_ENDLESS = 1e15
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Owns the grounds for suspecting a saddle, wrong derivatives, or the edge of a function's domain."""
+
+    least_curvature: float | None = None
+    suspect_steps: int = 0
+    non_finite: str | None = None  # The function to blame for the latest rejections.
+    multiplier_growth: float = 0.0  # The logarithm of their growth, with earlier steps fading.
+    degenerate_f: float | None = None  # Where multipliers without a limit have been met, and looked past.
+
+    @property
+    def doubts_derivatives(self) -> bool:
+        return self.suspect_steps >= _SUSPECT_STEPS
+
+    def with_curvatures(self, curvatures: Vector) -> Self:
+        """From Ritz values, in rising order."""
+        if not curvatures.size or (self.least_curvature is not None and self.least_curvature <= curvatures[0]):
+            return self
+        return replace(self, least_curvature=float(curvatures[0]))
+
+    def after_trial(self, verdict: Verdict, step: Step | None = None) -> Self:
+        """A function is cleared by a finite trial of Algorithm 1's `step`, unless a short radius only kept it so."""
+        if verdict.non_finite is not None:
+            return replace(self, non_finite=verdict.non_finite)
+        cleared = step is not None and not verdict.negligible and not (verdict.accepted and step.restricted)
+        return replace(self, non_finite=None) if cleared else self
+
+    def after_move(self, old: Point, new: Point, old_residual: Vector) -> Self:
+        """The Lagrangian's change should lie between its slopes at the two ends. That costs no evaluation."""
+        space, rows, step = new.nlp.space, new.nlp.multiplier_space, new.values.x - old.values.x
+        before, size = rows.norm(old.multipliers), rows.norm(new.multipliers)
+        growth = min(max(math.log(size / before), -1.0), 1.0) if before and size else 0.0
+        self = replace(
+            self, multiplier_growth=(_FADING if abs(growth) > _STEADY else 0.5) * self.multiplier_growth + growth
+        )
+        change = new.values.f - old.values.f - rows.pair(new.values.c - old.values.c, new.multipliers)
+        first, last = space.pair(old_residual, step), space.pair(new.residual, step)
+        noise = 1e3 * (new.values.f_noise + new.weighted_noise * size)
+        if max(abs(change), abs(first), abs(last)) <= 10 * noise:
+            return self
+        suspect = abs(change - (first + last) / 2) > abs(first - last) / 2 + 1e-3 * abs(change) + noise
+        return replace(self, suspect_steps=self.suspect_steps + 1 if suspect else 0)
+
+    def in_restoration(self, inner: "Evidence") -> Self:
+        """`inner` is that of the elastic problem, whose trial points are the ones that count now."""
+        return replace(self, non_finite=inner.non_finite or self.non_finite)
+
+    def past_degenerate(self, f: float) -> Self:
+        return replace(self, multiplier_growth=0.0, degenerate_f=f)
+
+    def with_derivatives_checked(self) -> Self:
+        return replace(self, suspect_steps=0)
+
+    def save(self) -> Record:
+        return {
+            "least_curvature": self.least_curvature,
+            "suspect_steps": self.suspect_steps,
+            "non_finite": self.non_finite,
+            "multiplier_growth": self.multiplier_growth,
+            "degenerate_f": self.degenerate_f,
+        }
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        own = cls(saved.optional("least_curvature", -math.inf), saved.count("suspect_steps"), saved.text("non_finite"))
+        if "multiplier_growth" not in saved:  # Format 1.
+            return own
+        growth, f = saved.number("multiplier_growth", -math.inf), saved.optional("degenerate_f", -math.inf)
+        return replace(own, multiplier_growth=growth, degenerate_f=f)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Owns what is remembered of the start."""
+
+    f: float
+    length: float
+    x: Vector | None  # Kept until Newton's method has been tried from it.
+
+    def spent(self) -> Self:
+        return replace(self, x=None)
+
+    def shows_unbounded(self, point: Point) -> bool:
+        fall = self.f - point.summary.f
+        far = point.space.norm(point.values.x) > _ENDLESS * self.length
+        deep = fall > 1e5 * _ENDLESS * max(abs(self.f), 1 / point.evaluator.scaling.objective)
+        return (
+            fall > 0
+            and (far or deep)
+            and point.values.tested_violation <= max(point.tolerance.feasibility, 1e13 * point.rounding)
+        )
+
+    def save(self, point: Point) -> Record:
+        """The start is worth its room only in a problem that is small enough for exact projections."""
+        start = {"start_x": self.x} if self.x is not None and point.projector.exact else {}
+        return {"first_f": self.f, "first_length": self.length, **start}
+
+    @classmethod
+    def load(cls, saved: Saved, size: int) -> Self:
+        x = saved.array("start_x", size) if saved.has_array("start_x") else None
+        return cls(saved.number("first_f", -math.inf), saved.number("first_length"), x)
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """Owns the best point so far, which a failed solve returns."""
+
+    summary: Summary
+
+    def after_move(self, point: Point, penalty: float, restoring: bool) -> Self:
+        best, latest = self.summary, point.summary
+        violation_weight = max(penalty, 2 * point.multiplier_space.norm(point.multipliers))
+        better = restoring or latest.f - best.f <= violation_weight * (best.violation - latest.violation)
+        return type(self)(latest) if better else self
+
+    def save(self, values: Values, multipliers: Vector) -> Record:
+        """Its arrays are left out where they are the iterate's."""
+        best = self.summary
+        record: Record = {"best_f": best.f, "best_violation": best.violation, "best_optimality": best.optimality}
+        if best.reported is not None:
+            record["best_reported_violation"], record["best_reported_optimality"] = best.reported
+        if best.x is not values.x or best.multipliers is not multipliers or best.bound_multipliers is not None:
+            record |= {"best_x": best.x, "best_multipliers": best.multipliers}
+        if best.bound_multipliers is not None:
+            record["best_bound_multipliers"] = best.bound_multipliers
+        return record
+
+    @classmethod
+    def load(cls, saved: Saved, variables: int, constraints: int) -> Self:
+        prefix, bounded = "best_" * saved.has_array("best_x"), saved.has_array("best_bound_multipliers")
+        names = "best_reported_violation", "best_reported_optimality"
+        return cls(
+            Summary(
+                saved.array(f"{prefix}x", variables),
+                saved.number("best_f", -math.inf),
+                saved.number("best_violation"),
+                saved.array(f"{prefix}multipliers", constraints),
+                saved.number("best_optimality"),
+                saved.array("best_bound_multipliers", variables) if bounded else None,
+                reported=(saved.number(names[0]), saved.number(names[1])) if names[0] in saved else None,
+            )
+        )

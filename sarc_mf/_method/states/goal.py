@@ -1,0 +1,103 @@
+"""The tolerance that a solve aims at. Without a `tol` it may tighten, and noise may loosen it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from ..._api.options import Options
+from ..._data.frozen import replace
+from ..._data.saved import Record, Saved
+from ..._data.tolerance import DEFAULT_TOL, Tolerance
+from ..points.point import Point
+
+# Until the first test of accuracy, no residual need fall below this share of its largest, which rounding may forbid.
+_PROVISIONAL = 1e-11
+# A residual is at its floor within this many times its noise, and optimality also at this share of the gradient.
+NOISES, ROUNDING = 4.0, 1e-13
+# A stricter tolerance gets this many iterations.
+PATIENCE = 60
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Owns the tolerance that is wanted, and what to fall back on if it proves out of reach."""
+
+    wanted: Tolerance
+    is_provisional: bool = False
+    fallback: Tolerance | None = None  # One that would do ...
+    reserve: Point | None = None  # ... and a point that has met it, unless that is large.
+    steps_left: int = PATIENCE
+    has_settled: bool = False  # For the fallback, at the present point.
+    first_slope: float | None = None  # What `rtol` is relative to.
+
+    @classmethod
+    def first(cls, options: Options, slope: float) -> Self:
+        wanted = options.first_tolerance
+        if options.rtol is None:
+            return cls(wanted, options.fixed_tol is None)
+        optimality = max(options.rtol * slope, options.tol or 1e-300)
+        return cls(replace(wanted, optimality=optimality), first_slope=slope)
+
+    @property
+    def is_overdue(self) -> bool:
+        return self.steps_left == 0
+
+    def floors(self, point: Point) -> tuple[float, float]:
+        """The optimality and the violation below which noise hides any gain."""
+        return max(NOISES * point.gradient_noise, ROUNDING * point.gradient_norm), NOISES * point.noise
+
+    def in_force(self, point: Point, largest_optimality: float, largest_violation: float) -> Tolerance:
+        """What is wanted, as far as it can be had."""
+        wanted, (optimality, feasibility) = self.wanted, self.floors(point)
+        if point.options.fixed_tol is not None:  # The floor is a goal only if tol is all but out of reach.
+            is_hopeless = point.summary.error_bar > 0.7 * wanted.optimality
+            return replace(wanted, optimality=optimality) if is_hopeless else wanted
+        if self.is_provisional:
+            optimality = max(optimality, _PROVISIONAL * max(largest_optimality, point.gradient_norm))
+            feasibility = max(feasibility, _PROVISIONAL * largest_violation)
+        elif self.first_slope is None:
+            optimality = NOISES * point.gradient_noise
+        return Tolerance(max(wanted.optimality, optimality), max(wanted.feasibility, feasibility), wanted.distance)
+
+    def tightened(self, optimality: float, feasibility: float) -> Self:
+        wanted = Tolerance(optimality, feasibility, self.wanted.distance)
+        return replace(self, wanted=wanted, is_provisional=False)
+
+    def with_fallback(self, fallback: Tolerance, reserve: Point | None, steps: int) -> Self:
+        return replace(self, fallback=fallback, reserve=reserve, steps_left=min(steps, self.steps_left))
+
+    def after_step(self) -> Self:
+        return (
+            self if self.fallback is None else replace(self, steps_left=max(self.steps_left - 1, 0), has_settled=False)
+        )
+
+    def settled(self, tolerance: Tolerance) -> Self:
+        return replace(self, wanted=tolerance, reserve=None, steps_left=PATIENCE, has_settled=True)
+
+    def save(self, options: Options) -> Record:
+        if self.first_slope is not None:
+            return {"first_slope": self.first_slope}
+        if options.fixed_tol is not None or self.is_provisional:
+            return {}
+        record: Record = {"wanted_optimality": self.wanted.optimality, "wanted_feasibility": self.wanted.feasibility}
+        if self.fallback is not None:
+            record |= {
+                "fallback_optimality": self.fallback.optimality,
+                "fallback_feasibility": self.fallback.feasibility,
+            }
+            record["steps_left"] = self.steps_left
+        return record
+
+    @classmethod
+    def load(cls, saved: Saved, options: Options, slope: float) -> Self:
+        """The options may have changed. `slope` stands in for the one at the start, if that was not kept."""
+
+        def tolerance(prefix: str) -> Tolerance:
+            tolerances = (saved.number(f"{prefix}_{name}", 1e-300) for name in ("optimality", "feasibility"))
+            return Tolerance(next(tolerances), next(tolerances), DEFAULT_TOL)
+
+        goal = cls.first(options, saved.number("first_slope") if "first_slope" in saved else slope)
+        if not (goal.is_provisional and "wanted_optimality" in saved):
+            return goal
+        if "steps_left" not in saved:
+            return cls(tolerance("wanted"))
+        return cls(tolerance("wanted"), fallback=tolerance("fallback"), steps_left=saved.count("steps_left"))

@@ -1,0 +1,1 @@
+"""The subproblems at a point, and the steps that they give."""

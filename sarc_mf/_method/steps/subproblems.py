@@ -1,0 +1,168 @@
+"""The normal and tangential subproblems at one point, and the composite step p = n + t."""
+
+import functools
+import math
+
+import numpy as np
+
+from ..._linalg.plan.planner import Planner
+from ..._linalg.spaces.vectors import EPS, Vector
+from ..._steps.normal import Normal, NormalStep
+from ..._steps.tangential import PROBE_STEPS, Tangential
+from ..points.point import Point
+from ..points.step import Step
+from .forcing import TOL_SHARE, Tolerances
+from .predictor import Predictor
+
+# In the norm of the Hessian made convex, the spectrum is gathered at 1, and a short search finds what lies apart.
+_PRECONDITIONED_PROBE_STEPS = 12
+# A looser run would miss the flat directions, which hold most of the error in x.
+_ESTIMATE_FORCING = 0.03
+# A few very flat directions show only when the rest of the residual is gone. With exact projections the run aims at
+# this share, for this many steps, or for three times as many with an assembled Hessian.
+_DEEP_FORCING, _DEEP_STEPS = 1e-9, 20
+_TINY = 12  # Dimensions of the null space.
+# Below this share of Newton's step, its normal part would be lost. The second is for a step along a flat direction.
+_LEAST_SHARE, _FLAT_SHARE = 1e-3, 0.1
+# A shifted Newton step that fills less than this share of the radius is short only because of its shift.
+_OVER_SHIFTED = 0.01
+
+
+class Subproblems:
+    """A cache: after a rejection, whatever σ has left alone is used again."""
+
+    def __init__(self, point: Point, tolerances: Tolerances, planner: Planner) -> None:
+        self._planner = planner
+        assert point.hessian is not None
+        self.point, self._hessian, self._space = point, point.hessian, point.space
+        self._fixed = fixed = point.options.inner_tol
+        self.forcing, self._rtol = fixed or tolerances.forcing, fixed or tolerances.inner
+        self._is_expensive, projector = tolerances.is_expensive and not fixed, point.projector
+        if not fixed and projector.exact and projector.dimension <= PROBE_STEPS and self._space.dimension <= 1000:
+            self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
+        is_cheap = projector.exact and projector.full_rank and isinstance(point.hessian.matrix, np.ndarray)
+        self._is_tiny = is_cheap and not (fixed or projector.holds_hessian) and projector.dimension <= _TINY
+        drift = fixed or self.forcing * (not tolerances.final)
+        floor = TOL_SHARE * point.weighted(point.tolerance.feasibility) * (fixed or 1.0)
+        self._predictor = Predictor(point, point.estimated_hessian or point.hessian, drift, floor)
+        self.normal = Normal(point.values.c, projector, self._space, point.multiplier_space, self._rtol)
+        self._tangential: Tangential | None = None
+        self._tangential_for: NormalStep | None = None
+        self._unit_product: Vector | None = None
+        self._searched = False
+
+    def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
+        point, memory = self.point, self.point.options.lanczos_memory
+        review = functools.partial(self._planner.review, point.projector, point.hints, point.history)
+        return Tangential(
+            gradient,
+            self._hessian.apply,
+            point.projector,
+            self._space,
+            rtol,
+            memory,
+            point.work,
+            review,
+            self._is_tiny,
+            may_settle=not (self._fixed or point.options.follows_paper),
+        )
+
+    def _hessian_times(self, normal: NormalStep) -> Vector:
+        """B n. Steps without damping are parallel, so one product serves them all."""
+        if normal.damping:
+            return self._hessian.apply(normal.vector)
+        if self._unit_product is None:
+            self._unit_product = self._hessian.apply(normal.vector) / normal.length
+        return normal.length * self._unit_product
+
+    def tangential(self, normal: NormalStep) -> Tangential:
+        """Subproblem (6) after this normal step."""
+        if self._tangential is None or not (self._searched or self._tangential_for is normal):
+            point, gradient = self.point, self.point.residual
+            if normal.length > 0:
+                gradient = gradient + self._hessian_times(normal)
+            if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
+                gradient = np.zeros_like(gradient)
+            if self._is_expensive:  # The violation may call for a tight step when the gradient is all but within tol.
+                size = max(self._space.dual_norm(gradient), point.optimality, tol := point.tolerance.optimality)
+                self.forcing = max(self.forcing, TOL_SHARE * tol / size)
+            self._tangential = None  # Free the old basis first.
+            self._tangential, self._tangential_for = self._subproblem(gradient, self._rtol), normal
+        return self._tangential
+
+    @property
+    def curvatures(self) -> Vector:
+        """The Ritz values behind the latest step, in rising order."""
+        return np.zeros(0) if self._tangential is None else self._tangential.curvatures
+
+    def search_curvature(self, allowed: float = math.inf) -> Vector:
+        """Ritz values from a Lanczos run with a random start. Later steps from here follow the least of them."""
+        if not self._searched or self._tangential is None:
+            search = self._subproblem(np.zeros(self._space.size), self._fixed or 1e-4)
+            projector = self.point.projector
+            inexact = _PRECONDITIONED_PROBE_STEPS if projector.holds_hessian else PROBE_STEPS
+            search.search(2 * PROBE_STEPS if projector.exact else inexact, allowed)
+            self._tangential, self._searched = search, True
+        return self._tangential.curvatures
+
+    @functools.cached_property
+    def to_solution(self) -> tuple[Vector, Vector]:
+        """The tangential and the normal part of Newton's step on the problem itself, without any barrier's gradient."""
+        point, gradient = self.point, self.point.slope
+        if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
+            return np.zeros(gradient.size), self.normal.newton.vector
+        memory, work = point.options.lanczos_memory, point.work
+        convex = functools.partial(point.projector.convexified, self._hessian)
+        subproblem = Tangential(
+            gradient, convex, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
+        )
+        sigma = subproblem.slope / point.length**2  # Without curvature, this gives a step as long as x.
+        if point.projector.exact:
+            subproblem.converge(sigma, _DEEP_FORCING, most=_DEEP_STEPS * (3 if self._hessian.is_assembled else 1))
+        return subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0], self.normal.newton.vector
+
+    @functools.cached_property
+    def _newton(self) -> Step:
+        """It is not split, and so counts as a normal step that leaves nothing for a tangential one to gain."""
+        point, c = self.point, self.point.values.c
+        step, multipliers = point.projector.newton(point.residual, c, point.limiter.newton, self._rtol)
+        remainder = np.zeros(c.size) if point.projector.full_rank else c + point.jacobian.apply(step)
+        normal = NormalStep(step, self._space.norm(step), remainder, True)
+        return Step(step, normal, 0.0, 0.0, 0.0, False, multipliers=multipliers)
+
+    def newton_step(self, radius: float, reach: float, penalty: float) -> Step | None:
+        """The step for σ = 0, if the projector gives it in one solve, and it fits the radius.
+
+        In the norm of a convex Hessian, the cubic term only shortens it. So that is done here, unless little is left.
+        """
+        projector = self.point.projector
+        if self._searched or not (length := self._newton.normal.length) > 0:
+            return None
+        if projector.is_shifted and length < _OVER_SHIFTED * min(radius, reach):
+            return None
+        if length <= radius:
+            return self._predictor.finish(self._newton, penalty)
+        if not projector.is_shifted and radius >= (_FLAT_SHARE if projector.is_flat else _LEAST_SHARE) * length:
+            return self._predictor.finish(self._newton.scaled(radius / length, self.point.values.c), penalty)
+        return None
+
+    def compose(
+        self, normal: NormalStep, sigma: float, radius: float, penalty: float, norm_ratio: float | None = None
+    ) -> Step:
+        """The step for σ, or for as much more as keeps its tangential part within `radius`."""
+        subproblem, least = self.tangential(normal), sigma
+        if subproblem.steps and norm_ratio and radius < math.inf:
+            sigma = max(sigma, subproblem.sigma_for(radius * norm_ratio))
+        tangent, regularised = subproblem.solve(sigma, self.forcing)
+        length = self._space.norm(tangent)
+        for _ in range(4):
+            if not length > 1.2 * radius:
+                break
+            sigma = max(sigma, subproblem.sigma_for(regularised * radius / length))
+            tangent, regularised = subproblem.solve(sigma, self.forcing)
+            length = self._space.norm(tangent)
+        if self._searched and self._space.pair(self.point.residual, tangent) > 0:
+            tangent = -tangent
+        restricted = sigma > least or not normal.whole or length > 0.8 * radius
+        step = Step(normal.vector + tangent, normal, length, regularised, sigma, restricted)
+        return self._predictor.finish(step, penalty)

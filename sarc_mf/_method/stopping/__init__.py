@@ -1,0 +1,1 @@
+"""Whether a solve has succeeded, or why it has failed."""

@@ -1,0 +1,269 @@
+"""Whether a point that meets the tolerance is as accurate as the user may expect, and what noise allows."""
+
+import math
+
+import numpy as np
+
+from ..._data.frozen import replace
+from ..._data.tolerance import DEFAULT_TOL, Tolerance
+from ..._evaluation.differences.first import SHORT_STEP
+from ..._evaluation.scaling.probes import FEW, secant_slope
+from ..._linalg.spaces.clock import CHECKS
+from ..._linalg.spaces.vectors import Vector
+from ..points.point import Point
+from ..states.goal import NOISES, PATIENCE, ROUNDING, Goal
+from ..states.phases import LeavingSaddle, Optimality
+from ..states.state import Restoration, State
+from ..states.workspace import Workspace
+
+# With no tol, Newton's step must be within this share of x. A variable counts as at least the second share of its size.
+ACCURACY, _LEAST_SIZE = 5e-5, 0.1
+# A point is worth falling back on up to this error. Below the second, noise is measured before more is asked.
+TOLERABLE, _NEAR_ROUNDING = 0.1, 1e-8
+# Rounding could explain a residual that has fallen to this share of its largest.
+_NEAR_FLOOR = 1e-11
+# A large problem that is this accurate, or any whose residual is rounding, gets only this many more iterations.
+_NEARLY, _LAST_DIGIT_STEPS = 1e-3, 6
+# A start whose gradient is below this share of a later one had none, and `rtol` is relative to that one.
+_NO_SLOPE = 1e-9
+# A stricter tolerance aims this far inside what is needed.
+_MARGIN = 0.3
+# A floor is no answer if it is above this share of the slopes of the functions.
+_RESOLVED = 0.05
+# A point that is kept to fall back on holds its factors, so larger ones are not.
+_LARGEST_RESERVE = 100_000
+
+
+def judged(state: State, workspace: Workspace) -> State:
+    """The state with the tolerance that is in force. If its point meets that, nothing more can or need be asked."""
+    if (first := state.goal.first_slope) is not None and first < _NO_SLOPE * state.point.summary.optimality:
+        state = replace(state, goal=Goal.first(state.point.options, state.point.space.dual_norm(state.point.slope)))
+    if _has_failed_at_short_range(state):
+        is_free = state.point.options.fixed_tol is None and state.point.is_feasible
+        state = (sharpened(state) if _is_rough(state.point) else is_free and with_measured_noise(state)) or state
+    while (state := _with_tolerance_in_force(state)).point.meets_tol:
+        state.point.work.check_time()
+        point, wanted = state.point, state.goal.wanted
+        is_blurred = point.optimality > wanted.optimality and point.optimality <= NOISES * point.summary.error_bar
+        if (is_blurred or _is_rough(point)) and (sharper := sharpened(state)):
+            state = sharper
+            continue
+        state, is_stricter = point.work.clock.run(CHECKS, _stricter, state, workspace)
+        if not is_stricter:
+            break
+    return state
+
+
+def _users_x(point: Point) -> Vector:
+    return point.evaluator.users_x(point.summary.x)
+
+
+def _is_rough(point: Point) -> bool:
+    return point.evaluator.uncertainty.is_rough(_users_x(point))
+
+
+def _has_failed_at_short_range(state: State) -> bool:
+    """Over so short a step, the likely fault is a forward difference, or noise."""
+    outcome, point = state.outcome, state.point
+    return bool(outcome and not outcome.accepted and outcome.step_norm <= SHORT_STEP * point.length)
+
+
+def _with_tolerance_in_force(state: State) -> State:
+    point, forcing = state.point, state.forcing
+    tolerance = state.goal.in_force(point, forcing.largest_optimality, forcing.largest_violation)
+    return state if tolerance == point.tolerance else replace(state, point=point.with_tolerance(tolerance))
+
+
+def _evaluated_again(state: State) -> State:
+    """After the uncertainty of the functions has changed."""
+    old, lineariser = state.point, state.lineariser
+    point = lineariser.with_estimated_multipliers(lineariser.again(old, old.nlp.values(old.values.x)))
+    is_restored = isinstance(state.phase, Restoration) and point.values.tested_violation <= NOISES * point.noise
+    state = replace(state, point=point, best=state.best.after_move(point, state.penalty, False))
+    return replace(state, phase=Optimality() if is_restored else state.phase.on_new_problem()).restarted()
+
+
+def sharpened(state: State, seen_noise: float = 0.0) -> State | None:
+    """The point with more accurate differences, if there are any to be had."""
+    point = state.point
+    if not point.evaluator.uncertainty.sharpen(_users_x(point), seen_noise):
+        return None
+    return _evaluated_again(state)
+
+
+def with_measured_noise(state: State) -> State | None:
+    """The point with the noise in the given derivatives measured, unless it has been."""
+    point, evaluator = state.point, state.point.evaluator
+    if not evaluator.uncertainty.measure(_users_x(point), evaluator.users_multipliers(point.multipliers)):
+        return None
+    return _evaluated_again(state)
+
+
+def _relative_size(point: Point, step: Vector) -> float:
+    """Entry by entry for a few variables, and otherwise in the norm.
+
+    Without a metric it is also taken with each variable in units of its curvature, which no scaling of x can change.
+    """
+    evaluator, x = point.evaluator, point.summary.x
+    space, least = evaluator.space, _LEAST_SIZE * evaluator.scaling.lengths / evaluator.scaling.variables
+    step, has_metric = step[: x.size], evaluator.problem.metric is not None
+    if space.dimension <= FEW and not has_metric:
+        return -space.least(-abs(step) / np.maximum(abs(x), least))
+    size = space.norm(step) / max(space.norm(x), space.norm(np.full(x.size, least)))
+    if has_metric or (weights := _curvature_weights(point)) is None:
+        return size
+    return max(
+        size, space.norm(weights * step) / max(space.norm(weights * x), space.norm(np.where(weights > 0, least, 0.0)))
+    )
+
+
+def _curvature_weights(point: Point) -> Vector | None:
+    """The roots of the sizes of the Hessian's diagonal entries, with a geometric mean of 1. None if all are zero."""
+    evaluator = point.evaluator
+    if not evaluator.has_hessian:
+        return None
+    space, hessian = evaluator.space, evaluator.hessian(point.summary.x, point.multipliers)
+    sizes = abs(hessian.apply(space.signs.astype(float)) if hessian.entries is None else hessian.entries.diagonal())
+    is_curved = (sizes > 0).astype(float)
+    logarithms, count = space.pairs((np.log(sizes + 1 - is_curved), is_curved), (is_curved, is_curved))
+    return np.sqrt(sizes / math.exp(logarithms / count)) if count else None
+
+
+def _is_rounding(point: Point, step: Vector) -> bool:
+    """Whether the slope along a step is within the rounding error of its terms, each entry judged by its own."""
+    space, rows = point.space, point.multiplier_space
+    terms = abs(point.gradient) + abs(point.jacobian.adjoint(point.multipliers * rows.signs))
+    return abs(space.pair(point.slope, step)) <= ROUNDING * space.pair(terms, abs(step))
+
+
+def _is_level(point: Point, step: Vector) -> bool:
+    """Whether only rounding is left of the residual, and f could not show the step's gain, as on a face of minima."""
+    gain = abs(point.space.pair(point.slope, step))
+    return point.optimality <= ROUNDING * point.gradient_norm and gain <= 100 * point.values.f_noise
+
+
+def newton_steps(state: State, workspace: Workspace) -> tuple[State, tuple[Vector, Vector]]:
+    """The tangential and normal parts of Newton's step to the solution, which estimate the error in x.
+
+    A quasi-Newton model misses flat directions, and so stands in only where true curvature would take many values of f.
+    """
+    point, evaluator = state.point, state.point.evaluator
+    is_cheap = evaluator.has_cheap_differences or not evaluator.uncertainty.parts
+    if point.quasi_newton is None or not point.optimality or is_cheap:
+        state, subproblems = workspace.subproblems(state)
+        return state, subproblems.to_solution
+    unmet = point.with_tolerance(replace(point.tolerance, optimality=point.optimality / 2))  # It keeps its model.
+    return state, Workspace().subproblems(replace(state, point=unmet))[1].to_solution
+
+
+def estimated_errors(state: State, workspace: Workspace) -> tuple[State, list[float]]:
+    """The relative errors in x that the optimality and the violation stand for, beyond what noise explains."""
+    point = state.point
+    is_open = point.optimality > NOISES * point.gradient_noise, point.values.tested_violation > NOISES * point.noise
+    if not any(is_open):
+        return state, [0.0, 0.0]
+    state, steps = newton_steps(state, workspace)
+    errors = [_relative_size(state.point, step) * each for step, each in zip(steps, is_open, strict=True)]
+    if errors[0] > ACCURACY and _is_rounding(state.point, steps[0]):
+        errors[0] = 0.0
+    elif errors[0] > TOLERABLE and _is_level(state.point, steps[0]):
+        errors[0] = TOLERABLE
+    return state, errors
+
+
+def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
+    """Whether the goal has been tightened, so that the point must be judged again."""
+    point, goal, options = state.point, state.goal, state.point.options
+    if goal.has_settled or isinstance(state.phase, LeavingSaddle):
+        return state, False
+    evaluator = point.evaluator
+    floors, residuals = goal.floors(point), (point.optimality, point.values.tested_violation)
+    is_open = [residual > floor for residual, floor in zip(residuals, floors, strict=True)]
+    reported, tol = point.evaluator.scaling.reported(point.summary), options.fixed_tol or DEFAULT_TOL
+    absolute, errors = [reported.optimality / tol * (options.rtol is None), reported.violation / tol], [0.0, 0.0]
+    if options.fixed_tol is None and options.rtol is None:
+        state, errors = estimated_errors(state, workspace)
+        point = state.point
+    elif point.evaluator.scaling.is_identity:
+        return state, False
+    excess = [max(error / ACCURACY, size * each) for error, size, each in zip(errors, absolute, is_open, strict=True)]
+    if max(excess) <= 1:
+        return state, False
+    if options.fixed_tol is None:
+        goal = _with_fallback(state, max(errors), [each > 1 for each in absolute])
+    tolerances = [
+        max(_MARGIN * residual / factor, 1e-300) if factor > 1 else old
+        for residual, factor, old in zip(
+            residuals, excess, (point.tolerance.optimality, point.tolerance.feasibility), strict=True
+        )
+    ]
+    if errors[0] <= ACCURACY:  # Only an error in x is worth chasing below the rounding of the largest entries.
+        tolerances[0] = max(tolerances[0], floors[0])
+    elif point.quasi_newton and (
+        evaluator.has_cheap_differences or (errors[0] > TOLERABLE and not evaluator.uncertainty.parts)
+    ):
+        point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
+    state = replace(state, point=point, goal=goal.tightened(*tolerances))
+    return (max(errors) <= _NEAR_ROUNDING and with_measured_noise(state)) or state, True
+
+
+def _with_fallback(state: State, error: float, is_large: list[bool]) -> Goal:
+    """A residual that `is_large` in the user's units will do only if rounding could explain it."""
+    point, goal, size = state.point, state.goal, state.point.evaluator.space.dimension
+    if error > (ACCURACY if any(is_large) else TOLERABLE):
+        return goal
+    met, forcing = point.tolerance, state.forcing
+    optimality = _NEAR_FLOOR * forcing.largest_optimality if is_large[0] else met.optimality
+    feasibility = _NEAR_FLOOR * max(forcing.largest_violation, 1.0) if is_large[1] else met.feasibility
+    fallback = Tolerance(min(optimality, met.optimality) or 1e-300, min(feasibility, met.feasibility), met.distance)
+    is_nearly_done = (size > FEW and error <= _NEARLY) or point.optimality <= ROUNDING * point.gradient_norm
+    steps = _LAST_DIGIT_STEPS if is_nearly_done and not point.quasi_newton else PATIENCE
+    return goal.with_fallback(fallback, point if fallback == met and size <= _LARGEST_RESERVE else None, steps)
+
+
+def settled(state: State) -> State | None:
+    """The state with a looser tolerance, if the one that was wanted has proved out of reach and that one will do."""
+    goal, point = state.goal, state.point
+    if point.options.fixed_tol is not None or goal.has_settled:
+        return None
+    for tolerance in (near_floor(state), goal.fallback):
+        if tolerance and (point := state.point.with_tolerance(tolerance)).meets_tol:
+            break
+    else:
+        if goal.reserve is None:
+            return None
+        point = state.lineariser.revisited(goal.reserve)
+    return replace(state, point=point, goal=goal.settled(point.tolerance), phase=Optimality(), ending=None).restarted()
+
+
+def is_resolved(point: Point) -> bool:
+    """Whether the functions vary by far more than the floors that noise has set. A kink or a jump passes for noise."""
+    evaluator, space = point.evaluator, point.space
+    first = point.options.first_tolerance
+    optimality, noise = point.summary.optimality, point.gradient_noise
+    if max(optimality, noise) > first.optimality:
+        x = point.summary.x
+        slope = max(evaluator.space.dual_norm(evaluator.gradient(x)), secant_slope(evaluator, x, 0.3))
+        # A constant has no slope to resolve, but single precision may have made it one.
+        f = evaluator.scaling.reported(point.summary).f
+        is_blurred = max(optimality, 2 * noise) > _RESOLVED * slope and (slope or np.float32(f).item() == f)
+        if is_blurred:
+            return False
+    if point.values.tested_violation <= first.feasibility:
+        return True
+    rough = space.random(9)
+    slope = point.multiplier_space.dual_norm(point.jacobian.apply(rough)) / space.norm(rough)
+    return NOISES * point.noise <= _RESOLVED * slope * point.length
+
+
+def attainable_tol(point: Point) -> float:
+    """One that a new solve should meet, rounded up to a power of ten."""
+    reported = point.evaluator.scaling.reported(point.summary)
+    noise = NOISES * max(point.gradient_noise, point.noise) * point.evaluator.scaling.is_identity
+    return 10.0 ** math.ceil(math.log10(2 * max(reported.optimality, reported.violation, noise, 1e-300)))
+
+
+def near_floor(state: State) -> Tolerance:
+    """Where steps have stalled, noise is taken to explain residuals up to this."""
+    wanted, (optimality, feasibility) = state.goal.wanted, (3 * floor for floor in state.goal.floors(state.point))
+    return Tolerance(max(optimality, wanted.optimality), max(feasibility, wanted.feasibility), wanted.distance)

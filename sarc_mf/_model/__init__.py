@@ -1,1 +1,0 @@
-"""The problem, options and result, and checked calls of the user's functions."""

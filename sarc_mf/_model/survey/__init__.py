@@ -1,1 +1,0 @@
-"""Finding the units of x and c from the functions near one point."""

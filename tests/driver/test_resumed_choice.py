@@ -1,0 +1,99 @@
+"""A resumed solve keeps what the uninterrupted one had learned of its solvers and its scaling."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import sarc_mf
+from asv_benchmarks.support import testsets
+from sarc_mf import gallery
+from sarc_mf._linalg.blocks import methods
+from sarc_mf._linalg.spaces.work import SolveFailure
+
+from ..helpers import assembled, products_only, reformed
+from ..method.test_method_cases import badly_scaled, bratu_fold
+
+
+def harmful():
+    case = gallery.semilinear2d(24)
+    inverse = scipy.sparse.diags_array(10 ** np.random.default_rng(0).uniform(-4, 4, 576))
+    return dataclasses.replace(case.problem, hessian_preconditioner=lambda x, lam: inverse), case.x0
+
+
+def operators():
+    case = gallery.semilinear2d(40)
+    return reformed(case.problem, lambda jacobian: products_only(assembled(jacobian))), case.x0
+
+
+def singular_state_block():
+    reference = testsets.load("HS7")
+    problem = reference.watched().problem()
+    return reformed(problem, lambda j: sarc_mf.StateControlJacobian(j[:, :1], j[:, 1:]), lambda h: h), reference.x0
+
+
+SWITCHES = {
+    "failed": harmful,
+    "recovered": operators,
+    "slow": lambda: badly_scaled(150, np.diag),
+    "state_failures": singular_state_block,
+    "points_ignoring_state": lambda: bratu_fold(32),
+}
+
+
+def saved_state(path):
+    with np.load(path) as stored:
+        return json.loads(bytes(stored["header"]))["state"]
+
+
+def in_pieces(problem, x0, path, count):
+    """The result after a new process for each iteration, and the state that each has left."""
+    states = []
+    for limit in range(count + 1):
+        sarc_mf.solve(problem, x0, checkpoint=path, resume=True, max_iter=limit)
+        states.append(saved_state(path))
+    return sarc_mf.solve(problem, x0, checkpoint=path, resume=True), states
+
+
+@pytest.mark.parametrize("name", SWITCHES)
+def test_solvers_follow_each_other_as_without_a_break(name, tmp_path):
+    problem, x0 = SWITCHES[name]()
+    whole = sarc_mf.solve(problem, x0)
+    result, states = in_pieces(problem, x0, tmp_path / "solve.npz", whole.nit - 1)
+    assert any(state[f"solver_{name}"] for state in states)
+    assert result.success
+    # A state block that is singular at the solution leaves the number of the last steps to rounding.
+    rows = 17 if name == "state_failures" else None
+    for broken, unbroken in zip(result.history[:rows], whole.history[:rows], strict=True):
+        assert (broken.projector, broken.accepted) == (unbroken.projector, unbroken.accepted)
+        assert broken.lanczos_steps <= unbroken.lanczos_steps + 2
+    assert result.counts.preconditioner_products == whole.counts.preconditioner_products
+    assert [row.time for row in result.history] == sorted(row.time for row in result.history)
+
+
+def test_block_method_that_has_failed_is_not_tried_again(tmp_path, monkeypatch):
+    tries, case = [], gallery.bounded_control(70)
+
+    def fail(self, system):
+        tries.append(self.name)
+        raise SolveFailure("no hierarchy")
+
+    monkeypatch.setattr(methods._Suited, "build", fail)
+    result, states = in_pieces(case.problem, case.x0, tmp_path / "solve.npz", 2)
+    assert result.success and tries.count("multigrid") == 1
+    assert "state block: multigrid" in states[-1]["solver_dropped_block_methods"]
+
+
+def test_rescaling_goes_on_as_without_a_break(tmp_path):
+    """The constraints cannot be met, so the scaled attempt fails, and is kept while another is made without scaling."""
+    problem = sarc_mf.Problem(
+        lambda x: 1e12 * (x @ x), lambda x: 2e12 * x, lambda x: [1e12 * (x @ x) + 1], lambda x: [2e12 * x]
+    )
+    x0 = np.array([1e-6, 2e-6])
+    whole = sarc_mf.solve(problem, x0)
+    result, states = in_pieces(problem, x0, tmp_path / "solve.npz", whole.nit - 1)
+    assert any("failure_status" in state for state in states) and states[-1]["rescalings"]
+    assert (result.status, result.nit) == (whole.status, whole.nit)
+    assert result.x == pytest.approx(whole.x, abs=1e-9)

@@ -1,0 +1,163 @@
+"""The choice of solver, asked about structures that are only described."""
+
+import dataclasses
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sarc_mf
+from sarc_mf import gallery
+from sarc_mf._linalg.direct.forecast import Forecast
+from sarc_mf._linalg.plan import history as events
+from sarc_mf._linalg.plan import select as table
+from sarc_mf._linalg.plan.history import Failed, Harmful, History, NewPoint, Slow, Switch, after
+from sarc_mf._linalg.plan.select import DIRECT, TABLE, select
+from sarc_mf._linalg.spaces.work import SolveFailure
+
+PAGE = (Path(__file__).parents[2] / "docs" / "solvers.md").read_text("utf-8")
+MESH, BAND = Forecast(1e8, 1e6, 1e6, is_banded=False), Forecast(1e5, 1e4, 1e4, is_banded=True)
+NETWORK, VAST = dataclasses.replace(MESH, is_shallow=True), dataclasses.replace(MESH, entries=1e10)
+# A large sparse problem with nothing to exploit.
+PLAIN = {
+    "is_assembled": True,
+    "shape": (20_000, 40_000),
+    "has_barrier": False,
+    "has_bounds": False,
+    "has_state_block": False,
+    "hessian_form": "sparse",
+    "has_full_jacobian": False,
+    "has_assembled_metrics": True,
+    "suits_dense_factors": False,
+    "jacobian_forecast": MESH,
+    "kkt_forecast": MESH,
+    "kkt_cost": 1000.0,
+    "saddle_point_cost": 0.0,
+    "is_elliptic": False,
+    "has_thin_control": False,
+    "has_bounded_state": False,
+    "has_bounded_control": False,
+    "states": 20_000,
+    "pairing": None,
+    "has_diagonal_hessian": True,
+}
+BOUNDS, PDE = {"has_barrier": True, "has_bounds": True}, {"has_state_block": True}
+BOUNDED_STATE = {**PDE, **BOUNDS, "has_bounded_state": True}
+# For each row of the table, what leads to it.
+CASES = [
+    ({**BOUNDS, "shape": (10, 20)}, []),
+    ({"shape": (10, 20)}, [Slow(events.COSTLIER_THAN_DENSE)]),
+    ({**PDE, "pairing": "whole"}, []),
+    ({**PDE, "kkt_forecast": BAND}, []),
+    ({**PDE, "is_elliptic": True, "has_thin_control": True}, []),
+    ({**PDE, "saddle_point_cost": 2000.0}, []),
+    ({**PDE, "pairing": "partial"}, [Slow(events.ILL_CONDITIONED)]),
+    ({**PDE, **BOUNDS, "pairing": "whole", "has_bounded_control": True}, []),
+    ({**PDE, "is_elliptic": True, "kkt_cost": 100.0}, [Slow(events.COSTLIER_THAN_SPARSE)]),
+    ({**BOUNDED_STATE, "pairing": "whole", "is_elliptic": True}, []),
+    ({**BOUNDED_STATE, "pairing": "whole", "kkt_cost": 1e5}, []),
+    ({**BOUNDED_STATE, "pairing": "whole"}, []),
+    (PDE, [Slow(events.COSTLIER_THAN_SPARSE), Failed(events.KKT_FACTORS)]),
+    ({"shape": (0, 50), "suits_dense_factors": True}, []),
+    ({"hessian_form": None}, []),
+    ({**BOUNDED_STATE, "kkt_forecast": VAST, "jacobian_forecast": VAST}, []),
+    ({"is_assembled": False}, []),
+]
+FORMULATIONS = sorted({row.formulation for row in TABLE})
+WAYS = [events.ILL_CONDITIONED, events.COSTLIER_THAN_SPARSE, events.COSTLIER_THAN_DENSE, events.SLOW_KRYLOV]
+any_events = st.lists(
+    st.one_of(
+        st.sampled_from([name for name in FORMULATIONS if name != events.ITERATIVE]).map(Failed),
+        st.sampled_from(WAYS).map(Slow),
+        st.booleans().map(NewPoint),
+    ),
+    max_size=5,
+)
+options = st.sampled_from(["auto", "direct", "iterative"])
+
+
+def structure(changes):
+    return SimpleNamespace(**{**PLAIN, **changes})
+
+
+def history_of(*happened):
+    history = History()
+    for event in happened:
+        history = after(history, event)
+    return history
+
+
+@pytest.mark.parametrize("place", range(len(TABLE)))
+def test_each_row_is_the_first_for_some_problem(place):
+    changes, happened = CASES[place]
+    history = dataclasses.replace(history_of(*happened), cause="")
+    assert select(structure(changes), history, "auto") == (TABLE[place].formulation, TABLE[place].problem)
+
+
+def test_table_in_the_docs_is_the_one_in_the_code():
+    rows = re.findall(r"^\| (\d+) \| (.+?) \| (.+?) \|$", PAGE, re.MULTILINE)
+    assert rows == [(str(place), row.problem, row.formulation) for place, row in enumerate(TABLE, 1)]
+    gates = table.DENSE_SIZE, table.SPARSE_SIZE, table.MULTIGRID_SIZE, table.MATCHING_STATES
+    assert tuple(map(int, re.findall(r"\*\*(\d+)\*\*", PAGE))) == gates
+
+
+@given(st.sampled_from(CASES), any_events, options)
+def test_choice_heeds_the_option_and_the_failures(case, happened, option):
+    history, described = history_of(*happened), structure(case[0])
+    name = select(described, history, option).formulation
+    assert name not in history.failed
+    assert option != "iterative" or name not in DIRECT
+    assert (option != "direct" and not history.pause) or name in {*DIRECT, events.ITERATIVE}
+    assert (vars(described), history) == (vars(structure(case[0])), history_of(*happened))
+
+
+@given(st.sampled_from(CASES), options)
+def test_failures_end_at_the_last_row(case, option):
+    history, tried = history_of(*case[1]), []
+    while (name := select(structure(case[0]), history, option).formulation) != events.ITERATIVE:
+        assert name not in tried
+        tried.append(name)
+        history = after(history, Failed(name))
+
+
+def test_factors_that_would_fill_wait_for_lsqr_unless_there_is_a_barrier():
+    network = {"kkt_forecast": NETWORK, "jacobian_forecast": NETWORK}
+    assert select(structure(network), History(), "auto").formulation == events.ITERATIVE
+    assert select(structure(network), history_of(Slow(events.SLOW_KRYLOV)), "auto").formulation == events.KKT_FACTORS
+    assert select(structure(network | BOUNDS), History(), "auto").formulation == events.KKT_FACTORS
+
+
+def test_state_block_is_tried_again_after_ever_longer_pauses():
+    history, pauses = History(), []
+    for _ in range(3):
+        history, points = after(history, Failed(events.STATE_CONTROL)), 0
+        while select(structure(PDE), history, "auto").formulation != events.STATE_CONTROL:
+            history, points = after(history, NewPoint(ignores_state=False)), points + 1
+        pauses.append(points)
+    assert pauses == [1, 4, 16]
+
+
+def test_hessian_is_not_asked_for_where_no_row_needs_it():
+    for changes in ({"shape": (10, 20), "suits_dense_factors": True}, {"is_assembled": False}):
+        described = structure(changes)
+        del described.hessian_form, described.has_diagonal_hessian
+        assert select(described, History(), "auto").formulation in (events.FACTORISED, events.ITERATIVE)
+
+
+def test_switch_is_no_failure():
+    assert not issubclass(Switch, SolveFailure)
+    assert history_of(Harmful(events.USERS_NORM)).cause == "hessian_preconditioner did harm"
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "expected"),
+    [("semilinear2d", 70, "matching"), ("bounded_control", 70, "state/control"), ("bounded_state", 8, "dense KKT")],
+)
+def test_real_problems_get_their_rows(name, size, expected):
+    case = gallery.CASES[name](size)
+    first = sarc_mf.solve(case.problem, np.asarray(case.x0), max_iter=0).history[0]
+    assert first.projector.startswith(expected)

@@ -1,0 +1,117 @@
+"""How each safeguard of the default rules is switched off: the attributes to set, and their values."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from sarc_mf._bounds import barrier, boundary, parameter, predictor_corrector, standard_form
+from sarc_mf._bounds import lineariser as barrier_lineariser
+from sarc_mf._linalg.kkt import factors
+from sarc_mf._linalg.krylov import lsqr
+from sarc_mf._linalg.plan import planner, switches
+from sarc_mf._linalg.projectors import dense
+from sarc_mf._method.acceptance import corrections, step_control
+from sarc_mf._method.acceptance import funnel as acceptance
+from sarc_mf._method.loop import remedies
+from sarc_mf._method.points import lineariser
+from sarc_mf._method.restoration import escape
+from sarc_mf._method.restoration import phase as restoration
+from sarc_mf._method.states import evidence, phases
+from sarc_mf._method.steps import predictor, subproblems
+from sarc_mf._method.stopping import diagnosis
+from sarc_mf._steps import normal, tangential
+
+Assessment, Funnel, Form = acceptance._Assessment, acceptance.Funnel, standard_form.StandardForm
+
+
+def returning(value):
+    return lambda *arguments, **keywords: value
+
+
+def followed_by(function, change):
+    """The function with `change(result, *arguments)` in place of its result."""
+    return lambda *arguments: change(function(*arguments), *arguments)
+
+
+def setting(kind, **values):
+    """The switch that overwrites attributes of each new instance."""
+    return kind, "__init__", followed_by(kind.__init__, lambda _, self, *rest: vars(self).update(values))
+
+
+SWITCHES = {
+    # The length of a step.
+    "no normal step once nearly feasible": [(step_control, "needs_no_normal_step", returning(False))],
+    "short first radius": [(step_control, "_FIRST_RADIUS", step_control._FIRST_NEWTON)],
+    "free first step from a feasible start": [(step_control, "_first_reach", lambda point: point.length)],
+    "radius along negative curvature": [(step_control, "_NONCONVEX_CONTRACTION", inf)],
+    "weak negative curvature is not followed": [(step_control, "_WEAK_CURVATURE", 0)],
+    "interpolation after a rejection": [(step_control, "_shrinkage", returning(step_control._SHRINK_LEAST))],
+    "step far out of scale": [
+        (step_control, "_shrinkage", followed_by(step_control._shrinkage, lambda share, _: max(share, 0.1)))
+    ],
+    "fast growth of the radius": [(step_control, "_GROW_MOST", step_control._GROW)],
+    "Levenberg-Marquardt": [(normal.Normal, "safeguarded", normal.Normal.scaled)],
+    "Newton's step is scaled": [(subproblems, "_LEAST_SHARE", inf)],
+    "but not far along a flat direction": [(subproblems, "_FLAT_SHARE", subproblems._LEAST_SHARE)],
+    "cubic step after a large shift": [(subproblems, "_OVER_SHIFTED", 0)],
+    # Acceptance.
+    "penalty falls": [(acceptance, "_PENALTY_KEPT", 1), (acceptance, "_MOST_EXCESS", inf)],
+    "but slowly": [(acceptance, "_PENALTY_KEPT", 0)],
+    "penalty follows the multipliers": [(acceptance, "_MULTIPLIER_SHARE", 0)],
+    "funnel": [(acceptance, "_FIRST_WIDTH", 1e300), (Funnel, "after_restoration", lambda self, violation: self)],
+    "that widens far out": [(acceptance, "_FAR", inf)],
+    "steps that only lower f": [(Assessment, "_lowers_f", returning(False))],
+    "relaxed steps": [(Assessment, "_may_relax", returning(False))],
+    "but few that a radius has shortened": [(acceptance, "_RESTRICTED_CONTRACTION", inf)],
+    "second-order correction": [(acceptance, "corrected_points", returning(()))],
+    "repeated correction": [(corrections, "_MOST_CORRECTIONS", 1)],
+    "correction in a valley": [(acceptance, "valley_points", returning(()))],
+    "allowance for rounding": [setting(Assessment, _noise=0.0)],
+    # Points and subproblems.
+    "first multipliers": [(lineariser.Lineariser, "_with_first_multipliers", returning(None))],
+    "multipliers without a limit": [(lineariser, "_RUNAWAY", inf)],
+    "harmless singular values": [(dense, "rank_threshold", lambda largest, _: lsqr.rank_threshold(largest, 0))],
+    "gradient at rounding level is zero": [(subproblems, "EPS", 0)],
+    "exact steps on small problems": [(subproblems, "_TINY", 0), (subproblems, "PROBE_STEPS", 0)],
+    "Lanczos ends early along negative curvature": [(tangential, "_SETTLED", -1)],
+    "return to the linearised constraints": [(predictor.Predictor, "returned", lambda self, step, *rest: step)],
+    "shift follows the Hessian's rows": [(factors, "_relative_curvatures", returning(1.0))],
+    "shift follows the gradient": [(factors, "_HIGHEST_FIRST_SHIFT", inf)],
+    "least shift where the Hessian is singular": [(factors.KKTFactors, "is_singular", False)],
+    "dense factors after a long run": [(switches, "_ROWS_PER_STEP", 1e-300)],
+    "no state solve at a fold": [(planner, "_ignores_state", returning(False))],
+    # Remedies and diagnoses.
+    "sturdier projector": [(remedies, "with_fallback_projector", returning(None))],
+    "restoration": [(restoration, "begun", diagnosis.explain_stall)],
+    "poor steps begin restoration": [(phases.Optimality, "needs_restoration", False)],
+    "a jam begins it sooner": [(phases, "_poorness", returning(1))],
+    "Newton from the point": [(escape, "_STEPS_FROM_POINT", 0)],
+    "Newton from the start": [(escape, "_STEPS_FROM_START", 0)],
+    "Newton from the sides": [(escape, "_STEPS_FROM_SIDE", 0)],
+    "idle steps": [(phases, "_IDLE_STEPS", inf)],
+    "objective without a limit": [(evidence, "_ENDLESS", inf)],
+    "early check of suspect derivatives": [(evidence, "_SUSPECT_STEPS", inf)],
+    # Limits.
+    "relaxed constraints": [(parameter, "_RELAXATION", 0)],
+    "that stay above rounding": [(parameter, "_LEAST_RELAXATION", 0)],
+    "barrier follows a scale that restoration finds": [(parameter, "_OUTGROWN", inf)],
+    "damping of a single limit": [
+        (Form, "_damping", followed_by(Form._damping, lambda terms, _: (terms[0], 0 * terms[1])))
+    ],
+    "weighted rows": [(Form, "_weighted_rows", lambda self, sizes: self.evaluator.multiplier_space)],
+    "weighted slacks": [(Form, "_slack_weights", lambda self, sizes: np.ones(self.slacks.rows.size))],
+    "slack reset": [(barrier.Barrier, "_with_slacks_reset", lambda self, z, raw, terms: (z, terms))],
+    "floor under the barrier's weights": [(standard_form, "EPS", 0)],
+    "barrier falls after a stall": [(parameter, "_MOST_STALLS", 0)],
+    "barrier waits for the step's gain": [(predictor_corrector, "_gain", returning(0.0))],
+    "barrier rises when steps are blocked": [(predictor_corrector, "_BLOCKED", 0)],
+    "cap on Mehrotra's corrector": [(predictor_corrector, "_SECOND_ORDER", inf)],
+    "Gondzio's correctors": [(predictor_corrector, "_CORRECTORS", 0)],
+    "projected search": [
+        (boundary.Boundary, "_projected", lambda self, step, *rest: replace(step, objective_change=inf))
+    ],
+    "tight Lanczos under a bounded state": [(boundary, "_STATE_FORCING", 1.0)],
+    "separable bound multipliers": [(barrier_lineariser, "separable_duals", returning(None))],
+    "least curvature scale": [(barrier_lineariser, "_LEAST_CURVATURE", 0)],
+}
