@@ -44,9 +44,10 @@ class StateControlJacobian(LinearOperator):
         The derivative of the constraints with respect to y, the first m variables.
     control : (m, n - m) matrix or LinearOperator
         The derivative with respect to u.
-    preconditioner : (m, m) LinearOperator, optional
+    preconditioner : (m, m) LinearOperator or function, optional
         Approximates the inverse of `state`; its ``rmatvec``, needed unless `state` is symmetric,
-        that of the transpose. If it is omitted and `state` is a matrix, the solver builds one.
+        that of the transpose. A function serves for both. One that proves exact is trusted as a solver.
+        If it is omitted and `state` is a matrix, the solver builds one.
     further_rows : (r, n) matrix or LinearOperator, optional
         The derivative of a few more constraints, such as a volume or a budget, with respect to all of x.
         They follow the m equations for the state. Each costs one adjoint solve at each iterate.
@@ -66,6 +67,8 @@ class StateControlJacobian(LinearOperator):
     ) -> None:
         self.state = _block(state, "state")
         self.control = _block(control, "control")
+        if callable(preconditioner) and not is_operator(preconditioner):
+            preconditioner = LinearOperator(self.state.shape, preconditioner, preconditioner, dtype=np.float64)
         self.preconditioner = None if preconditioner is None else _block(preconditioner, "preconditioner")
         rows, columns = self.state.shape
         if rows != columns:

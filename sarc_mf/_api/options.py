@@ -19,6 +19,7 @@ class Keywords(TypedDict, total=False):
     rtol: float | None
     rules: Literal["default", "paper"]
     max_iter: int
+    max_evaluations: int | None
     time_limit: float | None
     callback: Callable[[Result], object] | None
     verbose: bool
@@ -40,6 +41,7 @@ class Options:
     rtol: float | None = None
     rules: Literal["default", "paper"] = "default"
     max_iter: int = 1000
+    max_evaluations: int | None = None
     time_limit: float | None = None
     callback: Callable[[Result], object] | None = None
     verbose: bool = False
@@ -68,6 +70,10 @@ class Options:
         if self.tol is not None:
             self._number("tol", lambda value: 0 < value < math.inf, "a positive number")
         self._number("max_iter", lambda value: 0 <= value < math.inf and value == int(value), "a whole number >= 0")
+        if self.max_evaluations is not None:
+            self._number(
+                "max_evaluations", lambda value: 1 <= value < math.inf and value % 1 == 0, "a whole number >= 1"
+            )
         for name in ("lanczos_memory", "recovery_memory"):
             self._number(name, lambda value: 0 <= value < math.inf, "a number of bytes")
         if self.time_limit is not None:

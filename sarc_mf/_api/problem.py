@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from .._data.box import Box
 from .._data.convert import as_pattern
 from .._data.metric import checked_metric
 from .._linalg.spaces.vectors import Vector
+from .least_squares import LeastSquares
 
 _FUNCTIONS = (
     "gradient",
@@ -16,6 +17,7 @@ _FUNCTIONS = (
     "hessian",
     "jacobian_preconditioner",
     "hessian_preconditioner",
+    "solve_state",
 )
 
 
@@ -26,8 +28,8 @@ class Problem:
     Parameters
     ----------
     objective : x -> float
-    gradient : x -> (n,), optional
-        Plain partial derivatives, never a Riesz representative.
+    gradient : x -> (n,), or True, optional
+        Plain partial derivatives, never a Riesz representative. With True, `objective` returns (value, gradient).
     constraints : x -> (m,), optional
     jacobian : x -> LinearOperator, sparse matrix, array or StateControlJacobian, of shape (m, n), optional
         Without `gradient` or `jacobian`, differences stand in, for up to 1000 variables.
@@ -50,10 +52,13 @@ class Problem:
         StateControlJacobian, and on all n variables otherwise.
     jacobian_sparsity, hessian_sparsity : sparse matrix or array, optional
         Where an operator's entries are. It is then copied from the start, and without a search.
+    solve_state : (y, u) -> state, optional
+        Your own solver: for x = (y, u), the state that meets its equations for the control u. y is a guess.
+        Only the control is then optimised, and each iterate takes one call of it and one adjoint solve.
     """
 
     objective: Callable[[Vector], Any]
-    gradient: Callable[[Vector], Any] | None = None
+    gradient: Callable[[Vector], Any] | Literal[True] | None = None
     constraints: Callable[[Vector], Any] | None = None
     jacobian: Callable[[Vector], Any] | None = None
     hessian: Callable[[Vector, Vector], Any] | None = None
@@ -67,6 +72,35 @@ class Problem:
     hessian_preconditioner: Callable[[Vector, Vector], Any] | None = None
     jacobian_sparsity: Any = None
     hessian_sparsity: Any = None
+    solve_state: Callable[[Vector, Vector], Any] | None = None
+
+    @staticmethod
+    def least_squares(
+        residual: Callable[[Vector], Any],
+        residual_jacobian: Callable[[Vector], Any],
+        *,
+        regulariser: Any = 0,
+        reference: Any = 0,
+        **keywords: Any,
+    ) -> "Problem":
+        """The problem whose objective is ½‖r(x)‖² + ½ (x − reference)ᵀ R (x − reference).
+
+        Parameters
+        ----------
+        residual : x -> array, real or complex
+        residual_jacobian : x -> LinearOperator, sparse matrix or array
+            An operator's ``rmatvec`` is the conjugate transpose, of which only the real part is used.
+            It may lack ``matvec``.
+        regulariser : scalar, 1-D diagonal, matrix or LinearOperator
+            R, which must be positive semidefinite.
+        reference : scalar or array
+        **keywords
+            Those of `Problem`, such as `bounds`, `constraints` and `metric`.
+        """
+        for name in keywords.keys() & {"objective", "gradient"}:
+            raise TypeError(f"{name} is given to least_squares, which makes it from the residual")
+        objective = LeastSquares(residual, residual_jacobian, regulariser, reference, keywords.get("comm"))
+        return Problem(objective, objective.gradient, **keywords)
 
     def _write_back(self, x: Vector) -> None:
         """Told of the result's x when a solve ends, on all ranks together."""
@@ -74,7 +108,7 @@ class Problem:
     def __post_init__(self) -> None:
         for name in ("objective", *_FUNCTIONS):
             function = getattr(self, name)
-            if function is None and name != "objective":
+            if (function is None and name != "objective") or (function is True and name == "gradient"):
                 continue
             if not callable(function) or hasattr(function, "matvec"):
                 raise TypeError(f"{name} is of type {type(function).__name__}; expected a function")
@@ -84,6 +118,7 @@ class Problem:
             "multiplier_metric",
             "jacobian_preconditioner",
             "jacobian_sparsity",
+            "solve_state",
         ):
             if self.constraints is None and getattr(self, name) is not None:
                 raise TypeError(f"{name} is given without constraints; expected both or neither")

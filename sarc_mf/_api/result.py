@@ -24,6 +24,7 @@ class Status(enum.Enum):
     NON_FINITE = "non_finite"
     BAD_DERIVATIVES = "bad_derivatives"
     ITERATION_LIMIT = "iteration_limit"
+    EVALUATION_LIMIT = "evaluation_limit"
     TIME_LIMIT = "time_limit"
     OUT_OF_MEMORY = "out_of_memory"
     STOPPED_BY_USER = "stopped_by_user"
@@ -49,6 +50,7 @@ MESSAGES = {
     Status.ITERATION_LIMIT: (
         "The iteration limit was reached. Raise max_iter; if progress is slow, check the derivatives and the scaling."
     ),
+    Status.EVALUATION_LIMIT: "The limit on evaluations was reached. Raise max_evaluations, or go on from this result.",
     Status.TIME_LIMIT: "The time limit was reached. Raise time_limit.",
     Status.OUT_OF_MEMORY: "Memory ran out. Lower lanczos_memory and recovery_memory, or try linear_solver='iterative'.",
     Status.STOPPED_BY_USER: "Stopped by the callback.",
@@ -137,6 +139,7 @@ class Result:
                 constraints="constraints",
                 jacobian="Jacobian",
                 hessian="Hessian",
+                solve_state="solve_state",
             ),
             "products": listed(
                 jacobian_products="Jacobian",

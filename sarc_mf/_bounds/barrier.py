@@ -26,7 +26,7 @@ class BarrierValues(Values):
 
 
 class Barrier:
-    """The `NLP` for one μ. Every point is strictly inside the bounds, so no function is called outside."""
+    """The `NLP` for one μ, which may be zero. Every point is strictly inside the bounds."""
 
     def __init__(self, form: StandardForm, parameter: BarrierParameter) -> None:
         self.form, self.parameter, self.slacks = form, parameter, form.slacks
@@ -34,7 +34,7 @@ class Barrier:
         self.space, self.multiplier_space = form.space, form.multiplier_space
         self.box: Box | None = form.slacks.box
         self.terms = tuple(zip(form.sides, parameter.weights, strict=True))  # Each side with its ω.
-        self._own_terms = [(side, weights) for side, weights in self.terms if side.size]
+        self._own_terms = [(side, weights) for side, weights in self.terms if side.size and parameter.mu]
         self.offset = parameter.offset(parameter.mu)
         self._damping = parameter.mu * form.damping
         self._central: tuple[Vector, Vector] | None = None  # The latest z, and its `central_duals`.
@@ -48,6 +48,8 @@ class Barrier:
 
     def values(self, x: Vector) -> BarrierValues:
         slacks = self.slacks
+        if not self.parameter.mu:
+            return self._without_logarithms(x)
         z = np.where(slacks.free, x, slacks.box.lower)
         terms = self._logarithms(z)
         if not self.space.is_finite(terms):
@@ -56,6 +58,16 @@ class Barrier:
         if slacks.rows.size:
             z, terms = self._with_slacks_reset(z, raw, terms)
         return self._values(z, raw, terms)
+
+    def _without_logarithms(self, z: Vector) -> BarrierValues:
+        """The steps then keep to the bounds by themselves, and a slack is its constraint's value, or just inside."""
+        slacks, inside = self.slacks, self.form.inside
+        x = inside[0].clip(slacks.x(z))
+        raw = self.evaluator.values(x)
+        s = inside[1].clip(raw.c[slacks.rows])
+        c = raw.c - self.form.row_bounds.clip(raw.c)
+        violations = self.multiplier_space.dual_norm(c), self.evaluator.multiplier_space.dual_norm(c)
+        return BarrierValues(slacks.join(x, s), raw.f, c, violations[0], raw.f_noise, raw, violations[1])
 
     def _with_slacks_reset(self, z: Vector, raw: Values, terms: Vector) -> tuple[Vector, Vector]:
         """A slack moves to its constraint's value where that lowers the barrier too."""
@@ -99,7 +111,7 @@ class Barrier:
         return self.slacks.residual(self.evaluator.constraints(self.slacks.x(x)), x[self.slacks.size :]) - self.offset
 
     def gradient(self, x: Vector) -> Vector:
-        return self.form.gradient(x) - self.central_duals(x)
+        return self.form.gradient(x) - self.central_duals(x) if self.parameter.mu else self.form.gradient(x)
 
     def jacobian(self, x: Vector) -> Operator:
         return self.form.jacobian(x)
@@ -136,7 +148,7 @@ class Barrier:
 
     def slope(self, x: Vector, residual: Vector) -> Vector:
         """The signed bound multipliers equal it at a solution."""
-        return residual + self.central_duals(x)
+        return residual + self.central_duals(x) if self.parameter.mu else residual.copy()
 
     def underlying(self, values: Values) -> Values:
         assert isinstance(values, BarrierValues)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.box import Box
 from .._data.frozen import replace
+from .._data.values import Values
 from .._linalg.operators.base import blocks_of
 from .._linalg.plan.hints import Hints
 from .._linalg.projectors.base import Newton, Projector
@@ -19,6 +20,8 @@ from .barrier import Barrier
 # A step leaves this share of the distance to a bound, or of the distance on the central path if that is less.
 # A predicted step is better aimed, and leaves the second share.
 _KEEP, _KEEP_PREDICTED = 0.1, 0.01
+# Without a barrier it leaves this share, so that no function is called on a bound.
+_KEEP_EXACT = 1e-3
 # Below this share, rounding would put a step on the bound itself.
 _LEAST_KEPT = 1e-14
 # A barrier that the norm cannot see swamps the residual of Lanczos, which must then be solved this far.
@@ -48,11 +51,17 @@ class Boundary(StepLimiter):
     @classmethod
     def at(cls, barrier: Barrier, z: Vector, scale: Vector, duals: Duals | None = None) -> Self:
         """Without `duals`, the multipliers are those of the central path."""
-        duals = duals or tuple(weights / side.distances(z) for side, weights in barrier.terms)
+        duals = duals or tuple(np.maximum(weights / side.distances(z), 1e-300) for side, weights in barrier.terms)
         curvature = np.where(barrier.slacks.free, 0.0, scale * barrier.space.diagonal())
         for side, dual in zip(barrier.form.sides, duals, strict=True):
             curvature[side.places] += dual / side.distances(z)
         return cls(barrier, z, duals, curvature, scale, scale)
+
+    @classmethod
+    def from_slope(cls, barrier: Barrier, z: Vector, scale: Vector, slope: Vector) -> Self:
+        """Without a barrier, a bound's multiplier is the slope that leads towards it (Coleman and Li, 1996)."""
+        duals = tuple(np.maximum(side.sign * slope[side.places], 1e-300) for side in barrier.form.sides)
+        return cls.at(barrier, z, scale, duals)
 
     def with_latest_scale(self, scale: Vector) -> Self:
         return replace(self, latest_scale=scale)
@@ -89,6 +98,14 @@ class Boundary(StepLimiter):
     @functools.cached_property
     def _allowed(self) -> Box:
         """The steps that the fraction-to-the-boundary rule allows."""
+        if not self.barrier.parameter.mu:
+            inside = self.barrier.form.inside
+            lower, upper = (
+                self.barrier.slacks.join(*(vars(box)[side] for box in inside)) for side in ("lower", "upper")
+            )
+            return Box(
+                (1 - _KEEP_EXACT) * np.minimum(lower - self.z, 0.0), (1 - _KEEP_EXACT) * np.maximum(upper - self.z, 0.0)
+            )
         keep = _KEEP_PREDICTED if self.is_predicted else _KEEP
         rooms = [np.where(self.barrier.slacks.free, np.inf, 0.0) for _ in self.duals]
         for (side, weights), dual, room in zip(self.barrier.terms, self.duals, rooms, strict=True):
@@ -100,6 +117,16 @@ class Boundary(StepLimiter):
             )
             room[side.places] = np.maximum(distances - kept, 0.0)
         return Box(-rooms[0], rooms[1])
+
+    def ranges(self, values: Values) -> tuple[Box, Box]:
+        slacks, row_bounds, c = self.barrier.slacks, self.barrier.form.row_bounds, self.barrier.underlying(values).c
+        steps = Box(slacks.x(self._allowed.lower), slacks.x(self._allowed.upper))
+        return steps, Box(row_bounds.lower - c, row_bounds.upper - c)
+
+    def with_slacks(self, values: Values, step: Vector, change: Vector) -> tuple[Vector, Vector]:
+        slacks, c = self.barrier.slacks, self.barrier.underlying(values).c + change
+        s = self.barrier.form.inside[1].clip(c[slacks.rows])
+        return slacks.join(step, s - values.x[slacks.size :]), c - self.barrier.form.row_bounds.clip(c)
 
     def clip(self, step: Vector) -> Vector:
         return self._allowed.clip(step)

@@ -6,6 +6,7 @@ from .._data.frozen import replace
 from .._data.values import Values
 from .._linalg.operators.base import Operator, blocks_of
 from .._linalg.spaces.vectors import Vector
+from .._method.hessians.bfgs import BFGS
 from .._method.hessians.reduced import is_reduced
 from .._method.points.lineariser import Lineariser
 from .._method.points.point import Point
@@ -18,6 +19,10 @@ from .separable import coupled_duals, separable_duals
 _KEEP_DUAL = 0.01
 # A common step for all of them is at least this share of Newton's, or a few that jam would hold back the rest.
 _LEAST_DUAL_STEP = 0.5
+# A start keeps this share of a bound's size, or of the gap between two, from it.
+MARGIN = 1e-2
+# A barrier that begins near a solution is that of at least this share of the first residuals.
+_LEAST_PROGRESS = 1e-5
 # Where f is nearly linear, its curvature is taken as this share of gradient over length.
 _LEAST_CURVATURE = 0.03
 
@@ -68,6 +73,9 @@ class BarrierLineariser(Lineariser):
     def successor(self, old: Point, values: Values, unlimited: Vector) -> Point:
         """The primal-dual Newton step for the multipliers: cut short together if it was predicted, else each alone."""
         before, duals = boundary_of(old), []
+        if not before.barrier.parameter.mu:
+            boundary = Boundary.from_slope(before.barrier, values.x, before.latest_scale, old.residual)
+            return self.point(old.context, values, old.multipliers, old.quasi_newton, boundary, is_new=True)
         for (side, weights), dual in zip(before.barrier.terms, before.duals, strict=True):
             duals.append((weights - dual * side.sign * unlimited[side.places]) / side.distances(old.values.x))
         pairs = list(zip(before.duals, duals, strict=True))
@@ -94,11 +102,26 @@ class BarrierLineariser(Lineariser):
 
     def resumed(self, point: Point) -> Point:
         form = barrier_of(point).form
-        if form.total_share:
+        if form.total_share and barrier_of(point).parameter.mu:
             parameter = barrier_of(point).parameter.outgrown(form, point.summary.x)
             parameter = parameter.relaxed(form, point.values.c, point.tolerance.feasibility)
             point = self.on_barrier(point, parameter, point.values.x, point.multipliers)
         return self.with_estimated_multipliers(point)
+
+    def without_quasi_newton(self, point: Point, progress: float) -> Point:
+        """Newton's steps need a barrier, which starts as far along as the residuals are."""
+        barrier, new = barrier_of(point), point.without_quasi_newton()
+        if barrier.parameter.mu:
+            return new
+        form, progress = barrier.form, min(max(progress, _LEAST_PROGRESS), 1.0)
+        parameter = BarrierParameter.first(form, barrier.parameter.cold_mu, progress**2)
+        z = form.slacks.box.interior(point.values.x, MARGIN * progress)
+        if form.total_share:
+            parameter = parameter.relaxed(form, barrier.constraints(z), point.tolerance.feasibility)
+        return self.with_estimated_multipliers(self.on_barrier(new, parameter, z, point.multipliers))
+
+    def _stand_in(self, point: Point) -> Operator:
+        return barrier_of(point).slacks.hessian(super()._stand_in(point), boundary_of(point).curvature)
 
     def _unexplained(self, point: Point) -> Vector:
         """A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre."""
@@ -106,7 +129,7 @@ class BarrierLineariser(Lineariser):
         return dual_residual(point) if is_primal_dual else point.residual
 
     def _secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
-        """SR1 learns f and c, not the barrier."""
+        """The model learns f and c, not the barrier."""
         barrier = barrier_of(new)
         change = new.slope - barrier.slope(old.values.x, old_residual)
         return barrier.slacks.x(new.values.x - old.values.x), barrier.slacks.x(change)
@@ -120,10 +143,14 @@ class BarrierLineariser(Lineariser):
             return point, barrier.slacks.hessian(hessian, boundary.curvature)
         if model := estimate and self.recycler and self.recycler.model:
             scale = np.full(z.size, model.level)
+        elif isinstance(point.quasi_newton, BFGS) and point.minimises_model:  # A product would be a simulation.
+            scale = boundary.scale if point.quasi_newton.is_guess else np.full(z.size, point.quasi_newton.scale)
         else:
             scale = curvature_scale(barrier, z, hessian, point.jacobian)
         has_controls = projector.solves_for_state and not boundary.is_unseen_by(projector)
-        if has_controls or (is_reduced(barrier) and hessian.approximation is None):
+        if not barrier.parameter.mu:
+            boundary = Boundary.from_slope(barrier, z, scale, point.residual)
+        elif has_controls or (is_reduced(barrier) and hessian.approximation is None):
             arguments = barrier, z, point.residual, scale * barrier.space.diagonal()
             duals = (
                 coupled_duals(*arguments, self._in_variables(point, model.factor))
@@ -131,6 +158,7 @@ class BarrierLineariser(Lineariser):
                 else separable_duals(*arguments)
             )
             boundary = Boundary.at(barrier, z, scale, duals)
+        if boundary is not point.limiter:
             hints = boundary.hints(point.hints)
             point = replace(point, hints=hints, projector=self.planner.rebuilt(projector, hints, point.history))
         estimate = estimate and barrier.slacks.hessian(estimate, boundary.curvature)

@@ -111,7 +111,7 @@ class BarrierParameter:
 
     def after_stall(self, form: StandardForm, duals: Vector, counts: bool) -> Self | None:
         """A barrier problem that has stalled is as solved as it can be. None if that has happened too often."""
-        if self.stalls >= _MOST_STALLS:
+        if self.stalls >= _MOST_STALLS or not self.mu:
             return None
         return replace(self._scaled(_LAST_FACTOR, form, duals), stalls=self.stalls + bool(counts))
 
@@ -125,8 +125,9 @@ class BarrierParameter:
     @classmethod
     def load(cls, saved: Saved, form: StandardForm) -> Self:
         sides, tiny = zip(("lower_weights", "upper_weights"), form.sides, strict=True), math.ulp(0.0)
-        weights = tuple(saved.array(name, side.size, least=tiny) for name, side in sides)
-        own = cls(saved.number("mu", tiny), weights, saved.number("cold_mu", tiny), saved.count("barrier_stalls"))
+        mu = saved.number("mu")
+        weights = tuple(saved.array(name, side.size, least=tiny if mu else 0.0) for name, side in sides)
+        own = cls(mu, weights, saved.number("cold_mu", tiny), saved.count("barrier_stalls"))
         if not saved.has_array("relaxation"):
             return own
         offset = saved.array("relaxation", form.multiplier_space.size)

@@ -15,7 +15,7 @@ from .._data.values import Summary
 from .._evaluation.evaluator import Evaluator
 from .._linalg.plan.history import History
 from .._linalg.spaces.vectors import Vector
-from .._method.hessians.quasi_newton import QuasiNewton
+from .._method.hessians.choice import stand_in
 from .._method.loop.run import Run
 from .._method.points.lineariser import Lineariser
 from .._method.points.point import Context, Point
@@ -59,7 +59,9 @@ class BarrierRun(Run):
     def _first_point(self, x: Vector, warm: Result | None) -> tuple[Lineariser, Point, Origin]:
         form = StandardForm(self.evaluator, self._box, self._row_bounds, x)
         lineariser = BarrierLineariser.of(self.evaluator, form.multiplier_space, self._options)
-        point = first_point(lineariser, form, self._context(History()), x, self._quasi_newton, warm)
+        point = first_point(
+            lineariser, form, self._context(History()), x, stand_in(self.evaluator, self._options, x), warm
+        )
         return lineariser, point, Origin(point.summary.f, point.length, None)
 
     def _started_again(self, state: State, x: Vector) -> State:
@@ -133,7 +135,9 @@ class BarrierRun(Run):
         return replace(state, point=point, control=state.control.without_radius())
 
     def _lowered_if_nearly_solved(self, state: State) -> State:
-        if isinstance(state.phase, Restoration) or is_predictable(state) or not is_nearly_solved(state):
+        if isinstance(state.phase, Restoration) or not barrier_of(state.point).parameter.mu:
+            return state
+        if is_predictable(state) or not is_nearly_solved(state):
             return state
         boundary = boundary_of(state.point)
         parameter = boundary.barrier.parameter.lowered(boundary.barrier.form, state.point.slope)
@@ -145,9 +149,7 @@ class BarrierRun(Run):
         own["duals"] = np.concatenate(boundary.duals)
         return {**super().save(state), **boundary.barrier.parameter.save(), **own}
 
-    def _loaded_point(
-        self, saved: Saved, context: Context, quasi_newton: QuasiNewton | None
-    ) -> tuple[Lineariser, Point]:
+    def _loaded_point(self, saved: Saved, context: Context) -> tuple[Lineariser, Point]:
         origin, tiny = self._box.clip(saved.array("origin_x", self._box.lower.size)), math.ulp(0.0)
         form = StandardForm(self.evaluator, self._box, self._row_bounds, origin)
         barrier = Barrier(form, BarrierParameter.load(saved, form))
@@ -158,7 +160,15 @@ class BarrierRun(Run):
         multipliers = saved.array("multipliers", form.multiplier_space.size)
         values = barrier.values(saved.array("x", form.space.size))
         boundary = Boundary.at(barrier, values.x, scale, duals)
-        return lineariser, lineariser.point(replace(context, nlp=barrier), values, multipliers, quasi_newton, boundary)
+        model = self._loaded_stand_in(saved, barrier.underlying(values).x)
+        if model is not None and barrier.parameter.mu:
+            model = replace(model, is_minimised=False)
+        point = lineariser.point(replace(context, nlp=barrier), values, multipliers, model, boundary)
+        if saved.has_array("sr1_steps") and not (
+            barrier.parameter.mu or point.minimises_model
+        ):  # Options have changed.
+            point = lineariser.without_quasi_newton(point, 1.0)
+        return lineariser, point
 
     def barrier_parameter(self, state: State) -> float:
         barrier = barrier_of(state.point)

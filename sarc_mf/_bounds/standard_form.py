@@ -1,5 +1,7 @@
 """The user's problem as min f(z) subject to c(x) − s = 0 and bounds on z = (x, s), with its norms."""
 
+import functools
+
 import numpy as np
 
 from .._data.box import Box
@@ -55,6 +57,15 @@ class StandardForm:
         sizes = row_norms(evaluator.jacobian(origin), 1 / np.sqrt(space.diagonal()), space)
         self.space, self.multiplier_space = slacks.space(space, self._slack_weights(sizes)), self._weighted_rows(sizes)
         self.anchor, self.damping = self._damping()
+
+    @functools.cached_property
+    def inside(self) -> tuple[Box, Box]:
+        """The points nearest to the bounds that are still told apart from them: for x, and for the slacks."""
+        box, size = self.slacks.box, self.slacks.size
+        lower, upper = box.lower.copy(), box.upper.copy()
+        for side, ends in zip(self.sides, (lower, upper), strict=True):
+            ends[side.places] += side.sign * np.minimum(side.nearest, (box.upper - box.lower)[side.places] / 2)
+        return Box(lower[:size], upper[:size]), Box(lower[size:], upper[size:])
 
     def _damping(self) -> tuple[Vector, Vector]:
         """A linear term for each logarithm that has no opposite, per μ: where it is zero, and its slope."""

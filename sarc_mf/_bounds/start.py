@@ -5,6 +5,7 @@ import numpy as np
 from .._api.result import Result
 from .._data.box import Box
 from .._data.frozen import replace
+from .._data.values import Summary
 from .._linalg.spaces.vectors import Vector
 from .._method.hessians.quasi_newton import QuasiNewton
 from .._method.points.lineariser import Lineariser
@@ -12,17 +13,16 @@ from .._method.points.point import Context, Point
 from . import kkt
 from .barrier import Barrier
 from .boundary import Boundary
-from .lineariser import curvature_scale
+from .lineariser import MARGIN, curvature_scale
 from .parameter import BarrierParameter, cold_mu, typical_change
 from .standard_form import StandardForm
 
-# A start keeps this share of a bound's size, or of the gap between two, from it.
-_MARGIN, _WARM_MARGIN = 1e-2, 1e-6
+_WARM_MARGIN = 1e-6  # In place of `MARGIN`.
 
 
 def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:
     """The nearest point that keeps a margin from each bound."""
-    return box.interior(x, _WARM_MARGIN if warm else _MARGIN, lengths)
+    return box.interior(x, _WARM_MARGIN if warm else MARGIN, lengths)
 
 
 def first_point(
@@ -38,18 +38,21 @@ def first_point(
     raw, space, share = evaluator.values(x), evaluator.space, 1.0
     z = form.slacks.join(x, interior(form.row_bounds, raw.c, warm is not None)[form.slacks.rows])
     multipliers = np.zeros(raw.c.size) if warm is None else warm.multipliers.copy()
-    if warm is not None:  # μ starts as far along as the residuals are.
+    if quasi_newton is not None and quasi_newton.is_minimised:  # Its steps need no barrier.
+        share = 0.0
+    elif warm is not None:  # μ starts as far along as the residuals are.
         start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
         largest = max(warm._warm_start.largest_optimality, warm._warm_start.largest_violation, tolerance.optimality)
         share = min(max(max(start.optimality, start.violation) / largest, 1e-5) ** 2, 1.0)
     parameter = BarrierParameter.first(form, cold_mu(form, x), share)
-    if form.total_share:
+    if form.total_share and share:
         parameter = parameter.relaxed(form, form.slacks.residual(raw.c, z[x.size :]), tolerance.feasibility)
     barrier = Barrier(form, parameter)
     values = barrier.values(z)
     recycler = lineariser.recycler
     if quasi_newton is not None:
-        hessian = quasi_newton.operator(typical_change(evaluator, x) / space.typical_length(x) ** 2)
+        at = Summary(x, raw.f, raw.violation, multipliers, 0.0)
+        hessian = quasi_newton.operator(at, typical_change(evaluator, x) / space.typical_length(x) ** 2)
     elif (hessian := form.users_hessian(z, multipliers)).approximation is None and recycler:
         hessian = recycler.following(hessian)
     scale = curvature_scale(barrier, values.x, hessian, evaluator.jacobian(x))

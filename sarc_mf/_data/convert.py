@@ -13,6 +13,7 @@ from .._linalg.spaces.clock import Clock
 from .._linalg.spaces.team import ALONE, Team
 from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._linalg.spaces.work import NonFinite, SolveFailure
+from .failure import EvaluationError
 
 
 class Caller:
@@ -20,10 +21,18 @@ class Caller:
 
     def __init__(self, team: Team = ALONE, clock: Clock | None = None) -> None:
         self.team, self._clock = team, clock or Clock()
+        self.failure: EvaluationError | None = None  # The latest.
         self._settings: Any = np.geterr()
 
     def __call__(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Its time is reported under `name`."""
+        """Its time is reported under `name`. A failure that it reports counts as NaN."""
+        try:
+            return self.unguarded(name, function, *arguments)
+        except EvaluationError as error:
+            self.failure = error.with_traceback(None)  # The frames may hold a whole simulation.
+            raise NonFinite(name.removeprefix("products with ")) from error
+
+    def unguarded(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         with np.errstate(**self._settings):
             return self._clock.run(name, function, *arguments)
 

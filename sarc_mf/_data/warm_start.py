@@ -28,6 +28,13 @@ class WarmStart:
     secants: tuple[Secant, ...] = ()
     scaling: Scaling = UNSCALED  # Those of all the above, and of the result's σ and penalty.
 
+    def for_other_variables(self) -> "WarmStart":
+        return (
+            WarmStart(self.largest_optimality, self.largest_violation)
+            if self.scaling.is_identity
+            else WarmStart(0.0, 0.0)
+        )
+
     def extended(self, secant: Secant) -> tuple[Secant, ...]:
         return (*self.secants, secant)[-_SECANTS:]
 

@@ -2,14 +2,15 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._api.options import Options
-from .._api.result import Result
+from .._api.result import Result, Status
 from .._bounds.run import choose_run
 from .._bounds.start import interior
 from .._data.box import INFINITY
@@ -19,11 +20,14 @@ from .._data.values import Summary
 from .._data.warm_start import WarmStart
 from .._evaluation.differences.first import Differenced
 from .._evaluation.evaluator import Evaluator
+from .._evaluation.functions import Functions
+from .._evaluation.reduced import Reduced, count_states, has_bounded_state, solved_state
 from .._evaluation.scaling.scales import find_scaling, first_lengths
 from .._linalg.spaces.clock import SET_UP
+from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime
-from .._method.loop.run import Run
+from .._method.loop.run import Run, limit_status
 from .._method.states.evidence import Incumbent
 from .._method.states.state import State
 from .checkpoint.archive import DAMAGED
@@ -33,9 +37,10 @@ from .messages import culprit
 
 @dataclass(frozen=True)
 class Unstarted:
-    """Stands for the state if time ran out before there was one."""
+    """Stands for the state if time or evaluations ran out before there was one."""
 
     point: Summary  # In the user's units.
+    status: Status
 
 
 def fingerprint(run: Run) -> dict[str, Any]:
@@ -65,35 +70,97 @@ def _scaling(plain: Evaluator, options: Options, x: Vector, warm: Result | None)
     if warm is not None:
         scaling = warm._warm_start.scaling
         return scaling if options.fixed_tol is None else Scaling(lengths=scaling.lengths)
-    with contextlib.suppress(NonFinite, OutOfTime):  # The start meets either again.
+    plain.work.most_evaluations -= 1  # One is kept for the start.
+    try:
         return plain.work.clock.run(SET_UP, scaling_at, plain, options, x)
-    return UNSCALED
+    except (NonFinite, OutOfTime):  # The start meets either again.
+        return UNSCALED
+    finally:
+        plain.work.most_evaluations += 1
+
+
+def _require_rows(warm: Result, rows: Space) -> None:
+    if not rows.team.all(warm.multipliers.size == rows.size):
+        raise ValueError(f"x0 is a result with {warm.multipliers.size} multipliers; expected {rows.size}")
 
 
 def _rescaled(warm: Result, evaluator: Evaluator) -> Result:
     rows, scaling = evaluator.multiplier_space, evaluator.scaling
-    if not rows.team.all(warm.multipliers.size == rows.size):
-        raise ValueError(f"x0 is a result with {warm.multipliers.size} multipliers; expected {rows.size}")
+    _require_rows(warm, rows)
     if not scaling.is_like(warm._warm_start.scaling):
         warm = replace(warm, sigma=0.0, penalty=0.0, _warm_start=WarmStart(0.0, 0.0))
     return warm if scaling.is_identity else replace(warm, multipliers=warm.multipliers / scaling.multipliers)
 
 
+def prepared(
+    functions: Functions, options: Options, x: Vector, warm: Result | None
+) -> tuple[Functions, Vector, Result | None]:
+    """With `solve_state`, the problem, the start and the warm start in the control alone.
+
+    Bounds on the state could not be kept that way, so it then only gives the first state.
+    """
+    if functions.problem.solve_state is None or options.follows_paper:
+        return functions, x, warm
+    x = x if functions.box is None else functions.box.clip(x)
+    with _blaming_the_start(functions):
+        states = count_states(functions, x)
+        if has_bounded_state(functions, states) or functions.space.team.all(states == x.size):
+            return functions, np.concatenate([solved_state(functions, x[:states], x[states:]), x[states:]]), warm
+    if warm is not None:
+        _require_rows(warm, functions.multiplier_space)
+        warm = replace(warm, multipliers=warm.multipliers[states:], _warm_start=warm._warm_start.for_other_variables())
+    return Reduced(functions, x, states, options), x[states:], warm
+
+
+@contextlib.contextmanager
+def _blaming_the_start(functions: Functions) -> Iterator[None]:
+    try:
+        yield
+    except NonFinite as error:
+        name = culprit(functions, str(error)) if str(error) in ("gradient", "jacobian", "hessian") else error
+        if (failure := functions.call.failure) is not None:
+            raise ValueError(f"{name} failed at x0 ({failure}); expected a start that can be evaluated") from failure
+        raise ValueError(f"{name} gave NaN or infinity at x0; expected finite values there") from None
+
+
+@contextlib.contextmanager
+def naming_sizes(warm: Result | None) -> Iterator[None]:
+    """A result from another mesh shows only by what the user's own code makes of it."""
+    try:
+        yield
+    except ValueError as error:
+        if warm is None or not re.search("shape|size|dimension|mismatch", str(error)):
+            raise
+        raise ValueError(
+            f"x0 is a result with {warm.x.size} variables and {warm.multipliers.size} constraints, which does not fit "
+            f"this problem: {error}. From another mesh, interpolate its x and pass that"
+        ) from error
+
+
 def start(plain: Evaluator, options: Options, x: Vector, warm: Result | None) -> tuple[Run, State | Unstarted]:
     """`plain` is in the user's units."""
     scaling = _scaling(plain, options, x, warm)
-    x = inside(Evaluator(plain.functions, scaling=scaling), x, warm is not None)
+    box = Evaluator(plain.functions, scaling=scaling)
+    usual, nearer = inside(box, x, warm is not None), inside(box, x, True)
+    with _blaming_the_start(plain.functions):
+        try:
+            return _started(plain, scaling, options, usual, warm)
+        except NonFinite:  # The margin from the bounds may have led out of the functions' domain.
+            if plain.space.everywhere(usual == nearer):
+                raise
+            return _started(plain, scaling, options, nearer, warm)
+
+
+def _started(
+    plain: Evaluator, scaling: Scaling, options: Options, x: Vector, warm: Result | None
+) -> tuple[Run, State | Unstarted]:
+    plain.constraints(x * scaling.variables)
+    evaluator = plain.scaled_by(scaling)
+    run = choose_run(evaluator, options, x)
     try:
-        plain.constraints(x * scaling.variables)
-        evaluator = plain.scaled_by(scaling)
-        warm = warm and _rescaled(warm, evaluator)
-        run = choose_run(evaluator, options, x)
-        with contextlib.suppress(OutOfTime):
-            return run, run.start(x, warm)
-        return run, Unstarted(_as_far_as_known(plain, x * scaling.variables))
-    except NonFinite as error:
-        name = culprit(plain.functions, str(error)) if str(error) in ("gradient", "jacobian", "hessian") else error
-        raise ValueError(f"{name} gave NaN or infinity at x0; expected finite values there") from None
+        return run, run.start(x, warm and _rescaled(warm, evaluator))
+    except OutOfTime as signal:
+        return run, Unstarted(_as_far_as_known(plain, x * scaling.variables), limit_status(signal))
 
 
 def _as_far_as_known(evaluator: Evaluator, x: Vector) -> Summary:
@@ -108,7 +175,7 @@ def _as_far_as_known(evaluator: Evaluator, x: Vector) -> Summary:
     excess = c - evaluator.row_bounds.clip(c)
     violation = attempt(lambda: evaluator.multiplier_space.dual_norm(excess))
     optimality = attempt(lambda: evaluator.space.dual_norm(evaluator.gradient(x)))
-    return Summary(x, evaluator.objective(x), violation, np.zeros(c.size), optimality)
+    return Summary(x, attempt(lambda: evaluator.objective(x)), violation, np.zeros(c.size), optimality)
 
 
 def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[Run, State | Unstarted]:
@@ -124,6 +191,7 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
     require({"variables": size})
     if not team.all(checkpoint.history):
         raise Unfit(DAMAGED)
+    plain.functions.load(saved)
     # Slacks follow x. Only a call at x can tell how many there should be, so for now the file's size limits them.
     x = saved.array("x", range(size, size + checkpoint.file_size))[:size]
     try:
@@ -138,8 +206,9 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
                 break
         require(fingerprint(run))
         best = Incumbent.load(saved, size, rows)
-        with contextlib.suppress(OutOfTime):
+        try:
             return run, run.load(saved, best)
-        return run, Unstarted(scaling.reported(best.summary))
+        except OutOfTime as signal:
+            return run, Unstarted(scaling.reported(best.summary), limit_status(signal))
     except NonFinite:
         raise Unfit("is for another problem: a function is not finite at its point") from None

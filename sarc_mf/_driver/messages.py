@@ -39,6 +39,8 @@ def message(evaluator: Evaluator, ending: Ending, causes: list[str]) -> str:
     if ending.status is Status.NON_FINITE:
         detail = culprit(evaluator.functions, detail)
     text = MESSAGES[ending.status].format(detail=detail)
+    if ending.status is Status.NON_FINITE and (failure := evaluator.functions.call.failure) is not None:
+        text += f" The latest EvaluationError said: {failure}"
     if not (evaluator.functions.gives("gradient") or evaluator.functions.gives("jacobian")):
         text = text.replace("check the derivatives", "check that the functions are smooth")
     if ending.status in (Status.CONVERGED, Status.RUNNING, Status.STOPPED_BY_USER):

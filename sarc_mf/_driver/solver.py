@@ -19,7 +19,8 @@ from .._linalg.spaces.clock import CHECKS, OTHER
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Work
-from .._method.loop.run import Run
+from .._method.loop.run import SETBACKS, Run
+from .._method.states.evidence import Incumbent
 from .._method.states.state import Ending, Outcome, State
 from . import launch
 from .advice import advice
@@ -50,20 +51,25 @@ class Solver:
         x = team.together(lambda: as_vector(x0 if warm is None else warm.x, "x0"))
         if (empty := team.all(not x.size)) or not team.all(np.isfinite(x).all()):
             raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
-        self._work = Work(deadline=deadline, team=team)
-        may_recover = options.recover_sparsity and not options.follows_paper
-        self._functions = Functions(problem, x.size, self._work, options.check_derivatives)
-        plain = Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
+        self._work = Work(deadline=deadline, team=team, most_evaluations=options.max_evaluations or math.inf)
         self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []
         self._earlier_seconds = 0.0  # Of the runs before a checkpoint.
         self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
         self._file = None if options.checkpoint is None else CheckpointFile(options.checkpoint, team)
         checkpoint = self._file.load(options.resume) if self._file else None
-        with np.errstate(all="ignore"):
-            self._work.clock.run(OTHER, self._begin, plain, x, warm, checkpoint)
+        self._problem = problem
+        self._best: tuple[Incumbent, Summary] | None = None  # With that point in all of the user's variables.
+        with launch.naming_sizes(warm):
+            functions = Functions(problem, x.size, self._work, options.check_derivatives)
+            with np.errstate(all="ignore"):
+                self._work.clock.run(OTHER, self._begin, functions, x, warm, checkpoint)
 
-    def _begin(self, plain: Evaluator, x: Vector, warm: Result | None, checkpoint: Checkpoint | None) -> None:
+    def _begin(self, functions: Functions, x: Vector, warm: Result | None, checkpoint: Checkpoint | None) -> None:
+        options = self._options
+        self._functions, x, warm = launch.prepared(functions, options, x, warm)
+        may_recover = options.recover_sparsity and not options.follows_paper
+        plain = Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
         if self._file and checkpoint:
             self._take_up_counts(checkpoint)
             with self._file.refusing():
@@ -90,7 +96,7 @@ class Solver:
 
     @property
     def _ending(self) -> Ending | None:
-        return self._state.ending if isinstance(self._state, State) else Ending(Status.TIME_LIMIT)
+        return self._state.ending if isinstance(self._state, State) else Ending(self._state.status)
 
     @property
     def done(self) -> bool:
@@ -99,7 +105,7 @@ class Solver:
     @property
     def x(self) -> Vector:
         """A copy of the current iterate."""
-        return _current(self._state).x.copy()
+        return self._functions.whole_point(_current(self._state)).x.copy()
 
     def step(self) -> Iteration:
         """Try one step, and return its row of the history.
@@ -140,8 +146,13 @@ class Solver:
     def _conclude(self) -> None:
         """Apply the limits, and announce an ending."""
         self._apply_limits()
+        if isinstance(state := self._state, State) and (self._best is None or self._best[0] is not state.best):
+            self._best = (
+                state.best,
+                self._functions.whole_point(self._run.evaluator.scaling.reported(state.best.summary)),
+            )
         if self._ending is not None:
-            self._functions.problem._write_back(self._answer().x)
+            self._problem._write_back(self._answer().x)
             self._reporter.say(f"Ended: {self._ending.status.value}")
 
     def _callback_stops(self) -> bool:
@@ -151,7 +162,7 @@ class Solver:
 
         def ask() -> bool:
             try:
-                answer = self._functions.call("callback", callback, result)
+                answer = self._functions.call.unguarded("callback", callback, result)
             except StopIteration:
                 return True
             return isinstance(answer, bool | np.bool_) and bool(answer)
@@ -184,7 +195,10 @@ class Solver:
 
     def _store(self) -> None:
         if self._file and isinstance(self._state, State):
-            problem, state = launch.fingerprint(self._run), self._run.save(self._state) | self._rescaling.save()
+            problem, state = (
+                launch.fingerprint(self._run),
+                self._run.save(self._state) | self._rescaling.save() | self._functions.save(),
+            )
             self._file.store(problem, state, self._history, self._work.counts)
 
     def _checkpoint(self) -> None:
@@ -202,11 +216,20 @@ class Solver:
         return self._result(self._answer())
 
     def _answer(self) -> Summary:
-        state, ending = self._state, self._ending or Ending(Status.RUNNING)
-        is_shown = ending.status in (Status.RUNNING, Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
-        if is_shown or not isinstance(state, State):
-            return _current(state)
-        return self._run.evaluator.scaling.reported(state.best.summary)
+        state, functions, status = self._state, self._functions, (self._ending or Ending(Status.RUNNING)).status
+        if status is Status.CONVERGED:
+            return functions.whole_point(functions.with_true_residuals(_current(state)))
+        if (
+            status in (Status.RUNNING, Status.INFEASIBLE, Status.UNBOUNDED)
+            or self._best is None
+            or not isinstance(state, State)
+        ):
+            return functions.whole_point(_current(state))
+        # An infeasible iterate may not yet have the start's merit, but says more than the user knew already.
+        is_stopped_early = status not in (*SETBACKS, Status.BAD_DERIVATIVES)
+        if is_stopped_early and state.best.summary.f == state.origin.f != state.point.summary.f:
+            return functions.whole_point(_current(state))
+        return self._best[1]
 
     def _result_on_bounds(self) -> Result:
         """As `result`, but a solution lies on its active bounds if the stopping test still holds there."""
@@ -214,7 +237,11 @@ class Solver:
         if isinstance(state, State) and state.ending is not None and state.ending.status is Status.CONVERGED:
             with np.errstate(all="ignore"), self._functions.call.silenced():
                 summary = self._work.clock.run(CHECKS, self._run.on_bounds, state)
-        return self._result(self._answer() if summary is None else self._run.evaluator.scaling.reported(summary))
+        return self._result(
+            self._answer()
+            if summary is None
+            else self._functions.whole_point(self._run.evaluator.scaling.reported(summary))
+        )
 
     def _result(self, point: Summary) -> Result:
         state, ending = self._state, self._ending or Ending(Status.RUNNING)
@@ -222,6 +249,8 @@ class Solver:
         if isinstance(state, State):
             least_curvature = state.evidence.least_curvature
             warm_start = self._run.warm_start(state, ending.status is Status.CONVERGED)
+        if self._functions.problem is not self._problem:
+            warm_start = warm_start.for_other_variables()
         (sigma, penalty), bound_multipliers = _parameters(state), point.bound_multipliers
         return Result(
             x=point.x.copy(),

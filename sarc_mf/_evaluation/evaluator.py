@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -124,6 +125,36 @@ class Evaluator:
         if self.has_hessian:
             return self.recovery.hessian(self.given_hessian(x, multipliers))
         return self._differenced_hessian(x, multipliers, True)
+
+    def residual_form(self, x: Vector) -> str | None:
+        """That of a sum of squares' Jacobian; None for any other objective."""
+        residuals = self.functions.residuals
+        return None if residuals is None else residuals.form(self.users_x(x))
+
+    def gauss_newton(self, x: Vector, multipliers: Vector) -> Operator:
+        """JᴴJ + R for a sum of squares, with any curvature of the constraints by differences."""
+        assert self.functions.residuals is not None
+        own = self.functions.residuals.gauss_newton(self.users_x(x))
+        own = self._scaled("gauss_newton", own, 1 / self.scaling.gradient, self.scaling.variables)
+        if not self.multiplier_space.plain_norm(multipliers):
+            return own
+        curvature = self._differenced_hessian(x, multipliers, False)
+        if own.is_assembled and not curvature.apply(self.space.random(0)).any():
+            return own
+        return _summed([own, curvature], x.size, lambda: None)
+
+    def regulariser(self) -> Any:
+        """That of a sum of squares, as a diagonal or a sparse matrix, if it has one."""
+        residuals = self.functions.residuals
+        given = None if residuals is None else residuals.regulariser(self.space.size)
+        if given is None or self.space.everywhere((given if given.ndim == 1 else given.diagonal()) == 0):
+            return None
+        factors = self.scaling.variables / self.scaling.gradient
+        if given.ndim == 1 or self.space.team.distributed:
+            return factors * (given if given.ndim == 1 else given.diagonal())
+        return self._scaled(
+            "regulariser", MatrixOperator(given), 1 / self.scaling.gradient, self.scaling.variables
+        ).matrix
 
     def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Operator:
         if not self.has_hessian:

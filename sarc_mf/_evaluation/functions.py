@@ -9,10 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from .._api.jacobian import StateControlJacobian
+from .._api.least_squares import LeastSquares
 from .._api.problem import Problem
 from .._data.box import Box
 from .._data.convert import Caller, as_operator, as_pattern, as_scalar, as_vector, is_operator
 from .._data.metric import as_space
+from .._data.saved import Record, Saved
+from .._data.values import Summary
 from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.team import T
@@ -20,6 +23,7 @@ from .._linalg.spaces.vectors import SparseMatrix, Vector
 from .._linalg.spaces.work import NonFinite, Work
 from .differences.first import Differenced, Differences
 from .memo import Memo
+from .residuals import Residuals
 from .symmetry import require_symmetric
 
 # The symmetry of an assembled Hessian is checked this often, since the first may lack the constraints' terms. That of
@@ -30,6 +34,7 @@ _SYMMETRY_CHECKS, _MANY_PRODUCTS = 3, 200
 class _Memos:
     def __init__(self, space: Space) -> None:
         self.objective, self.constraints = Memo[float](space), Memo[Vector](space)
+        self.both = Memo[tuple[float, Vector]](space, 2)
         # The points of differences are kept apart, so as not to crowd out the iterate.
         self.nearby_gradient, self.nearby_jacobian = Memo[Vector](space, 4), Memo[Operator](space, 4)
         self.forget_first_derivatives(space)
@@ -51,10 +56,13 @@ class Functions:
 
     is_elastic = False  # Whether these are restoration's, and not the user's.
 
-    def __init__(self, problem: Problem, size: int, work: Work, checks_symmetry: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, size: int, work: Work, checks_symmetry: bool = False, space: Space | None = None
+    ) -> None:
+        """Without a `space`, it is the problem's metric that makes one."""
         self._symmetry_checks = _SYMMETRY_CHECKS * checks_symmetry
         self.problem, self.work, self.call, self._team = problem, work, Caller(work.team, work.clock), work.team
-        self.space = space = as_space(problem.metric, "metric", size, self.call, work.deadline)
+        self.space = space = space or as_space(problem.metric, "metric", size, self.call, work.deadline)
         self.box = None
         if problem.bounds is not None:
             self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size))
@@ -66,6 +74,9 @@ class Functions:
         self._rows: int | None = None
         self._memos = _Memos(space)
         self._latest: dict[str, SparseMatrix] = {}
+        self.residuals: Residuals | None = None
+        if isinstance(squares := problem.objective, LeastSquares) and problem.gradient == squares.gradient:
+            self.residuals = Residuals(squares, space, self.call, work)
 
     @property
     def gradients(self) -> int:
@@ -73,7 +84,7 @@ class Functions:
         return self.differenced_gradient.passes if self.differenced_gradient else self.work.counts.gradient
 
     def tally(self, name: str) -> Callable[[], None]:
-        return self.work.counts.tally(name)
+        return self.work.count_evaluation if name == "objective" else self.work.counts.tally(name)
 
     def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
         if hasattr(self.work.counts, name):
@@ -91,8 +102,31 @@ class Functions:
     def _symmetric(self, name: str, size: int, count: str, *arguments: Vector) -> Operator:
         return self._evaluate(name, lambda value: self._operator(value, name, (size, size), count, True), *arguments)
 
+    def _both(self, x: Vector) -> tuple[float, Vector]:
+        """From an objective that returns its gradient too."""
+
+        def as_pair(value: Any) -> tuple[float, Vector]:
+            if isinstance(value, float) and not math.isfinite(value):
+                raise NonFinite("objective")
+            if not isinstance(value, tuple | list) or len(value) != 2:
+                raise TypeError(
+                    f"objective gave one {type(value).__name__}; expected (value, gradient), as gradient is True"
+                )
+            if not math.isfinite(f := as_scalar(value[0], "objective's value")):
+                raise NonFinite("objective")
+            self.work.counts.gradient += 1
+            return f, as_vector(value[1], "objective's gradient", x.size)
+
+        return self._memos.both.get(x, lambda: self._evaluate("objective", as_pair, x))
+
     def _objective(self, x: Vector) -> float:
-        f = own = self._evaluate("objective", lambda value: as_scalar(value, "objective"), x)
+        if self.residuals is not None:
+            own = self.residuals.value(x)
+        elif self.problem.gradient is True:
+            own = self._both(x)[0]
+        else:
+            own = self._evaluate("objective", lambda value: as_scalar(value, "objective"), x)
+        f = own
         if self._team.distributed:  # The same bits on every rank.
             f, total = map(float, self._team.sums(np.array([own if self._team.rank == 0 else 0 * own, own])))
             self.ranks_disagree |= not math.isclose(total, f * self._team.ranks, rel_tol=1e-9) and math.isfinite(total)
@@ -152,6 +186,10 @@ class Functions:
     def _gradient(self, x: Vector) -> Vector:
         if self.differenced_gradient is not None:
             gradient = self.work.clock.run("differences", self.differenced_gradient, x).ravel()
+        elif self.residuals is not None:
+            gradient = self.residuals.gradient(x)
+        elif self.problem.gradient is True:
+            gradient = self._both(x)[1]
         else:
             gradient = self._evaluate("gradient", lambda value: as_vector(value, "gradient", x.size), x)
         if not math.isfinite(self.space.plain_norm(gradient)):
@@ -230,6 +268,20 @@ class Functions:
         rows, probe = self.multiplier_space, self.space.random(0)
         flat = self.hessian(x, np.zeros(rows.size)).apply(probe)
         return not np.array_equal(flat, self._hessian(x, rows.random(0)).apply(probe))
+
+    def whole_point(self, point: Summary) -> Summary:
+        """In all of the user's variables, if these functions have eliminated some."""
+        return point
+
+    def with_true_residuals(self, point: Summary) -> Summary:
+        """Those of the eliminated equations too."""
+        return point
+
+    def save(self) -> Record:
+        return {}
+
+    def load(self, saved: Saved) -> None:
+        """Take up what `save` gave."""
 
     def forget_operators(self) -> None:
         self._memos.forget_operators(self.space)

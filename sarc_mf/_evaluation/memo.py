@@ -18,10 +18,10 @@ _MOST, _ENTRIES = 128, 20_000
 class Memo(Generic[T]):
     """Keeps references: neither an argument nor a result may be changed afterwards."""
 
-    def __init__(self, space: Space, least: int = 1) -> None:
+    def __init__(self, space: Space, least: int = 1, most: int = _MOST) -> None:
         """Keys are about as long as the vectors of `space`. Its team agrees on every hit."""
         self._team = space.team
-        capacity = min(max(_ENTRIES // max(space.dimension, 1), least), _MOST)
+        capacity = min(max(_ENTRIES // max(space.dimension, 1), least), most)
         self._entries: deque[tuple[bytes, Vector, T]] = deque(maxlen=capacity)
 
     def get(self, key: Vector, compute: Callable[[], T]) -> T:

@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 from .._data.convert import as_matrix, is_operator, unwrapped
 from .._linalg.direct.general import symmetric_factors
 from .._linalg.kernels.loading import compiled
-from .._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split, blocks_of
+from .._linalg.operators.base import blocks_of, split_at
 from .._linalg.operators.patterns import is_diagonal
 from .._linalg.projectors.base import NullSpace
 from .._linalg.projectors.state_control import control_coordinates
@@ -26,15 +26,6 @@ from .linearisation import SINGULAR, Linearisation
 _BLOCK, _RTOL = 16, 1e-9
 # A proper prior's precision stays definite when this share of its diagonal is taken off.
 _PROPER = 1e-14
-
-
-def _columns(jacobian: Operator, start: int, stop: int) -> Operator:
-    if jacobian.matrix is not None:
-        return MatrixOperator(jacobian.matrix[:, start:stop])
-    (m, n), adjoint = jacobian.shape, jacobian.adjoint
-    return Operator(
-        (m, stop - start), lambda v: jacobian.apply(np.pad(v, (start, n - stop))), lambda w: adjoint(w)[start:stop]
-    )
 
 
 def _null_space(linear: Linearisation) -> NullSpace:
@@ -49,10 +40,7 @@ def _null_space(linear: Linearisation) -> NullSpace:
         )
     if not m:
         return NullSpace(space, n)
-    if blocks is None:
-        split = Split(slice(0, m), slice(m, n))
-        blocks = BlockOperator(_columns(jacobian, 0, m), _columns(jacobian, m, n), split)
-    return control_coordinates(blocks, evaluator.work)
+    return control_coordinates(blocks or split_at(jacobian, m), evaluator.work)
 
 
 def _precision(linear: Linearisation, prior: Any, size: int) -> SparseMatrix:

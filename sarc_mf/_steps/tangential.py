@@ -65,7 +65,11 @@ class Tangential:
         self._lanczos = Lanczos(hessian, null, start, memory, work)
         self.slope = self._lanczos.start_norm
         self._model: CubicModel | None = None
-        self._restarted = False
+        self._restarted, self._most_steps = False, null.most_steps
+
+    def limit(self, steps: int) -> None:
+        """Let no later call of `converge` go beyond these."""
+        self._most_steps = min(steps, self._most_steps)
 
     @property
     def steps(self) -> int:
@@ -115,7 +119,8 @@ class Tangential:
     def search(self, steps: int, allowed: float = math.inf) -> None:
         """Explore from a random vector, for fewer steps if they show that the curvature is positive.
 
-        It goes past the `allowed` steps only once the least curvature has halved in one of them.
+        It goes past the `allowed` steps only for as long as each step halves the least curvature. The first
+        must leave it below its own error bound.
         """
         least = 0.0
         for count in range(1, steps + 1):
@@ -123,10 +128,8 @@ class Tangential:
             if self.steps < count or self.null.dimension * quadrature.weight_below_zero(self._lanczos) < _OVERLOOKED:
                 break
             if allowed < steps:
-                before, least = least, float(self.curvatures[0])
-                if least < before / 2:
-                    allowed = math.inf
-                elif count >= allowed:
+                before, least = least if count > 1 else 2 * self._lanczos.couplings[0], float(self.curvatures[0])
+                if count >= allowed and not least < before / 2:
                     break
 
     def cauchy_length(self) -> float:
@@ -175,7 +178,7 @@ class Tangential:
         """
         if self.slope == 0 or self._restarted:
             return
-        lanczos, least, most = self._lanczos, math.inf, min(most, self.null.most_steps)
+        lanczos, least, most = self._lanczos, math.inf, min(most, self._most_steps)
         while self._is_tiny and self.steps < self.null.dimension and not lanczos.exhausted:
             lanczos.extend(self._rtol)
         if self._is_tiny and self.steps >= self.null.dimension > 0:
@@ -199,7 +202,7 @@ class Tangential:
                     lanczos.extend(rtol)
             residual = self._residual(sigma, longest)
         if lanczos.exhausted and 0 < self.steps < self.null.dimension:
-            self.explore(self.steps + PROBE_STEPS)
+            self.explore(min(self.steps + PROBE_STEPS, self._most_steps))
 
     def solve(self, sigma: float, forcing: float) -> tuple[Vector, float]:
         """The step and its length in the null space's norm."""

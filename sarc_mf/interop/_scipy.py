@@ -21,7 +21,7 @@ from .._data.convert import as_scalar, as_vector, is_operator
 from .._driver.solve import solve_to_bounds
 from .._evaluation.differences.first import Differenced
 from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import OutOfTime, Work
+from .._linalg.spaces.work import NonFinite, OutOfTime, Work
 from ._products import symmetric_operator
 from ._scipy_terms import Term, constraint_term, ignored, objective_term, transposed_product
 
@@ -37,11 +37,13 @@ _CODES = {
     Status.BAD_DERIVATIVES: 6,
     Status.TIME_LIMIT: 7,
     Status.OUT_OF_MEMORY: 8,
+    Status.EVALUATION_LIMIT: 9,
     Status.STOPPED_BY_USER: 99,
 }
 _PROBLEM_KEYWORDS = ("metric", "multiplier_metric", "jacobian_preconditioner", "hessian_preconditioner")
 # SLSQP's ftol is a precision of f, whose error is quadratic in the residual that tol limits.
 _LEAST_FTOL = 1e-8
+_KEPT_MARGIN = 1e-10
 
 
 def _stacked(parts: list[Any], size: int) -> Any:
@@ -108,6 +110,14 @@ class _Translation:
         is_given = any(not (term.differences or term.linear) for term in terms)
         return Differenced(self._jacobian, tuple(parts), self._given_jacobian if is_given else None)
 
+    def _inner_bounds(self) -> tuple[Vector, Vector]:
+        """Rows that are kept feasible aim just inside, so that rounding cannot carry a step out."""
+        lower, upper = self._row_bounds.lower, self._row_bounds.upper
+        kept = np.concatenate([term.kept for term in self._terms])
+        sides = [np.where(np.isfinite(side), abs(side), 0.0) for side in (lower, upper)]
+        margins = kept * _KEPT_MARGIN * np.minimum(np.maximum(np.maximum(*sides), 1.0), upper - lower)
+        return lower + margins, upper - margins
+
     def problem(self, approximate: bool, **keywords: Any) -> Problem:
         objective, terms = self._objective, self._terms
         has_hessian = any(term.has_hessian and not term.linear for term in (objective, *terms))
@@ -117,7 +127,7 @@ class _Translation:
             keywords["constraints"] = self._values
             is_whole = not any(term.differences for term in terms) and not all(term.linear for term in terms)
             keywords["jacobian"] = self._jacobian if is_whole else self._differenced_jacobian()
-            keywords["constraint_bounds"] = (self._row_bounds.lower, self._row_bounds.upper)
+            keywords["constraint_bounds"] = self._inner_bounds()
         if self._box is not None:
             keywords["bounds"] = (self._box.lower, self._box.upper)
         own = objective.differences
@@ -133,7 +143,9 @@ class _Translation:
 
         x, objective, terms, parts = result.x, self._objective, self._terms, self._parts(result.multipliers)
         gradient, slope, c = np.full(x.size, np.nan), np.full(x.size, np.nan), self._values(x)
-        with contextlib.suppress(OutOfTime):  # The time limit leaves no room for differences that are not yet made.
+        with contextlib.suppress(
+            OutOfTime, NonFinite
+        ):  # The time limit leaves no room for differences that are not yet made.
             gradient = objective.jacobian(x).flatten()
             slope = gradient - sum(transposed_product(term.jacobian(x), weights) for term, weights in parts)
         values, v = [term.value(x).copy() for term in terms], [-weights for _, weights in parts]
@@ -208,7 +220,7 @@ def _solver_keywords(options: dict[str, Any]) -> dict[str, Any]:
     options = {name: value for name, value in options.items() if value is not None}
     if "ftol" in options:
         options["tol"] = max(options.pop("ftol"), _LEAST_FTOL)
-    for theirs, ours in (("gtol", "tol"), ("maxiter", "max_iter")):
+    for theirs, ours in (("gtol", "tol"), ("maxiter", "max_iter"), ("maxfun", "max_evaluations")):
         if theirs in options:
             options[ours] = options.pop(theirs)
     for name in sorted(options.keys() - Keywords.__annotations__.keys()):
@@ -243,13 +255,18 @@ def sarc(
     loudness = max(loudness, detail if options.pop("disp", False) else 0)
     extras = {name: options.pop(name) for name in _PROBLEM_KEYWORDS if name in options}
     keywords = _solver_keywords(options)
-    limit = Options(time_limit=keywords.get("time_limit")).time_limit  # Differences are made here, and must heed it.
-    work = Work(deadline=math.inf if limit is None else time.perf_counter() + limit)
+    # Differences are made here, and must heed the limits.
+    limits = Options(time_limit=keywords.get("time_limit"), max_evaluations=keywords.get("max_evaluations"))
+    deadline = math.inf if limits.time_limit is None else time.perf_counter() + limits.time_limit
+    work = Work(deadline=deadline, most_evaluations=limits.max_evaluations or math.inf)
     if isinstance(constraints, dict) or hasattr(constraints, "lb"):
         constraints = [constraints]
     constraints = constraints.ravel() if isinstance(constraints, np.ndarray) else constraints or ()
     objective = objective_term(fun, first, args, jac, hess, hessp, box=box, work=work, step=step)
     terms = [constraint_term(f"constraints[{k}]", given, first, box, work, step) for k, given in enumerate(constraints)]
+    if guards := [term for term in terms if term.kept.any()]:
+        for term in (each for each in (objective, *terms) if not each.linear):
+            term.is_allowed = lambda x: all(guard.holds(x) for guard in guards)
     translation = _Translation(objective, terms, box)
     watcher = callback and translation.callback(callback)
     result = solve_to_bounds(

@@ -1,6 +1,7 @@
 """SciPy's ways to state an objective or a constraint, brought to one form."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import scipy.sparse
 
 from .._data.box import Box
 from .._data.convert import as_matrix, as_pattern, as_vector, is_operator
+from .._data.failure import EvaluationError
 from .._evaluation.differences.first import Differences
 from .._evaluation.differences.second import difference_operator, second_differences
 from .._evaluation.memo import Memo
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Vector
-from .._linalg.spaces.work import Work
+from .._linalg.spaces.work import NonFinite, Work
 from ._products import symmetric_operator
 
 _SCHEMES = ("2-point", "3-point", "cs")
@@ -44,6 +46,7 @@ class Term:
         *,
         step: Any = None,
         sparsity: Any = None,
+        size: int | None = None,
     ) -> None:
         from scipy.optimize import HessianUpdateStrategy
 
@@ -57,32 +60,63 @@ class Term:
         self._last: tuple[Vector, Any] | None = None
         self.evaluations = self.jacobian_evaluations = self.hessian_evaluations = 0
         self.linear = False
-        self._rows: int | None = None
-        self.size = self._rows = self.value(x0).size
+        self.is_allowed: Callable[[Vector], bool] = lambda x: True  # No function is called elsewhere.
+        self.is_joint = False  # Whether a call of jac is one of fun too.
+        self._rows = size
+        self.size = self._rows = size or self.value(x0).size
         self.row_bounds = Box(np.zeros(self.size), np.zeros(self.size))
+        self.kept = np.zeros(self.size, bool)  # The rows that every evaluation must meet.
         self.differences = None
         if not (callable(jac) or jac == "cs"):
             pattern = as_pattern(sparsity, f"{name}'s finite_diff_jac_sparsity", (self.size, x0.size))
             blamed = "objective" if name == "fun" else name
             self.differences = Differences(blamed, self._checked, self.value, x0.size, box, work, pattern, step)
 
+    def _call(self, function: Any, x: Vector, *arguments: Any) -> Any:
+        if not self.is_allowed(x):
+            raise NonFinite("objective" if self.name == "fun" else self.name)
+        try:
+            return function(x.copy(), *arguments)
+        except EvaluationError as error:
+            if self._rows is None:  # At the start.
+                raise ValueError(
+                    f"{self.name} failed at x0 ({error}); expected a start that can be evaluated"
+                ) from error
+            raise NonFinite("objective" if self.name == "fun" else self.name) from error
+
     def _checked(self, x: Vector) -> Vector:
-        self.evaluations += 1
-        return as_vector(self._fun(x.copy()), self.name, self._rows)
+        def counted(x: Vector) -> Any:
+            if self.name == "fun":
+                self._work.count_evaluation()
+            self.evaluations += 1
+            return self._fun(x)
+
+        value = self._call(counted, x)
+        if self.name == "fun" and np.size(value) != 1:
+            raise ValueError(f"fun has shape {np.shape(value)}; expected a scalar")
+        return as_vector(value, self.name, self._rows)
 
     def value(self, x: Vector) -> Vector:
         return self._values.get(x.copy(), lambda: self._checked(x))
 
+    def holds(self, x: Vector) -> bool:
+        """Whether its `kept` rows do."""
+        return bool(np.all(self.row_bounds.holds(self.value(x)) | ~self.kept))
+
     def _derivative(self, x: Vector) -> Any:
         if callable(self._jac):
             self.jacobian_evaluations += 1
-            value = self._jac(x.copy())
+            if self.is_joint:
+                self.value(x)
+            value = self._call(self._jac, x)
             return value if is_operator(value) else as_matrix(value, f"{self.name}'s jac", (self.size, x.size))
         columns = [self._complex_step(x, np.eye(1, x.size, i)[0]) for i in range(x.size)]
         return np.reshape(columns, (x.size, self.size)).T
 
     def _complex_step(self, x: Vector, unit: Vector) -> Any:
         self._work.check_time()
+        if self.name == "fun":
+            self._work.count_evaluation()
         self.evaluations += 1
         return np.imag(self._fun(x + 1e-30j * unit)) / 1e-30
 
@@ -139,9 +173,8 @@ def objective_term(fun: Any, x0: Vector, args: tuple[Any, ...], jac: Any, hess: 
 
     first = (lambda x: np.ravel(jac(x, *args))) if callable(jac) else jac
     given = callable(hess) or (hess is None and hessp is not None)
-    term = Term("fun", lambda x: fun(x, *args), first, second if given else hess, x0, **rest)
-    if term.size != 1:
-        raise ValueError(f"fun has shape ({term.size},); expected a scalar")
+    term = Term("fun", lambda x: fun(x, *args), first, second if given else hess, x0, size=1, **rest)
+    term.is_joint = getattr(jac, "__self__", None) is fun  # As `minimize` hands on jac=True.
     return term
 
 
@@ -191,8 +224,10 @@ def constraint_term(name: str, given: Any, x0: Vector, box: Box | None, work: Wo
             f"{name} is of type {type(given).__name__}; expected a dict, LinearConstraint or NonlinearConstraint"
         )
     term.row_bounds = Box.checked(row_bounds, name, term.size)
-    if np.any(
-        np.asarray(getattr(given, "keep_feasible", False), bool) & (term.row_bounds.lower < term.row_bounds.upper)
-    ):
-        ignored(f"keep_feasible of {name}: only the variables' bounds hold at every evaluation")
+    term.kept = np.asarray(getattr(given, "keep_feasible", False), bool) & (
+        term.row_bounds.lower < term.row_bounds.upper
+    )
+    if term.kept.any() and not (term.linear and term.holds(x0)):
+        ignored(f"keep_feasible of {name}, which needs a LinearConstraint that x0 meets")
+        term.kept[:] = False
     return term

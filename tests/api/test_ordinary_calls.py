@@ -103,7 +103,7 @@ def test_message_blames_no_function_that_was_not_given():
     with pytest.raises(ValueError, match="objective gave NaN"):
         sarc_mf.solve(Problem(only_at_the_start), [0])
     with pytest.raises(ValueError, match=r"^gradient gave NaN"):
-        sarc_mf.solve(Problem(lambda x: x[0], lambda x: x + only_at_the_start(x), bounds=(-1, 1)), [0])
+        sarc_mf.solve(Problem(lambda x: x[0], lambda x: x + only_at_the_start(x), bounds=(-1, 1)), [0.5])
     limited = sarc_mf.solve(Problem(lambda x: np.cosh(x[0])), [9], max_iter=1)
     assert limited.status is Status.ITERATION_LIMIT and "derivatives" not in limited.message
 

@@ -134,7 +134,7 @@ def test_iterative_holds_across_ranks():
     entries = 2.0 + np.arange(16)
     least = pytest.approx(np.sum((1 - entries) ** 2 / (1 + entries**2)))
     auto, iterative = job(2, "petsc_without_factors")[0]
-    assert auto[:2] == iterative[:2] == [True, least]
+    assert [auto[:2], iterative[:2]] == 2 * [[True, least]]
     assert auto[2] > 0 == iterative[2]
 
 

@@ -92,6 +92,7 @@ def test_rescaling_goes_on_as_without_a_break(tmp_path):
         lambda x: 1e12 * (x @ x), lambda x: 2e12 * x, lambda x: [1e12 * (x @ x) + 1], lambda x: [2e12 * x]
     )
     x0 = np.array([1e-6, 2e-6])
+    problem = dataclasses.replace(problem, hessian=lambda x, lam: 2e12 * (1 - lam[0]) * np.eye(2))
     whole = sarc_mf.solve(problem, x0)
     result, states = in_pieces(problem, x0, tmp_path / "solve.npz", whole.nit - 1)
     assert any("failure_status" in state for state in states) and states[-1]["rescalings"]

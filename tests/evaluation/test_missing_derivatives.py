@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -44,10 +45,10 @@ def test_sr1_in_the_metric_is_independent_of_the_mesh():
 @given(seeds)
 def test_sr1_recovers_a_quadratic(seed):
     rng = np.random.default_rng(seed)
-    hessian, sr1 = random_symmetric(rng, 5), SymmetricRankOne(space_of(random_spd(rng, 5)))
+    hessian, sr1 = random_symmetric(rng, 5), SymmetricRankOne(SimpleNamespace(space=space_of(random_spd(rng, 5))))
     for step in np.linalg.qr(rng.standard_normal((5, 5)))[0]:
         sr1 = sr1.updated(step, hessian @ step)
-    assert_allclose([sr1.operator(1.0).apply(unit) for unit in np.eye(5)], hessian, atol=1e-6)
+    assert_allclose([sr1.operator(None, 1.0).apply(unit) for unit in np.eye(5)], hessian, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["HS6", "HS39", "HS77", "BT2", "HS71"])

@@ -191,7 +191,7 @@ def test_maxiter_and_disp(capsys):
         ({"hess": rosen_hess, "hessp": rosen_hess_prod}, "hessp"),
         ({"constraints": {"type": "eq", "fun": np.sum, "hess": None}}, "'hess'"),
         ({"constraints": sphere(finite_diff_jac_sparsity=np.ones((1, 4)))}, "sparsity"),
-        ({"constraints": LinearConstraint(ROW, 0, 9, keep_feasible=True)}, "keep_feasible"),
+        ({"constraints": LinearConstraint(ROW, 99, 109, keep_feasible=True)}, "keep_feasible"),
     ],
 )
 def test_nothing_is_silently_ignored(keywords, name):

@@ -82,7 +82,7 @@ def test_outcome(name, operators, hessian):
         assert_allclose(result.x, 0, atol=1e-4)
     if name == "Maratos effect":
         assert all(row.accepted for row in result.history)
-    if name == "NaN at a trial point":
+    if name == "NaN at a trial point" and hessian:
         assert any(row.ratio == -np.inf for row in result.history)
     if name == "start at a maximum":
         assert result.min_curvature == pytest.approx(-1, rel=1e-4)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._api.problem import Problem
+from ..._api.stepper import WATCHED, Stepper
 from ..._data.convert import as_vector
 from ..._data.metric import BadMetric
 from ..._linalg.operators.base import blocks_of
@@ -14,30 +15,51 @@ from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite, Work
 from ..evaluator import Evaluator
 from ..functions import Functions
-from .derivatives import check_adjoints, check_gradient, check_hessian, check_jacobian, directions
+from ..reduced import count_states, solved_state
+from .derivatives import (
+    check_adjoints,
+    check_gradient,
+    check_hessian,
+    check_jacobian,
+    check_residual_products,
+    directions,
+)
 from .preconditioners import check_definite, check_metric, check_state_preconditioner
 from .report import Check, Report
+from .steps import check_steps
 
 
-def check_derivatives(problem: Problem, x: Any, multipliers: Any = None) -> Report:
+def check_derivatives(problem: Problem | Stepper, x: Any, multipliers: Any = None) -> Report:
     """Test a problem's derivatives, metrics and preconditioners near `x`, from products alone.
 
     The tests are made at a seeded point within about 10% of `x`, inside the bounds, because terms
     often vanish at a start such as zero. `multipliers` default to seeded numbers. Print the
     report to see which callback is at fault and the likely slip; its `ok` says whether all passed.
+
+    Any `Stepper` that the problem calls is tested step by step. One may also be passed alone, with a control.
     """
+    if isinstance(problem, Stepper):
+        with np.errstate(all="ignore"):
+            return Report(tuple(check_steps(problem, as_vector(np.ravel(x), "x"))))
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is of type {type(problem).__name__}; expected a sarc_mf.Problem")
     team, checks = team_of(problem.comm), list[Check]()
     point = team.together(lambda: as_vector(x, "x"))
+    steppers: dict[Stepper, Vector] = {}
+    watching = WATCHED.set(steppers)
     try:
         evaluator = Evaluator(Functions(problem, point.size, Work(team=team)))
         with np.errstate(all="ignore"):
-            checks.extend(_checks(evaluator, _nearby(evaluator, point), multipliers))
+            point = _nearby(evaluator, point)
+            checks.extend(_checks(evaluator, point, multipliers))
+            for stepper, control in steppers.items():
+                checks.extend(check_steps(stepper, control))
     except BadMetric as error:
         checks.append(Check(str(error).split()[0], "symmetry and positivity", False, str(error)))
     except NonFinite as error:
         checks.append(Check(str(error), "evaluation", False, "it gave NaN or infinity"))
+    finally:
+        WATCHED.reset(watching)
     return Report(tuple(checks))
 
 
@@ -58,6 +80,18 @@ def _nearby(evaluator: Evaluator, x: Vector) -> Vector:
     return point
 
 
+def _check_state_solver(evaluator: Evaluator, x: Vector) -> Check:
+    functions, rows = evaluator.functions, evaluator.multiplier_space
+    m = count_states(functions, x)
+    solved = np.concatenate([solved_state(functions, x[:m], x[m:]), x[m:]])
+    before, after = (rows.plain_norm((functions.constraints(z) - functions.row_bounds.lower)[:m]) for z in (x, solved))
+    is_solved = after <= 1e-3 * before
+    finding = f"it leaves {after / (before or 1.0):.1e} of the residual"
+    return Check(
+        "solve_state", "residual", is_solved, finding + "; its state must meet the constraints" * (not is_solved)
+    )
+
+
 def _checks(evaluator: Evaluator, x: Vector, given: Any) -> Iterator[Check]:
     problem, space, rows = evaluator.problem, evaluator.space, evaluator.multiplier_space
     multipliers = space.team.together(
@@ -73,6 +107,10 @@ def _checks(evaluator: Evaluator, x: Vector, given: Any) -> Iterator[Check]:
     if problem.jacobian is not None:
         first += [check_jacobian(x, evaluator, jacobian, lines), *check_adjoints(jacobian, rows)]
     yield from first
+    if evaluator.residual_form(x) == "products":
+        yield from check_residual_products(x, evaluator)
+    if problem.solve_state is not None:
+        yield _check_state_solver(evaluator, x)
     if (blocks := blocks_of(jacobian)) and blocks.preconditioner is not None:
         yield from check_state_preconditioner(blocks, rows.plain(blocks.shape[0]))
     if inverse := evaluator.jacobian_preconditioner(x):

@@ -70,10 +70,12 @@ def find_fault(
     blocks: list[np.ndarray],
     allowed_error: float,
     solved: bool,
+    is_thrifty: bool = False,
 ) -> str | None:
     """What is wrong, if an error in g − Jᵀλ is shown to exceed `allowed_error`. Each block is a mask of variables.
 
-    Unless the point is `solved`, rows of J without a multiplier matter too.
+    Unless the point is `solved`, rows of J without a multiplier matter too. If it `is_thrifty`, one evaluation is
+    tried first along each direction.
     """
     counts, x = evaluator.work.counts, values.x
     gradient, jacobian = evaluator.gradient(x), evaluator.jacobian(x)
@@ -84,7 +86,7 @@ def find_fault(
     before = counts.objective
     try:
         directions = _directions(evaluator, x, gradient, blocks) if claims else ()
-        return next(filter(None, (_fault_along(evaluator, x, each, claims) for each in directions)), None)
+        return next(filter(None, (_fault_along(evaluator, x, each, claims, is_thrifty) for each in directions)), None)
     finally:
         counts.check_evaluations += counts.objective - before
 
@@ -217,6 +219,13 @@ class _Test:
         wanted = 4 * self.claim.noise / self._allowed if self._allowed else 0.0
         return min(max(wanted, _FIRST_WIDTH), _WIDEST / _RATIO)
 
+    def can_resolve(self, width: float) -> bool:
+        return 4 * self.claim.noise <= self._allowed * width
+
+    def agrees_with(self, width: float, near: Values) -> bool:
+        """A forward difference, with no allowance for its own error."""
+        return abs(self.claim.change(near) / width - self._slope) <= self._allowed
+
     def _error(self, difference: _Difference) -> float:
         return abs(difference.slope - self._slope)
 
@@ -265,8 +274,15 @@ class _Test:
         return False
 
 
-def _fault_along(evaluator: Evaluator, x: Vector, direction: _Direction, claims: list[_Claim]) -> str | None:
+def _fault_along(
+    evaluator: Evaluator, x: Vector, direction: _Direction, claims: list[_Claim], is_thrifty: bool
+) -> str | None:
     tests = [_Test(claim, direction, evaluator.space) for claim in claims]
+    if is_thrifty and all(test.can_resolve(_NEAR) for test in tests):
+        with contextlib.suppress(NonFinite):
+            near = evaluator.values(x + _NEAR * direction.vector)
+            if all(test.agrees_with(_NEAR, near) for test in tests):
+                return None
     width = narrowest = widest = max(test.first_width for test in tests)
     for _ in range(_MOST_WIDTHS):
         evaluator.work.check_time()

@@ -9,6 +9,7 @@ from ..._linalg.operators.base import BlockOperator, Operator, blocks_of, named_
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, Map, Vector
 from ..evaluator import Evaluator
+from ..residuals import NoMatvec
 from .report import Check
 from .taylor import Slope, common_factor
 
@@ -72,7 +73,8 @@ def check_gradient(x: Vector, evaluator: Evaluator, lines: dict[str, Vector]) ->
             return "it is a Riesz representative: return plain partial derivatives, which are the metric times it"
         return None
 
-    return _verdict("gradient", "Taylor test", trials, slip)
+    name = "gradient" if evaluator.functions.residuals is None else "residual_jacobian"
+    return _verdict(name, "Taylor test", trials, slip)
 
 
 def check_jacobian(x: Vector, evaluator: Evaluator, jacobian: Operator, lines: dict[str, Vector]) -> Check:
@@ -119,6 +121,17 @@ def check_adjoints(jacobian: Operator, rows: Space) -> list[Check]:
         )
         for name, block in blocks.items()
     ]
+
+
+def check_residual_products(x: Vector, evaluator: Evaluator) -> list[Check]:
+    """The gradient has tested `rmatvec`, so this tests `matvec`, if there is one."""
+    assert evaluator.functions.residuals is not None
+    try:
+        error = evaluator.functions.residuals.adjoint_mismatch(x)
+    except NoMatvec:
+        return []
+    slip = "rmatvec is not the conjugate transpose of matvec"
+    return [pairing_check("residual_jacobian", "adjoint test", error, slip, 1e-5)]
 
 
 def check_hessian(x: Vector, multipliers: Vector, evaluator: Evaluator, lines: dict[str, Vector]) -> list[Check]:

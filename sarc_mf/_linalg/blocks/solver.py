@@ -24,6 +24,8 @@ _ROUNDING = 1e-7
 _FEWEST_ITERATIONS = 40
 # Fresh factors are trusted without a residual, if a solve with them has been this much more accurate than is asked.
 _TRUSTED = 100.0
+# So is a preconditioner of the user's, for as long as it leaves at most this share of each residual that is tested.
+_EXACT = 1e-5
 # Where the stationary iteration is too slow, a Krylov solve to this accuracy passes for a linear map.
 _NEARLY_LINEAR = 1e-4
 
@@ -50,6 +52,7 @@ class BlockSolver:
         self.dropped: frozenset[str] = frozenset()  # The methods that have failed, or cost too much.
         self._factors = math.inf, math.inf  # What factors to fall back on would cost: to make, and for each solve.
         self._symmetric = self.indefinite = False
+        self._may_be_exact, self._exact_solves = True, 0  # Of the user's preconditioner.
         self._overspent = 0.0  # Cost beyond that of solves with factors.
         self.spent = 0.0  # The cost of all solves so far.
         self._refresh()
@@ -63,6 +66,7 @@ class BlockSolver:
         self._pace = 0.0  # Iterations per digit while it was fresh.
         self._wasted = 0.0  # Iterations beyond that pace since.
         self._accuracy = math.inf  # Of one solve with fresh factors.
+        self._errors = [math.inf, math.inf]  # Of a solve with the user's solver, and of a transposed one.
 
     def another(self) -> "BlockSolver":
         """A solver with the same methods and tally, for another block. It knows the patterns met here."""
@@ -87,7 +91,8 @@ class BlockSolver:
         has_entries = operator.approximation is not None or (operator.own is not None and _is_alone(self._work.team))
         block = self.examined(operator, modes) if has_entries and given is None else None
         old, new = self._system, System(operator, self._space, self._work, given, modes, block)
-        if operator.matrix is None:
+        is_trusted = given is not None and self._may_be_exact and self._exact_solves
+        if operator.matrix is None and not is_trusted:
             self._symmetric = symmetric or operator.is_symmetric(self._space)
         elif block is not None:
             self._symmetric = symmetric or block.is_symmetric
@@ -114,7 +119,11 @@ class BlockSolver:
     @property
     def method(self) -> str:
         """In words; empty before the first solve."""
-        return self._ranking[0].describe(self._in_use) if self._ranking else ""
+        if not self._ranking:
+            return ""
+        return (
+            "your solver, which has proved exact" if self._is_users_solver else self._ranking[0].describe(self._in_use)
+        )
 
     def _rank(self, system: System) -> None:
         methods = [each for each in METHODS if each.form == system.form and (self._may_factorise or not each.exact)]
@@ -183,6 +192,9 @@ class BlockSolver:
             self._work.check_time()
             self._spend(1, 1)
             return self.inverse.apply(rhs, flip)
+        if self._is_users_solver and (found := self._by_users_solver(rhs, rtol, transpose)) is not None:
+            return found
+        flip = transpose and not self._symmetric
         while True:
             solution = self._iterate(rhs, rtol, flip, slow if self._in_use.form == "products" else None)
             if solution.reduction <= max(rtol, _ROUNDING):
@@ -192,6 +204,25 @@ class BlockSolver:
                 self.indefinite = True
             else:
                 self._escalate()
+
+    @property
+    def _is_users_solver(self) -> bool:
+        return self._may_be_exact and self._in_use.form == "preconditioned"
+
+    def _by_users_solver(self, rhs: Vector, rtol: float, transpose: bool) -> Vector | None:
+        """Its residual is tested once for each block and direction. None if that is too large."""
+        operator, norm, wanted = self._in_use.operator, self._space.plain_norm, max(rtol, _ROUNDING)
+        self._work.check_time()
+        x = self.inverse.apply(rhs, transpose and not self._symmetric)
+        if _TRUSTED * self._errors[transpose] <= wanted or not (size := norm(rhs)):
+            return x
+        error = norm(rhs - (operator.adjoint(x) if transpose else operator.apply(x))) / size
+        self._may_be_exact, self._exact_solves = error <= _EXACT, self._exact_solves + 1
+        if self._exact_solves > 1:  # One right-hand side may be an eigenvector.
+            self._errors[transpose] = error
+        if not self._may_be_exact and not operator.is_assembled:
+            self._symmetric = operator.is_symmetric(self._space) if self._exact_solves > 1 else self._symmetric
+        return x if self._may_be_exact and error <= wanted else None
 
     @timed(SOLVES)
     def cycles(self, rhs: Vector, transpose: bool = False) -> Vector:

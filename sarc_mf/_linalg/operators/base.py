@@ -303,3 +303,20 @@ def named_blocks(jacobian: Operator) -> dict[str, Operator]:
         return {"": jacobian}
     side_rows = {"further rows": jacobian.side_rows} if isinstance(jacobian, BorderedOperator) else {}
     return {"state block": blocks.state, "control block": blocks.control, **side_rows}
+
+
+def _columns(jacobian: Operator, start: int, stop: int) -> Operator:
+    if jacobian.matrix is not None:
+        return MatrixOperator(jacobian.matrix[:, start:stop])
+    (m, n), adjoint = jacobian.shape, jacobian.adjoint
+    return Operator(
+        (m, stop - start), lambda v: jacobian.apply(np.pad(v, (start, n - stop))), lambda w: adjoint(w)[start:stop]
+    )
+
+
+def split_at(jacobian: Operator, states: int) -> BlockOperator:
+    """With its first columns as the state block."""
+    n = jacobian.shape[1]
+    return BlockOperator(
+        _columns(jacobian, 0, states), _columns(jacobian, states, n), Split(slice(0, states), slice(states, n))
+    )

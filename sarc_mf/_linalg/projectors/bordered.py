@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..operators.base import BorderedOperator, Operator, RepeatedOperator
+from ..spaces.team import Shares
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure
 from .base import Projector, WrappingProjector
@@ -20,11 +21,9 @@ class BorderedProjector(WrappingProjector):
     """In the coordinates of the PDE's null space the side constraints are a few vectors, which it projects out."""
 
     def __init__(self, jacobian: BorderedOperator, inner: Projector) -> None:
-        team, own = inner.coordinates.team, jacobian.side_rows.shape[0]
-        ends = np.cumsum(team.sums(own * np.eye(1, team.ranks, team.rank).ravel())).astype(int)
-        super().__init__(jacobian, inner, inner.dimension - int(ends[-1]))
         self._side_rows, self._rows = jacobian.side_rows, jacobian.rows
-        self._count, self._own = int(ends[-1]), slice(ends[team.rank] - own, ends[team.rank])
+        self._shares = Shares.of(jacobian.side_rows.shape[0], inner.coordinates.team)
+        super().__init__(jacobian, inner, inner.dimension - self._shares.total)
 
     def precondition(self, inverse: Operator, is_users: bool = True) -> None:
         super().precondition(inverse, is_users)
@@ -32,8 +31,10 @@ class BorderedProjector(WrappingProjector):
 
     @functools.cached_property
     def _reduced_rows(self) -> Vector:
-        rows = (self._side_rows.adjoint(unit[self._own]) for unit in np.eye(self._count))
-        return np.array([self._inner.reduce(row, _RTOL) for row in rows]).reshape(self._count, self.coordinates.size)
+        rows = map(self._side_rows.adjoint, self._shares.units())
+        return np.array([self._inner.reduce(row, _RTOL) for row in rows]).reshape(
+            self._shares.total, self.coordinates.size
+        )
 
     @functools.cached_property
     def _directions(self) -> Vector:
@@ -52,12 +53,12 @@ class BorderedProjector(WrappingProjector):
         return self.coordinates.pair_rows([self._directions], reduced)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
-        step, left = self._inner.least_norm(c[self._rows.state], rtol), np.zeros(self._count)
-        left[self._own] = c[self._rows.control] + self._side_rows.apply(step)
-        return step - self._inner.lift(np.einsum("i,ij", self.coordinates.team.sums(left), self._directions), rtol)
+        step = self._inner.least_norm(c[self._rows.state], rtol)
+        left = self._shares.gathered(c[self._rows.control] + self._side_rows.apply(step))
+        return step - self._inner.lift(np.einsum("i,ij", left, self._directions), rtol)
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
-        side_rows = self._side_multipliers(self._inner.reduce(dual, rtol))[self._own]
+        side_rows = self._side_multipliers(self._inner.reduce(dual, rtol))[self._shares.own]
         return self._rows.join(self._inner.multipliers(dual - self._side_rows.adjoint(side_rows), rtol), side_rows)
 
     def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:

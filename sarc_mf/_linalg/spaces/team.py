@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from .vectors import Vector
 
@@ -46,3 +48,26 @@ class Team:
 
 
 ALONE = Team()
+
+
+class Shares(NamedTuple):
+    """A few entries, of which each member of a team owns some."""
+
+    team: Team
+    total: int
+    own: slice
+
+    @classmethod
+    def of(cls, count: int, team: Team) -> "Shares":
+        """`count` is this member's."""
+        ends = np.cumsum(team.sums(count * np.eye(1, team.ranks, team.rank).ravel())).astype(int)
+        return cls(team, int(ends[-1]), slice(ends[team.rank] - count, ends[team.rank]))
+
+    def units(self) -> Vector:
+        """This member's part of each unit vector."""
+        return np.eye(self.total)[:, self.own]
+
+    def gathered(self, values: Vector) -> Vector:
+        whole = np.zeros(self.total)
+        whole[self.own] = values
+        return self.team.sums(whole)

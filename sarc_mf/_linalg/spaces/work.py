@@ -1,7 +1,8 @@
 """The tally of work done, and the signals that cut an inner loop short."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from .clock import Clock
@@ -31,6 +32,7 @@ class Counts:
     check_evaluations: int = 0  # The points, of those counted above, at which derivatives were checked.
     recovery_products: int = 0  # The products, of those counted above, that went into sparse copies of operators.
     sparse_copies: int = 0
+    solve_state: int = 0
 
     def tally(self, name: str) -> Callable[[], None]:
         """A function that adds one to a count."""
@@ -53,6 +55,10 @@ class OutOfTime(Exception):
     """The time limit has passed."""
 
 
+class OutOfEvaluations(OutOfTime):
+    """The limit on evaluations has been reached. It cuts work short just as the time limit does."""
+
+
 @dataclass
 class Work:
     """The counts, the deadline and the clock that all layers of one solve share."""
@@ -61,13 +67,32 @@ class Work:
     deadline: float = math.inf
     team: Team = ALONE
     clock: Clock = field(default_factory=Clock)
+    most_evaluations: float = math.inf
+
+    def require_evaluation(self) -> None:
+        if self.counts.objective >= self.most_evaluations:
+            raise OutOfEvaluations
+
+    def count_evaluation(self) -> None:
+        """Before each call of the objective."""
+        self.require_evaluation()
+        self.counts.objective += 1
+
+    @contextlib.contextmanager
+    def unlimited(self) -> Iterator[None]:
+        """For what a result needs, after a limit has ended the solve."""
+        limits, self.deadline, self.most_evaluations = (self.deadline, self.most_evaluations), math.inf, math.inf
+        try:
+            yield
+        finally:
+            self.deadline, self.most_evaluations = limits
 
     def untallied(self) -> "Work":
         """For work within one process that has the same deadline, and is not counted."""
         return Work(deadline=math.inf if self.team.distributed else self.deadline)
 
     def is_late(self) -> bool:
-        return self.team.is_past(self.deadline)
+        return self.deadline < math.inf and self.team.is_past(self.deadline)
 
     def check_time(self) -> None:
         if self.is_late():

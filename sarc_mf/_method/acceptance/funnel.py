@@ -34,6 +34,8 @@ _LONGEST_CORRECTION, _WORTHWHILE = 1.0, 0.2
 _RESTRICTED_CONTRACTION = 0.2
 # Over this share of a typical length, a smooth function is its quadratic model, and any miss is noise.
 _TINY_STEP = 1e-8
+# The value of a simulation is taken to be uncertain by this share.
+_SOLVER_ERROR = 1e-11
 
 
 def _cubic_term(step: Step) -> float:
@@ -80,6 +82,12 @@ class _Assessment:
         """Whether the next step may be left to make the correction."""
         return trial.violation <= self._width and (not self._step.restricted or contraction < _RESTRICTED_CONTRACTION)
 
+    def _is_within_solver_error(self, trial: Values) -> bool:
+        """The gradient may still guide a step whose gain f cannot show (Hager and Zhang, 2005)."""
+        here = self._point.values
+        rise = trial.f - here.f + self._penalty * (trial.violation - here.violation)
+        return max(self._predicted, rise) <= _SOLVER_ERROR * abs(here.f)
+
     def verdict(self, trial: Values) -> Verdict:
         point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
         verdict = Verdict(trial, self._passes(trial), ratio, self._predicted <= 10 * self._noise, 0.0, ratio)
@@ -89,6 +97,10 @@ class _Assessment:
         sets_radius = (point.projector.exact or step.restricted) and not point.projector.holds_hessian
         if verdict.accepted and ratio >= ETA_2 and not sets_radius:
             return verdict  # The contraction would cost a solve, and change nothing.
+        if point.minimises_model and not verdict.accepted and self._is_within_solver_error(trial):
+            return replace(verdict, accepted=True, negligible=True, ratio=1.0)
+        if point.minimises_model and not point.multiplier_space.dimension:
+            return verdict
         correction, contraction, left = second_order_correction(point, step, trial)
         hoped = self._ratio(trial.f + point.space.pair(point.gradient, correction), left)
         verdict = replace(verdict, contraction=contraction, corrected_ratio=hoped)
@@ -125,7 +137,7 @@ class Funnel(MeritFunction):
         (objective, feasibility), violation = _model_decreases(point, step), point.values.violation
         least = -objective / ((1 - _NU) * feasibility) if feasibility > 1e-12 * violation else 0.0  # (11)
         penalty = max(_MARGIN * least, _MULTIPLIER_SHARE * point.multiplier_space.norm(point.multipliers))
-        if penalty <= 0 < violation:
+        if penalty <= 0 < violation and not (point.minimises_model and point.is_feasible):
             penalty = self.penalty or max(abs(objective), EPS * abs(point.values.f)) / violation or 1.0
         kept = min(_PENALTY_KEPT * (self.penalty or 0.0), _MOST_EXCESS * penalty or math.inf)
         penalty = max(penalty, kept)

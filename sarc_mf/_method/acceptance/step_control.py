@@ -26,6 +26,7 @@ _SIGMA_CUT = 0.01  # After a very good step.
 # The radius grows to this multiple of a very good step, or as far as the model's error, taken to
 # grow with the length, stays tolerable.
 _GROW, _GROW_MOST, _TOLERABLE_ERROR = 4.0, 100.0, 0.2
+_MODEL_GROWTH = 30.0  # After any step of a quasi-Newton model that has gained.
 # Limits on a step after a rejection, as shares of the rejected one.
 _SHRINK_MOST, _SHRINK_LEAST = 0.1, 0.4
 # The contraction to aim for; less along negative curvature, where a step always fills its radius.
@@ -65,12 +66,20 @@ class RadiusControl(StepControl):
         return (_FIRST_NEWTON if near else _FIRST_RADIUS) * point.length
 
     def step(self, subproblems: Subproblems, penalty: float) -> tuple[Step, Self]:
+        if subproblems.point.minimises_model and not subproblems.point.meets_tol:
+            return self._model_step(subproblems)
         if not subproblems.point.projector.holds_hessian:
             return super().step(subproblems, penalty)
         length, radius = subproblems.point.length, self._radius(subproblems)
         if (step := subproblems.newton_step(radius, self.nonconvex_radius or 0.0, penalty)) is None:
             return super().step(subproblems, penalty)
         return step, replace(self, sigma=None, radius=radius, nonconvex_radius=self.nonconvex_radius or length)
+
+    def _model_step(self, subproblems: Subproblems) -> tuple[Step, Self]:
+        point = subproblems.point
+        step = subproblems.model_step(self.radius or _FIRST_NEWTON * _first_reach(point))
+        radius, nonconvex = self.radius or step.length or None, self.nonconvex_radius or point.length
+        return step, replace(self, sigma=None, radius=radius, nonconvex_radius=nonconvex)
 
     def normal_step(self, subproblems: Subproblems) -> NormalStep:
         if needs_no_normal_step(subproblems.point):
@@ -104,6 +113,8 @@ class RadiusControl(StepControl):
     def adapted(self, point: Point, step: Step, verdict: Verdict) -> Self:
         """Set the radius; the next step raises σ as far as it must to keep within it."""
         assert self.radius is not None and self.nonconvex_radius is not None
+        if point.minimises_model and not point.meets_tol:
+            return replace(self, radius=_searched_radius(self.radius, step, verdict) or None)
         longest = max(step.normal.length, step.tangential_length)
         if verdict.trial is None or not verdict.accepted:
             radius = max(shrink := _shrinkage(verdict), _SHRINK_MOST) * longest
@@ -155,6 +166,15 @@ class RadiusControl(StepControl):
             saved.optional("constraint_curvature"),
             saved.scale("norm_ratio"),
         )
+
+
+def _searched_radius(radius: float, step: Step, verdict: Verdict) -> float:
+    """A quasi-Newton model mends itself after an accepted step, so a radius serves only as a line search."""
+    if verdict.accepted:
+        return max(radius, _MODEL_GROWTH * step.length) if verdict.ratio > 0 else 2 * step.length
+    if verdict.trial is None:
+        return 0.25 * step.length
+    return step.length * min(max(1 / (2 - min(verdict.ratio, 0.0)), _SHRINK_MOST), 0.5)  # The parabola's minimum.
 
 
 def _growth(verdict: Verdict) -> float:

@@ -1,48 +1,50 @@
-"""Limited-memory quasi-Newton models of the Hessian, in the space's metric.
+"""What a stand-in for the Hessian offers, and the limited-memory SR1 model.
 
 SciPy's `SR1` and `BFGS` are dense matrices, and start from the identity.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
-import scipy.linalg
 
 from ..._data.saved import Record, Saved
-from ..._linalg.blocks.gram_space import GramSpace
-from ..._linalg.operators.base import MatrixOperator, Operator
+from ..._data.values import Summary
+from ..._evaluation.evaluator import Evaluator
+from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.basis import Basis
-from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import Vector
 
-# An SR1 update is skipped if the cosine between its direction and the step is below this.
-_SKIP = 1e-6
-# Along a step without positive curvature, BFGS keeps this share of the model's own (Powell, 1978).
-_DAMPED = 0.2
-# Up to this many variables the model is kept as a matrix, which is quicker.
-_DENSE_SIZE = 100
+# No model keeps more pairs than this.
+MOST_PAIRS = 50
+# SR1 keeps this many. It skips an update if the cosine between its direction and the step is below the second figure.
+_PAIRS, _SKIP = 20, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class QuasiNewton(ABC):
-    memory: ClassVar[int]  # The pairs that are kept.
+    """An approximation of the Lagrangian's Hessian, for the steps. A solution is judged by the true one."""
 
-    space: Space
+    evaluator: Evaluator
     steps: tuple[Vector, ...] = ()
     changes: tuple[Vector, ...] = ()  # Of the Lagrangian's gradient, at fixed multipliers.
+    is_minimised: bool = False  # Whether its quadratic programme is solved outright, bounds and all.
 
-    def updated(self, step: Vector, change: Vector) -> Self:
-        if not self.space.norm(step):  # Only slacks have moved.
-            return self
-        kept = slice(-self.memory, None)
-        return replace(self, steps=(*self.steps, step)[kept], changes=(*self.changes, change)[kept])
+    @abstractmethod
+    def updated(self, step: Vector, change: Vector) -> Self: ...
+
+    @abstractmethod
+    def operator(self, at: Summary, guess: float) -> Operator:
+        """`guess` is the multiple of the metric that it takes until a step has shown curvature."""
+
+    @property
+    def is_guess(self) -> bool:
+        return not self.steps
 
     @property
     def has_seen_concavity(self) -> bool:
-        return any(self.space.pair(*pair) < 0 for pair in zip(self.changes, self.steps, strict=True))
+        return any(self.evaluator.space.pair(*pair) < 0 for pair in zip(self.changes, self.steps, strict=True))
 
     def save(self) -> Record:
         return {"sr1_steps": np.array(self.steps), "sr1_changes": np.array(self.changes)} if self.steps else {}
@@ -50,67 +52,45 @@ class QuasiNewton(ABC):
     def loaded(self, saved: Saved) -> Self:
         if not saved.has_array("sr1_steps"):
             return self
-        steps = saved.array("sr1_steps", range(BFGS.memory + 1), self.space.size)
-        return replace(self, steps=tuple(steps), changes=tuple(saved.array("sr1_changes", *steps.shape)))
+        steps = saved.array("sr1_steps", range(MOST_PAIRS + 1), self.evaluator.space.size)
+        for step, change in zip(steps, saved.array("sr1_changes", *steps.shape), strict=True):
+            self = self.updated(step, change)
+        return self
 
-    @abstractmethod
-    def _scale(self, step: Vector, change: Vector) -> float:
-        """The γ that one pair suggests, or 0."""
 
-    @abstractmethod
-    def _terms(self, step: Vector, change: Vector, image: Vector) -> Iterator[tuple[Vector, float]]:
-        """The r and w of the terms w rrᵀ that one pair adds. `image` is the step's under the model so far."""
+class SymmetricRankOne(QuasiNewton):
+    def updated(self, step: Vector, change: Vector) -> Self:
+        if not self.evaluator.space.norm(step):  # Only slacks have moved.
+            return self
+        return replace(self, steps=(*self.steps, step)[-_PAIRS:], changes=(*self.changes, change)[-_PAIRS:])
 
-    def operator(self, fallback: float) -> Operator:
-        """B = γM + Σ w rrᵀ, rebuilt from the pairs. `fallback` is γ until a step has shown curvature."""
-        space, pairs = self.space, list(zip(self.steps, self.changes, strict=True))
-        scale = next(filter(None, (self._scale(*pair) for pair in pairs[::-1])), fallback)
-        if space.size <= _DENSE_SIZE and not (space.team.distributed or isinstance(space, GramSpace)):
-            matrix = np.diag(scale * space.diagonal())
-            for step, change in pairs:
-                for update, weight in self._terms(step, change, matrix.dot(step)):
-                    matrix = scipy.linalg.blas.dger(weight, update, update, a=matrix, overwrite_a=True)
-            return MatrixOperator(matrix)
-        updates, weights = Basis(space, 2 * len(pairs)), list[float]()
+    def operator(self, at: Summary, guess: float) -> Operator:
+        """B = γM + Σ w rrᵀ, rebuilt from the pairs."""
+        space, pairs = self.evaluator.space, list(zip(self.steps, self.changes, strict=True))
+        scales = (space.dual_norm(change) / space.norm(step) for step, change in pairs[::-1])
+        scale, updates, weights = next(filter(None, scales), guess), Basis(space, len(pairs)), list[float]()
 
         def product(vector: Vector) -> Vector:
             return scale * space.lower(vector) + updates.combine(np.array(weights) * updates.pairings(vector))
 
         for step, change in pairs:
-            for update, weight in self._terms(step, change, product(step)):
-                updates.append(update)
-                weights.append(weight)
+            residual = change - product(step)
+            curvature = space.pair(residual, step)
+            if abs(curvature) > _SKIP * space.norm(step) * space.dual_norm(residual):
+                updates.append(residual)
+                weights.append(1 / curvature)
         return Operator((space.size, space.size), product, product)
 
 
-class SymmetricRankOne(QuasiNewton):
-    memory = 20
+class GaussNewton(QuasiNewton):
+    """For a sum of squares. It needs no pairs."""
 
-    def _scale(self, step: Vector, change: Vector) -> float:
-        return self.space.dual_norm(change) / self.space.norm(step)
+    def updated(self, step: Vector, change: Vector) -> Self:
+        return self
 
-    def _terms(self, step: Vector, change: Vector, image: Vector) -> Iterator[tuple[Vector, float]]:
-        space, residual = self.space, change - image
-        if abs(curvature := space.pair(residual, step)) > _SKIP * space.norm(step) * space.dual_norm(residual):
-            yield residual, 1 / curvature
+    def operator(self, at: Summary, guess: float) -> Operator:
+        return self.evaluator.gauss_newton(at.x, at.multipliers)
 
-
-class BFGS(QuasiNewton):
-    memory = 30
-
-    def _scale(self, step: Vector, change: Vector) -> float:
-        """The curvature along the step. The usual yᵀM⁻¹y / sᵀy follows the few stiff directions instead."""
-        return max(self.space.pair(change, step), 0.0) / self.space.norm(step) ** 2
-
-    def _terms(self, step: Vector, change: Vector, image: Vector) -> Iterator[tuple[Vector, float]]:
-        own, seen = self.space.pair(image, step), self.space.pair(change, step)
-        if not own > 0:
-            return
-        if seen <= 1e-8 * own:
-            share = (1 - _DAMPED) * own / (own - seen)
-            change, seen = share * change + (1 - share) * image, _DAMPED * own
-        yield image, -1 / own
-        yield change, 1 / seen
-
-
-MODELS: dict[str, type[QuasiNewton]] = {"sr1": SymmetricRankOne, "lbfgs": BFGS}
+    @property
+    def is_guess(self) -> bool:
+        return False

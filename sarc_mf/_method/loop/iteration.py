@@ -46,7 +46,7 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
         state = replace(state, point=state.lineariser.with_rejected(point, verdict.trial))
 
     # Step 4: σ and the radius (15). A quasi-Newton model's first step says nothing of how far the next can be trusted.
-    was_guess = verdict.accepted and point.quasi_newton is not None and not point.quasi_newton.steps
+    was_guess = verdict.accepted and point.quasi_newton is not None and point.quasi_newton.is_guess
     return replace(
         state,
         control=control.restarted() if was_guess else control.adapted(point, step, verdict),
@@ -72,17 +72,22 @@ def _move_if_accepted(state: State, verdict: Verdict, step: Step) -> tuple[State
         new = lineariser.successor(old, verdict.trial, unlimited)
         if old.projector.holds_hessian and new.projector.holds_hessian:
             new = lineariser.with_newton_multipliers(old, new, unlimited, step.multipliers)
-        else:
+        elif not new.minimises_model:
             new = lineariser.with_estimated_multipliers(new)
-        old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
+        old_residual = old.residual
+        if new.multipliers is not old.multipliers:
+            old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
+        evidence = state.evidence.after_move(old, new, old_residual)
         new = lineariser.with_secant(old, new, old_residual)
+        if new.minimises_model:  # Its multipliers need the secant.
+            new = lineariser.with_estimated_multipliers(new)
         if not (new.meets_tol or new.quasi_newton):  # A Hessian that is not finite refuses the point.
             new = lineariser.with_hessian(gauss_newton.after_step(old, new))
             new = replace(new, is_quadratic=_has_same_derivatives(old, new))
     except NonFinite as error:
         rejection = replace(verdict, trial=None, accepted=False, non_finite=str(error))
         return replace(state, point=lineariser.revisited(old)), rejection
-    evidence, best = state.evidence.after_move(old, new, old_residual), state.best.after_move(new, state.penalty, False)
+    best = state.best.after_move(new, state.penalty, False)
     return replace(state, point=new, evidence=evidence, best=best), verdict
 
 

@@ -33,9 +33,21 @@ def sharpen_differences(state: State, workspace: Workspace) -> State | None:
 
 def drop_quasi_newton(state: State, workspace: Workspace) -> State | None:
     """Where the solver chose that model to save evaluations, and the Hessian itself would not take many."""
-    point = state.point
-    is_free = point.options.hessian_approximation is None and point.evaluator.has_cheap_differences
-    return replace(state, point=point.without_quasi_newton()).restarted() if point.quasi_newton and is_free else None
+    return turn_to_newton(state, workspace) if state.point.evaluator.has_cheap_differences else None
+
+
+def turn_to_newton(state: State, workspace: Workspace) -> State | None:
+    """From a model that the solver chose, unless noise explains the stall, or each product would take n values."""
+    point, evaluator = state.point, state.point.evaluator
+    if point.quasi_newton is None or point.options.hessian_approximation is not None:
+        return None
+    is_futile = evaluator.uncertainty.parts or point.with_tolerance(near_floor(state)).meets_tol
+    if is_futile and not evaluator.has_cheap_differences:
+        return None
+    if isinstance(state.phase, Restoration):  # It has used true curvature already.
+        return None
+    point = state.lineariser.without_quasi_newton(point, state.forcing.progress(point))
+    return replace(state, point=point, phase=Optimality(), merit=type(state.merit)()).restarted()
 
 
 def measure_noise(state: State, workspace: Workspace) -> State | None:

@@ -6,7 +6,7 @@ from ..acceptance.funnel import Funnel
 from ..acceptance.paper import PaperControl, PaperMerit
 from ..acceptance.parts import MeritFunction, StepControl
 from ..acceptance.step_control import RadiusControl
-from .remedies import Remedy, change_projector, drop_quasi_newton, measure_noise, sharpen_differences
+from .remedies import Remedy, change_projector, drop_quasi_newton, measure_noise, sharpen_differences, turn_to_newton
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ RULES = {
             sharpen_differences,
             drop_quasi_newton,
             measure_noise,
+            turn_to_newton,
             change_projector,
         ),
         check_curvature=None,

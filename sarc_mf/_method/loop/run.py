@@ -18,9 +18,10 @@ from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.symmetry import Asymmetric
 from ..._linalg.plan.history import History, Recovered, Switch, after, before_latest_point
 from ..._linalg.spaces.clock import CHECKS
-from ..._linalg.spaces.vectors import Vector
-from ..._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
-from ..hessians.quasi_newton import MODELS, QuasiNewton
+from ..._linalg.spaces.vectors import EPS, Vector
+from ..._linalg.spaces.work import NonFinite, OutOfEvaluations, OutOfTime, SolveFailure
+from ..hessians.choice import stand_in
+from ..hessians.quasi_newton import QuasiNewton
 from ..points import gauss_newton
 from ..points.lineariser import Lineariser
 from ..points.point import Context, GaussNewton, Point
@@ -38,12 +39,17 @@ from ..stopping.certificate import certify
 from ..stopping.diagnosis import explain_stall, screen
 from .extrapolation import Extrapolation
 from .iteration import iterate
-from .remedies import drop_quasi_newton, is_nearly_feasible, with_fallback_projector, with_projector_of
+from .remedies import is_nearly_feasible, turn_to_newton, with_fallback_projector, with_projector_of
 from .rules import RULES
 
 SETBACKS = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
-# A quasi-Newton model that was the solver's own choice is given up after this many gradients, if that is cheap.
-_QUASI_NEWTON_GRADIENTS, _PER_VARIABLE = 60, 10
+# A quasi-Newton model that was the solver's own choice is given up after this many gradients for each variable, within
+# these limits. The upper one leaves Newton's method half of the usual max_iter.
+_PER_VARIABLE, _LEAST_PATIENCE, _MOST_PATIENCE = 10, 60, 500
+
+
+def limit_status(signal: OutOfTime) -> Status:
+    return Status.EVALUATION_LIMIT if isinstance(signal, OutOfEvaluations) else Status.TIME_LIMIT
 
 
 class Run:
@@ -53,9 +59,6 @@ class Run:
 
     def __init__(self, evaluator: Evaluator, options: Options) -> None:
         self.evaluator, self._options, self._rules = evaluator, options, RULES[options.rules]
-        is_expensive = evaluator.uncertainty.parts and not (evaluator.has_hessian or options.follows_paper)
-        model = MODELS.get(options.hessian_approximation or ("lbfgs" if is_expensive else "differences"))
-        self._quasi_newton = model(evaluator.space) if model else None
         self._workspace, self._unfinished = Workspace(), False
         self._may_restore = not (self._options.follows_paper or evaluator.functions.is_elastic)
         self._extrapolation: Extrapolation | None = None
@@ -107,11 +110,12 @@ class Run:
                     state = with_projector_of(state.lineariser.switched(state.point, switch.event), state)
                 except SolveFailure:  # Differences of a noisy gradient are no linear map, whatever the projector.
                     self.evaluator.work.check_time()
-                    state = with_fallback_projector(state) or with_measured_noise(state) or explain_stall(state)
+                    remedied = with_fallback_projector(state) or with_measured_noise(state)
+                    state = remedied or turn_to_newton(state, self._workspace) or explain_stall(state)
         except SolveFailure:
             return state.ended(Status.STALLED)
-        except OutOfTime:
-            return state.ended(Status.TIME_LIMIT)
+        except OutOfTime as signal:
+            return state.ended(limit_status(signal))
         except NonFinite as error:
             return state.ended(Status.NON_FINITE, str(error))
         except Asymmetric as error:
@@ -125,9 +129,9 @@ class Run:
 
     def _stepped(self, state: State) -> State:
         """Try a step in the state's phase. Where there is none, a remedy may lead to another try."""
-        patience = max(_QUASI_NEWTON_GRADIENTS, _PER_VARIABLE * self.evaluator.space.dimension)
-        if self.evaluator.functions.gradients > patience:
-            state = drop_quasi_newton(state, self._workspace) or state
+        patience = min(max(_PER_VARIABLE * self.evaluator.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE)
+        if state.point.quasi_newton and self.evaluator.functions.gradients > patience:
+            state = turn_to_newton(state, self._workspace) or state
         while state.outcome is None and state.ending is None:
             self.evaluator.work.check_time()
             state = self._tried(state)
@@ -143,10 +147,15 @@ class Run:
         if isinstance(state.phase, LeavingSaddle):
             subproblems.search_curvature()
         state = iterate(state, subproblems, self._may_restore)
-        return self._tried(state) if state.outcome is None and state.point.hessian is None else state
+        needs_hessian = state.point.hessian is None and not state.point.minimises_model
+        return self._tried(state) if state.outcome is None and needs_hessian else state
 
     def _remedied(self, state: State) -> State:
         """Where no step can be taken: the state to try again from, or an ending."""
+        if isinstance(state.phase, LeavingSaddle) and (state.control.radius or math.inf) > (
+            short := EPS * state.point.length
+        ):
+            return replace(state, control=state.control.restarted(short))  # Bounds block the way, so it stops counting.
         for remedy in self._rules.remedies:
             if remedied := remedy(state, self._workspace):
                 return remedied
@@ -180,7 +189,7 @@ class Run:
         evaluator, values = self.evaluator, self.evaluator.values(x)
         multipliers = np.zeros(values.c.size) if warm is None else warm.multipliers.copy()
         lineariser = Lineariser.of(evaluator, evaluator.multiplier_space, self._options)
-        point = lineariser.point(self._context(History()), values, multipliers, self._quasi_newton)
+        point = lineariser.point(self._context(History()), values, multipliers, stand_in(evaluator, self._options, x))
         solvable = evaluator.multiplier_space.dimension <= evaluator.space.dimension
         origin = Origin(values.f, point.length, x if solvable else None)
         if warm is not None:
@@ -226,6 +235,7 @@ class Run:
             "x": point.values.x,
             "multipliers": point.multipliers,
             **(point.quasi_newton.save() if point.quasi_newton else {}),
+            "has_stand_in": point.quasi_newton is not None,
             "gauss_newton": point.gauss_newton,
             **solver_history.save(state.lineariser.planner.with_findings(history)),
             **state.phase.save(),
@@ -240,14 +250,22 @@ class Run:
             **state.best.save(point.values, point.multipliers),
         }
 
-    def _loaded_point(
-        self, saved: Saved, context: Context, quasi_newton: QuasiNewton | None
-    ) -> tuple[Lineariser, Point]:
+    def _loaded_stand_in(self, saved: Saved, x: Vector) -> QuasiNewton | None:
+        """One that the solver has given up stays so. Earlier formats show that it had one only by its pairs."""
+        had_one = (
+            saved.choice("has_stand_in", (False, True)) if "has_stand_in" in saved else saved.has_array("sr1_steps")
+        )
+        if not (had_one or self._options.hessian_approximation):
+            return None
+        found = stand_in(self.evaluator, self._options, x)
+        return found and found.loaded(saved)
+
+    def _loaded_point(self, saved: Saved, context: Context) -> tuple[Lineariser, Point]:
         evaluator = self.evaluator
         multipliers = saved.array("multipliers", evaluator.multiplier_space.size)
         values = evaluator.values(saved.array("x", evaluator.space.size))
         lineariser = Lineariser.of(evaluator, evaluator.multiplier_space, self._options)
-        return lineariser, lineariser.point(context, values, multipliers, quasi_newton)
+        return lineariser, lineariser.point(context, values, multipliers, self._loaded_stand_in(saved, values.x))
 
     def load(self, saved: Saved, best: Incumbent) -> State:
         """Take up a saved state, or raise `Unfit`."""
@@ -257,9 +275,9 @@ class Run:
         else:  # Only these two mean the same under both rules.
             control, merit = rules.control(saved.scale("sigma")), rules.merit(saved.optional("penalty"))
         phase, watching = load_phase(saved), (Forcing.load(saved), Evidence.load(saved))
-        history, quasi_newton = solver_history.load(saved), self._quasi_newton and self._quasi_newton.loaded(saved)
+        history = solver_history.load(saved)
         self.evaluator.recovery.resume(history.recovered)
-        lineariser, point = self._loaded_point(saved, self._context(before_latest_point(history)), quasi_newton)
+        lineariser, point = self._loaded_point(saved, self._context(before_latest_point(history)))
         lineariser.planner.resume(history)
         if "gauss_newton" in saved:
             point = replace(point, gauss_newton=saved.choice("gauss_newton", get_args(GaussNewton)))

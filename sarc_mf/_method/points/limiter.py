@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from ..._data.box import Box
 from ..._data.values import Values
 from ..._linalg.plan.hints import Hints
 from ..._linalg.projectors.base import Newton, Projector
@@ -31,6 +32,14 @@ class StepLimiter:
     def loosest_forcing(self, projector: Projector) -> float | None:
         """The loosest forcing term at which this projector's steps are fit to be limited, if they will be."""
         return None
+
+    def ranges(self, values: Values) -> tuple[Box, Box]:
+        """The steps that are allowed in the user's variables, and the changes that would make the constraints hold."""
+        return Box.unlimited(values.x.size), Box(-values.c, -values.c)
+
+    def with_slacks(self, values: Values, step: Vector, change: Vector) -> tuple[Vector, Vector]:
+        """From such a step and its change of the constraints: the NLP's step, and what that leaves of its c."""
+        return step, values.c + change
 
     def clip(self, step: Vector) -> Vector:
         """The nearest step that is allowed."""

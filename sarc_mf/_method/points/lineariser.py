@@ -20,8 +20,10 @@ from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, SparseMatrix, Vector, axpby
 from ..._linalg.spaces.work import NonFinite, SolveFailure
 from ..._steps.recycling import Recycler, low_rank_inverse
-from ..hessians.quasi_newton import BFGS, QuasiNewton
+from ..hessians.bfgs import BFGS
+from ..hessians.quasi_newton import GaussNewton, QuasiNewton
 from ..hessians.reduced import recycler_for
+from . import programme
 from .limiter import UNLIMITED, StepLimiter
 from .point import Context, Point
 
@@ -43,10 +45,18 @@ def _rough(jacobian: Operator, x: Vector, space: Space) -> Vector:
     return jacobian.apply(x * space.signs)
 
 
-def _hints(context: Context, values: Values, gradient: Vector, multipliers: Vector, has_hessian: bool) -> Hints:
+def _hints(
+    context: Context, values: Values, gradient: Vector, multipliers: Vector, stand_in: QuasiNewton | None
+) -> Hints:
     nlp, evaluator, is_literal = context.nlp, context.nlp.evaluator, context.options.follows_paper
-    may_build_on_hessian = has_hessian and not (evaluator.has_hessian_preconditioner or is_literal)
     recovered = evaluator.recovery.active
+
+    def hessian() -> Operator | None:
+        if evaluator.has_hessian_preconditioner or is_literal:
+            return None
+        if isinstance(stand_in, GaussNewton):
+            return evaluator.gauss_newton(nlp.underlying(values).x, multipliers)
+        return None if stand_in else nlp.hessian(values.x, multipliers)
 
     def recover() -> None:
         if evaluator.recovery.request() != recovered:
@@ -55,7 +65,7 @@ def _hints(context: Context, values: Values, gradient: Vector, multipliers: Vect
     return Hints(
         nlp.space,
         preconditioner=lambda: evaluator.jacobian_preconditioner(nlp.underlying(values).x),
-        hessian=lambda: nlp.hessian(values.x, multipliers) if may_build_on_hessian else None,
+        hessian=hessian,
         rank_tolerance=0.0 if is_literal else context.tolerance.feasibility / nlp.space.typical_length(values.x),
         slow=recover,
         gradient=None if evaluator.functions.is_elastic else gradient,
@@ -101,7 +111,7 @@ class Lineariser:
         gradient, jacobian = nlp.gradient(x), nlp.jacobian(x)
         recovered = nlp.recovered(x, jacobian)
         history = after(context.history, Recovered(evaluator.recovery.active))
-        hints = limiter.hints(_hints(context, values, gradient, multipliers, has_hessian=quasi_newton is None))
+        hints = limiter.hints(_hints(context, values, gradient, multipliers, quasi_newton))
         projector, history = self.planner.at_new_point(recovered, hints, history)
         if history is not context.history:
             context = replace(context, history=history)
@@ -110,7 +120,7 @@ class Lineariser:
         if nlp.multiplier_space is not evaluator.multiplier_space:
             weighted = EPS * nlp.multiplier_space.dual_norm(rough)
         noise = rounding * (evaluator.uncertainty.precision / EPS) + evaluator.constraint_noise()
-        is_estimated = is_new and projector.has_stable_multipliers
+        is_estimated = is_new and projector.has_stable_multipliers and not (quasi_newton and quasi_newton.is_minimised)
         if is_estimated:
             multipliers = projector.multipliers(gradient, 0.0)
         residual, optimality, summary = _dual_part(context, values, gradient, jacobian, multipliers)
@@ -161,6 +171,10 @@ class Lineariser:
         """A point from `restarted`, made ready for steps."""
         return self.with_estimated_multipliers(point)
 
+    def without_quasi_newton(self, point: Point, progress: float) -> Point:
+        """For going on with the true Hessian. `progress` is the KKT error, as a share of the largest."""
+        return point.without_quasi_newton()
+
     def switched(self, point: Point, event: Event) -> Point:
         """The point with the projector that this event calls for."""
         if isinstance(event, Recovered):
@@ -186,6 +200,8 @@ class Lineariser:
 
     def with_estimated_multipliers(self, point: Point) -> Point:
         """Correct the multipliers until the residual is no longer the inner solves' error."""
+        if point.minimises_model:
+            return self._with_model_multipliers(point)
         tol, fixed = point.tolerance.optimality, point.options.inner_tol
         if point.projector.holds_hessian and (first := self._with_first_multipliers(point)):
             return first
@@ -225,6 +241,14 @@ class Lineariser:
                 break
         return point
 
+    def _with_model_multipliers(self, point: Point) -> Point:
+        """Those of the next step, which leave a residual as small as that step."""
+        if not point.multiplier_space.dimension:
+            return point
+        point = programme.with_model_step(point)
+        assert point.model_step is not None
+        return self._with_multipliers(point, point.model_step.multipliers)
+
     def _with_least_squares_multipliers(self, point: Point, like: SparseMatrix | Vector, weights: Vector) -> Point:
         """For a projector that holds the Hessian, which is `like` this matrix. It costs a factorisation."""
         scales = Curvatures(point.space.diagonal(), 0.0, EPS, weights)
@@ -235,7 +259,7 @@ class Lineariser:
     def _with_first_multipliers(self, point: Point) -> Point | None:
         """By least squares in the metric, if there are none yet and the Hessian would say little without them."""
         nlp, evaluator, rows = point.nlp, point.evaluator, point.multiplier_space
-        if point.multipliers.any() or not rows.dimension:
+        if point.multipliers.any() or point.quasi_newton or not rows.dimension:
             return None
         with contextlib.suppress(SolveFailure, NonFinite):
             own = evaluator.hessian(point.summary.x, point.multipliers).matrix
@@ -269,20 +293,22 @@ class Lineariser:
 
     def with_fitted_multipliers(self, point: Point, hessian: Operator | None) -> Point:
         """Those of least squares, where the projector's own depend on the Hessian. `hessian` gives only a pattern."""
-        if point.projector.holds_hessian and hessian is not None:
+        if point.projector.holds_hessian and hessian is not None and hessian.is_assembled:
             with contextlib.suppress(SolveFailure):
                 return self._with_least_squares_multipliers(point, hessian.matrix, point.hints.space.diagonal())
         return point
 
     def with_secant(self, old: Point, new: Point, old_residual: Vector) -> Point:
-        """`new`, with SR1 updated for the step to it. `old_residual` is at the old x, for the new multipliers."""
+        """`new`, with its model updated for the step to it. `old_residual` is at the old x, for the new multipliers."""
         if new.quasi_newton is None:
             return new
         return replace(new, quasi_newton=new.quasi_newton.updated(*self._secant(old, new, old_residual)))
 
     def with_rejected(self, point: Point, trial: Values) -> Point:
         """The point, with its BFGS model given the curvature that the values at a rejected trial point show."""
-        if not isinstance(point.quasi_newton, BFGS) or (model := self._approximation(point)) is None:
+        if not isinstance(point.quasi_newton, BFGS) or point.minimises_model:  # That has a line search instead.
+            return point
+        if (model := self._approximation(point)) is None:
             return point
         evaluator, here, there = point.evaluator, point.nlp.underlying(point.values), point.nlp.underlying(trial)
         step, space, rows = there.x - here.x, evaluator.space, evaluator.multiplier_space
@@ -300,6 +326,8 @@ class Lineariser:
         """The point with its Hessian, and with the projector preconditioned for that."""
         if point.hessian is not None:
             return point
+        if point.minimises_model and not point.meets_tol:
+            return point
         nlp, multipliers = point.nlp, point.multipliers
         if point.is_gauss_newton and not point.meets_tol:
             multipliers = np.zeros(multipliers.size)
@@ -310,7 +338,7 @@ class Lineariser:
         if USERS_NORM not in point.history.failed:
             if (inverse := self._preconditioner(point, multipliers)) is not None:
                 projector.precondition(inverse)
-            elif (inverse := self._recycled_inverse(point)) is not None:
+            elif (inverse := self._learned_inverse(point)) is not None:
                 projector.precondition(inverse, is_users=False)
         if (
             hessian.matrix is None and nlp.evaluator.has_hessian
@@ -329,22 +357,32 @@ class Lineariser:
             point.space.diagonal(), point.negligible_curvature, expected, point.hints.barrier, point.meets_tol
         )
         try:
-            projector = self.planner.completed(point.projector, hessian, point.hints, scales)
+            factorised = self._stand_in(point) if point.quasi_newton and point.meets_tol else hessian
+            projector = self.planner.completed(point.projector, factorised, point.hints, scales)
         except SolveFailure:
             fallback = self.fallback(point)
             assert fallback is not None
             return self.with_hessian(self.with_estimated_multipliers(fallback))
         return replace(point, hessian=hessian, projector=projector)
 
+    def _stand_in(self, point: Point) -> Operator:
+        """The Gauss-Newton matrix, for the NLP. Its factors precondition the final checks too."""
+        return point.evaluator.gauss_newton(point.summary.x, point.multipliers)
+
     def _approximation(self, point: Point) -> Operator | None:
         """The quasi-Newton model, if there is one. A saddle is judged by true curvature."""
         if point.quasi_newton is None or point.meets_tol:
             return None
-        return point.quasi_newton.operator(point.gradient_norm / point.length)
+        return point.quasi_newton.operator(point.summary, point.gradient_norm / point.length)
 
     def _recycled(self, point: Point, hessian: Operator) -> tuple[Operator, Operator | None]:
         """The user's Hessian, with its products kept if that pays, and the estimate that those give."""
-        if self.recycler is None or hessian.approximation is not None or not point.projector.exact:
+        if (
+            self.recycler is None
+            or hessian.approximation is not None
+            or not point.projector.exact
+            or point.minimises_model
+        ):
             return hessian, None
         return self.recycler.following(hessian), Operator(hessian.shape, self.recycler.estimate, self.recycler.estimate)
 
@@ -359,7 +397,10 @@ class Lineariser:
         """Rows in the user's variables, as rows in the NLP's."""
         return factor
 
-    def _recycled_inverse(self, point: Point) -> Operator | None:
+    def _learned_inverse(self, point: Point) -> Operator | None:
+        """From secants, or from recycled products."""
+        if point.minimises_model:
+            return programme.model_inverse(point)
         if point.estimated_hessian is None or self.recycler is None or (model := self.recycler.model) is None:
             return None
         inverse = low_rank_inverse(point.hints.space, self._in_variables(point, model.factor) / math.sqrt(model.level))

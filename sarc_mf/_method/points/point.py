@@ -17,6 +17,7 @@ from ..._linalg.projectors.base import Projector
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import Work
+from ..._steps.programme.low_rank import Solution
 from ..hessians.quasi_newton import QuasiNewton
 from .limiter import StepLimiter
 
@@ -57,6 +58,8 @@ class Point:
     hessian: Operator | None = None
     estimated_hessian: Operator | None = None  # Where products are expensive, one that makes none.
     gauss_newton: GaussNewton = "off"
+    model_step: Solution | None = None  # See `with_model_step`.
+    is_refined: bool = False  # Whether that has had its products.
     is_estimated: bool = False  # Whether the multipliers have just come from least squares.
     is_quadratic: bool = False  # Whether the Jacobian and the Hessian are the matrices that they were a step ago.
 
@@ -64,6 +67,11 @@ class Point:
     def is_gauss_newton(self) -> bool:
         """Whether the Hessian leaves out the constraints' curvature, short of a solution."""
         return self.gauss_newton in ("on", "tried")
+
+    @property
+    def minimises_model(self) -> bool:
+        """Whether its steps, short of a solution, come from the quadratic programme of a BFGS model."""
+        return self.quasi_newton is not None and self.quasi_newton.is_minimised
 
     @property
     def nlp(self) -> NLP:
@@ -108,7 +116,7 @@ class Point:
         return replace(self, context=replace(self.context, history=history))
 
     def without_quasi_newton(self) -> "Point":
-        return replace(self, quasi_newton=None, hessian=self.hessian if self.meets_tol else None)
+        return replace(self, quasi_newton=None, model_step=None, hessian=self.hessian if self.meets_tol else None)
 
     @property
     def jacobian(self) -> Operator:

@@ -2,6 +2,7 @@
 
 from ..._data.frozen import replace
 from ..points.point import Point
+from ..points.programme import with_model_step
 from ..steps.subproblems import Subproblems
 from .state import State
 
@@ -23,6 +24,8 @@ class Workspace:
     def subproblems(self, state: State) -> tuple[State, Subproblems]:
         """Algorithm 1's, and the state with its Hessian evaluated."""
         point = state.lineariser.with_hessian(state.point)
+        if point.minimises_model and not point.meets_tol:
+            point = with_model_step(point, may_refine=True)
         state = replace(state, point=point, forcing=state.forcing.at(point))
         if self._subproblems is None or self._subproblems.point is not point:
             self._subproblems = Subproblems(point, state.forcing.tolerances(point), state.lineariser.planner)

@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+from ..._data.frozen import replace
+from ..._linalg.operators.base import Operator
 from ..._linalg.plan.planner import Planner
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._steps.normal import Normal, NormalStep
@@ -21,6 +23,8 @@ _ESTIMATE_FORCING = 0.03
 # A few very flat directions show only when the rest of the residual is gone. With exact projections the run aims at
 # this share, for this many steps, or for three times as many with an assembled Hessian.
 _DEEP_FORCING, _DEEP_STEPS = 1e-9, 20
+# Where each product is a simulation, a check gets this share of the gradients so far; the estimate at least so many.
+CHECK_SHARE, _FEWEST_ESTIMATE_STEPS = 0.08, 6
 _TINY = 12  # Dimensions of the null space.
 # Below this share of Newton's step, its normal part would be lost. The second is for a step along a flat direction.
 _LEAST_SHARE, _FLAT_SHARE = 1e-3, 0.1
@@ -33,23 +37,33 @@ class Subproblems:
 
     def __init__(self, point: Point, tolerances: Tolerances, planner: Planner) -> None:
         self._planner = planner
-        assert point.hessian is not None
-        self.point, self._hessian, self._space = point, point.hessian, point.space
+        self.point, self._space = point, point.space
         self._fixed = fixed = point.options.inner_tol
         self.forcing, self._rtol = fixed or tolerances.forcing, fixed or tolerances.inner
         self._is_expensive, projector = tolerances.is_expensive and not fixed, point.projector
         if not fixed and projector.exact and projector.dimension <= PROBE_STEPS and self._space.dimension <= 1000:
             self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
-        is_cheap = projector.exact and projector.full_rank and isinstance(point.hessian.matrix, np.ndarray)
+        is_cheap = (
+            projector.exact and projector.full_rank and isinstance(point.hessian and point.hessian.matrix, np.ndarray)
+        )
         self._is_tiny = is_cheap and not (fixed or projector.holds_hessian) and projector.dimension <= _TINY
         drift = fixed or self.forcing * (not tolerances.final)
         floor = TOL_SHARE * point.weighted(point.tolerance.feasibility) * (fixed or 1.0)
-        self._predictor = Predictor(point, point.estimated_hessian or point.hessian, drift, floor)
+        self._drift = drift, floor
         self.normal = Normal(point.values.c, projector, self._space, point.multiplier_space, self._rtol)
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
         self._unit_product: Vector | None = None
         self._searched = False
+
+    @property
+    def _hessian(self) -> Operator:
+        assert self.point.hessian is not None
+        return self.point.hessian
+
+    @functools.cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.point, self.point.estimated_hessian or self._hessian, *self._drift)
 
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point, memory = self.point, self.point.options.lanczos_memory
@@ -117,6 +131,8 @@ class Subproblems:
             gradient, convex, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
         )
         sigma = subproblem.slope / point.length**2  # Without curvature, this gives a step as long as x.
+        if point.minimises_model and point.evaluator.functions.gives("gradient"):
+            subproblem.limit(max(_FEWEST_ESTIMATE_STEPS, int(CHECK_SHARE * point.work.counts.gradient)))
         if point.projector.exact:
             subproblem.converge(sigma, _DEEP_FORCING, most=_DEEP_STEPS * (3 if self._hessian.is_assembled else 1))
         return subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0], self.normal.newton.vector
@@ -145,6 +161,22 @@ class Subproblems:
         if not projector.is_shifted and radius >= (_FLAT_SHARE if projector.is_flat else _LEAST_SHARE) * length:
             return self._predictor.finish(self._newton.scaled(radius / length, self.point.values.c), penalty)
         return None
+
+    def model_step(self, radius: float) -> Step:
+        """The minimiser of a convex model within its constraints, cut to the radius as a cubic term would cut it."""
+        point, found, rows = self.point, self.point.model_step, self.point.multiplier_space
+        assert found is not None
+        vector, remainder = point.limiter.with_slacks(point.values, found.step, found.row_values)
+        length = self._space.norm(vector)
+        share = min(radius / length, 1.0) if length else 1.0
+        if share < 1:
+            vector, remainder = share * vector, point.values.c + share * (remainder - point.values.c)
+        gradient, space = point.evaluator.gradient(point.summary.x), point.evaluator.space
+        slope, of_bounds = space.pairs((gradient, found.step), (found.slope, found.step))
+        curvature = max(of_bounds + rows.pair(found.row_values, found.multipliers) - slope, 0.0)
+        step = Step(vector, NormalStep(vector, share * length, remainder, share == 1), 0.0, 0.0, 0.0, share < 1)
+        change, left = share * slope + share * share * curvature / 2, rows.dual_norm(remainder)
+        return replace(step, length=share * length, objective_change=float(change), linearised_violation=left)
 
     def compose(
         self, normal: NormalStep, sigma: float, radius: float, penalty: float, norm_ratio: float | None = None

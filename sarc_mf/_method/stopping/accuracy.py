@@ -11,6 +11,7 @@ from ..._evaluation.scaling.probes import FEW, secant_slope
 from ..._linalg.spaces.clock import CHECKS
 from ..._linalg.spaces.vectors import Vector
 from ..points.point import Point
+from ..points.programme import with_model_step
 from ..states.goal import NOISES, PATIENCE, ROUNDING, Goal
 from ..states.phases import LeavingSaddle, Optimality
 from ..states.state import Restoration, State
@@ -149,6 +150,13 @@ def newton_steps(state: State, workspace: Workspace) -> tuple[State, tuple[Vecto
     """
     point, evaluator = state.point, state.point.evaluator
     is_cheap = evaluator.has_cheap_differences or not evaluator.uncertainty.parts
+    if point.minimises_model and point.optimality:
+        found = with_model_step(point).model_step
+        assert found is not None
+        step = point.limiter.with_slacks(point.values, found.step, found.row_values)[0]
+        if not is_cheap or (_relative_size(point, step) > ACCURACY and not evaluator.has_cheap_differences):
+            normal = step if point.values.violation > point.summary.optimality else 0 * step
+            return state, (step, normal)
     if point.quasi_newton is None or not point.optimality or is_cheap:
         state, subproblems = workspace.subproblems(state)
         return state, subproblems.to_solution
@@ -200,7 +208,8 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
     if errors[0] <= ACCURACY:  # Only an error in x is worth chasing below the rounding of the largest entries.
         tolerances[0] = max(tolerances[0], floors[0])
     elif point.quasi_newton and (
-        evaluator.has_cheap_differences or (errors[0] > TOLERABLE and not evaluator.uncertainty.parts)
+        evaluator.has_cheap_differences
+        or (errors[0] > TOLERABLE and not evaluator.uncertainty.parts and not point.minimises_model)
     ):
         point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
     state = replace(state, point=point, goal=goal.tightened(*tolerances))

@@ -8,16 +8,21 @@ from ..._api.result import Status
 from ..._data.frozen import replace
 from ..._data.tolerance import DEFAULT_TOL
 from ..._data.values import Summary
+from ..points.point import Point
 from ..states.phases import LeavingSaddle, Optimality
 from ..states.state import State
 from ..states.workspace import Workspace
+from ..steps.subproblems import CHECK_SHARE
 from .accuracy import ACCURACY, TOLERABLE, estimated_errors, is_resolved
 from .diagnosis import below_floor, derivative_fault
 
 # Up to this many variables a curvature search is cheap with any projector.
 _CHEAP_SEARCH = 200
+# Where each step is a simulation, that holds up to this many.
+_WHOLE_SEARCH = 10
 # Without cause for suspicion, it takes at most this share of all products with a Hessian that is not assembled.
 _SEARCH_SHARE = 0.15
+_STATE, _ADJOINT = "solve_state leaves", "the solve with the transposed state block leaves"
 
 
 def certify(state: State, workspace: Workspace, check_curvature: bool | None) -> State:
@@ -47,6 +52,13 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
             return state
     if fault := derivative_fault(state.point):
         return state.ended(Status.BAD_DERIVATIVES, fault)
+    true = state.point.evaluator.functions.with_true_residuals(reported)
+    for found, known, name in (
+        (true.violation, reported.violation, _STATE),
+        (true.optimality, reported.optimality, _ADJOINT),
+    ):
+        if not found <= (tol if known <= tol else 2 * known):
+            return state.ended(Status.STALLED, f"{name} a residual of {found:.0e}. Tighten it, or raise tol")
     return state.ended(Status.CONVERGED, _accuracy(reported, is_short, is_flat=error > ACCURACY))
 
 
@@ -62,6 +74,18 @@ def _accuracy(reported: Summary, is_short: bool, is_flat: bool) -> str:
     return words
 
 
+def _simulations_for_search(point: Point) -> float:
+    """Where secants are all that has been seen of the curvature, and each step costs a gradient."""
+    assert point.quasi_newton is not None
+    if (
+        point.quasi_newton.is_guess
+        or point.quasi_newton.has_seen_concavity
+        or point.evaluator.space.dimension <= _WHOLE_SEARCH
+    ):
+        return math.inf
+    return max(int(CHECK_SHARE * point.work.counts.gradient), 1)
+
+
 def _search_steps(state: State, choice: bool | None) -> tuple[State, float]:
     """The steps that the search for negative curvature is allowed: none, a few, or as many as it wants."""
     point, least, counts = state.point, state.evidence.least_curvature, state.point.work.counts
@@ -69,7 +93,11 @@ def _search_steps(state: State, choice: bool | None) -> tuple[State, float]:
         return state, math.inf if choice else 0
     if point.projector.full_rank and not point.projector.dimension:
         return state, 0
-    if point.projector.holds_hessian:  # The inertia of its factors is a search that misses nothing.
+    if point.minimises_model and point.evaluator.functions.gives("gradient"):
+        return state, _simulations_for_search(point)
+    if (
+        point.projector.holds_hessian and not point.quasi_newton
+    ):  # The inertia of its factors is a search that misses nothing.
         point = state.lineariser.with_hessian(point)
         return replace(state, point=point), 0 if point.projector.is_convex else math.inf
     is_suspect = least is None or least <= 0 or (point.quasi_newton and point.quasi_newton.has_seen_concavity)

@@ -30,7 +30,9 @@ def derivative_fault(point: Point) -> str | None:
     if jacobian := blocks_of(point.jacobian):
         is_state[jacobian.split.state] = True
     blocks = [mask[: values.x.size] for mask in (is_state, ~is_state)]
-    return find_fault(evaluator, values, point.summary.multipliers, blocks, allowed_error, solved=point.meets_tol)
+    return find_fault(
+        evaluator, values, point.summary.multipliers, blocks, allowed_error, point.meets_tol, point.minimises_model
+    )
 
 
 def explain_stall(state: State, is_least_violation: bool = False) -> State:

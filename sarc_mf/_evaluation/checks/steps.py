@@ -1,0 +1,53 @@
+"""Tests of a `Stepper`'s tangent and adjoint, one step at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._api.stepper import Stepper
+from ..._linalg.spaces.vectors import Vector
+from .report import Check
+
+# Central differences are taken over this root of the precision. A mismatch counts from the second root of it, and from
+# this multiple of what halving the width changes.
+_WIDTH_ROOT, _MISMATCH_ROOT, _UNCERTAINTY = 1 / 3, 0.4, 20.0
+
+
+def _mismatches(run: Stepper, y: np.ndarray, u: Vector, k: int, size: float) -> Iterator[tuple[str, str, float]]:
+    """Each callback that is wrong at this step, the argument that it is differentiated by, and its relative error."""
+    rng, norm, precision = np.random.default_rng(k), np.linalg.norm, float(np.finfo(y.dtype).eps)
+    w, rough = (rng.standard_normal(y.shape).astype(y.dtype) for _ in range(2))
+    by_state, by_control = run._adjoint(y, u, k, w.copy())
+    sizes = np.where(u != 0, abs(u), abs(u).max() or 1.0)
+    lines = {"y": (size * rough, 0 * u), "u": (0 * y, sizes * rng.standard_normal(u.size))}
+    for name, (dy, du) in lines.items():
+        width = precision**_WIDTH_ROOT
+        ahead, behind, near_ahead, near_behind = (
+            run._step(y + share * width * dy, u + share * width * du, k) for share in (1, -1, 0.5, -0.5)
+        )
+        slope = (near_ahead - near_behind) / width
+        doubt = _UNCERTAINTY * (norm(slope - (ahead - behind) / (2 * width)) + precision * norm(ahead) / width)
+        # A random pairing is about the norm of what it is paired with.
+        errors = {"adjoint": abs((np.vdot(w, slope) - np.vdot(by_state, dy) - np.sum(np.conj(by_control) * du)).real)}
+        if run._has_tangent:
+            errors["tangent"] = norm(run._tangent(y, u, k, dy.copy(), du) - slope)
+        for callback, error in errors.items():
+            if not error <= doubt + precision**_MISMATCH_ROOT * norm(slope):
+                yield callback, name, float(error / max(norm(slope), error))
+
+
+def check_steps(run: Stepper, u: Vector) -> Iterator[Check]:
+    """It takes about a dozen sweeps."""
+    trajectory = run._run(u)[0]
+    size = max(float(abs(y).max()) for _, y in trajectory.forwards(to_the_end=False)) or 1.0
+    faults: dict[str, list[tuple[int, str, float]]] = {"adjoint": [], **({"tangent": []} if run._has_tangent else {})}
+    for k, y in trajectory.forwards(to_the_end=False):
+        for callback, name, error in _mismatches(run, y, u, k, size):
+            faults[callback].append((k, name, error))
+    for callback, found in faults.items():
+        finding = f"it agrees with differences of step at all {trajectory.steps} steps"
+        if found:
+            (k, name, error), count = found[0], len({each[0] for each in found})
+            finding = f"at step k = {k} its derivative by {name} is wrong, with error {error:.1e}"
+            finding += f"; so is one at {count - 1} later steps" * (count > 1)
+        yield Check(callback, "test of each step", not found, finding)

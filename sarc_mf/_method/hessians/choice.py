@@ -1,0 +1,45 @@
+"""Which stand-in a problem without a Hessian gets."""
+
+import numpy as np
+
+from ..._api.options import Options
+from ..._evaluation.evaluator import Evaluator
+from ..._linalg.operators.base import blocks_of
+from ..._linalg.spaces.vectors import Vector
+from .base import Base
+from .bfgs import BFGS
+from .quasi_newton import GaussNewton, QuasiNewton, SymmetricRankOne
+
+# Constraints are few up to the first number. Inequalities in a matrix may come to the second.
+_FEW_ROWS, _FEW_INEQUALITIES = 20, 200
+
+
+def has_few_rows(evaluator: Evaluator, x: Vector) -> bool:
+    """Whether any PDE must be inside the functions, and the constraints' gradients can all be held as vectors."""
+    rows, bounds = evaluator.multiplier_space, evaluator.row_bounds
+    equalities = rows.team.sum(float(np.count_nonzero(bounds.lower == bounds.upper)))
+    if rows.dimension > _FEW_INEQUALITIES or equalities > _FEW_ROWS:
+        return False
+    if equalities >= evaluator.space.dimension:  # They leave the model nothing to decide.
+        return False
+    jacobian = evaluator.jacobian(x)
+    return blocks_of(jacobian) is None and (rows.dimension <= _FEW_ROWS or jacobian.is_assembled)
+
+
+def stand_in(evaluator: Evaluator, options: Options, x: Vector) -> QuasiNewton | None:
+    """None for the true Hessian, be it given or from differences of the gradient."""
+    name = options.hessian_approximation
+    if evaluator.has_hessian or name == "differences" or (name is None and options.follows_paper):
+        return None
+    if name == "sr1":
+        return SymmetricRankOne(evaluator)
+    if name is None:
+        is_reduced, form = has_few_rows(evaluator, x), evaluator.residual_form(x)
+        if form == "matrix" or (form == "products" and not is_reduced):
+            return GaussNewton(evaluator)
+        if evaluator.has_hessian_preconditioner and not evaluator.uncertainty.parts:  # It is for Lanczos.
+            return None
+        if not (is_reduced or evaluator.uncertainty.parts):  # A PDE's products cost far less than its iterations do.
+            return None
+    is_exact = has_few_rows(evaluator, x) and not options.follows_paper
+    return BFGS(evaluator, base=Base.of(evaluator, x, options.lanczos_memory), is_minimised=is_exact)
