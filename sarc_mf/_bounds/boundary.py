@@ -12,7 +12,7 @@ from .._data.values import Values
 from .._linalg.operators.base import blocks_of
 from .._linalg.plan.hints import Hints
 from .._linalg.projectors.base import Newton, Projector
-from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.vectors import Vector, in_pieces
 from .._method.points.limiter import Predictions, StepLimiter
 from .._method.points.step import Step
 from .barrier import Barrier
@@ -34,6 +34,10 @@ _MOST_DRIFT = 0.1
 _BACKTRACK, _SHORTEST = 0.4, 1e-2
 
 Duals = tuple[Vector, ...]  # The multipliers of the lower bounds, and of the upper ones.
+
+
+def _exact_room(z: Vector, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    return (1 - _KEEP_EXACT) * np.minimum(lower - z, 0.0), (1 - _KEEP_EXACT) * np.maximum(upper - z, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +107,7 @@ class Boundary(StepLimiter):
             lower, upper = (
                 self.barrier.slacks.join(*(vars(box)[side] for box in inside)) for side in ("lower", "upper")
             )
-            return Box(
-                (1 - _KEEP_EXACT) * np.minimum(lower - self.z, 0.0), (1 - _KEEP_EXACT) * np.maximum(upper - self.z, 0.0)
-            )
+            return Box(*in_pieces(_exact_room, self.z, lower, upper))
         keep = _KEEP_PREDICTED if self.is_predicted else _KEEP
         rooms = [np.where(self.barrier.slacks.free, np.inf, 0.0) for _ in self.duals]
         for (side, weights), dual, room in zip(self.barrier.terms, self.duals, rooms, strict=True):

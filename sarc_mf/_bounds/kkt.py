@@ -4,10 +4,35 @@ import math
 
 import numpy as np
 
+from .._data.scaling import Factors
 from .._data.tolerance import Tolerance
 from .._data.values import Summary, Values
-from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.vectors import Vector, in_pieces
 from .standard_form import StandardForm
+
+
+def _projected(
+    residual: Vector, x: Vector, lower: Vector, upper: Vector, shares: Vector, weight: Factors
+) -> tuple[Vector, Vector]:
+    """The projected gradient, and what has been cut off."""
+    weights = weight * shares
+    projected = np.minimum(np.maximum(residual, weights * (x - upper)), weights * (x - lower))
+    return projected, residual - projected
+
+
+def _in_users_units(
+    residual: Vector,
+    cut: Vector,
+    x: Vector,
+    lower: Vector,
+    upper: Vector,
+    shares: Vector,
+    of_gradient: Factors,
+    of_x: Factors,
+) -> tuple[Vector, Vector]:
+    """What is left of the gradient, and the bound multipliers."""
+    own, is_held = residual * of_gradient, cut != 0
+    return np.where(is_held, _projected(own, x, lower, upper, shares, of_x)[0], own), residual * is_held
 
 
 def summary(form: StandardForm, raw: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance) -> Summary:
@@ -31,22 +56,20 @@ def summary(form: StandardForm, raw: Values, multipliers: Vector, residual: Vect
     else:
         residual = evaluator.gradient(x) - evaluator.jacobian(x).adjoint(allowed)
     shares, scaling = slacks.x(form.shares), evaluator.scaling
-    above, below = shares * (x - box.upper), shares * (x - box.lower)
-    projected = np.minimum(np.maximum(residual, weight * above), weight * below)
-    bars, cut, reported = evaluator.error_bars(x, allowed), residual - projected, None
+    projected, cut = in_pieces(_projected, residual, x, box.lower, box.upper, shares, weight)
+    bars, reported = evaluator.error_bars(x, allowed), None
     # An error cannot free a variable that a bound holds firmly, nor move one further than its bounds allow.
-    bars = bars if bars is None else np.minimum(bars * (abs(cut) <= 3 * bars), weight * (below - above))
+    bars = (
+        bars if bars is None else np.minimum(bars * (abs(cut) <= 3 * bars), weight * shares * (box.upper - box.lower))
+    )
     bar = 0.0 if bars is None else space.dual_norm(bars)
     if not (scaling.is_identity and weight == row_weight == 1):
         # Each bound that has a multiplier leaves that or its distance, whichever is less in the user's units.
-        own, scale = residual * scaling.gradient, scaling.variables
-        left = np.where(cut != 0, np.minimum(np.maximum(own, above * scale), below * scale), own)
+        factors = scaling.gradient, scaling.variables
+        left, cut = in_pieces(_in_users_units, residual, cut, x, box.lower, box.upper, shares, *factors)
         gaps = np.minimum(slackness / row_weight * scaling.rows, abs(weighted) * scaling.multipliers)
         own_bar = 0.0 if bars is None else space.dual_norm(bars * scaling.gradient)
         violation = rows.dual_norm((c - inside) * scaling.rows)
-        cut, reported = (
-            residual * (cut != 0),
-            (violation, math.hypot(space.dual_norm(left), rows.dual_norm(gaps)) + own_bar),
-        )
+        reported = violation, math.hypot(space.dual_norm(left), rows.dual_norm(gaps)) + own_bar
     optimality = math.hypot(space.dual_norm(projected), rows.dual_norm(slackness)) + bar
     return Summary(x, raw.f, rows.dual_norm(c - inside), allowed, optimality, cut, bar, reported)

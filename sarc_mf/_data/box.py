@@ -65,7 +65,8 @@ class Box:
         return np.clip(x, self.lower + inset(self.lower), self.upper - inset(self.upper))
 
     def clip(self, x: Vector) -> Vector:
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+        raised = np.maximum(x, self.lower)
+        return np.minimum(raised, self.upper, out=raised)
 
     def holds(self, x: Vector) -> np.ndarray:
         """Entry by entry."""

@@ -14,6 +14,8 @@ Index = slice | NDArray[np.intp]
 SparseMatrix = Any  # scipy.sparse.csr_array in canonical form; SciPy ships no types.
 
 EPS = float(np.finfo(np.float64).eps)
+# So many entries of a few vectors stay in the second-level cache.
+PIECE = 16_000
 
 
 def axpby(a: float, x: Vector, b: float, y: Vector) -> None:
@@ -24,3 +26,18 @@ def axpby(a: float, x: Vector, b: float, y: Vector) -> None:
         if b != 1:
             y *= b
         y += a * x
+
+
+def in_pieces(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[Any, ...]:
+    """An entrywise function of long arrays, taken in pieces whose temporaries stay in the cache. Scalars pass whole."""
+    size = arrays[0].size
+    if size <= 2 * PIECE:
+        return function(*arrays)
+    results: list[Any] = []
+    for start in range(0, size, PIECE):
+        part = slice(start, start + PIECE)
+        found = function(*(each[part] if isinstance(each, np.ndarray) else each for each in arrays))
+        results = results or [np.empty(size, each.dtype) for each in found]
+        for result, each in zip(results, found, strict=True):
+            result[part] = each
+    return tuple(results)

@@ -26,8 +26,9 @@ _MULTIPLIER_SHARE = 0.5
 _PENALTY_KEPT, _MOST_EXCESS = 0.8, 1e3
 # The funnel starts at this multiple of the violation, or of 1. Most steps that narrow it keep the second share or more.
 _FIRST_WIDTH, _NARROWING = 10.0, 0.5
-# Beyond this length of x it widens with the square, or no unbounded curve could be followed.
-_FAR = 1e3
+# Beyond this length of x it widens with the square, or no unbounded curve could be followed. That holds only for a
+# step from inside it, or from a violation within the second share of its terms.
+_FAR, _RETURNED = 1e3, 1e-2
 # A correction is worth trying if it is no longer than its step, and should add this much to the ratio.
 _LONGEST_CORRECTION, _WORTHWHILE = 1.0, 0.2
 # A step that a radius has shortened is a guess, so it is relaxed only if its correction is this short.
@@ -55,7 +56,8 @@ class _Assessment:
     def __init__(self, point: Point, step: Step, penalty: float, width: float) -> None:
         self._point, self._step, self._penalty = point, step, penalty
         here, tolerated = point.values, point.weighted(point.tolerance.feasibility)
-        width *= max(point.length / _FAR, 1.0) * max(point.length / _FAR, 1.0)
+        if here.violation <= max(width, _RETURNED * point.weighted_noise / EPS):
+            width *= max(point.length / _FAR, 1.0) * max(point.length / _FAR, 1.0)
         self._width = max(width, here.violation, tolerated, 10 * point.weighted_noise)
         self._objective, feasibility = _model_decreases(point, step)
         self._predicted = self._objective + penalty * feasibility

@@ -17,7 +17,7 @@ from ..._linalg.spaces.vectors import Vector
 from .quasi_newton import MOST_PAIRS
 
 # The pairs take at most this many bytes, as their algebra is bound by memory traffic; but there are at least so many.
-_MEMORY, _FEWEST_PAIRS = 200e6, 10
+_MEMORY, _FEWEST_PAIRS = 160e6, 10
 # Sizes are taken for units if their logarithms deviate by this much, and explain that share of the gradient's variance.
 _SPREAD, _EXPLAINED = 0.7, 0.5
 

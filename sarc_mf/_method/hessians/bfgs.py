@@ -15,7 +15,8 @@ from ..._data.saved import Record, Saved
 from ..._data.values import Summary
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.vectors import Vector
-from ..._steps.programme.low_rank import LowRankHessian, Rows
+from ..._steps.programme.low_rank import LowRankHessian
+from ..._steps.programme.rows import Rows
 from .base import Base
 from .quasi_newton import QuasiNewton
 
@@ -75,6 +76,7 @@ class BFGS(QuasiNewton):
     cross: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # SᵀY
     fixed_gram: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # SᵀRS
     metric_gram: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # SᵀMS
+    change_gram: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # YᵀD⁻¹Y, for M's diagonal D.
     suspect_steps: int = 0
 
     @property
@@ -88,7 +90,9 @@ class BFGS(QuasiNewton):
     def with_newest(self, count: int) -> Self:
         """With only this many pairs."""
         kept = slice(len(self.steps) - count, None)
-        grams = {name: getattr(self, name)[kept, kept] for name in ("cross", "fixed_gram", "metric_gram")}
+        grams = {
+            name: getattr(self, name)[kept, kept] for name in ("cross", "fixed_gram", "metric_gram", "change_gram")
+        }
         return replace(
             self, steps=self.steps[kept], changes=self.changes[kept], scale=self.scale if count else None, **grams
         )
@@ -100,7 +104,9 @@ class BFGS(QuasiNewton):
             return self
         if curvature > 1e-12 * (self.scale or 0.0) * square:
             own = self._with_pair(step, change, lowered)
-            return replace(own, scale=self._scale(step, change), suspect_steps=max(self.suspect_steps - 1, 0))
+            return replace(
+                own, scale=self._scale(step, change, curvature, square), suspect_steps=max(self.suspect_steps - 1, 0)
+            )
         if self.scale is None:
             return self
         image = self.hessian.apply(step)
@@ -109,33 +115,29 @@ class BFGS(QuasiNewton):
         own = self._with_pair(step, share * change + (1 - share) * image, lowered) if expected > 0 else self
         return replace(own, scale=self.scale / 2, suspect_steps=_SUSPECT_STEPS if curvature < 0 else self.suspect_steps)
 
-    def _scale(self, step: Vector, change: Vector) -> float:
-        """From the part of the change that the regulariser does not explain."""
+    def _scale(self, step: Vector, change: Vector, total: float, square: float) -> float:
+        """From the part of the change that the regulariser does not explain. The last two are sᵀy and sᵀMs."""
         space, base = self.evaluator.space, self.base
-        total = space.pair(change, step)
         if base.has_regulariser:
             change = change - base.regulariser_times(step)
-        is_free = abs(step) * base.diagonal * (_HELD**-1 * (self.scale or 0.0)) >= abs(change)
-        if self.scale and self.evaluator.box is not None and not space.everywhere(~is_free):
-            change = change * is_free
-        return max(_SCALE * base.dual_square(change) / total, 1e-10 * total / space.pair(base.metric_times(step), step))
+        if self.scale and self.evaluator.box is not None:
+            is_free = abs(step) * base.diagonal * (self.scale / _HELD) >= abs(change)
+            change = change if space.everywhere(~is_free) else change * is_free
+        return max(_SCALE * base.dual_square(change) / total, 1e-10 * total / square)
 
     def _with_pair(self, step: Vector, change: Vector, lowered: Vector) -> Self:
         steps, changes, count = (*self.steps, step), (*self.changes, change), self.base.pairs
-        pairs = self.evaluator.space.pairs
-
-        def with_steps(dual: Vector) -> Vector:
-            return pairs(*((dual, each) for each in steps))
-
-        metric = with_steps(lowered)
+        with_steps, with_changes = (Rows(each, step.size, self.base.space.team).times for each in (steps, changes))
+        metric, dual = with_steps(lowered), with_changes(change / self.base.diagonal)
         fixed = with_steps(self.base.regulariser_times(step)) if self.base.has_regulariser else 0 * metric
         return replace(
             self,
             steps=steps[-count:],
             changes=changes[-count:],
-            cross=_bordered(self.cross, pairs(*((each, step) for each in changes)), with_steps(change), count),
+            cross=_bordered(self.cross, with_changes(step), with_steps(change), count),
             fixed_gram=_bordered(self.fixed_gram, fixed, fixed, count),
             metric_gram=_bordered(self.metric_gram, metric, metric, count),
+            change_gram=_bordered(self.change_gram, dual, dual, count),
         )
 
     @functools.cached_property
@@ -150,11 +152,15 @@ class BFGS(QuasiNewton):
             except (np.linalg.LinAlgError, ValueError):
                 count //= 2
         steps, changes = (each[len(each) - count :] for each in (self.steps, self.changes))
-        if base is None:
-            rows = Rows([*steps, *changes], space.size, space.team, count, diagonal)
-        else:
-            rows = Rows([*map(base.lower, steps), *changes], space.size, space.team)
-        return LowRankHessian(space, diagonal, base, rows, core)
+        if base is not None:
+            return LowRankHessian(
+                space, diagonal, base, Rows([*map(base.lower, steps), *changes], space.size, space.team), core
+            )
+        rows, gram = Rows([*steps, *changes], space.size, space.team, count, diagonal), None
+        if count and not self.base.has_regulariser:
+            own, cross, dual = (each[-count:, -count:] for each in (own, self.cross, self.change_gram / self.scale))
+            gram = np.block([[own, cross], [cross.T, dual]])
+        return LowRankHessian(space, diagonal, None, rows, core, gram)
 
     def operator(self, at: Summary, guess: float) -> Operator:
         product = self.guessing(guess).hessian.apply

@@ -33,9 +33,9 @@ class StepLimiter:
         """The loosest forcing term at which this projector's steps are fit to be limited, if they will be."""
         return None
 
-    def ranges(self, values: Values) -> tuple[Box, Box]:
+    def ranges(self, values: Values) -> tuple[Box | None, Box]:
         """The steps that are allowed in the user's variables, and the changes that would make the constraints hold."""
-        return Box.unlimited(values.x.size), Box(-values.c, -values.c)
+        return None, Box(-values.c, -values.c)
 
     def with_slacks(self, values: Values, step: Vector, change: Vector) -> tuple[Vector, Vector]:
         """From such a step and its change of the constraints: the NLP's step, and what that leaves of its c."""

@@ -1,81 +1,19 @@
 """A Hessian B = B₀ + WᵀZW, and solves with it by Woodbury's formula."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._linalg.spaces.space import Space
-from ..._linalg.spaces.team import Team
-from ..._linalg.spaces.vectors import Index, Vector
+from ..._linalg.spaces.vectors import Vector, axpby, in_pieces
 from ..._linalg.spaces.work import SolveFailure
+from .rows import Rows
 
-# Rows with up to the first number of entries are stacked once. More are stacked in pieces that stay in the cache.
-_STACKED, _PIECE = 4_000_000, 100_000
-# Columns are picked out if at most this share of them is needed.
-_FEW = 0.2
 # A fixed variable gets this multiple of its diagonal entry, where the base is not diagonal.
 _FIXING = 1e12
-
-
-class Rows:
-    """Long vectors as the rows of a matrix that is never stored whole. The first `scaled` are times `factors`."""
-
-    def __init__(
-        self, vectors: Sequence[Vector], size: int, team: Team, scaled: int = 0, factors: Vector | None = None
-    ) -> None:
-        self.vectors, self._size, self._team, self._scaled, self._factors = vectors, size, team, scaled, factors
-
-    def __len__(self) -> int:
-        return len(self.vectors)
-
-    def followed_by(self, more: Sequence[Vector]) -> "Rows":
-        return Rows([*self.vectors, *more], self._size, self._team, self._scaled, self._factors) if len(more) else self
-
-    def _columns(self, index: Index) -> Vector:
-        block = np.array([each[index] for each in self.vectors])
-        if self._scaled and self._factors is not None:
-            block[: self._scaled] *= self._factors[index]
-        return block
-
-    @functools.cached_property
-    def _whole(self) -> Vector | None:
-        return self._columns(slice(None)) if len(self) * self._size <= _STACKED else None
-
-    def _pieces(self, needed: Vector | None = None) -> Iterator[tuple[Index, Vector]]:
-        """Blocks of columns, which may leave out those where `needed` is zero."""
-        if not len(self):
-            return
-        width = max(_PIECE // len(self), 1)
-        if needed is not None and np.count_nonzero(is_needed := needed != 0) <= _FEW * self._size:
-            places = np.flatnonzero(is_needed)
-            for index in (places[start : start + width] for start in range(0, places.size, width)):
-                yield index, self._columns(index) if self._whole is None else self._whole[:, index]
-        elif self._whole is not None:
-            yield slice(None), self._whole
-        else:
-            for part in (slice(start, start + width) for start in range(0, self._size, width)):
-                yield part, self._columns(part)
-
-    def times(self, vector: Vector) -> Vector:
-        total = np.zeros(len(self))
-        for index, block in self._pieces(vector):
-            total += block @ vector[index]
-        return self._team.sums(total)
-
-    def combined(self, weights: Vector) -> Vector:
-        total = np.zeros(self._size)
-        for index, block in self._pieces():
-            total[index] = weights @ block
-        return total
-
-    def gram(self, weights: Vector) -> Vector:
-        total = np.zeros((len(self), len(self)))
-        for index, block in self._pieces(weights):
-            total += (block * weights[index]) @ block.T
-        return self._team.sums(total.ravel()).reshape(total.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +25,11 @@ class LowRankHessian:
     base: Space | None  # ... and B₀ as a metric, unless it is diagonal.
     rows: Rows  # W
     core: Vector  # Z
+    gram: Vector | None = None  # W B₀⁻¹ Wᵀ, if it is known.
+
+    @functools.cached_property
+    def compliance(self) -> Vector:
+        return 1 / self.diagonal
 
     def base_times(self, vector: Vector) -> Vector:
         return self.diagonal * vector if self.base is None else self.base.lower(vector)
@@ -127,9 +70,16 @@ class Woodbury:
             images = [self._all.times(self._base_solve(each)) for each in self._all.vectors]
             self._gram = np.reshape(images, self._gram.shape)
             return
-        compliance = is_free / (hessian.diagonal if weights is None else hessian.diagonal + weights)
+        compliance = is_free * hessian.compliance if weights is None else is_free / (hessian.diagonal + weights)
         if self._is_incremental and weights is None:
             self._gram = self._gram + self._all.gram(compliance - self._compliance)
+        elif (
+            weights is None
+            and hessian.gram is not None
+            and self._all is hessian.rows
+            and hessian.space.everywhere(is_free)
+        ):
+            self._gram = hessian.gram
         else:
             self._gram = self._all.gram(compliance)
         self._compliance, self._is_incremental = compliance, weights is None
@@ -142,15 +92,25 @@ class Woodbury:
     def solve(self, gradient: Vector, fixed: Vector, targets: Vector, softness: Vector) -> Solution:
         """`fixed` is the step of the fixed variables, and zero elsewhere. A row of infinite softness is left out."""
         hessian, k = self._hessian, self._terms
-        first = fixed - self._base_solve(gradient if hessian.base is None else gradient + hessian.base_times(fixed))
+        first = self._base_solve(gradient if hessian.base is None else gradient + hessian.base_times(fixed))
+        axpby(1.0, fixed, -1.0, first)
         if self._is_incremental:
             self._images = self._images + self._all.times(first - self._first)
         else:
             self._images = self._all.times(first)
         self._first, weights = first, self._weights_of_rows(targets, softness)
         pull = self._all.combined(weights)
-        step = first - self._base_solve(pull)
-        slope = (gradient + pull + hessian.base_times(step)) * ~self._is_free
+        step = self._base_solve(pull)
+        axpby(1.0, first, -1.0, step)
+        slope = np.zeros(step.size)
+        if not hessian.space.everywhere(self._is_free):
+            (slope,) = in_pieces(
+                lambda a, b, c, is_free: ((a + b + c) * ~is_free,),
+                gradient,
+                pull,
+                hessian.base_times(step),
+                self._is_free,
+            )
         return Solution(step, -weights[k:], slope, (self._images - self._gram @ weights)[k:])
 
     def _weights_of_rows(self, targets: Vector, softness: Vector) -> Vector:
