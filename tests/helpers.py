@@ -43,7 +43,7 @@ assembled = merged
 
 def gallery_case(name, size, **settings):
     """With about as many variables as a two-dimensional problem of that size has."""
-    if name in ("semilinear3d", "heat"):
+    if name in ("semilinear3d", "heat", "seismic"):
         size = round(size ** (2 / 3))
     elif name == "elasticity3d":
         size = max(round((size * size / 6) ** (1 / 3)), 2)
@@ -101,3 +101,7 @@ def linear_quadratic(state, control, target, beta, mass=1.0):
         metric=mass,
         multiplier_metric=mass,
     )
+
+
+# The gallery's problems whose PDE is a constraint.
+FULL_SPACE = [name for name in gallery.CASES if name != "seismic"]

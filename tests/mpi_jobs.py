@@ -92,6 +92,10 @@ def variants(problem, m):
             hessian=lambda x, lam: problem.hessian(x, lam[:m]),
         )
 
+    def solve_state(y, u):
+        """A poor one, which the solver must mend by Newton's method."""
+        return y
+
     top = np.repeat([np.inf, 40], m)
     return {
         "further row": (budgeted(), {}),
@@ -105,6 +109,8 @@ def variants(problem, m):
             dataclasses.replace(problem, bounds=(-top, top), constraint_bounds=(0, 0.1), hessian=None),
             {},
         ),
+        "secants": (sarc_mf.Problem(problem.objective, problem.gradient, bounds=(-0.3, 0.3), comm=problem.comm), {}),
+        "solve_state": (dataclasses.replace(problem, solve_state=solve_state, bounds=(-top, top)), {}),
         "small memory": (problem, {"lanczos_memory": 500, "check_curvature": True}),
     }
 

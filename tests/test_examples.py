@@ -94,3 +94,20 @@ def test_posterior_variance():
     names["plt"].close(names["figure"])
     seen = names["observe"] @ np.linalg.solve(names["K"].toarray(), names["M"].toarray())
     assert names["variance"] == pytest.approx(np.diag(np.linalg.inv(seen.T @ seen + names["prior"])), rel=1e-3)
+
+
+def test_four_d_var():
+    names = example("four_d_var")
+    assert names["result"].success
+    assert 0.6 < np.std(names["scores"]) < 1.5
+
+
+def test_black_box_design():
+    """SLSQP is the peer, with each function scaled by hand."""
+    names = example("black_box_design")
+    problem, result = names["problem"], names["result"]
+    limits = np.array(problem.constraint_bounds[1])
+    rows = {"type": "ineq", "fun": lambda x: 1 - problem.constraints(x) / limits}
+    peer = scipy.optimize.minimize(np.sum, 1.05 * result.x, method="SLSQP", constraints=rows, tol=1e-10)
+    assert result.success
+    assert result.x.sum() == pytest.approx(peer.fun, rel=1e-6)

@@ -4,12 +4,16 @@ import math
 import numbers
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
 from .._data.tolerance import DEFAULT_TOL, Tolerance
 from .problem import Problem
 from .result import Result
+
+# A quasi-Newton model that the solver has chosen gets at most this many gradients. Newton's method gets all of the
+# default max_iter after those.
+MOST_PATIENCE = 500
 
 
 class Keywords(TypedDict, total=False):
@@ -64,7 +68,10 @@ class Options:
                 raise TypeError(f"unknown option {name!r}; expected one of {', '.join(names)}")
         if keywords.get("hessian_approximation") is not None and problem.hessian is not None:
             raise ValueError("hessian_approximation is given for a problem with a hessian; expected only one of them")
-        return cls(**keywords)
+        may_start_on_secants = problem.hessian is None and keywords.get("hessian_approximation") is None
+        is_extended = may_start_on_secants and keywords.get("rules") != "paper" and "max_iter" not in keywords
+        options = cls(**keywords)
+        return replace(options, max_iter=options.max_iter + MOST_PATIENCE) if is_extended else options
 
     def __post_init__(self) -> None:
         if self.tol is not None:

@@ -34,8 +34,8 @@ class Problem:
     jacobian : x -> LinearOperator, sparse matrix, array or StateControlJacobian, of shape (m, n), optional
         Without `gradient` or `jacobian`, differences stand in, for up to 1000 variables.
     hessian : (x, lam) -> LinearOperator, sparse matrix or array, of shape (n, n), optional
-        The Hessian of ``objective(x) - lam @ constraints(x)``. Without it, products come
-        from differences of that function's gradient.
+        The Hessian of ``objective(x) - lam @ constraints(x)``. Without it, a quasi-Newton
+        model or differences of that function's gradient stand in.
     bounds, constraint_bounds : (lower, upper), optional
         Limits on x and on ``constraints(x)``: scalars or arrays, with infinities or None for none.
         Equal limits fix a variable or make an equality. No function is called outside `bounds`.

@@ -108,6 +108,10 @@ class Stepper:
         if self._initial is not None:
             self._require_observable(self._initial)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts without the stored states."""
+        return {**vars(self), "_runs": []}
+
     @property
     def _has_tangent(self) -> bool:
         return self._user_tangent is not None

@@ -45,6 +45,8 @@ def _for_hessian(state: State, iterations: int) -> str:
         return "hessian_preconditioner did harm, and was dropped: check that it approximates the inverse."
     if evaluator.has_hessian_preconditioner:
         return "Lanczos runs were long: give a stronger hessian_preconditioner, or none, so that the solver finds one."
+    if not evaluator.has_hessian and blocks_of(point.jacobian) and evaluator.problem.solve_state is None:
+        return "Lanczos runs were long, and each step took a gradient: supply the hessian, or your own solve_state."
     if not evaluator.has_hessian:
         return "Lanczos runs were long, and each step took a gradient: supply the hessian, as a matrix if you can."
     if point.space.team.distributed or (point.hessian and point.hessian.is_assembled and point.jacobian.is_assembled):

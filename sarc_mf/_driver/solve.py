@@ -30,7 +30,9 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     rules : "default" or "paper"
         "paper" runs Algorithm 1 of Pei, Song and Zhu as published, with no safeguard added.
     max_iter : int, default 1000
-        The limit on steps, accepted or rejected.
+        The limit on steps, accepted or rejected. Without a Hessian or its approximation, the default is 1500.
+    max_evaluations : int, optional
+        The limit on calls of the objective, all checks included.
     time_limit : float, optional
         In seconds. It also interrupts inner solves and differences.
     callback : Result -> bool, optional
@@ -53,8 +55,10 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
         Whether success needs the first derivatives to agree with differences at the final point.
         Turn it off only for derivatives that are knowingly inexact.
     hessian_approximation : "differences", "lbfgs" or "sr1", optional
-        What stands in for a `hessian` that the problem lacks. By default it is differences, or a
-        quasi-Newton model if a first derivative is missing too.
+        What stands in for a `hessian` that the problem lacks. By default it is BFGS, or Gauss-Newton
+        for a sum of squares. With more than a few constraints, it is differences of the gradient.
+    linear_solver : "auto", "direct" or "iterative"
+        "direct" factorises an assembled Jacobian, and "iterative" avoids that.
     checkpoint : path, optional
         A file that is rewritten, atomically, after every iteration.
     resume : bool

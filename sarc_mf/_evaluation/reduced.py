@@ -42,8 +42,11 @@ class _Linearised:
 def count_states(full: Functions, x: Vector) -> int:
     """A Jacobian without blocks has no side constraints."""
     states = full.constraints(x).size
-    if full.problem.jacobian is not None and (blocks := blocks_of(full.jacobian(x))):
-        states = blocks.shape[0]
+    try:
+        if full.problem.jacobian is not None and (blocks := blocks_of(full.jacobian(x))):
+            states = blocks.shape[0]
+    except NonFinite:  # The state is only a guess. Any inequalities are side constraints.
+        states = int(np.count_nonzero(full.row_bounds.lower == full.row_bounds.upper))
     lower, upper = full.row_bounds.lower[:states], full.row_bounds.upper[:states]
     if not full.space.team.all(states <= x.size and np.array_equal(lower, upper)):
         raise ValueError(

@@ -1,5 +1,6 @@
 """Counted and remembered calls of the parts of a sum of squares."""
 
+import contextlib
 from typing import Any, Literal
 
 import numpy as np
@@ -75,6 +76,13 @@ class Residuals:
             is_whole = not (is_operator(self.squares.regulariser) or self._space.team.distributed)
             return "matrix" if fits and is_whole else "products"
         return "products" if hasattr(jacobian, "matvec") and self._has_matvec is not False else "adjoint"
+
+    def has_matvec(self, x: Vector) -> bool:
+        """It may take a product to tell."""
+        if self._has_matvec is None and self.form(x) != "adjoint":
+            with contextlib.suppress(NoMatvec):
+                self._matvec(self._jacobian(x), self._space.random(2))
+        return bool(self._has_matvec)
 
     def _matvec(self, jacobian: Any, vector: Vector) -> np.ndarray:
         try:

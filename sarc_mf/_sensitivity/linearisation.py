@@ -50,6 +50,11 @@ class ActiveSet:
     rows: np.ndarray  # ... and whether each constraint is an equality, or at a bound.
 
 
+class _GaussNewtonEvaluator(Evaluator):
+    def hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        return self.gauss_newton(x, multipliers)
+
+
 class Linearisation:
     """H dx − Jᵀ dλ = −dg and J dx = −dc, in the method's units, by the projector that a solve would choose."""
 
@@ -79,6 +84,14 @@ class Linearisation:
         lineariser = BarrierLineariser(Planner(form.multiplier_space, evaluator.work, context.options.linear_solver))
         context, boundary = replace(context, nlp=barrier), Boundary.at(barrier, values.x, scale)
         return lineariser, lineariser.point(context, values, self.multipliers, None, boundary)
+
+    def with_gauss_newton(self) -> "Linearisation":
+        """Itself, unless f is a sum of squares whose Jacobian has both products, and no Hessian is given."""
+        old, residuals = self.evaluator, self.evaluator.functions.residuals
+        if residuals is None or old.has_hessian or not residuals.has_matvec(old.users_x(self.x)):
+            return self
+        evaluator = _GaussNewtonEvaluator(old.functions, 0.0, old.scaling, old.uncertainty)
+        return Linearisation(evaluator, self.x, self.multipliers, self.active, self._point.options)
 
     @functools.cached_property
     def hessian(self) -> Operator:

@@ -1,5 +1,6 @@
 """`sensitivity`."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -31,6 +32,10 @@ class Sensitivity:
     def __init__(self, linear: Linearisation, rtol: float) -> None:
         self._linear, self._rtol, self._scaling = linear, rtol, linear.evaluator.scaling
 
+    @functools.cached_property
+    def _posterior(self) -> Linearisation:
+        return self._linear.with_gauss_newton()
+
     @property
     def counts(self) -> Counts:
         """The work so far, as in a `Result`."""
@@ -45,8 +50,8 @@ class Sensitivity:
 
         return self._linear.evaluator.work.team.together(checked)
 
-    def _solve(self, dg: Any, dc: Any, name: str) -> tuple[Vector, Vector]:
-        linear, scaling = self._linear, self._scaling
+    def _solve(self, linear: Linearisation, dg: Any, dc: Any, name: str) -> tuple[Vector, Vector]:
+        scaling = self._scaling
         dg, dc = self._vector(dg, name, linear.x.size), self._vector(dc, "dc", linear.multipliers.size)
         try:
             with np.errstate(all="ignore"):
@@ -57,19 +62,22 @@ class Sensitivity:
 
     def forward(self, dg: Any, dc: Any = 0) -> tuple[Vector, Vector]:
         """The changes in x and λ when a parameter moves g − Jᵀλ by `dg` and c by `dc`, at fixed x and λ."""
-        return self._solve(dg, dc, "dg")
+        return self._solve(self._linear, dg, dc, "dg")
 
     def reverse(self, bar_x: Any) -> tuple[Vector, Vector]:
         """The gradients of ``bar_x @ x`` with respect to dg and dc: the transpose of `forward`."""
-        step, change = self._solve(bar_x, 0, "bar_x")
+        step, change = self._solve(self._linear, bar_x, 0, "bar_x")
         return step, -change
 
     @property
     def covariance(self) -> LinearOperator:
-        """Z (ZᵀHZ)⁻¹ Zᵀ, where Z spans the directions that the constraints and the active bounds leave free."""
+        """Z (ZᵀHZ)⁻¹ Zᵀ, where Z spans the directions that the constraints and the active bounds leave free.
+
+        For `Problem.least_squares`, H is the Gauss-Newton matrix, as is usual for a fit.
+        """
 
         def product(vector: Vector) -> Vector:
-            return -self._solve(vector, 0, "the vector")[0]
+            return -self._solve(self._posterior, vector, 0, "the vector")[0]
 
         return LinearOperator((self._linear.x.size,) * 2, product, product, dtype=np.float64)
 
@@ -80,7 +88,7 @@ class Sensitivity:
         ----------
         prior : (k, k) matrix, optional
             The prior's precision for the last k variables, which is the Hessian of the regularisation.
-            By default it is the control's block of the objective's Hessian.
+            By default it is the regulariser of a sum of squares, or the control's block of the objective's Hessian.
         accuracy : float
             About the relative error that is allowed.
         max_rank : int
@@ -91,7 +99,7 @@ class Sensitivity:
                 f"accuracy is {accuracy!r} and max_rank {max_rank!r}; expected a share below 1, and a count"
             )
         with np.errstate(all="ignore"):
-            variance, left = pointwise_variance(self._linear, prior, accuracy, max_rank)
+            variance, left = pointwise_variance(self._posterior, prior, accuracy, max_rank)
         if left > accuracy:
             message = f"max_rank is too small: the variance may be up to {1 + left:.3g} times too large"
             warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -45,6 +45,9 @@ def _null_space(linear: Linearisation) -> NullSpace:
 
 def _precision(linear: Linearisation, prior: Any, size: int) -> SparseMatrix:
     evaluator, scaling, controls = linear.evaluator, linear.evaluator.scaling, slice(linear.x.size - size, None)
+    if prior is None and (regulariser := evaluator.regulariser()) is not None:
+        whole = scipy.sparse.diags_array(regulariser) if regulariser.ndim == 1 else regulariser
+        return scipy.sparse.csr_array(whole)[controls][:, controls]
     if prior is None:
         hessian = evaluator.hessian(linear.x, np.zeros(linear.multipliers.size)).matrix
         if hessian is None or size == linear.x.size:

@@ -18,6 +18,7 @@ from ._elasticity import elasticity3d
 from ._flow import navier_stokes
 from ._heat import heat
 from ._inverse import inverse_diffusion, positive_diffusion, resistivity
+from ._seismic import seismic
 from ._spectral import spectral
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "navier_stokes",
     "positive_diffusion",
     "resistivity",
+    "seismic",
     "semilinear2d",
     "semilinear3d",
     "spectral",
@@ -60,5 +62,6 @@ CASES: dict[str, Callable[..., Case]] = {
         heat,
         resistivity,
         heat_sink,
+        seismic,
     )
 }

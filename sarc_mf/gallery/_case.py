@@ -21,6 +21,7 @@ class Picture(NamedTuple):
     mesh: Vector | None = None  # The place of each value, if the grid is bent.
     flow: tuple[Vector, Vector] | None = None  # A vector field, for streamlines.
     marks: Vector | None = None  # Points, one to a row.
+    span: tuple[float, float] | None = None  # The values at the ends of the colour map.
 
 
 @dataclass(frozen=True, eq=False)

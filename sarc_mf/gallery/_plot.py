@@ -29,6 +29,8 @@ def _draw(figure: Any, axes: Any, picture: Picture) -> None:
     top, colours = abs(field).max(), dict[str, Any](cmap=picture.colours)
     if field.min() < -0.05 * top and field.max() > 0.05 * top:
         colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
+    if picture.span is not None:
+        colours |= {"vmin": picture.span[0], "vmax": picture.span[1]}
     if picture.mesh is None:
         image = axes.imshow(field.T, origin="lower", extent=picture.extent, **colours)
     else:

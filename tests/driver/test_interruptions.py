@@ -28,7 +28,7 @@ from sarc_mf._linalg.kernels.threads import both
 from sarc_mf._linalg.multigrid.aggregation import aggregation_levels
 
 from ..bounds.test_bounds import operator_blocks
-from ..helpers import assembled, gallery_case, reformed, solved, true_residuals
+from ..helpers import FULL_SPACE, assembled, gallery_case, reformed, solved, true_residuals
 from ..method.test_hard_cases import build
 
 
@@ -48,7 +48,7 @@ def clock(monkeypatch):
     return slow
 
 
-@pytest.mark.parametrize("name", gallery.CASES)
+@pytest.mark.parametrize("name", FULL_SPACE)
 @pytest.mark.parametrize("plain", [False, True], ids=["blocks", "one matrix"])
 def test_time_limit_during_set_up(name, plain):
     case = gallery_case(name, 100 if name == "boundary_control" else 70 if name == "semilinear3d" else 45)

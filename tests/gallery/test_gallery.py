@@ -15,10 +15,20 @@ import sarc_mf
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import StateControlJacobian, gallery
 
-from ..helpers import assembled, entries, gallery_case, linear_quadratic, lu_preconditioner, reformed, solved, swept
+from ..helpers import (
+    FULL_SPACE,
+    assembled,
+    entries,
+    gallery_case,
+    linear_quadratic,
+    lu_preconditioner,
+    reformed,
+    solved,
+    swept,
+)
 
 
-@pytest.mark.parametrize("name", gallery.CASES)
+@pytest.mark.parametrize("name", FULL_SPACE)
 def test_derivatives_match_central_differences(name):
     case, rng = gallery_case(name, 5), np.random.default_rng(0)
     p = case.problem
@@ -53,7 +63,7 @@ def test_reference_optima(name, size, beta, optimum):
     assert result.counts.v_cycles > 0
 
 
-@pytest.mark.parametrize("name", [name for name in gallery.CASES if name != "heat_sink"])  # Its design gains detail.
+@pytest.mark.parametrize("name", [name for name in FULL_SPACE if name != "heat_sink"])  # Its design gains detail.
 def test_sixteen_times_the_variables_costs_few_more_iterations(name):
     sizes = {"semilinear3d": (12, 31), "heat": (12, 31), "elasticity3d": (2, 6), "navier_stokes": (20, 80)}.get(
         name, (32, 128)
@@ -66,7 +76,7 @@ def test_sixteen_times_the_variables_costs_few_more_iterations(name):
 @pytest.mark.parametrize(
     "name",
     swept(
-        [name for name in gallery.CASES if name not in ("heat_sink", "elasticity3d", "resistivity")],
+        [name for name in FULL_SPACE if name not in ("heat_sink", "elasticity3d", "resistivity")],
         "inverse_diffusion",
         "positive_diffusion",
         "boundary_control",
@@ -223,3 +233,11 @@ def test_small_lanczos_memory_reaches_the_same_optimum():
     free, capped = (solved(case.problem, case.x0, lanczos_memory=memory) for memory in (2**20, 2 * 8 * 92))
     assert capped.fun == pytest.approx(free.fun, rel=1e-8)
     assert capped.counts.lanczos_steps > free.counts.lanczos_steps
+
+
+def test_seismic_inversion_finds_both_bodies():
+    case = gallery.seismic(20)
+    result = sarc_mf.solve(case.problem, case.x0, rtol=1e-3)
+    truth, found = (picture.field.ravel() for picture in case.pictures(result.x))
+    assert result.success
+    assert np.linalg.norm(found - truth) < 0.3 * np.linalg.norm(case.x0 - truth)

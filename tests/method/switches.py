@@ -13,8 +13,9 @@ from sarc_mf._linalg.plan import planner, switches
 from sarc_mf._linalg.projectors import dense
 from sarc_mf._method.acceptance import corrections, step_control
 from sarc_mf._method.acceptance import funnel as acceptance
-from sarc_mf._method.loop import remedies
-from sarc_mf._method.points import lineariser
+from sarc_mf._method.hessians import base, bfgs
+from sarc_mf._method.loop import remedies, run
+from sarc_mf._method.points import lineariser, programme
 from sarc_mf._method.restoration import escape
 from sarc_mf._method.restoration import phase as restoration
 from sarc_mf._method.states import evidence, phases
@@ -55,6 +56,14 @@ SWITCHES = {
     "Newton's step is scaled": [(subproblems, "_LEAST_SHARE", inf)],
     "but not far along a flat direction": [(subproblems, "_FLAT_SHARE", subproblems._LEAST_SHARE)],
     "cubic step after a large shift": [(subproblems, "_OVER_SHIFTED", 0)],
+    # The BFGS model.
+    "block update": [(bfgs, "_NEW", inf)],
+    "damped secants": [(bfgs, "_DAMPED", 1 - 1e-9)],
+    "scale from the free variables": [(bfgs, "_HELD", 1e-300)],
+    "units from the start": [(base, "_units", returning(None))],
+    "no multipliers from a far or inconsistent step": [(programme, "_has_sound_multipliers", returning(True))],
+    "steps within the solver's error": [(Assessment, "_is_within_solver_error", returning(False))],
+    "Newton's method takes over": [(run, "_LEAST_PATIENCE", inf), (run, "MOST_PATIENCE", inf)],
     # Acceptance.
     "penalty falls": [(acceptance, "_PENALTY_KEPT", 1), (acceptance, "_MOST_EXCESS", inf)],
     "but slowly": [(acceptance, "_PENALTY_KEPT", 0)],

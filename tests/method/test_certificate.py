@@ -20,7 +20,7 @@ from asv_benchmarks.support.reference import products_only
 from sarc_mf import Problem, StateControlJacobian, Status, gallery
 
 from ..bounds.test_bounds import guarded, operator_blocks
-from ..helpers import assembled, gallery_case, random_spd, reformed, seeds, solved, true_residuals
+from ..helpers import FULL_SPACE, assembled, gallery_case, random_spd, reformed, seeds, solved, true_residuals
 from .test_hard_cases import build
 
 FORMS = {
@@ -175,7 +175,7 @@ def test_check_can_be_declined_for_an_inexact_adjoint(scipys):
     assert_allclose(result.x, [0.5, 1.5], atol=1e-2)
 
 
-@pytest.mark.parametrize("name", gallery.CASES)
+@pytest.mark.parametrize("name", FULL_SPACE)
 def test_check_takes_two_points_a_direction_and_counts_them(name):
     case = gallery_case(name, 12)
     checked, unchecked = (solved(case.problem, case.x0, check_derivatives=choice) for choice in (True, False))

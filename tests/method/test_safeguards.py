@@ -5,10 +5,12 @@ from math import inf
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import sarc_mf
 from asv_benchmarks.support import planted, published, testsets
 from asv_benchmarks.support.formulas import from_formulas
+from asv_benchmarks.support.simulations import runs as simulations
 from sarc_mf import Status, gallery
 from sarc_mf._method.steps import forcing, predictor
 
@@ -79,6 +81,37 @@ def sparse(label):
     return make
 
 
+def secants(name, seed=None, **options):
+    return cutest(name, seed, hessian=False, **options)
+
+
+def simulation(name):
+    def make():
+        model = simulations.MODELS[name]()
+        return model.problem, model.x0, {}
+
+    return make
+
+
+def jittery(name):
+    """Its objective has the error of an iterative solver."""
+
+    def make():
+        problem, x0, _ = changed(simulation(name), "objective", lambda f, x: f * (1 + 1e-12 * np.sin(1e15 * x.sum())))()
+        return problem, x0, {"rtol": 1e-9}
+
+    return make
+
+
+def chained(size):
+    return sarc_mf.Problem(scipy.optimize.rosen, scipy.optimize.rosen_der), np.full(size, -1.0)
+
+
+def stiff_quadratic(size):
+    weights = np.geomspace(1, 1e7, size)
+    return sarc_mf.Problem(lambda x: weights @ (x - 1) ** 2 / 2, lambda x: weights * (x - 1)), np.zeros(size)
+
+
 def of_size(builder, *arguments):
     return lambda: (*builder(*arguments), {})
 
@@ -98,6 +131,14 @@ CASES = {
     "Newton's step is scaled": [cutest("HS109"), sparse("polygon 25"), sparse("double_pipe 12 rescaled")],
     "but not far along a flat direction": [planted_case(215), planted_case(225), planted_case(19)],
     "cubic step after a large shift": [cutest("HS44"), cutest("HS97"), sparse("goddard 200 poor")],
+    "block update": [secants("HS268"), secants("HS28"), secants("HS116")],
+    "damped secants": [secants("HS24", 1, tol=1e-9), secants("HS85"), secants("HS84")],
+    "scale from the free variables": [secants("HS116"), secants("HS70"), secants("HS109", 0)],
+    "units from the start": [simulation("kinetics"), secants("HS67"), secants("HS54", 1, tol=1e-9)],
+    "no multipliers from a far or inconsistent step": [secants("HS109"), secants("HS15"), secants("HS61")],
+    "steps within the solver's error": [jittery(name) for name in ("obstacle", "resistivity")]
+    + [secants("HS268", 1, tol=1e-9)],
+    "Newton's method takes over": [secants("HS38"), of_size(chained, 100), of_size(stiff_quadratic, 100)],
     "penalty falls": [cutest("HS27")],
     "but slowly": [cutest("BT12", 3)],
     "penalty follows the multipliers": [cutest("S319", 1)],

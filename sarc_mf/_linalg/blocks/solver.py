@@ -26,6 +26,8 @@ _FEWEST_ITERATIONS = 40
 _TRUSTED = 100.0
 # So is a preconditioner of the user's, for as long as it leaves at most this share of each residual that is tested.
 _EXACT = 1e-5
+# Each test that it passes adds this many solves to the interval between tests.
+_TRUST_GROWTH = 4
 # Where the stationary iteration is too slow, a Krylov solve to this accuracy passes for a linear map.
 _NEARLY_LINEAR = 1e-4
 
@@ -53,6 +55,8 @@ class BlockSolver:
         self._factors = math.inf, math.inf  # What factors to fall back on would cost: to make, and for each solve.
         self._symmetric = self.indefinite = False
         self._may_be_exact, self._exact_solves = True, 0  # Of the user's preconditioner.
+        self._errors = [math.inf, math.inf]  # Of a solve with it, and of a transposed one, when last tested ...
+        self._untested = [0, 0]  # ... and the solves since.
         self._overspent = 0.0  # Cost beyond that of solves with factors.
         self.spent = 0.0  # The cost of all solves so far.
         self._refresh()
@@ -66,7 +70,6 @@ class BlockSolver:
         self._pace = 0.0  # Iterations per digit while it was fresh.
         self._wasted = 0.0  # Iterations beyond that pace since.
         self._accuracy = math.inf  # Of one solve with fresh factors.
-        self._errors = [math.inf, math.inf]  # Of a solve with the user's solver, and of a transposed one.
 
     def another(self) -> "BlockSolver":
         """A solver with the same methods and tally, for another block. It knows the patterns met here."""
@@ -210,12 +213,15 @@ class BlockSolver:
         return self._may_be_exact and self._in_use.form == "preconditioned"
 
     def _by_users_solver(self, rhs: Vector, rtol: float, transpose: bool) -> Vector | None:
-        """Its residual is tested once for each block and direction. None if that is too large."""
+        """Its residual is tested ever more rarely. None if that is too large."""
         operator, norm, wanted = self._in_use.operator, self._space.plain_norm, max(rtol, _ROUNDING)
         self._work.check_time()
         x = self.inverse.apply(rhs, transpose and not self._symmetric)
-        if _TRUSTED * self._errors[transpose] <= wanted or not (size := norm(rhs)):
+        self._untested[transpose] += 1
+        is_due = self._untested[transpose] > _TRUST_GROWTH * self._exact_solves
+        if (_TRUSTED * self._errors[transpose] <= wanted and not is_due) or not (size := norm(rhs)):
             return x
+        self._untested[transpose] = 0
         error = norm(rhs - (operator.adjoint(x) if transpose else operator.apply(x))) / size
         self._may_be_exact, self._exact_solves = error <= _EXACT, self._exact_solves + 1
         if self._exact_solves > 1:  # One right-hand side may be an eigenvector.

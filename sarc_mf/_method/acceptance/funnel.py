@@ -35,7 +35,7 @@ _LONGEST_CORRECTION, _WORTHWHILE = 1.0, 0.2
 _RESTRICTED_CONTRACTION = 0.2
 # Over this share of a typical length, a smooth function is its quadratic model, and any miss is noise.
 _TINY_STEP = 1e-8
-# The value of a simulation is taken to be uncertain by this share.
+# The value of a simulation is taken to be uncertain by this share, or by what tiny steps have shown.
 _SOLVER_ERROR = 1e-11
 
 
@@ -53,8 +53,9 @@ def _model_decreases(point: Point, step: Step) -> tuple[float, float]:
 class _Assessment:
     """The trial points of one step."""
 
-    def __init__(self, point: Point, step: Step, penalty: float, width: float) -> None:
+    def __init__(self, point: Point, step: Step, penalty: float, width: float, seen_noise: float) -> None:
         self._point, self._step, self._penalty = point, step, penalty
+        self._solver_error = max(_SOLVER_ERROR * abs(point.values.f), 3 * seen_noise)
         here, tolerated = point.values, point.weighted(point.tolerance.feasibility)
         if here.violation <= max(width, _RETURNED * point.weighted_noise / EPS):
             width *= max(point.length / _FAR, 1.0) * max(point.length / _FAR, 1.0)
@@ -88,7 +89,7 @@ class _Assessment:
         """The gradient may still guide a step whose gain f cannot show (Hager and Zhang, 2005)."""
         here = self._point.values
         rise = trial.f - here.f + self._penalty * (trial.violation - here.violation)
-        return max(self._predicted, rise) <= _SOLVER_ERROR * abs(here.f)
+        return max(self._predicted, rise) <= self._solver_error
 
     def verdict(self, trial: Values) -> Verdict:
         point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
@@ -148,7 +149,7 @@ class Funnel(MeritFunction):
     def judge(self, point: Point, step: Step) -> Verdict:
         assert self.penalty is not None and self.width is not None
         trial = point.nlp.values(point.values.x + step.vector)
-        return _Assessment(point, step, self.penalty, self.width).verdict(trial)
+        return _Assessment(point, step, self.penalty, self.width, self.seen_noise).verdict(trial)
 
     def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
         trial = verdict.trial

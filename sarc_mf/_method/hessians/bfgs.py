@@ -87,8 +87,9 @@ class BFGS(QuasiNewton):
         """With this γ, unless it has one."""
         return self if self.scale else replace(self, scale=scale)
 
-    def with_newest(self, count: int) -> Self:
-        """With only this many pairs."""
+    def halved(self) -> Self:
+        """Without the older half of its pairs."""
+        count = len(self.steps) // 2
         kept = slice(len(self.steps) - count, None)
         grams = {
             name: getattr(self, name)[kept, kept] for name in ("cross", "fixed_gram", "metric_gram", "change_gram")

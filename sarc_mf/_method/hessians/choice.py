@@ -35,7 +35,8 @@ def stand_in(evaluator: Evaluator, options: Options, x: Vector) -> QuasiNewton |
         return SymmetricRankOne(evaluator)
     if name is None:
         is_reduced, form = has_few_rows(evaluator, x), evaluator.residual_form(x)
-        if form == "matrix" or (form == "products" and not is_reduced):
+        residuals = evaluator.functions.residuals
+        if residuals and (form == "matrix" or (not is_reduced and residuals.has_matvec(evaluator.users_x(x)))):
             return GaussNewton(evaluator)
         if evaluator.has_hessian_preconditioner and not evaluator.uncertainty.parts:  # It is for Lanczos.
             return None

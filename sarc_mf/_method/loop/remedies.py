@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ..._api.result import Status
 from ..._data.frozen import replace
+from ..hessians.bfgs import BFGS
 from ..points.point import Point
 from ..states.phases import Optimality
 from ..states.state import Restoration, State
@@ -48,6 +49,15 @@ def turn_to_newton(state: State, workspace: Workspace) -> State | None:
         return None
     point = state.lineariser.without_quasi_newton(point, state.forcing.progress(point))
     return replace(state, point=point, phase=Optimality(), merit=type(state.merit)()).restarted()
+
+
+def with_fewer_pairs(state: State) -> State | None:
+    """Rounding may have spoilt the BFGS model that preconditions the final checks."""
+    point, model = state.point, state.point.quasi_newton
+    if not (isinstance(model, BFGS) and point.minimises_model and point.meets_tol) or model.is_guess:
+        return None
+    point = replace(point, quasi_newton=model.halved())
+    return replace(state, point=state.lineariser.again(point, point.values))
 
 
 def measure_noise(state: State, workspace: Workspace) -> State | None:

@@ -7,7 +7,7 @@ from typing import get_args
 
 import numpy as np
 
-from ..._api.options import Options
+from ..._api.options import MOST_PATIENCE, Options
 from ..._api.result import Result, Status
 from ..._data.frozen import replace
 from ..._data.saved import Record, Saved, Unfit
@@ -39,13 +39,13 @@ from ..stopping.certificate import certify
 from ..stopping.diagnosis import explain_stall, screen
 from .extrapolation import Extrapolation
 from .iteration import iterate
-from .remedies import is_nearly_feasible, turn_to_newton, with_fallback_projector, with_projector_of
+from .remedies import is_nearly_feasible, turn_to_newton, with_fallback_projector, with_fewer_pairs, with_projector_of
 from .rules import RULES
 
 SETBACKS = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
-# A quasi-Newton model that was the solver's own choice is given up after this many gradients for each variable, within
-# these limits. The upper one leaves Newton's method half of the usual max_iter.
-_PER_VARIABLE, _LEAST_PATIENCE, _MOST_PATIENCE = 10, 60, 500
+# A quasi-Newton model that was the solver's own choice is given up after this many gradients for each variable, but no
+# fewer than the second number.
+_PER_VARIABLE, _LEAST_PATIENCE = 10, 60
 
 
 def limit_status(signal: OutOfTime) -> Status:
@@ -110,7 +110,7 @@ class Run:
                     state = with_projector_of(state.lineariser.switched(state.point, switch.event), state)
                 except SolveFailure:  # Differences of a noisy gradient are no linear map, whatever the projector.
                     self.evaluator.work.check_time()
-                    remedied = with_fallback_projector(state) or with_measured_noise(state)
+                    remedied = with_fewer_pairs(state) or with_fallback_projector(state) or with_measured_noise(state)
                     state = remedied or turn_to_newton(state, self._workspace) or explain_stall(state)
         except SolveFailure:
             return state.ended(Status.STALLED)
@@ -129,7 +129,7 @@ class Run:
 
     def _stepped(self, state: State) -> State:
         """Try a step in the state's phase. Where there is none, a remedy may lead to another try."""
-        patience = min(max(_PER_VARIABLE * self.evaluator.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE)
+        patience = min(max(_PER_VARIABLE * self.evaluator.space.dimension, _LEAST_PATIENCE), MOST_PATIENCE)
         if state.point.quasi_newton and self.evaluator.functions.gradients > patience:
             state = turn_to_newton(state, self._workspace) or state
         while state.outcome is None and state.ending is None:

@@ -134,7 +134,7 @@ def with_model_step(point: Point, may_refine: bool = False) -> Point:
         model = _model(point)
         if model.is_guess:
             raise
-        return with_model_step(replace(point, quasi_newton=model.with_newest(len(model.steps) // 2)), may_refine)
+        return with_model_step(replace(point, quasi_newton=model.halved()), may_refine)
 
 
 def model_inverse(point: Point) -> Operator | None:

@@ -1,5 +1,7 @@
 """Why a solve has failed."""
 
+import functools
+
 import numpy as np
 
 from ..._api.result import Status
@@ -12,6 +14,8 @@ from .accuracy import attainable_tol, is_resolved, near_floor
 
 # A stall at this share of the largest residuals is put down to rounding.
 _ROUNDING = 1e-9
+# An error of this share in the slopes that bounds hold would free next to nothing.
+_HARMLESS = 1e-3
 # Where x has run away to this length, its largest entries swamp the evidence for any other verdict.
 _RUN_AWAY = 1e12
 
@@ -30,9 +34,19 @@ def derivative_fault(point: Point) -> str | None:
     if jacobian := blocks_of(point.jacobian):
         is_state[jacobian.split.state] = True
     blocks = [mask[: values.x.size] for mask in (is_state, ~is_state)]
-    return find_fault(
-        evaluator, values, point.summary.multipliers, blocks, allowed_error, point.meets_tol, point.minimises_model
+    check = functools.partial(
+        find_fault,
+        evaluator,
+        values,
+        point.summary.multipliers,
+        solved=point.meets_tol,
+        is_thrifty=point.minimises_model,
     )
+    fault, held = check(blocks, allowed_error), point.summary.bound_multipliers
+    if fault is None or held is None or evaluator.space.everywhere(held == 0):
+        return fault
+    allowed_where_held = allowed_error + _HARMLESS * evaluator.space.dual_norm(held)
+    return check([mask & (held == 0) for mask in blocks], allowed_error) or check([held != 0], allowed_where_held)
 
 
 def explain_stall(state: State, is_least_violation: bool = False) -> State:

@@ -28,7 +28,7 @@ class _Iterate:
         self.is_bounded = np.isfinite([lower, upper]) & self.is_free
         self._bounds = np.where(self.is_bounded, [lower, upper], 0.0)
         nearest = np.clip(0.0, lower, upper)
-        gains = stiffness * nearest**2 + np.append(gradient**2 / hessian.diagonal, 0 * row_box.lower)
+        gains = stiffness * nearest**2 + np.append(gradient**2 / hessian.diagonal, np.zeros(row_box.lower.size))
         mu = self.total(gains) / self.total(np.ones(gains.size)) or 1e-300
         margin = np.minimum(np.sqrt(mu / stiffness), (upper - lower) / 2)
         self.values = np.clip(nearest, lower + margin, upper - margin)
