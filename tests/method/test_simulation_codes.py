@@ -123,7 +123,7 @@ def test_failed_simulations_shorten_the_step():
         if abs(x - 1).max() > 0.3:
             failures.append(x)
             raise EvaluationError("the solver diverged")
-        return 100 + rosen(x)
+        return 1e4 + rosen(x)
 
     assert_allclose(sarc_mf.solve(Problem(objective, rosen_der), [0.75, 1.2]).x, 1, atol=1e-4)
     assert failures

@@ -114,7 +114,7 @@ class RadiusControl(StepControl):
         """Set the radius; the next step raises σ as far as it must to keep within it."""
         assert self.radius is not None and self.nonconvex_radius is not None
         if point.minimises_model and not point.meets_tol:
-            return replace(self, radius=_searched_radius(self.radius, step, verdict) or None)
+            return replace(self, radius=_searched_radius(self.radius, step, verdict, point.length) or None)
         longest = max(step.normal.length, step.tangential_length)
         if verdict.trial is None or not verdict.accepted:
             radius = max(shrink := _shrinkage(verdict), _SHRINK_MOST) * longest
@@ -168,13 +168,14 @@ class RadiusControl(StepControl):
         )
 
 
-def _searched_radius(radius: float, step: Step, verdict: Verdict) -> float:
+def _searched_radius(radius: float, step: Step, verdict: Verdict, typical: float) -> float:
     """A quasi-Newton model mends itself after an accepted step, so a radius serves only as a line search."""
     if verdict.accepted:
         return max(radius, _MODEL_GROWTH * step.length) if verdict.ratio > 0 else 2 * step.length
-    if verdict.trial is None:
-        return 0.25 * step.length
-    return step.length * min(max(1 / (2 - min(verdict.ratio, 0.0)), _SHRINK_MOST), 0.5)  # The parabola's minimum.
+    share = 0.25
+    if verdict.trial is not None and verdict.ratio <= ETA_1:  # Otherwise the violation was to blame.
+        share = max(1 / (2 - verdict.ratio), _SHRINK_MOST)  # The parabola's minimum.
+    return min(share * step.length, math.sqrt(step.length * typical))  # Far out of scale, the exponent is halved.
 
 
 def _growth(verdict: Verdict) -> float:

@@ -101,12 +101,11 @@ def _miss(programme: Programme, row_values: Vector) -> float:
 
 def _has_sound_multipliers(point: Point, programme: Programme, found: Solution, guess: Vector) -> bool:
     violation, space = _miss(programme, np.zeros(guess.size)), point.evaluator.space
-    if violation > 0 and space.norm(found.step) > _FAR * point.length:
+    terms = _INCONSISTENT * np.linalg.norm(space.team.sums(abs(programme.rows) @ abs(found.step)))
+    if violation > terms and space.norm(found.step) > _FAR * point.length:
         return False
-    if not np.linalg.norm(found.multipliers) > 2 * np.linalg.norm(guess):
-        return True
-    terms = space.team.sums(abs(programme.rows) @ abs(found.step))
-    return bool(_miss(programme, found.row_values) <= _INCONSISTENT * (violation + np.linalg.norm(terms)))
+    has_grown = np.linalg.norm(found.multipliers) > 2 * np.linalg.norm(guess)
+    return not (has_grown and _miss(programme, found.row_values) > _INCONSISTENT * violation + terms)
 
 
 def _solved(point: Point, may_refine: bool) -> Point:
