@@ -15,13 +15,13 @@ from .._data.values import Summary
 from .._evaluation.evaluator import Evaluator
 from .._linalg.plan.history import History
 from .._linalg.spaces.vectors import Vector
-from .._method.hessians.choice import stand_in
 from .._method.loop.run import Run
 from .._method.points.lineariser import Lineariser
 from .._method.points.point import Context, Point
 from .._method.states.evidence import Origin
 from .._method.states.goal import Goal
 from .._method.states.phases import Optimality
+from .._method.states.set_up import SetUp
 from .._method.states.state import Outcome, Restoration, State
 from .._method.stopping.accuracy import newton_steps
 from .barrier import Barrier
@@ -56,12 +56,14 @@ class BarrierRun(Run):
         sides = np.concatenate([box.lower, box.upper, row_bounds.lower, row_bounds.upper])
         self.layer_digest = f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
 
-    def _first_point(self, x: Vector, warm: Result | None) -> tuple[Lineariser, Point, Origin]:
+    def _first_point(self, x: Vector, warm: Result | None, set_up: SetUp | None) -> tuple[Lineariser, Point, Origin]:
         form = StandardForm(self.evaluator, self._box, self._row_bounds, x)
-        lineariser = BarrierLineariser.of(self.evaluator, form.multiplier_space, self._options)
-        point = first_point(
-            lineariser, form, self._context(History()), x, stand_in(self.evaluator, self._options, x), warm
-        )
+        lineariser: Lineariser = BarrierLineariser.of(self.evaluator, form.multiplier_space, self._options)
+        history = History()
+        if set_up is not None:
+            jacobian = form.slacks.jacobian(self.evaluator.jacobian(x))
+            lineariser, history = set_up.handed_to(lineariser, self.evaluator, jacobian, form.multiplier_space)
+        point = first_point(lineariser, form, self._context(history), x, self._stand_in(x, set_up), warm)
         return lineariser, point, Origin(point.summary.f, point.length, None)
 
     def _started_again(self, state: State, x: Vector) -> State:

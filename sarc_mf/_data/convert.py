@@ -106,7 +106,12 @@ def as_scalar(value: Any, name: str) -> float:
 
 def _sharing(value: Any, like: SparseMatrix) -> SparseMatrix:
     """None unless the pattern is the same."""
-    if like is None or value.format != "csr" or value.shape != like.shape or not same_pattern(value, like):
+    if (
+        not scipy.sparse.issparse(like)
+        or value.format != "csr"
+        or value.shape != like.shape
+        or not same_pattern(value, like)
+    ):
         return None
     if np.array_equal(value.data, like.data):
         return like

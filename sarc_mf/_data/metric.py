@@ -1,6 +1,5 @@
 """Turning a user's metric into a space."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -49,8 +48,13 @@ def checked_metric(value: Any, name: str) -> Any:
     return value
 
 
-def as_space(given: Any, name: str, size: int, call: Caller, deadline: float = math.inf) -> Space:
+def as_space(given: Any, name: str, size: int, call: Caller, work: Work, like: Space | None = None) -> Space:
+    """`like` is returned, with its factors, if it has the same Gram matrix."""
     team = call.team
+    if isinstance(like, GramSpace) and like.size == size and not team.distributed:
+        matrix = unwrapped(given, team)
+        if scipy.sparse.issparse(matrix) and as_csr(matrix, name, like.gram.matrix) is like.gram.matrix:
+            return like
 
     def checked() -> Any:
         value = checked_metric(unwrapped(given, team), name)
@@ -72,7 +76,7 @@ def as_space(given: Any, name: str, size: int, call: Caller, deadline: float = m
         return diagonal_space(value.diagonal(), team)
     gram = as_operator(value, name, (size, size), call, lambda: None, symmetric=True)
     # Riesz maps have a tally of their own: a solve's counts describe the constraints.
-    solver = BlockSolver(Work(deadline=deadline, team=team))
+    solver = BlockSolver(work.aside(team))
     space = GramSpace(gram, solver, team, None if gram.entries is None else gram.entries.diagonal())
     try:
         if space.is_positive_definite():

@@ -29,6 +29,7 @@ from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime
 from .._method.loop.run import Run, limit_status
 from .._method.states.evidence import Incumbent
+from .._method.states.set_up import SetUp
 from .._method.states.state import State
 from .checkpoint.archive import DAMAGED
 from .checkpoint.file import Checkpoint
@@ -137,28 +138,30 @@ def naming_sizes(warm: Result | None) -> Iterator[None]:
         ) from error
 
 
-def start(plain: Evaluator, options: Options, x: Vector, warm: Result | None) -> tuple[Run, State | Unstarted]:
+def start(
+    plain: Evaluator, options: Options, x: Vector, warm: Result | None, set_up: SetUp | None
+) -> tuple[Run, State | Unstarted]:
     """`plain` is in the user's units."""
     scaling = _scaling(plain, options, x, warm)
     box = Evaluator(plain.functions, scaling=scaling)
     usual, nearer = inside(box, x, warm is not None), inside(box, x, True)
     with _blaming_the_start(plain.functions):
         try:
-            return _started(plain, scaling, options, usual, warm)
+            return _started(plain, scaling, options, usual, warm, set_up)
         except NonFinite:  # The margin from the bounds may have led out of the functions' domain.
             if plain.space.everywhere(usual == nearer):
                 raise
-            return _started(plain, scaling, options, nearer, warm)
+            return _started(plain, scaling, options, nearer, warm, set_up)
 
 
 def _started(
-    plain: Evaluator, scaling: Scaling, options: Options, x: Vector, warm: Result | None
+    plain: Evaluator, scaling: Scaling, options: Options, x: Vector, warm: Result | None, set_up: SetUp | None
 ) -> tuple[Run, State | Unstarted]:
     plain.constraints(x * scaling.variables)
     evaluator = plain.scaled_by(scaling)
     run = choose_run(evaluator, options, x)
     try:
-        return run, run.start(x, warm and _rescaled(warm, evaluator))
+        return run, run.start(x, warm and _rescaled(warm, evaluator), set_up)
     except OutOfTime as signal:
         return run, Unstarted(_as_far_as_known(plain, x * scaling.variables), limit_status(signal))
 

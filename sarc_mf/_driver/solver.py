@@ -21,6 +21,7 @@ from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Work
 from .._method.loop.run import SETBACKS, Run
 from .._method.states.evidence import Incumbent
+from .._method.states.set_up import SetUp
 from .._method.states.state import Ending, Outcome, State
 from . import launch
 from .advice import advice
@@ -38,36 +39,72 @@ class Solver:
     ...     if solver.step().accepted:
     ...         simulation.keep_state_for(solver.x)
     >>> result = solver.result()
+    >>> next_result = solver.resolve(related_problem)
     """
 
+    _state: State | launch.Unstarted
+
     def __init__(self, problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem is of type {type(problem).__name__}; expected a sarc_mf.Problem")
-        self._options = options = Options.for_problem(problem, keywords)
-        self._started = time.perf_counter()
-        deadline = math.inf if options.time_limit is None else self._started + options.time_limit
-        self._team = team = team_of(problem.comm, deadline)
+        self._keywords, self._options = keywords, Options.for_problem(_checked(problem), keywords)
+        self._team = team_of(problem.comm)
+        self._work = Work(team=self._team, most_evaluations=self._options.max_evaluations or math.inf)
+        self._file = None if self._options.checkpoint is None else CheckpointFile(self._options.checkpoint, self._team)
+        self._take_up(problem, x0, is_first=True)
+
+    def _take_up(self, problem: Problem, x0: Any, is_first: bool) -> None:
+        options, team, self._started = self._options, self._team, time.perf_counter()
+        self._work.restart(math.inf if options.time_limit is None else self._started + options.time_limit)
         warm = x0 if isinstance(x0, Result) else None
         x = team.together(lambda: as_vector(x0 if warm is None else warm.x, "x0"))
         if (empty := team.all(not x.size)) or not team.all(np.isfinite(x).all()):
             raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
-        self._work = Work(deadline=deadline, team=team, most_evaluations=options.max_evaluations or math.inf)
         self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []
         self._earlier_seconds = 0.0  # Of the runs before a checkpoint.
         self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
-        self._file = None if options.checkpoint is None else CheckpointFile(options.checkpoint, team)
-        checkpoint = self._file.load(options.resume) if self._file else None
         self._problem = problem
         self._best: tuple[Incumbent, Summary] | None = None  # With that point in all of the user's variables.
+        checkpoint = self._file.load(options.resume) if self._file and is_first else None
+        earlier = None if is_first or not team.all(self._given.space.size == x.size) else self._given
+        set_up = SetUp.left_by(self._state) if earlier and isinstance(self._state, State) else None
         with launch.naming_sizes(warm):
-            functions = Functions(problem, x.size, self._work, options.check_derivatives)
+            self._given: Functions = Functions(problem, x.size, self._work, options.check_derivatives, earlier=earlier)
             with np.errstate(all="ignore"):
-                self._work.clock.run(OTHER, self._begin, functions, x, warm, checkpoint)
+                self._work.clock.run(OTHER, self._begin, x, warm, checkpoint, set_up)
 
-    def _begin(self, functions: Functions, x: Vector, warm: Result | None, checkpoint: Checkpoint | None) -> None:
+    def resolve(self, problem: Problem | None = None, x0: Any = None) -> Result:
+        """Solve a related problem, with the same options, and keep whatever set-up still serves.
+
+        That is orders, factors, multigrid hierarchies, sparse copies and secants. Each is tested on the new problem,
+        so any problem gets its right answer. Afterwards the solver stands for the new solve.
+
+        Parameters
+        ----------
+        problem : Problem, optional
+            By default the same one, whose functions may now give other values.
+        x0 : array or Result, optional
+            By default the latest result. An array starts cold, but still on the old set-up.
+        """
+        problem = self._problem if problem is None else _checked(problem)
+        if problem.comm != self._problem.comm:
+            raise ValueError("problem has another comm than the solver's; expected the same ranks")
+        options, start = Options.for_problem(problem, self._keywords), self.result() if x0 is None else x0
+        before, counts = dict(vars(self)), replace(self._work.counts)
+        try:
+            self._options = options
+            self._take_up(problem, start, is_first=False)
+        except BaseException:  # The solver is left as it was.
+            vars(self).update(before)
+            vars(self._work.counts).update(vars(counts))
+            raise
+        del before, start
+        while not self.done:
+            self.step()
+        return self.result()
+
+    def _begin(self, x: Vector, warm: Result | None, checkpoint: Checkpoint | None, set_up: SetUp | None) -> None:
         options = self._options
-        self._functions, x, warm = launch.prepared(functions, options, x, warm)
+        self._functions, x, warm = launch.prepared(self._given, options, x, warm)
         may_recover = options.recover_sparsity and not options.follows_paper
         plain = Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
         if self._file and checkpoint:
@@ -76,7 +113,7 @@ class Solver:
                 self._run, self._state = launch.resume(plain, self._options, checkpoint)
                 self._rescaling = self._first_rescaling(x).loaded(checkpoint.state, self._run.evaluator)
         else:
-            self._run, self._state = launch.start(plain, self._options, x, warm)
+            self._run, self._state = launch.start(plain, self._options, x, warm, set_up)
             self._rescaling = self._first_rescaling(x)
             self._history.append(self._row(self._run, self._state, Outcome(True, 0.0, math.nan)))
             self._store()  # A file that cannot be written is an error now, while nothing is at stake.
@@ -272,6 +309,12 @@ class Solver:
             advice=advice(state, len(self._history)) if isinstance(state, State) else "",
             _warm_start=warm_start,
         )
+
+
+def _checked(problem: Problem) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem is of type {type(problem).__name__}; expected a sarc_mf.Problem")
+    return problem
 
 
 def _current(state: State | launch.Unstarted) -> Summary:

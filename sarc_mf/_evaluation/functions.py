@@ -54,15 +54,25 @@ class Functions:
     Arguments and results are copied, so a callback may overwrite the one and reuse the other.
     """
 
+    space: Space
+    multiplier_space: Space
     is_elastic = False  # Whether these are restoration's, and not the user's.
 
     def __init__(
-        self, problem: Problem, size: int, work: Work, checks_symmetry: bool = False, space: Space | None = None
+        self,
+        problem: Problem,
+        size: int,
+        work: Work,
+        checks_symmetry: bool = False,
+        space: Space | None = None,
+        earlier: "Functions | None" = None,
     ) -> None:
-        """Without a `space`, it is the problem's metric that makes one."""
+        """Without a `space`, it is the problem's metric that makes one. Equal `earlier` matrices are shared."""
         self._symmetry_checks = _SYMMETRY_CHECKS * checks_symmetry
         self.problem, self.work, self.call, self._team = problem, work, Caller(work.team, work.clock), work.team
-        self.space = space = space or as_space(problem.metric, "metric", size, self.call, work.deadline)
+        self.space = space = space or as_space(
+            problem.metric, "metric", size, self.call, work, earlier.space if earlier else None
+        )
         self.box = None
         if problem.bounds is not None:
             self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size))
@@ -73,7 +83,8 @@ class Functions:
         self.ranks_disagree = False  # On the objective's value.
         self._rows: int | None = None
         self._memos = _Memos(space)
-        self._latest: dict[str, SparseMatrix] = {}
+        self._latest: dict[str, SparseMatrix] = dict(earlier._latest) if earlier else {}
+        self._earlier_rows: Space | None = earlier.multiplier_space if earlier else None
         self.residuals: Residuals | None = None
         if isinstance(squares := problem.objective, LeastSquares) and problem.gradient == squares.gradient:
             self.residuals = Residuals(squares, space, self.call, work)
@@ -147,7 +158,7 @@ class Functions:
     def _count_rows(self, m: int) -> None:
         problem, team, n = self.problem, self._team, self.space.size
         self.multiplier_space = as_space(
-            problem.multiplier_metric, "multiplier_metric", m, self.call, self.work.deadline
+            problem.multiplier_metric, "multiplier_metric", m, self.call, self.work, self._earlier_rows
         )
         row_bounds = (0, 0) if problem.constraint_bounds is None else problem.constraint_bounds
         self.row_bounds = team.together(lambda: Box.checked(row_bounds, "constraint_bounds", m))

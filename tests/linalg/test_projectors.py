@@ -30,7 +30,7 @@ def hidden(matrix):
 
 
 def space_of(gram):
-    return as_space(gram, "metric", len(gram), Caller())
+    return as_space(gram, "metric", len(gram), Caller(), Work())
 
 
 def build(kind, jacobian, metric, multiplier_metric):

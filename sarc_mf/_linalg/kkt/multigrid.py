@@ -140,6 +140,10 @@ class KKTMultigridSolver:
     def __init__(self, rows: Space, work: Work) -> None:
         self._rows, self._work, self._search = 1 / np.sqrt(rows.diagonal()), work, ShiftSearch()
         self._transfers: Transfers | None = None
+        self._is_doubted = False  # Whether they are an earlier problem's, and still to be tested.
+
+    def turn_to_another_problem(self, rows: Space) -> None:
+        self._rows, self._is_doubted = 1 / np.sqrt(rows.diagonal()), True
 
     def system(self, hessian: SparseMatrix, jacobian: Operator, scales: Curvatures) -> KKTSystem:
         """`jacobian` has assembled blocks, or no rows. Nothing is set up before the first solve."""
@@ -195,8 +199,9 @@ class KKTMultigridSolver:
             except Indefinite:
                 return None
         state, control = (scipy.sparse.csr_array(block.matrix) for block in (blocks.state, blocks.control))
-        if self._transfers is None:
+        if self._transfers is None or (self._is_doubted and not self._transfers.suits(state)):
             self._transfers = Transfers(state)
+        self._is_doubted = False
         split, (m, n) = blocks.split, blocks.shape
         inverse, transposed = 1 / hessian.diagonal()[split.control], control.T.tocsr()
         lengths = np.diff(transposed.indptr)

@@ -14,6 +14,7 @@ from ..direct.analysis import Analysis
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..kernels.loading import compiled
 from ..operators.base import narrow_indices, unsigned_csr
+from ..operators.patterns import same_pattern
 from ..spaces.vectors import SparseMatrix, Vector
 from ..spaces.work import SolveFailure, Work
 from .coarsening import classical_levels
@@ -37,6 +38,12 @@ class Transfers:
         self.order, self.position = orders[0].astype(np.uint32), np.argsort(orders[0]).astype(np.uint32)
         pairs = zip(levels, orders, orders[1:], strict=False)
         self.prolongations = [narrow_indices(matrix[rows][:, columns]) for (matrix, _), rows, columns in pairs]
+        self._block = block
+
+    def suits(self, block: SparseMatrix) -> bool:
+        """Whether each entry of another block is within a factor of two of this one's."""
+        old = self._block
+        return same_pattern(old, block) and bool(np.all(abs(block.data - 1.25 * old.data) <= 0.75 * abs(old.data)))
 
 
 class _Level(NamedTuple):

@@ -63,13 +63,17 @@ class Formulations:
         state = BlockSolver(work, factorise=self._may_factorise)
         self.block_solvers = {"state block": state, "shifted state block": state.another(), "mass": state.another()}
         # Riesz maps have a tally of their own: a solve's counts describe the constraints.
-        self._riesz = BlockSolver(Work(deadline=work.deadline), factorise=self._may_factorise)
+        self._riesz = BlockSolver(work.aside(), factorise=self._may_factorise)
         self._factors = {name: KKTSolver(work) for name in (DENSE_KKT, KKT_FACTORS, FACTORISED, ITERATIVE)}
         self._multigrid = KKTMultigridSolver(rows, work)
         self.matcher = Matcher(work.team)
         self.regulariser: Regulariser | None = None
         self._unregularised: frozenset[str] | None = None  # The recovered operators with which none was found.
         self._controls: tuple[Space, Space] | None = None  # The control's space, after the one that it is part of.
+
+    def turn_to_another_problem(self, rows: Space) -> None:
+        self._rows, self._unregularised, self.matcher.has_refused = rows, None, False
+        self._multigrid.turn_to_another_problem(rows)
 
     def build(self, name: str, jacobian: Operator, hints: Hints, history: History) -> Projector:
         """The projector, or `SolveFailure`."""

@@ -167,6 +167,11 @@ class Planner:
         failed = history.failed | {name for name, has_refused in refusals.items() if has_refused}
         return replace(history, failed=failed, dropped_block_methods=dropped, trusted_steps=self._review.trusted_steps)
 
+    def turn_to_another_problem(self, rows: Space) -> None:
+        """It has the same shape. Facts are found anew, while factors and hierarchies are tested in use."""
+        self._rows, self._known = rows, {}
+        self._formulations.turn_to_another_problem(rows)
+
     def resume(self, history: History) -> None:
         self._review.trusted_steps = history.trusted_steps
         dropped = [each.partition(": ") for each in history.dropped_block_methods]

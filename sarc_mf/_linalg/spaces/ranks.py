@@ -77,6 +77,9 @@ class Ranks(Team):
             self._note(error)
             return np.zeros(size)
 
+    def restart(self, deadline: float) -> None:
+        self.reductions, self._deadline, self._late = 0, deadline, False
+
     def is_past(self, deadline: float) -> bool:
         return self._late
 

@@ -43,6 +43,10 @@ class Team:
         """As `together`, but an error may wait for the next reduction, and zeros stand in until then."""
         return action()
 
+    def restart(self, deadline: float) -> None:
+        """For another solve."""
+        self.reductions = 0
+
     def is_past(self, deadline: float) -> bool:
         return time.perf_counter() > deadline
 

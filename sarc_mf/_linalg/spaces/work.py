@@ -68,6 +68,14 @@ class Work:
     team: Team = ALONE
     clock: Clock = field(default_factory=Clock)
     most_evaluations: float = math.inf
+    parent: "Work | None" = None  # Whose deadline holds instead.
+
+    def restart(self, deadline: float) -> None:
+        """For another solve. The caches of the last one hold this object, and its counts."""
+        vars(self.counts).update(vars(Counts()))
+        self.clock.seconds.clear()
+        self.deadline = deadline
+        self.team.restart(deadline)
 
     def require_evaluation(self) -> None:
         if self.counts.objective >= self.most_evaluations:
@@ -87,12 +95,17 @@ class Work:
         finally:
             self.deadline, self.most_evaluations = limits
 
+    def aside(self, team: Team = ALONE) -> "Work":
+        """For work that has the same deadline, and is not counted."""
+        return Work(team=team, parent=self.parent or self)
+
     def untallied(self) -> "Work":
-        """For work within one process that has the same deadline, and is not counted."""
-        return Work(deadline=math.inf if self.team.distributed else self.deadline)
+        """The same within one process, which under MPI must not stop by itself."""
+        return Work() if self.team.distributed else self.aside()
 
     def is_late(self) -> bool:
-        return self.deadline < math.inf and self.team.is_past(self.deadline)
+        deadline = (self.parent or self).deadline
+        return deadline < math.inf and self.team.is_past(deadline)
 
     def check_time(self) -> None:
         if self.is_late():

@@ -114,8 +114,12 @@ class Base:
     def save(self) -> Record:
         return {"secant_weights": self.diagonal} if self.has_units else {}
 
-    def loaded(self, saved: Saved) -> Self:
-        """Units are guessed at the start only."""
-        if saved.has_array("secant_weights") and self.metric is None:
-            return replace(self, diagonal=saved.array("secant_weights", self.space.size, least=1e-300), has_units=True)
+    def with_units(self, diagonal: Vector | None) -> Self:
+        """With an earlier guess, or with none."""
+        if diagonal is not None and self.metric is None:
+            return replace(self, diagonal=diagonal, has_units=True)
         return replace(self, diagonal=self.space.diagonal(), has_units=False) if self.has_units else self
+
+    def loaded(self, saved: Saved) -> Self:
+        name = "secant_weights"
+        return self.with_units(saved.array(name, self.space.size, least=1e-300) if saved.has_array(name) else None)

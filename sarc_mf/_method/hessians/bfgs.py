@@ -167,6 +167,15 @@ class BFGS(QuasiNewton):
         product = self.guessing(guess).hessian.apply
         return Operator((at.x.size,) * 2, product, product)
 
+    def with_pairs_of(self, other: Self) -> Self:
+        """They are corrected for a change of the regulariser. Units are guessed at the first start only."""
+        old, new = other.base, self.base.with_units(other.base.diagonal if other.base.has_units else None)
+        own = replace(self, base=new)
+        for step, change in zip(other.steps, other.changes, strict=True):
+            before, after = (each.regulariser_times(step) if each.has_regulariser else 0.0 for each in (old, new))
+            own = own.updated(step, change - before + after)
+        return own
+
     def save(self) -> Record:
         return {**super().save(), **self.base.save(), "secant_scale": self.scale, "concave_steps": self.suspect_steps}
 

@@ -46,6 +46,12 @@ class QuasiNewton(ABC):
     def has_seen_concavity(self) -> bool:
         return any(self.evaluator.space.pair(*pair) < 0 for pair in zip(self.changes, self.steps, strict=True))
 
+    def with_pairs_of(self, other: Self) -> Self:
+        """`other` is the model of a related problem."""
+        for step, change in zip(other.steps, other.changes, strict=True):
+            self = self.updated(step, change)
+        return self
+
     def save(self) -> Record:
         return {"sr1_steps": np.array(self.steps), "sr1_changes": np.array(self.changes)} if self.steps else {}
 

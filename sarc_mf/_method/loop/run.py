@@ -31,6 +31,7 @@ from ..states import solver_history
 from ..states.evidence import Evidence, Incumbent, Origin
 from ..states.goal import Goal
 from ..states.phases import LeavingSaddle, Optimality
+from ..states.set_up import SetUp
 from ..states.state import Outcome, Restoration, State, load_phase
 from ..states.workspace import Workspace
 from ..steps.forcing import Forcing
@@ -185,11 +186,17 @@ class Run:
     def _context(self, history: History) -> Context:
         return Context(self.evaluator, self._options, self._options.first_tolerance, history)
 
-    def _first_point(self, x: Vector, warm: Result | None) -> tuple[Lineariser, Point, Origin]:
-        evaluator, values = self.evaluator, self.evaluator.values(x)
+    def _stand_in(self, x: Vector, set_up: SetUp | None) -> QuasiNewton | None:
+        fresh = stand_in(self.evaluator, self._options, x)
+        return set_up.stand_in_for(fresh) if set_up else fresh
+
+    def _first_point(self, x: Vector, warm: Result | None, set_up: SetUp | None) -> tuple[Lineariser, Point, Origin]:
+        evaluator, values, rows = self.evaluator, self.evaluator.values(x), self.evaluator.multiplier_space
         multipliers = np.zeros(values.c.size) if warm is None else warm.multipliers.copy()
-        lineariser = Lineariser.of(evaluator, evaluator.multiplier_space, self._options)
-        point = lineariser.point(self._context(History()), values, multipliers, stand_in(evaluator, self._options, x))
+        lineariser, history = Lineariser.of(evaluator, rows, self._options), History()
+        if set_up is not None:
+            lineariser, history = set_up.handed_to(lineariser, evaluator, evaluator.jacobian(x), rows)
+        point = lineariser.point(self._context(history), values, multipliers, self._stand_in(x, set_up))
         solvable = evaluator.multiplier_space.dimension <= evaluator.space.dimension
         origin = Origin(values.f, point.length, x if solvable else None)
         if warm is not None:
@@ -197,8 +204,8 @@ class Run:
             point = self._extrapolation.predicted(point, lineariser)
         return lineariser, point, origin
 
-    def start(self, x: Vector, warm: Result | None) -> State:
-        lineariser, point, origin = self._first_point(x, warm)
+    def start(self, x: Vector, warm: Result | None, set_up: SetUp | None = None) -> State:
+        lineariser, point, origin = self._first_point(x, warm, set_up)
         control, merit, forcing, evidence = self._rules.control(), self._rules.merit(), Forcing(), Evidence()
         if warm is not None:
             control, merit = self._rules.control(warm.sigma or None), self._rules.merit(warm.penalty or None)
