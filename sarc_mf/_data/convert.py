@@ -11,7 +11,7 @@ from .._linalg.operators.base import MatrixOperator, Operator
 from .._linalg.operators.patterns import same_pattern, with_data
 from .._linalg.spaces.clock import Clock
 from .._linalg.spaces.team import ALONE, Team
-from .._linalg.spaces.vectors import SparseMatrix, Vector
+from .._linalg.spaces.vectors import SparseMatrix, Vector, are_equal, copied
 from .._linalg.spaces.work import NonFinite, SolveFailure
 from .failure import EvaluationError
 
@@ -86,7 +86,7 @@ def real_array(value: Any, name: str) -> Vector:
 def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
     """A one-dimensional copy. A scalar, row or column will do."""
     if type(value) is np.ndarray and value.shape == (size,) and value.dtype == np.float64:
-        return value.copy()
+        return copied(value)
     if size == 1 and isinstance(value, float):
         return np.array([value])
     array = real_array(value, name)
@@ -113,9 +113,9 @@ def _sharing(value: Any, like: SparseMatrix) -> SparseMatrix:
         or not same_pattern(value, like)
     ):
         return None
-    if np.array_equal(value.data, like.data):
+    if are_equal(value.data, like.data):
         return like
-    return with_data(like, value.data.astype(np.float64))
+    return with_data(like, copied(value.data) if value.dtype == np.float64 else value.data.astype(np.float64))
 
 
 def as_csr(value: Any, name: str, like: SparseMatrix = None) -> SparseMatrix:
@@ -168,7 +168,7 @@ def as_operator(
                 "block: pass a LinearOperator that communicates, or a PETSc Mat through sarc_mf.interop.from_petsc"
             )
         matrix = as_matrix(value, name, shape, like)
-        if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
+        if matrix is not like and not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
             raise NonFinite(name)
         assembled = MatrixOperator(matrix, tally)
         # Under MPI a matrix is one rank's diagonal block, and must not be taken for the whole.
@@ -189,7 +189,7 @@ def as_operator(
         if not call.team.distributed and not np.isfinite(vector).all():
             raise SolveFailure("the solver's own vector has overflowed")
         try:
-            image = call(f"products with {name}", getattr(value, method), vector if spares_buffers else vector.copy())
+            image = call(f"products with {name}", getattr(value, method), vector if spares_buffers else copied(vector))
         except NotImplementedError as error:
             if method in str(error) or not str(error):
                 raise TypeError(missing) from error

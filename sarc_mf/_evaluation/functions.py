@@ -19,7 +19,7 @@ from .._data.values import Summary
 from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.team import T
-from .._linalg.spaces.vectors import SparseMatrix, Vector
+from .._linalg.spaces.vectors import SparseMatrix, Vector, copied
 from .._linalg.spaces.work import NonFinite, Work
 from .differences.first import Differenced, Differences
 from .memo import Memo
@@ -101,7 +101,7 @@ class Functions:
         if hasattr(self.work.counts, name):
             self.tally(name)()
         function = getattr(self.problem, name)
-        return self._team.together(lambda: convert(self.call(name, function, *[each.copy() for each in arguments])))
+        return self._team.together(lambda: convert(self.call(name, function, *map(copied, arguments))))
 
     def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
         tally, like = self.tally(count), self._latest.get(name)

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.vectors import Vector, are_equal
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class Memo(Generic[T]):
         glance = key[:: 1 + key.size // 16].tobytes()
         if not self._team.distributed:
             for seen, known, value in reversed(self._entries):
-                if seen == glance and (known is key or key.size < 16 or np.array_equal(known, key)):
+                if seen == glance and (known is key or key.size < 16 or are_equal(known, key)):
                     return value
         elif (place := self._agreed(key, glance)) is not None:
             return self._entries[place][2]

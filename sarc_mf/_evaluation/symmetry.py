@@ -3,6 +3,7 @@
 import scipy.sparse
 
 from .._linalg.operators.base import Operator
+from .._linalg.operators.patterns import is_diagonal
 from .._linalg.spaces.space import Space
 
 # An approximate Hessian may be somewhat asymmetric. This share of its size is a mistake, and so is the second share if
@@ -24,6 +25,8 @@ def require_symmetric(hessian: Operator, space: Space) -> None:
         # One pairing is only a sample of the asymmetry, and may be three times its size.
         if gap > 3 * _GROSS * size:
             raise Asymmetric
+        return
+    if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
         return
     probe = space.signs.astype(float)
     image = matrix @ probe

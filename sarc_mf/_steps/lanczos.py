@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._linalg.projectors.base import NullSpace
 from .._linalg.spaces.basis import Basis
 from .._linalg.spaces.clock import SOLVES, timed
-from .._linalg.spaces.vectors import Map, Vector, axpby
+from .._linalg.spaces.vectors import Map, Vector, axpby, combined
 from .._linalg.spaces.work import SolveFailure, Work
 
 # A new vector this much shorter than the products that made it is rounding error.
@@ -65,7 +67,12 @@ class Lanczos:
             raise SolveFailure("rounding has made the norm indefinite")
         if square < 0:
             raise ValueError("hessian_preconditioner has negative curvature; expected a positive definite operator")
-        return _Front(primal / length, dual / length, previous, length if self.diagonal else 0.0), length
+        return _Front(
+            combined(np.multiply, primal, 1 / length),
+            combined(np.multiply, dual, 1 / length),
+            previous,
+            length if self.diagonal else 0.0,
+        ), length
 
     def _orthogonalise(self, dual: Vector) -> None:
         """Lost orthogonality brings back converged eigenvalues, and inexact solves lose it fast."""
@@ -84,7 +91,7 @@ class Lanczos:
         step = self._null.lift(front.primal, rtol)
         image = self._hessian(step)
         curvature = pair(image, step)
-        known = curvature * front.dual
+        known = combined(np.multiply, front.dual, curvature)
         axpby(front.coupling, front.previous_dual, 1.0, known)
         dual = self._null.reduce(image, rtol, minus=known)
         remainder = pair(dual, front.primal)  # Not zero when the solves are inexact.

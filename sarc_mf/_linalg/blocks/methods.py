@@ -20,6 +20,7 @@ from ..multigrid.cycle import Multigrid
 from ..operators.base import MatrixOperator, Operator
 from ..operators.patterns import is_diagonal, is_mass_like
 from ..spaces.space import Space
+from ..spaces.vectors import are_equal
 from ..spaces.work import Work
 from .block import Block
 from .factors import factorised
@@ -77,7 +78,7 @@ class System:
     def has_entries_of(self, other: "System") -> bool:
         if self.block is None or other.block is None or self.block.pattern is not other.block.pattern:
             return False
-        return self.block is other.block or np.array_equal(self.block.matrix.data, other.block.matrix.data)
+        return self.block is other.block or are_equal(self.block.matrix.data, other.block.matrix.data)
 
 
 class BlockMethod(ABC):

@@ -104,13 +104,27 @@ def csr_product(indptr: Array, indices: Array, data: Array, x: Array, out: Array
         out[i] = row_dot(indices, data, x, indptr[i], indptr[i + 1])
 
 
-@kernel(reorder=False)
-def csr_adjoint(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
-    """out += Aᵀ x."""
+@kernel(reorder=False, allocates=False)
+def csr_adjoint(indptr: Array, indices: Array, data: Array, x: Array, out: Array, first: int) -> None:
+    """out = the entries of Aᵀ x from the `first` on."""
+    for j in range(out.size):
+        out[j] = 0.0
     for i in range(x.size):
         value = x[i]
         for k in range(indptr[i], indptr[i + 1]):
-            out[indices[k]] += data[k] * value
+            place = np.uint64(indices[k] - first)  # One that is negative wraps round.
+            if place < np.uint64(out.size):
+                out[place] += data[k] * value
+
+
+@kernel(reorder=False, allocates=False)
+def bandwidths(indptr: Array, indices: Array) -> tuple[int, int]:
+    """The least and the largest of column − row."""
+    least, largest = 1 << 62, -(1 << 62)
+    for i in range(indptr.size - 1):
+        for k in range(indptr[i], indptr[i + 1]):
+            least, largest = min(least, indices[k] - i), max(largest, indices[k] - i)
+    return least, largest
 
 
 @kernel(reorder=False)

@@ -124,21 +124,42 @@ def split_rows(
         upper[0][i + 1] = above
 
 
-@kernel(reorder=False)
-def gather(x: Array, order: Array, scale: float, offset: float, out: Array) -> None:
-    """out = scale·x[order] + offset, in the precision of `out`."""
-    for i in range(order.size):
+@kernel(reorder=False, allocates=False)
+def gather(x: Array, order: Array, scale: float, offset: float, out: Array, start: int, stop: int) -> None:
+    """out = scale·x[order] + offset, over some entries, in the precision of `out`."""
+    for i in range(np.uint64(start), np.uint64(stop)):
         out[i] = scale * x[order[i]] + offset
 
 
 @kernel(reorder=False)
-def find_separator(indptr: Array, indices: Array, out: Array) -> None:
-    """Mark both ends of every entry that joins the first half of the rows to the second."""
-    half = out.size // 2
+def find_separators(indptr: Array, indices: Array, parts: Array, out: Array) -> bool:
+    """Of each entry that joins two parts, mark the end in the later one. True if any entry then has two marked ends."""
+    touch = False
     for i in range(out.size):
         for k in range(indptr[i], indptr[i + 1]):
-            if (i < half) != (indices[k] < half):
-                out[i] = out[indices[k]] = True
+            j = indices[k]
+            if parts[i] != parts[j]:
+                out[i if parts[i] > parts[j] else np.int64(j)] = True
+    for i in range(out.size):
+        if out[i]:
+            for k in range(indptr[i], indptr[i + 1]):
+                touch |= out[indices[k]] and parts[i] != parts[indices[k]]
+    return touch
+
+
+@kernel(reorder=False)
+def negative_transpose(matrix: Triple, is_kept: Array, out: Triple) -> None:
+    """out = −Aᵀ, from some rows of A. Its row starts come filled with zeros, and have a spare place at the end."""
+    (indptr, indices, data), (starts, columns, values) = matrix, out
+    for i in range(is_kept.size):
+        for k in range(indptr[i], indptr[i + 1] if is_kept[i] else indptr[i]):
+            starts[indices[k] + 2] += 1
+    for j in range(2, starts.size):
+        starts[j] += starts[j - 1]
+    for i in range(is_kept.size):
+        for k in range(indptr[i], indptr[i + 1] if is_kept[i] else indptr[i]):
+            at = starts[indices[k] + 1]
+            columns[at], values[at], starts[indices[k] + 1] = i, -data[k], at + 1
 
 
 @kernel(reorder=False, allocates=False)
@@ -150,16 +171,11 @@ def sweep_from_zero(lower: Triple, inverse_diagonal: Array, rhs: Array, x: Array
 
 
 @kernel(reorder=False, allocates=False)
-def restrict(upper: Triple, prolongation: Triple, x: Array, coarse_rhs: Array, start: int, stop: int) -> None:
-    """coarse_rhs += Pᵀ(−U x), over some rows."""
-    indptr, indices, data = upper
-    starts, columns, weights = prolongation
+def product(matrix: Triple, x: Array, out: Array, start: int, stop: int) -> None:
+    """out = A x, over some rows."""
+    indptr, indices, data = matrix
     for i in range(np.uint64(start), np.uint64(stop)):
-        if indptr[i] == indptr[i + _ONE]:
-            continue
-        total = -row_dot(indices, data, x, indptr[i], indptr[i + _ONE])
-        for k in range(starts[i], starts[i + _ONE]):
-            coarse_rhs[columns[k]] += weights[k] * total
+        out[i] = row_dot(indices, data, x, indptr[i], indptr[i + _ONE])
 
 
 @kernel(reorder=False, allocates=False)

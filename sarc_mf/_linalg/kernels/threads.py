@@ -1,42 +1,150 @@
-"""A second core, for the sparse kernels of problems too large for the cache.
+"""Helper threads, for kernels that release the interpreter's lock.
 
-The work is divided the same way whether or not a thread runs, so results do not depend on it.
-numba's own threading is not used: it doubles compile time and starts a pool that outlives the solve.
+Work is divided by its size alone, so results do not depend on the number of threads. numba's own threading is not
+used: it doubles compile time, and its pool does not survive `fork`.
 """
 
+import functools
 import os
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
-# With fewer matrix entries, a kernel ends before a second thread has paid for its start.
-PARALLEL_ENTRIES = 1_500_000
+T = TypeVar("T")
+
+# A part has at least this many entries, or it would end before a thread has woken.
+PART_ENTRIES, _MOST_PARTS = 300_000, 16
+# One core can stream a shorter vector about as fast as the memory allows.
+SHARED_SIZE = 4 * PART_ENTRIES
+_SETTINGS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
-def _second_core_is_free() -> bool:
+def count_parts(entries: float) -> int:
+    """A power of two."""
+    return min(1 << max(int(entries // PART_ENTRIES).bit_length() - 1, 0), _MOST_PARTS)
+
+
+@functools.lru_cache(maxsize=256)
+def slices(size: int, parts: int) -> tuple[slice, ...]:
+    return tuple(slice(size * k // parts, size * (k + 1) // parts) for k in range(parts))
+
+
+def allowed_threads() -> int:
+    """The cores that this process may use, unless a setting asks for fewer."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return cores > 1 and "1" not in (os.environ.get("OMP_NUM_THREADS"), os.environ.get("NUMBA_NUM_THREADS"))
+    asked = (os.environ.get(name, "").partition(",")[0].strip() for name in _SETTINGS)
+    return max(min([cores, *(int(each) for each in asked if each.isdecimal())]), 1)
 
 
-def both(kernel: Callable[..., None], first: tuple[Any, ...], second: tuple[Any, ...]) -> None:
-    """Call a kernel with two sets of arguments that write to different places. An error in either is raised here."""
-    if not _second_core_is_free():
-        kernel(*first)
-        kernel(*second)
-        return
-    errors: list[BaseException] = []
+class _Job:
+    """Calls that any thread may take, one at a time."""
 
-    def run_first() -> None:
+    def __init__(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
+        self._function, self._waiting = function, list(enumerate(calls))[::-1]
+        self.results: list[Any] = [None] * len(calls)
+        self.errors: list[BaseException] = []
+
+    def work(self) -> None:
         try:
-            kernel(*first)
+            while not self.errors:
+                try:
+                    place, arguments = self._waiting.pop()
+                except IndexError:
+                    return
+                self.results[place] = self._function(*arguments)
         except BaseException as error:
-            errors.append(error)
+            self.errors.append(error)
 
-    helper = threading.Thread(target=run_first)
-    helper.start()
-    try:
-        kernel(*second)
-    finally:
-        helper.join()
-    if errors:
-        raise errors.pop()
+
+class _Helper:
+    """A thread that sleeps between jobs."""
+
+    def __init__(self) -> None:
+        self._job: _Job | None = None
+        self._is_stopped = False
+        self._bell, self._busy = threading.Semaphore(0), threading.Lock()
+        self._thread = threading.Thread(target=self._serve, name="sarc_mf helper", daemon=True)
+        self._thread.start()
+
+    def _serve(self) -> None:
+        while self._bell.acquire() and not self._is_stopped:
+            with self._busy:
+                if self._job is not None:
+                    self._job.work()
+
+    def offer(self, job: _Job) -> None:
+        self._job = job
+        self._bell.release()
+
+    def withdraw(self) -> None:
+        """Wait for any call that it is in. One that has not yet woken is not waited for."""
+        self._job = None
+        with self._busy:
+            pass
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        self._bell.release()
+        self._thread.join()
+
+
+class _Pool:
+    def __init__(self) -> None:
+        self._helpers: list[_Helper] = []
+        self._owner = threading.Lock()
+
+    def run(self, job: _Job, count: int) -> None:
+        """A caller that finds the pool in use works alone."""
+        if not self._owner.acquire(blocking=False):
+            return job.work()
+        try:
+            helpers = self._first(count)
+            for helper in helpers:
+                helper.offer(job)
+            job.work()
+        finally:
+            try:
+                for helper in self._helpers[:count]:
+                    helper.withdraw()
+            finally:
+                self._owner.release()
+
+    def _first(self, count: int) -> list[_Helper]:
+        try:
+            while len(self._helpers) < count:
+                self._helpers.append(_Helper())
+        except RuntimeError:  # The system allows no more threads.
+            pass
+        return self._helpers[:count]
+
+    def before_fork(self) -> None:
+        """A child would get the helpers' locks without their threads. New ones start when they are needed."""
+        self._owner.acquire()
+        while self._helpers:
+            self._helpers.pop().stop()
+
+    def after_fork(self) -> None:
+        self._owner.release()
+
+
+_POOL = _Pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_POOL.before_fork, after_in_parent=_POOL.after_fork, after_in_child=_POOL.after_fork)
+
+
+def each(function: Callable[..., T], calls: Sequence[tuple[Any, ...]]) -> list[T]:
+    """The results of calls that write to different places. An error in any is raised here."""
+    if len(calls) < 2 or (threads := allowed_threads()) < 2:
+        return [function(*arguments) for arguments in calls]
+    _POOL.run(job := _Job(function, calls), min(threads, len(calls)) - 1)
+    if job.errors:
+        raise job.errors.pop(0)
+    return job.results
+
+
+def entrywise(function: Callable[..., T], size: int, *arguments: Any) -> list[T]:
+    """A function of arrays of this size, part by part. Numbers are passed whole."""
+    if size < SHARED_SIZE:
+        return [function(*arguments)]
+    parts = slices(size, count_parts(size / 2))
+    return each(function, [tuple(a[part] if hasattr(a, "__len__") else a for a in arguments) for part in parts])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..krylov.square import gmres
+from ..krylov.square import conjugate_gradients, gmres
 from ..multigrid.cycle import Multigrid
 from ..multigrid.pairs import PairMultigrid, Transfers
 from ..operators.base import (
@@ -19,11 +19,12 @@ from ..operators.base import (
     blocks_of,
     plus_diagonal,
 )
-from ..operators.patterns import dominance_lacking
+from ..operators.patterns import dominance_lacking, is_mass_like
 from ..spaces.clock import SET_UP, SOLVES, timed
 from ..spaces.space import Space
 from ..spaces.vectors import Map, SparseMatrix, Vector, axpby
 from ..spaces.work import Indefinite, SolveFailure, Work
+from .controls import ControlElimination
 from .system import GROWTH, Curvatures, KKTSystem, RepeatedRowsSystem, ShiftSearch
 
 # The relative residual of a rough solve, and the limits on that of any other.
@@ -35,8 +36,8 @@ _MOST_STEPS, _MISSED = 40, 30.0
 _DOUBTFUL_STEPS, _LEAST_CURVATURE = 8, 0.5
 # A solve that fails, or shows negative curvature, is tried with at most this many larger shifts.
 _MOST_RAISES = 8
-# A control that acts on more rows than this would fill the preconditioner, and is left to GMRES.
-WIDEST_CONTROL = 130
+# A direction of negative curvature may be missed if a random vector has only this share of its usual part along it.
+_OVERLOOKED = 1e-3
 
 
 class _Convexified(NamedTuple):
@@ -134,6 +135,24 @@ class KKTMultigrid(KKTSystem):
         raise SolveFailure("multigrid has broken down")
 
 
+def _is_definite_mass(hessian: SparseMatrix, least: Vector, work: Work) -> bool:
+    """A consistent mass matrix need not be diagonally dominant.
+
+    Conjugate gradients that meet no negative curvature cannot reduce a random vector's part along any.
+    """
+    diagonal = hessian.diagonal() + least
+    if not (diagonal.min() > 0 and is_mass_like(hessian)):
+        return False
+    operator, scale, space = MatrixOperator(hessian), diagonal**-0.5, Space(diagonal.size)
+
+    def product(vector: Vector) -> Vector:
+        return scale * (operator.apply(scale * vector) + least * scale * vector)
+
+    rtol = _OVERLOOKED / np.sqrt(space.size)
+    found = conjugate_gradients(product, np.copy, space.random(0), rtol, _MOST_STEPS, space, work.untallied())
+    return found.reduction <= rtol and not found.indefinite
+
+
 class KKTMultigridSolver:
     """Keeps the interpolation of the first state block that it meets."""
 
@@ -156,6 +175,8 @@ class KKTMultigridSolver:
         diagonal, least = hessian.diagonal(), scales.least * scales.metric
         lack = dominance_lacking(hessian)
         is_convex = bool(np.all(lack <= least))
+        if not is_convex and _is_definite_mass(hessian, least, self._work):
+            is_convex, lack = True, np.zeros(lack.size)
         states = np.zeros(diagonal.size, bool)
         if blocks := blocks_of(jacobian):
             states[blocks.split.state] = True
@@ -186,10 +207,7 @@ class KKTMultigridSolver:
 
     @timed(SET_UP)
     def _cycle(self, hessian: SparseMatrix, blocks: Operator, typical: float) -> Map | None:
-        """The preconditioner, unless it shows that the problem is not convex.
-
-        The controls are eliminated through the diagonal D of their Hessian, which leaves C = B D⁻¹ Bᵀ.
-        """
+        """The preconditioner, unless it shows that the problem is not convex."""
         if isinstance(blocks, BorderedOperator):
             inner = self._cycle(hessian, blocks.blocks, typical)
             return inner and _bordered(inner, blocks)
@@ -203,18 +221,14 @@ class KKTMultigridSolver:
             self._transfers = Transfers(state)
         self._is_doubted = False
         split, (m, n) = blocks.split, blocks.shape
-        inverse, transposed = 1 / hessian.diagonal()[split.control], control.T.tocsr()
-        lengths = np.diff(transposed.indptr)
-        transposed.data = transposed.data * np.repeat(np.where(lengths > WIDEST_CONTROL, 0.0, -inverse), lengths)
-        transposed.eliminate_zeros()
-        schur = control @ transposed
-        parts = hessian[split.state][:, split.state], state.T.tocsr(), state, schur
+        controls = ControlElimination(hessian[split.control][:, split.control], control)
+        parts = hessian[split.state][:, split.state], state.T.tocsr(), state, controls.corner
         cycle = PairMultigrid(self._transfers, parts, typical, self._work)
 
         def apply(rhs: Vector) -> Vector:
-            out, controls = np.empty(n + m), inverse * rhs[:n][split.control]
-            out[:n][split.state], out[n:] = cycle.apply(rhs[:n][split.state], rhs[n:] - blocks.control.apply(controls))
-            out[:n][split.control] = controls - inverse * blocks.control.adjoint(out[n:])
+            out, own = np.empty(n + m), rhs[:n][split.control]
+            out[:n][split.state], out[n:] = cycle.apply(rhs[:n][split.state], rhs[n:] - controls.pushed(own))
+            out[:n][split.control] = controls.recovered(own, out[n:])
             return out
 
         return apply if cycle.is_convex else None

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from ..direct.general import is_positive_definite
 from ..kernels.loading import compiled, import_quietly
+from ..kernels.threads import count_parts, each, slices
 from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.vectors import SparseMatrix
 from ..spaces.work import Indefinite, Work
@@ -27,6 +28,16 @@ class Level(NamedTuple):
 
 def as_csr(matrix: Any) -> SparseMatrix:
     return narrow_indices(scipy.sparse.csr_array(matrix))
+
+
+def galerkin_product(matrix: SparseMatrix, prolongation: SparseMatrix) -> SparseMatrix:
+    """PᵀA P, in bands of rows. SciPy's products release the interpreter's lock."""
+    restriction = prolongation.T.tocsr()
+    bands = slices(restriction.shape[0], count_parts(2 * matrix.nnz))
+    if len(bands) == 1:
+        return as_csr(restriction @ matrix @ prolongation)
+    parts = each(lambda band: restriction[band] @ matrix @ prolongation, [(band,) for band in bands])
+    return as_csr(scipy.sparse.vstack(parts, format="csr"))
 
 
 def for_pyamg(matrix: SparseMatrix) -> Any:
@@ -83,7 +94,7 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
         prolongation = scipy.sparse.csr_array(parts, shape=(size, coarse_size))
         del graph, strong, columns, indices, weights
         yield Level(matrix, prolongation, coarse)
-        matrix = as_csr(prolongation.T.tocsr() @ matrix @ prolongation)
+        matrix = galerkin_product(matrix, prolongation)
         if not matrix.diagonal().min() > 0:
             raise Indefinite("a coarse matrix has a diagonal entry that is not positive")
     require_definite(matrix)

@@ -1,6 +1,7 @@
 """A compiled V(1,1)-cycle over an algebraic multigrid hierarchy."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import scipy.sparse
 
 from ..direct.general import pivoted_factors
 from ..kernels.loading import compiled
-from ..kernels.threads import PARALLEL_ENTRIES, both
+from ..kernels.threads import count_parts, each, slices
 from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix, Vector
@@ -23,6 +24,8 @@ _SINGLE_RANGE = 1e10
 _FLOOR = 1e-22
 # The cost of one preconditioned iteration, per entry of the hierarchy.
 _CYCLE_COST = 4.0
+# A sweep has at most this many parts, and at most the second share of its rows between them.
+_MOST_PARTS, _SEPARATING = 8, 0.12
 
 Triple = tuple[Any, Any, Any]
 
@@ -31,31 +34,55 @@ def _kernels() -> Any:
     return compiled("multigrid")
 
 
+Spans = list[tuple[int, int]]  # Ranges of rows that threads may take at once.
+
+
+def _spans(size: int, entries: int) -> Spans:
+    return [(part.start, part.stop) for part in slices(size, count_parts(entries))]
+
+
+def _over(spans: Spans, kernel: Callable[..., None], *arguments: Any) -> None:
+    if len(spans) == 1:
+        kernel(*arguments, *spans[0])
+    else:
+        each(kernel, [(*arguments, *span) for span in spans])
+
+
 class _Order(NamedTuple):
     """The order of a level's forward sweep."""
 
     rows: Any
     positions: Any  # The inverse of `rows`.
-    halves: tuple[int, int] | None  # Where two parts end that do not touch, and so can be swept at once.
+    phases: list[Spans]
+
+
+def _stages(matrix: SparseMatrix) -> tuple[Any, list[int]]:
+    """For each row, the stage of the sweep that it is in; and how many stages each phase has.
+
+    A large level is swept in parts that do not touch, and then in the rows that separate those.
+    """
+    size, count = matrix.shape[0], min(count_parts(matrix.nnz), _MOST_PARTS)
+    while count > 1:
+        lengths = [part.stop - part.start for part in slices(size, count)]
+        parts, separates = np.repeat(np.arange(count, dtype=np.uint8), lengths), np.zeros(size, bool)
+        touch = _kernels().find_separators(*unsigned_csr(matrix)[:2], parts, separates)
+        if (share := np.count_nonzero(separates) / size) <= _SEPARATING:
+            parts[separates] = count if touch else count - 1 + parts[separates]
+            return parts, [count, 1 if touch else count - 1]
+        count //= 2 if share < 3 * _SEPARATING else 4
+    return np.zeros(size, np.uint8), [1]
 
 
 def _sweep_order(level: Level) -> _Order:
-    """Coarse points go first, which smooths better and frees neighbouring rows from waiting for each other.
-
-    A large level is swept as two halves and then the rows between them.
-    """
-    size, keys, halves = level.coarse.size, (~level.coarse).astype(np.uint8), None
-    if level.prolongation is not None and level.matrix.nnz >= PARALLEL_ENTRIES:
-        between = np.zeros(size, bool)
-        _kernels().find_separator(*unsigned_csr(level.matrix)[:2], between)
-        if np.count_nonzero(between) < size / 4:
-            keys[size // 2 :] += 2
-            keys[between] = 4 + keys[between] % 2
-            halves = int(np.count_nonzero(keys < 2)), int(np.count_nonzero(keys < 4))
-    rows = np.argsort(keys, kind="stable").astype(np.uint32)
+    """Coarse points go first, which smooths better and frees neighbouring rows from waiting for each other."""
+    size = level.coarse.size
+    stages, counts = (np.zeros(size, np.uint8), [1]) if level.prolongation is None else _stages(level.matrix)
+    rows = np.argsort(2 * stages + ~level.coarse, kind="stable").astype(np.uint32)
     positions = np.empty_like(rows)
     positions[rows] = np.arange(size, dtype=np.uint32)
-    return _Order(rows, positions, halves)
+    ends = [int(np.count_nonzero(stages < stage)) for stage in range(sum(counts) + 1)]
+    spans = itertools.pairwise(ends)
+    return _Order(rows, positions, [list(itertools.islice(spans, count)) for count in counts])
 
 
 @dataclass(frozen=True)
@@ -66,34 +93,37 @@ class _Level:
     upper: Triple
     inverse_diagonal: Any
     prolongation: Triple
-    halves: tuple[int, int] | None
+    coarse_size: int
+    phases: list[Spans]
 
-    def descend(self, rhs: Any, x: Any, coarse_rhs: Any) -> None:
+    @functools.cached_property
+    def _restriction(self) -> Triple:
+        """−Pᵀ. A sweep from zero leaves the residual −U x, so rows without entries in U are left out."""
+        (indptr, _, data), upper = self.prolongation, self.upper[0]
+        is_kept = upper[1:] > upper[:-1]
+        entries = int(np.diff(indptr).sum(where=is_kept))
+        out = np.zeros(self.coarse_size + 2, np.uint32), np.empty(entries, np.uint32), np.empty(entries, data.dtype)
+        _kernels().negative_transpose(self.prolongation, is_kept, out)
+        return out
+
+    @functools.cached_property
+    def _all_rows(self) -> Spans:
+        return _spans(self.inverse_diagonal.size, 2 * self.upper[1].size + self.inverse_diagonal.size)
+
+    def descend(self, rhs: Any, x: Any, scratch: Any, coarse_rhs: Any) -> None:
         """Smooth from zero and restrict the residual, in one pass over the matrix."""
-        kernels, sweep = _kernels(), (self.lower, self.inverse_diagonal, rhs, x)
-        transfer, (middle, end) = (self.upper, self.prolongation, x), self.halves or (0, 0)
-        coarse_rhs.fill(0)
-        if end:
-            both(kernels.sweep_from_zero, (*sweep, 0, middle), (*sweep, middle, end))
-        kernels.sweep_from_zero(*sweep, end, x.size)
-        if end:
-            other = np.zeros_like(coarse_rhs)
-            both(kernels.restrict, (*transfer, other, 0, middle), (*transfer, coarse_rhs, middle, x.size))
-            coarse_rhs += other
-        else:
-            kernels.restrict(*transfer, coarse_rhs, 0, x.size)
+        kernels, restriction = _kernels(), self._restriction
+        for spans in self.phases:
+            _over(spans, kernels.sweep_from_zero, self.lower, self.inverse_diagonal, rhs, x)
+        _over(self._all_rows, kernels.product, self.upper, x, scratch)
+        _over(_spans(self.coarse_size, 2 * restriction[1].size), kernels.product, restriction, scratch, coarse_rhs)
 
     def ascend(self, rhs: Any, x: Any, coarse_x: Any) -> None:
         """Add the coarse correction, and smooth in the reverse order."""
-        kernels, sweep = _kernels(), (self.lower, self.upper, self.inverse_diagonal, rhs, x)
-        transfer, (middle, end) = (self.prolongation, coarse_x, x), self.halves or (0, 0)
-        if end:
-            both(kernels.prolong, (*transfer, 0, middle), (*transfer, middle, x.size))
-        else:
-            kernels.prolong(*transfer, 0, x.size)
-        kernels.sweep_back(*sweep, end, x.size)
-        if end:
-            both(kernels.sweep_back, (*sweep, 0, middle), (*sweep, middle, end))
+        kernels = _kernels()
+        _over(self._all_rows, kernels.prolong, self.prolongation, coarse_x, x)
+        for spans in reversed(self.phases):
+            _over(spans, kernels.sweep_back, self.lower, self.upper, self.inverse_diagonal, rhs, x)
 
 
 def _room_for(matrix: SparseMatrix, dtype: Any) -> Triple:
@@ -112,7 +142,7 @@ def _converted(level: Level, order: _Order, next_order: _Order, scale: float, dt
         data.resize(indptr[-1], refcheck=False)
     prolongation = _room_for(level.prolongation, dtype)
     _kernels().permute_rows(unsigned_csr(level.prolongation), order.rows, next_order.positions, prolongation)
-    return _Level(parts[0], parts[1], inverse, prolongation, order.halves)
+    return _Level(parts[0], parts[1], inverse, prolongation, next_order.rows.size, order.phases)
 
 
 def _transposed(part: Triple) -> Triple:
@@ -171,12 +201,12 @@ class Multigrid:
         gather, b, x = _kernels().gather, self._rhs, self._x
         levels = self._transposed_levels if transpose else self._levels
         size = self._space.plain_norm(rhs)
-        gather(rhs, self._order.rows, 1 / size if size else 0.0, _FLOOR, b[0])
+        out, spans = np.empty(rhs.size), _spans(rhs.size, 2 * rhs.size)
+        _over(spans, gather, rhs, self._order.rows, 1 / size if size else 0.0, _FLOOR, b[0])
         for k, level in enumerate(levels):
-            level.descend(b[k], x[k], b[k + 1])
+            level.descend(b[k], x[k], out.view(b[0].dtype), b[k + 1])
         x[-1][:] = self._coarsest.apply(b[-1].astype(np.float64), transpose)
         for k, level in reversed(list(enumerate(levels))):
             level.ascend(b[k], x[k], x[k + 1])
-        out = np.empty(rhs.size)
-        gather(x[0], self._order.positions, size * self._scale, 0.0, out)
+        _over(spans, gather, x[0], self._order.positions, size * self._scale, 0.0, out)
         return out

@@ -22,6 +22,9 @@ from .cycle import Triple
 
 # A node is kept if its entry of H is this many times the typical one, and the median.
 _STIFF = 1e3
+# So are this many rings of its neighbours, which its constraint ties to it; but no further one once they have added
+# this share and this number of nodes.
+_RINGS, _RING_SHARE, _RING_NODES = 2, 0.2, 300
 
 
 class Transfers:
@@ -57,6 +60,14 @@ class _Level(NamedTuple):
 def _room(rows: int, entries: int, dtype: Any = np.float64) -> Triple:
     """What is not written to costs no memory."""
     return np.zeros(rows + 1, np.uint32), np.empty(entries, np.uint32), np.empty((entries, 4), dtype)
+
+
+def _with_rings(kept: Any, state: SparseMatrix) -> Any:
+    most = (1 + _RING_SHARE) * np.count_nonzero(kept) + _RING_NODES
+    for _ in range(_RINGS):
+        if 0 < (nodes := np.flatnonzero(kept)).size <= most:
+            kept[state[nodes].indices] = True
+    return kept
 
 
 def _keeping(prolongation: SparseMatrix, kept: Any) -> tuple[SparseMatrix, Any]:
@@ -101,8 +112,8 @@ class PairMultigrid:
         """`blocks` are H, Kᵀ, K and −C, in CSR. `typical` is the size of an entry of H without the barrier."""
         work.counts.multigrid_setups += 1
         kernels, self._transfers, self._work = compiled("pairs"), transfers, work
-        size, curvature = transfers.order.size, blocks[0].diagonal()[transfers.order]
-        kept = curvature > _STIFF * max(typical, float(np.median(curvature)))
+        size, curvature = transfers.order.size, blocks[0].diagonal()
+        kept = _with_rings(curvature > _STIFF * max(typical, float(np.median(curvature))), blocks[2])[transfers.order]
         matrix = _room(size, sum(block.nnz for block in blocks))
         parts = tuple(unsigned_csr(narrow_indices(block)) for block in blocks)
         kernels.interleave(parts, transfers.order, transfers.position, np.full(size, -1), matrix)

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from ..kernels.loading import COMPILED_SIZE, compiled
-from ..kernels.threads import PARALLEL_ENTRIES, both
+from ..kernels.threads import SHARED_SIZE, count_parts, each, entrywise, slices
 from ..spaces.space import Space
-from ..spaces.vectors import Index, Map, SparseMatrix, Vector
-from .patterns import same_pattern, with_data
+from ..spaces.vectors import Index, Map, SparseMatrix, Vector, axpby
+from .patterns import is_diagonal, same_pattern, with_data
 from .repeats import Repeats
 
 # Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
@@ -106,29 +106,50 @@ class MatrixOperator(Operator):
             if max(self.shape) >= COMPILED_SIZE and matrix.indices.dtype == np.int32:
                 self._arrays = unsigned_csr(matrix)
 
+    @functools.cached_property
+    def _is_diagonal(self) -> bool:
+        return self.shape[0] == self.shape[1] and is_diagonal(self.matrix)
+
     def apply(self, vector: Vector) -> Vector:
         self.tally()
         if self._arrays is None:
             return self.matrix.dot(vector)
-        out = np.empty(self.shape[0])
-        (indptr, indices, data), half = self._arrays, out.size // 2
-        if data.size < PARALLEL_ENTRIES:
-            compiled().csr_product(indptr, indices, data, vector, out)
+        out, (indptr, indices, data) = np.empty(self.shape[0]), self._arrays
+        if self._is_diagonal:
+            entrywise(np.multiply, out.size, data, vector, out)
         else:
-            rest = (indices, data, vector)
-            both(compiled().csr_product, (indptr, *rest, out[:half]), (indptr[half:], *rest, out[half:]))
+            bands = slices(out.size, count_parts(data.size))
+            each(compiled().csr_product, [(indptr[band.start :], indices, data, vector, out[band]) for band in bands])
         return out
 
     @functools.cached_property
     def _transposed(self) -> Any:
         return self.matrix.T
 
+    @functools.cached_property
+    def _column_bands(self) -> list[tuple[slice, slice]]:
+        """Columns, with the rows that reach them. A matrix that is far from banded is left whole."""
+        (m, n), count = self.shape, count_parts(self.matrix.nnz)
+        if count > 1:
+            least, largest = compiled().bandwidths(*unsigned_csr(self.matrix)[:2])
+            while count > 1 and 4 * count * (largest - least) > n:
+                count //= 2
+        if count == 1:
+            return [(slice(0, n), slice(0, m))]
+        return [(band, slice(*np.clip([band.start - largest, band.stop - least], 0, m))) for band in slices(n, count)]
+
     def adjoint(self, vector: Vector) -> Vector:
+        if self._arrays is not None and self._is_diagonal:
+            return self.apply(vector)
         self.tally()
         if self._arrays is None:
             return self._transposed.dot(vector)
-        out = np.zeros(self.shape[1])
-        compiled().csr_adjoint(*self._arrays, vector, out)
+        out, (indptr, indices, data) = np.empty(self.shape[1]), self._arrays
+        calls = [
+            (indptr[rows.start :], indices, data, vector[rows], out[columns], columns.start)
+            for columns, rows in self._column_bands
+        ]
+        each(compiled().csr_adjoint, calls)
         return out
 
 
@@ -189,8 +210,11 @@ class Split:
 
     def join(self, state: Vector, control: Vector) -> Vector:
         whole = np.empty(state.size + control.size)
-        whole[self.state] = state
-        whole[self.control] = control
+        parts = (self.state, state), (self.control, control)
+        if whole.size < SHARED_SIZE:
+            whole[self.state], whole[self.control] = state, control
+        else:
+            each(whole.__setitem__, parts)
         return whole
 
 
@@ -215,7 +239,7 @@ class BlockOperator(Operator):
 
     def apply(self, vector: Vector) -> Vector:
         image = self.state.apply(vector[self.split.state])
-        image += self.control.apply(vector[self.split.control])
+        axpby(1.0, self.control.apply(vector[self.split.control]), 1.0, image)
         return image
 
     def adjoint(self, vector: Vector) -> Vector:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..spaces.vectors import SparseMatrix, Vector
+from ..spaces.vectors import SparseMatrix, Vector, are_equal
 
 # A sparse matrix with no more places than this, or at least this full, is factorised as dense.
 _DENSE_PLACES, _DENSE_SHARE = 40_000, 0.25
@@ -26,7 +26,7 @@ def rows_of(matrix: SparseMatrix) -> np.ndarray:
 
 
 def same_pattern(a: SparseMatrix, b: SparseMatrix) -> bool:
-    return all(x is y or np.array_equal(x, y) for x, y in ((a.indptr, b.indptr), (a.indices, b.indices)))
+    return all(are_equal(x, y) for x, y in ((a.indptr, b.indptr), (a.indices, b.indices)))
 
 
 def with_data(matrix: SparseMatrix, data: Vector) -> SparseMatrix:
@@ -40,8 +40,8 @@ def is_diagonal(matrix: SparseMatrix) -> bool:
     """Whether a CSR matrix stores its whole diagonal and nothing else."""
     if matrix.nnz != matrix.shape[0]:
         return False
-    count = np.arange(matrix.nnz, dtype=matrix.indices.dtype)
-    return np.array_equal(matrix.indices, count) and np.array_equal(matrix.indptr[:-1], count)
+    starts = matrix.indptr  # As many rows as entries, and none of them empty.
+    return np.array_equal(matrix.indices, starts[:-1]) and bool((starts[1:] > starts[:-1]).all())
 
 
 def row_sum_ratios(matrix: SparseMatrix) -> Vector:

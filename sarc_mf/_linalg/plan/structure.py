@@ -11,7 +11,7 @@ import scipy.sparse
 from ..blocks.block import Block
 from ..blocks.methods import saddle_point_cost
 from ..direct.forecast import Forecast, augmented_forecast, forecast
-from ..kkt.multigrid import WIDEST_CONTROL
+from ..kkt.controls import WIDEST_CONTROL
 from ..operators.base import BlockOperator, Operator, blocks_of, named_blocks
 from ..operators.patterns import is_dense, is_elliptic, is_full, is_mass_like
 from ..spaces.space import Space

@@ -8,7 +8,7 @@ from ..blocks.solver import BlockSolver
 from ..operators.base import BlockOperator, Operator
 from ..operators.patterns import is_diagonal
 from ..spaces.space import Space
-from ..spaces.vectors import Vector
+from ..spaces.vectors import Vector, axpby, combined
 from .base import Projector
 from .match import Match, Pairing
 from .state_control import StateControlProjector
@@ -58,7 +58,7 @@ class MatchingProjector(Projector):
     def _divide(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
         """A solve with B's square part."""
         if self._mass is not None:
-            return rhs / self._mass
+            return combined(np.divide, rhs, self._mass)
         self._square.use(self._pairing.square)
         return self._square.solve(rhs, rtol, transpose)
 
@@ -69,7 +69,7 @@ class MatchingProjector(Projector):
             image += c
         if pairing.spare_block is not None:
             image += pairing.spare_block.apply(spare)
-        control = paired = self._divide(np.negative(image, out=image), rtol)
+        control = paired = self._divide(combined(np.multiply, image, -1.0, image), rtol)
         if not self._is_plain:
             control = np.empty(self._k)
             control[pairing.columns], control[pairing.spare] = paired[pairing.rows], spare
@@ -100,14 +100,14 @@ class MatchingProjector(Projector):
     def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
         pairing, multipliers = self._pairing, self._control_multipliers(dual, rtol)
         reduced = self.blocks.state.adjoint(multipliers)
-        np.subtract(dual[self._split.state], reduced, out=reduced)
+        axpby(1.0, dual[self._split.state], -1.0, reduced)
         reduced[pairing.fixed] = 0.0
         if pairing.spare_block is not None:
             reduced = np.append(
                 reduced, dual[self._split.control][pairing.spare] - pairing.spare_block.adjoint(multipliers)
             )
         if minus is not None:
-            reduced -= minus
+            axpby(-1.0, minus, 1.0, reduced)
         return reduced
 
     @functools.cached_property
@@ -120,7 +120,7 @@ class MatchingProjector(Projector):
         solver, pairing, scale = self._shifted(), self._pairing, self._consistent_scale
         middle = solver.cycles(dual[: self._m], transpose=True)
         if scale is None:
-            middle *= self.match.schur
+            combined(np.multiply, middle, self.match.schur, middle)
         else:
             middle = np.sign(pairing.square.entries[0, 0]) * scale * pairing.square.apply(scale * middle)
         state = solver.cycles(middle)

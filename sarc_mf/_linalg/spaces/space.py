@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels.loading import COMPILED_SIZE, compiled
+from ..kernels.threads import entrywise
 from .team import ALONE, Team
 from .vectors import Index, Vector
 
 
 def _dot(a: Vector, b: Vector) -> float:
-    return float(compiled().dot(a, b) if a.size >= COMPILED_SIZE else a.dot(b))
+    return float(sum(entrywise(compiled().dot, a.size, a, b)) if a.size >= COMPILED_SIZE else a.dot(b))
 
 
 def _random(seed: int, rank: int, size: int) -> Vector:
@@ -123,7 +124,8 @@ class Space:
     def krylov_update(self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector) -> float:
         """Move a solution and its residual in place, and return the residual's Euclidean norm."""
         if solution.size >= COMPILED_SIZE:
-            return math.sqrt(self.team.sum(compiled().krylov_update(step, direction, image, solution, residual)))
+            parts = entrywise(compiled().krylov_update, solution.size, step, direction, image, solution, residual)
+            return math.sqrt(self.team.sum(sum(parts)))
         solution += step * direction
         residual -= step * image
         return self.plain_norm(residual)
@@ -187,7 +189,7 @@ class DiagonalSpace(Space):
 
     def _weighted_norm(self, vector: Vector, weights: Vector) -> float:
         if vector.size >= COMPILED_SIZE:
-            return math.sqrt(self.team.sum(compiled().weighted_square(vector, weights)))
+            return math.sqrt(self.team.sum(sum(entrywise(compiled().weighted_square, vector.size, vector, weights))))
         return math.sqrt(self.pair(weights * vector, vector))
 
     def norm(self, primal: Vector) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels.loading import COMPILED_SIZE, compiled
+from ..kernels.threads import SHARED_SIZE, entrywise
 
 Vector = NDArray[np.float64]
 Map = Callable[[Vector], Vector]
@@ -21,11 +22,40 @@ PIECE = 16_000
 def axpby(a: float, x: Vector, b: float, y: Vector) -> None:
     """y = a x + b y, in place."""
     if y.size >= COMPILED_SIZE:
-        compiled().axpby(float(a), x, float(b), y)
+        entrywise(compiled().axpby, y.size, float(a), x, float(b), y)
     else:
         if b != 1:
             y *= b
         y += a * x
+
+
+def combined(function: np.ufunc, x: Vector, other: Vector | float, out: Vector | None = None) -> Vector:
+    """An arithmetic function of two arguments, on all threads."""
+    if x.size < SHARED_SIZE:
+        return function(x, other, out)
+    out = np.empty(x.size) if out is None else out
+
+    def part(*arguments: Any) -> None:
+        with np.errstate(all="ignore"):  # Each thread has its own settings.
+            function(*arguments)
+
+    entrywise(part, x.size, x, other, out)
+    return out
+
+
+def copied(x: Vector) -> Vector:
+    """On all threads, which also share the cost of fresh pages."""
+    if x.size < SHARED_SIZE:
+        return x.copy()
+    entrywise(np.copyto, x.size, out := np.empty(x.size), x)
+    return out
+
+
+def are_equal(x: np.ndarray, y: np.ndarray) -> bool:
+    """Arrays that differ usually show it in a sample."""
+    if x is y or x.shape != y.shape or x.size < PIECE:
+        return x is y or np.array_equal(x, y)
+    return np.array_equal(x[::997], y[::997]) and all(entrywise(np.array_equal, x.size, x, y))
 
 
 def in_pieces(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[Any, ...]:

@@ -30,6 +30,8 @@ from .point import Context, Point
 # One correction of the multipliers gains at most this factor; more follow if it was not enough.
 _CORRECTION = 1e-3
 _MOST_CORRECTIONS = 6
+# Their error need not be below this share of the violation, or the second share of what it was.
+_OF_VIOLATION, _LOOSEST_CORRECTION = 0.1, 0.05
 # First multipliers above this multiple of the gradient come from a nearly singular J, and are dropped.
 _MOST_FIRST = 1e4
 # They are not needed if f alone has curvature in more than this share of the variables.
@@ -223,11 +225,14 @@ class Lineariser:
         elif point.projector.exact:
             zero = np.zeros(point.multipliers.size)
             point = replace(point, multipliers=zero, residual=point.gradient, optimality=point.gradient_norm or 1.0)
+        # The violation sets the KKT error, and with it the next step's accuracy, unless the optimality is larger.
+        violation = point.values.tested_violation * tol / point.tolerance.feasibility
+        enough = max(0.2 * tol, min(_OF_VIOLATION * violation, _LOOSEST_CORRECTION * point.optimality))
         for _ in range(_MOST_CORRECTIONS):
             before = point.optimality
             if before == 0:
                 break
-            rtol = fixed or min(max(0.1 * tol / before, _CORRECTION), 0.1)
+            rtol = fixed or min(max(enough / before, _CORRECTION), 0.1)
             try:
                 correction = point.projector.multipliers(self._unexplained(point), rtol)
             except Switch as switch:
@@ -237,7 +242,7 @@ class Lineariser:
                     raise
                 return self.with_estimated_multipliers(fallback)
             point = self._with_multipliers(point, point.multipliers + correction)
-            if point.optimality <= tol or point.optimality > 10 * rtol * before:
+            if point.optimality <= max(tol, violation) or point.optimality > 10 * rtol * before:
                 break
         return point
 

@@ -125,6 +125,9 @@ class Subproblems:
         point, gradient = self.point, self.point.slope
         if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
             return np.zeros(gradient.size), self.normal.newton.vector
+        projector, c = point.projector, point.values.c
+        if projector.is_convex and not projector.exact:  # One digit is enough.
+            return projector.newton(gradient, 0 * c).step, projector.newton(0 * gradient, c).step
         memory, work = point.options.lanczos_memory, point.work
         convex = functools.partial(point.projector.convexified, self._hessian)
         subproblem = Tangential(
