@@ -23,3 +23,10 @@ class Startup:
 
     def timeraw_first_compilation(self) -> tuple[str, str]:
         return _SOLVE.format(64), _EMPTY_CACHE + _IMPORT
+
+
+class WholeCompilation:
+    number, repeat, rounds, timeout = 1, 1, 1, 600
+
+    def timeraw_compile(self) -> tuple[str, str]:
+        return "assert main(['compile', '--quiet']) == 0", _EMPTY_CACHE + "from sarc_mf._cli import main"

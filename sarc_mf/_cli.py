@@ -15,18 +15,20 @@ from ._api.options import Options
 from ._api.plotting import new_figure
 from ._api.result import Result
 from ._driver.solve import solve
+from ._linalg.kernels.loading import COMPILATION
 from .gallery import CASES
+from .gallery._compile import TASKS
 from .gallery._plot import plot_solution
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sarc-mf",
-        description="Solve a PDE-constrained problem from the gallery.",
+        description="Solve a problem from the gallery. `sarc-mf compile` fills the cache of compiled kernels instead.",
         epilog="Exit status: 0 if the solve converged, 1 if it did not, 2 for bad arguments.",
     )
     add = parser.add_argument
-    add("problem", nargs="?", choices=list(CASES), metavar="PROBLEM", help="one of those that --list shows")
+    add("problem", nargs="?", choices=[*CASES, "compile"], metavar="PROBLEM", help="one of those that --list shows")
     add("--list", action="store_true", help="list the problems")
     add("--size", type=int, help="grid points a side (default: that of the problem)")
     add("--beta", type=float, help="weight of the regularisation")
@@ -78,6 +80,16 @@ def _as_json(name: str, result: Result) -> dict[str, Any]:
     }
 
 
+def _compile(is_quiet: bool) -> int:
+    for name, task in TASKS.items():
+        if not is_quiet:
+            print(f"Compiling the kernels for {name}", flush=True)
+        task()
+    if not COMPILATION.is_cached:
+        print("sarc-mf: the cache could not be used; set NUMBA_CACHE_DIR to a writable folder", file=sys.stderr)
+    return 0 if COMPILATION.is_cached else 1
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments = parser.parse_args(argv)
@@ -88,6 +100,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     if arguments.problem is None:
         parser.error("name a problem, or give --list")
+    if arguments.problem == "compile":
+        return _compile(arguments.quiet)
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {name: given[name] for name in ("tol", "max_iter", "time_limit", "rules") if name in given}
     try:

@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -67,3 +69,27 @@ def test_missing_matplotlib_is_explained(monkeypatch, capsys):
     with pytest.raises(SystemExit):
         main(["burgers", "--plot", "picture.png"])
     assert "`plot` extra" in capsys.readouterr().err
+
+
+LATER = """
+import logging, sys
+logging.basicConfig(level=logging.INFO, stream=sys.stdout)
+import sarc_mf
+from asv_benchmarks import bench_gallery
+from asv_benchmarks.support import cases
+for case in map(cases.build, bench_gallery.SMALL[: int(sys.argv[1])]):
+    sarc_mf.solve(case.problem, case.x0, max_iter=5)
+"""
+
+
+@pytest.mark.sweep
+def test_compile_leaves_nothing_to_compile(tmp_path):
+    def announcements(*arguments):
+        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+        root = Path(__file__).parent.parent
+        output = subprocess.check_output([sys.executable, *arguments], env=environment, text=True, cwd=root)
+        return output.count("Compiling kernels")
+
+    assert announcements("-c", LATER, "1") == 1
+    announcements("-m", "sarc_mf", "compile")
+    assert announcements("-c", LATER, "99") == 0

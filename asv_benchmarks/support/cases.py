@@ -39,6 +39,16 @@ def as_operators(problem: Problem) -> Problem:
     )
 
 
+def with_target_moved(problem: Problem, x0: np.ndarray, share: float) -> Problem:
+    """For an objective that tracks a target, which is then 1 + `share` times itself, up to a constant in f."""
+    pull = share * problem.gradient(np.zeros(x0.size))
+    return dataclasses.replace(
+        problem,
+        objective=lambda x: problem.objective(x) + np.sum(pull * x),
+        gradient=lambda x: problem.gradient(x) + pull,
+    )
+
+
 def with_repeated_rows(problem: Problem, x0: np.ndarray, share: float) -> Problem:
     """With one sparse Jacobian, of which this share of the rows is given once more."""
     m = problem.constraints(x0).size

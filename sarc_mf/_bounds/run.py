@@ -38,13 +38,13 @@ from .start import first_point, interior
 def choose_run(evaluator: Evaluator, options: Options, x: Vector) -> Run:
     """The run for a problem, whose constraints are counted at x. Bounds that limit nothing need no barrier."""
     space, _ = evaluator.space, evaluator.constraints(x)
-    box, row_bounds = evaluator.box or Box.unlimited(x.size), evaluator.row_bounds
-    unbounded = space.everywhere(np.isinf([box.lower, box.upper]))
-    if unbounded and space.everywhere(np.equal([row_bounds.lower, row_bounds.upper], 0)):
+    box, row_bounds = evaluator.box, evaluator.row_bounds
+    unbounded = box is None or bool(np.isinf(box.lower).all() and np.isinf(box.upper).all())
+    if space.team.all(unbounded and not (row_bounds.lower.any() or row_bounds.upper.any())):
         return Run(evaluator, options)
     if options.follows_paper:
         raise ValueError("rules is 'paper' for a problem with bounds, which the paper's method cannot take")
-    return BarrierRun(evaluator, options, box, row_bounds)
+    return BarrierRun(evaluator, options, box or Box.unlimited(x.size), row_bounds)
 
 
 class BarrierRun(Run):

@@ -12,6 +12,11 @@ from .convert import as_vector
 INFINITY = 1e19
 
 
+def _constant(value: float, size: int) -> Vector:
+    """Zeros that are never written to take no memory."""
+    return np.full(size, value) if value else np.zeros(size)
+
+
 @dataclass(frozen=True, eq=False)
 class Box:
     lower: Vector
@@ -31,7 +36,7 @@ class Box:
         for side in sides:
             if side.size not in (1, size):
                 raise ValueError(f"{name} has a side of shape {side.shape}; expected a scalar or shape ({size},)")
-        lower, upper = (np.broadcast_to(side, size).copy() for side in sides)
+        lower, upper = (side if side.size == size else _constant(side[0], size) for side in sides)
         bad = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
         if bad.size:
             i = bad[0]
@@ -47,6 +52,8 @@ class Box:
 
     def opened(self, infinity: float) -> "Box":
         """Without the bounds that are at least this far out."""
+        if not any(np.isfinite(side[abs(side) >= infinity]).any() for side in (self.lower, self.upper)):
+            return self
         return Box(
             np.where(self.lower <= -infinity, -np.inf, self.lower), np.where(self.upper >= infinity, np.inf, self.upper)
         )

@@ -68,4 +68,5 @@ UNSCALED = Scaling()
 
 
 def scaled_box(box: Box, factors: Factors) -> Box:
-    return Box(box.lower / factors, box.upper / factors)
+    is_identity = np.ndim(factors) == 0 and factors == 1
+    return box if is_identity else Box(box.lower / factors, box.upper / factors)

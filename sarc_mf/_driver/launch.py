@@ -51,7 +51,7 @@ def fingerprint(run: Run) -> dict[str, Any]:
 
 def inside(evaluator: Evaluator, x: Vector, warm: bool) -> Vector:
     """The user's x in the method's units, and inside the bounds."""
-    x = x / evaluator.scaling.variables
+    x = x if evaluator.scaling.is_identity else x / evaluator.scaling.variables
     return x if evaluator.box is None else interior(evaluator.box, x, warm)
 
 
@@ -90,7 +90,10 @@ def _rescaled(warm: Result, evaluator: Evaluator) -> Result:
     _require_rows(warm, rows)
     if not scaling.is_like(warm._warm_start.scaling):
         warm = replace(warm, sigma=0.0, penalty=0.0, _warm_start=WarmStart(0.0, 0.0))
-    return warm if scaling.is_identity else replace(warm, multipliers=warm.multipliers / scaling.multipliers)
+    duals = warm.bound_multipliers
+    if not rows.team.all(duals.size == evaluator.space.size):  # The user has put in an x from another mesh.
+        duals, warm = np.zeros(evaluator.space.size), replace(warm, _warm_start=warm._warm_start.for_other_variables())
+    return replace(warm, multipliers=warm.multipliers / scaling.multipliers, bound_multipliers=duals / scaling.gradient)
 
 
 def prepared(
@@ -109,7 +112,8 @@ def prepared(
             return functions, np.concatenate([solved_state(functions, x[:states], x[states:]), x[states:]]), warm
     if warm is not None:
         _require_rows(warm, functions.multiplier_space)
-        warm = replace(warm, multipliers=warm.multipliers[states:], _warm_start=warm._warm_start.for_other_variables())
+        own = {name: getattr(warm, name)[states:] for name in ("multipliers", "bound_multipliers")}
+        warm = replace(warm, **own, _warm_start=warm._warm_start.for_other_variables())
     return Reduced(functions, x, states, options), x[states:], warm
 
 
@@ -157,7 +161,7 @@ def start(
 def _started(
     plain: Evaluator, scaling: Scaling, options: Options, x: Vector, warm: Result | None, set_up: SetUp | None
 ) -> tuple[Run, State | Unstarted]:
-    plain.constraints(x * scaling.variables)
+    plain.constraints(x if scaling.is_identity else x * scaling.variables)
     evaluator = plain.scaled_by(scaling)
     run = choose_run(evaluator, options, x)
     try:

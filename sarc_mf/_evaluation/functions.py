@@ -272,7 +272,7 @@ class Functions:
         return hessian
 
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:
-        return self._memos.hessian.get(np.concatenate([x, multipliers]), lambda: self._hessian(x, multipliers))
+        return self._memos.hessian.get(x, lambda: self._hessian(x, multipliers), multipliers)
 
     def has_curved_constraints(self, x: Vector) -> bool:
         """Whether the user's Hessian depends on the multipliers. The memory keeps the one for zero multipliers."""
@@ -313,6 +313,7 @@ class Functions:
             return None
         size = x.size - self.states
         return self._memos.hessian_preconditioner.get(
-            np.concatenate([x, multipliers]),
+            x,
             lambda: self._symmetric("hessian_preconditioner", size, "preconditioner_products", x, multipliers),
+            multipliers,
         )

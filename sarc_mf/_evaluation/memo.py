@@ -10,6 +10,7 @@ from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector, are_equal
 
 T = TypeVar("T")
+Key = tuple[Vector, Vector | None]
 
 # Up to this many points are remembered, but only as many as have this many entries together.
 _MOST, _ENTRIES = 128, 20_000
@@ -22,24 +23,29 @@ class Memo(Generic[T]):
         """Keys are about as long as the vectors of `space`. Its team agrees on every hit."""
         self._team = space.team
         capacity = min(max(_ENTRIES // max(space.dimension, 1), least), most)
-        self._entries: deque[tuple[bytes, Vector, T]] = deque(maxlen=capacity)
+        self._entries: deque[tuple[bytes, Key, T]] = deque(maxlen=capacity)
 
-    def get(self, key: Vector, compute: Callable[[], T]) -> T:
+    def get(self, key: Vector, compute: Callable[[], T], second_key: Vector | None = None) -> T:
         glance = key[:: 1 + key.size // 16].tobytes()
         if not self._team.distributed:
             for seen, known, value in reversed(self._entries):
-                if seen == glance and (known is key or key.size < 16 or are_equal(known, key)):
+                if seen == glance and _matches(known, key, second_key):
                     return value
-        elif (place := self._agreed(key, glance)) is not None:
+        elif (place := self._agreed(key, second_key, glance)) is not None:
             return self._entries[place][2]
         value = compute()
-        self._entries.append((glance, key, value))
+        self._entries.append((glance, (key, second_key), value))
         return value
 
-    def _agreed(self, key: Vector, glance: bytes) -> int | None:
-        misses = [
-            seen != glance or not (known is key or np.array_equal(known, key)) for seen, known, _ in self._entries
-        ]
+    def _agreed(self, key: Vector, second_key: Vector | None, glance: bytes) -> int | None:
+        misses = [seen != glance or not _matches(known, key, second_key) for seen, known, _ in self._entries]
         if misses and not (totals := self._team.sums(np.array(misses, dtype=np.float64))).all():
             return int(totals.argmin())
         return None
+
+
+def _matches(known: Key, key: Vector, second_key: Vector | None) -> bool:
+    """The glance is all of a short key."""
+    if not (key.size < 16 or are_equal(known[0], key)):
+        return False
+    return second_key is None or (known[1] is not None and are_equal(known[1], second_key))

@@ -224,7 +224,7 @@ class Reduced(Functions):
         return replace(point, x=x, multipliers=multipliers, bound_multipliers=bounds)
 
     def with_true_residuals(self, point: Summary) -> Summary:
-        return self._verified.get(np.concatenate([point.x, point.multipliers]), lambda: self._verify(point))
+        return self._verified.get(point.x, lambda: self._verify(point), point.multipliers)
 
     def _verify(self, point: Summary) -> Summary:
         whole, full, optimality = self.whole_point(point), self._full, 0.0

@@ -1,6 +1,8 @@
 """The solution of a problem as a JAX function of its parameters."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +12,52 @@ from .._api.options import Keywords
 from .._api.problem import Problem
 from .._api.result import Result
 from .._data.convert import as_vector
-from .._driver.solve import solve
+from .._driver.solver import Solver
 from .._linalg.spaces.vectors import Vector
 from .._sensitivity.sensitivity import sensitivity
 from ._jax import Derivatives
 from ._loading import required
+
+# Parameters that have changed by more than this share may lead from x0 to another local minimum.
+_NEAR = 0.25
+
+
+class _Sequence:
+    """Solves for one p after another. JAX may call from several threads."""
+
+    def __init__(self, start: Vector, options: Any) -> None:
+        self._start, self._options, self._lock = start, options, threading.Lock()
+        self._solver: Solver | None = None
+        self._latest: tuple[Any, Vector, Problem, Result] | None = None
+
+    def _is_near(self, values: Vector) -> bool:
+        if self._latest is None or self._latest[1].shape != values.shape:
+            return False
+        _, before, _, result = self._latest
+        is_convex = result.min_curvature is None or result.min_curvature > 0
+        return is_convex and bool(np.linalg.norm(values - before) <= _NEAR * np.linalg.norm(before))
+
+    def _result(self, values: Vector, problem: Problem) -> Result:
+        if self._solver is None:
+            self._solver = Solver(problem, self._start, **self._options)
+            while not self._solver.done:
+                self._solver.step()
+            return self._solver.result()
+        if self._latest is not None and self._is_near(values):
+            with contextlib.suppress(ValueError):  # The last solution may be outside the new domain.
+                if (result := self._solver.resolve(problem, self._latest[3])).success:
+                    return result
+        return self._solver.resolve(problem, self._start)
+
+    def solved(self, key: Any, values: Vector, make: Callable[[], Problem]) -> tuple[Problem, Result]:
+        """The backward pass asks for the same p again."""
+        with self._lock:
+            if self._latest is None or self._latest[0] != key:
+                result = self._result(values, problem := make())
+                if not result.success:
+                    raise RuntimeError(f"the solve has failed, so there is no solution to return. {result.message}")
+                self._latest = key, values, problem, result
+            return self._latest[2:]
 
 
 def jax_solution(
@@ -23,6 +66,7 @@ def jax_solution(
     """The function p → argmin objective(x, p) subject to constraints(x, p) = 0, which `jax.grad` can differentiate.
 
     p is any tree of arrays. The solve is in float64, from `x0`, and its result has JAX's default precision.
+    Later calls keep its set-up, and start from the last solution if p is near and no negative curvature was seen.
     A gradient costs one `Sensitivity.reverse`. A solve that fails raises `RuntimeError`.
 
     Parameters
@@ -34,7 +78,7 @@ def jax_solution(
     options: Any = {name: keywords.pop(name) for name in Keywords.__annotations__ if name in keywords}
     shared = {name: options[name] for name in ("linear_solver", "recover_sparsity") if name in options}
     derivatives, tree = Derivatives(jax, objective, constraints), jax.tree_util
-    latest: list[tuple[Any, Problem, Result]] = []
+    sequence = _Sequence(start, options)
 
     def in_double(p: Any) -> Any:
         return tree.tree_map(
@@ -42,14 +86,9 @@ def jax_solution(
         )
 
     def solved(p: Any) -> tuple[Problem, Result]:
-        """The backward pass asks for the same p again."""
         key = tree.tree_structure(p), [(each.shape, each.tobytes()) for each in tree.tree_leaves(p)]
-        if not (known := [each for each in latest if each[0] == key]):
-            result = solve(problem := derivatives.problem(p, **keywords), start, **options)
-            if not result.success:
-                raise RuntimeError(f"the solve has failed, so there is no solution to return. {result.message}")
-            latest[:] = known = [(key, problem, result)]
-        return known[0][1:]
+        values = np.concatenate([np.zeros(0), *map(np.ravel, tree.tree_leaves(p))])
+        return sequence.solved(key, values, lambda: derivatives.problem(p, **keywords))
 
     def on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
         def call(*arrays: Any) -> Any:

@@ -24,7 +24,7 @@ from asv_benchmarks.support import testsets
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import Problem, Status, gallery
 from sarc_mf._linalg.kernels.loading import kernel
-from sarc_mf._linalg.kernels.threads import both
+from sarc_mf._linalg.kernels.threads import each
 from sarc_mf._linalg.multigrid.aggregation import aggregation_levels
 
 from ..bounds.test_bounds import operator_blocks
@@ -168,14 +168,14 @@ def test_kernel_runs_when_its_cache_cannot_be_written(monkeypatch):
 
     monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full)
     compiled, x = kernel(reorder=False)(doubled), np.ones(4)
-    both(compiled, (x[:2],), (x[2:],))
+    each(compiled, [(x[:2],), (x[2:],)])
     assert_array_equal(x, 2)
 
 
 @pytest.mark.parametrize("arguments", [((0,), (1,)), ((1,), (0,))])
 def test_no_thread_swallows_an_error(arguments):
     with pytest.raises(ZeroDivisionError):
-        both(lambda x: 1 / x, *arguments)
+        each(lambda x: 1 / x, arguments)
 
 
 def test_set_ups_in_several_threads_leave_the_warning_filters_alone():

@@ -1,7 +1,7 @@
 """Every numba kernel against NumPy or SciPy."""
 
 import functools
-import threading
+import itertools
 import types
 
 import numpy as np
@@ -64,7 +64,7 @@ def test_sparse_products(seed, rows, columns):
         np.zeros(columns),
     )
     kernels.csr_product(*arrays, x, image)
-    kernels.csr_adjoint(*arrays, w, back)
+    kernels.csr_adjoint(*arrays, w, back, 0)
     assert_allclose(image, dense @ x, atol=1e-13)
     assert_allclose(back, w @ dense, atol=1e-13)
 
@@ -117,18 +117,16 @@ def test_v_cycle_and_its_transpose(wind, scale, aggregation):
         assert_allclose(cycle.apply(rhs, transpose), reference, rtol=0, atol=2e-5 * abs(reference).max())
 
 
-def test_two_threads_give_the_same_bits_as_one(monkeypatch):
-    """Large enough to be split. Covers find_separator."""
+def test_sweeps_in_parts_do_not_touch():
     matrix, rhs = scipy.sparse.csr_array(pyamg.gallery.poisson((62, 62, 62))), np.ones(62**3)
     cycle, operator = Multigrid(narrow_indices(matrix), Work()), MatrixOperator(matrix)
-    x, threads = cycle.apply(rhs), threading.active_count()
-    assert_allclose(operator.apply(x), matrix @ x, atol=1e-11)
+    x = cycle.apply(rhs)
+    assert_allclose([operator.apply(x), operator.adjoint(x)], 2 * [matrix @ x], atol=1e-11)
     assert np.linalg.norm(rhs - matrix @ x) < 0.3 * np.linalg.norm(rhs)
-    middle, end = cycle._order.halves
-    assert matrix[cycle._order.rows[:middle]][:, cycle._order.rows[middle:end]].nnz == 0
-    assert threading.active_count() == threads
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert np.array_equal(cycle.apply(rhs), x)
+    assert len(cycle._order.phases[0]) > 2
+    for spans in cycle._order.phases:
+        for first, second in itertools.combinations(spans, 2):
+            assert matrix[cycle._order.rows[slice(*first)]][:, cycle._order.rows[slice(*second)]].nnz == 0
 
 
 @pytest.mark.parametrize("binding", [object(), types.SimpleNamespace(rs_cf_splitting=lambda size: None)])

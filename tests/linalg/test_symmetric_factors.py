@@ -116,7 +116,7 @@ def test_factors_of_a_singular_matrix_stay_near_their_forecast(seed, n, m, size,
     whole = np.block([[size * np.diag(rng.standard_normal(n)), rows.T], [rows, np.zeros((m, m))]])
     pattern, data = analysed(scipy.sparse.csr_array(whole))
     factors = SymmetricFactors(pattern, data, Work())
-    widths, pivots = factors._factors[2].T
+    widths, pivots = np.vstack([piece.shapes for piece in factors.fronts.pieces]).T
     assert pivots.sum() == n + m
     assert np.sum(pivots * (2 * widths - pivots - 1) // 2) <= 4 * (pattern.analysis.entries + 16 * (n + m))
     assert np.all(widths <= 2 * pattern.analysis.widths + 16)

@@ -176,12 +176,13 @@ def test_check_can_be_declined_for_an_inexact_adjoint(scipys):
 
 
 @pytest.mark.parametrize("name", FULL_SPACE)
-def test_check_takes_two_points_a_direction_and_counts_them(name):
+def test_check_takes_at_most_three_points_a_direction_and_counts_them(name):
     case = gallery_case(name, 12)
     checked, unchecked = (solved(case.problem, case.x0, check_derivatives=choice) for choice in (True, False))
     assert np.array_equal(checked.x, unchecked.x)
-    assert (checked.counts.check_evaluations, unchecked.counts.check_evaluations) == (8, 0)
-    for count, extra in {"objective": 8, "constraints": 8, "gradient": 0, "jacobian": 0}.items():
+    points = checked.counts.check_evaluations
+    assert 4 <= points <= 12 and unchecked.counts.check_evaluations == 0
+    for count, extra in {"objective": points, "constraints": points, "gradient": 0, "jacobian": 0}.items():
         assert getattr(checked.counts, count) == getattr(unchecked.counts, count) + extra
 
 

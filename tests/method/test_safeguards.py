@@ -170,7 +170,7 @@ CASES = {
     "restoration": [formulas("0", "1 + x1**2/9 - x2**2/16", [0, 0]), cutest("GOTTFR", 6), cutest("FREURONE")],
     "poor steps begin restoration": [cutest("FREURONE"), cutest("HS77", 2), cutest("S322", 0)],
     "a jam begins it sooner": [planted_case(2), sparse("cam 400"), sparse("car 100")],
-    "Newton from the point": [cutest("TRO3X3"), sparse("cantilever 8 poor"), sparse("glider 100 rescaled")],
+    "Newton from the point": [cutest("HATFLDF", 2), sparse("cantilever 8 poor"), sparse("glider 100 rescaled")],
     "Newton from the start": [cutest("HATFLDFLNE")],
     "Newton from the sides": [formulas("x2**2", "x1**3 - 1", [0, 0])],
     "idle steps": [cutest("HS84", tol=1e-10)],

@@ -70,12 +70,10 @@ def find_fault(
     blocks: list[np.ndarray],
     allowed_error: float,
     solved: bool,
-    is_thrifty: bool = False,
 ) -> str | None:
     """What is wrong, if an error in g − Jᵀλ is shown to exceed `allowed_error`. Each block is a mask of variables.
 
-    Unless the point is `solved`, rows of J without a multiplier matter too. If it `is_thrifty`, one evaluation is
-    tried first along each direction.
+    Unless the point is `solved`, rows of J without a multiplier matter too.
     """
     counts, x = evaluator.work.counts, values.x
     gradient, jacobian = evaluator.gradient(x), evaluator.jacobian(x)
@@ -86,7 +84,7 @@ def find_fault(
     before = counts.objective
     try:
         directions = _directions(evaluator, x, gradient, blocks) if claims else ()
-        return next(filter(None, (_fault_along(evaluator, x, each, claims, is_thrifty) for each in directions)), None)
+        return next(filter(None, (_fault_along(evaluator, x, each, claims) for each in directions)), None)
     finally:
         counts.check_evaluations += counts.objective - before
 
@@ -153,16 +151,23 @@ def _directions(evaluator: Evaluator, x: Vector, gradient: Vector, blocks: list[
     """
     space, sizes = evaluator.space, np.maximum(abs(x), 1.0)
     diagonal, inwards = space.diagonal(), _inwards(evaluator, x, sizes)
-    unit = 1 / np.sqrt(diagonal)  # Entries of equal weight in the metric.
-    rough, rest = unit * _rough(space, 4), x / 2 + sizes / 4
+
+    def rough(block: np.ndarray, count: float) -> _Direction:
+        roots = np.sqrt(diagonal)  # The entries are to have equal weight in the metric.
+        vector = inwards(_rough(space, 4) * block * space.least((sizes * roots)[block]) / roots)
+        return _Direction(vector, space.norm(vector) / np.sqrt(count))
+
+    def smooth(block: np.ndarray) -> _Direction:
+        slopes = gradient * block / diagonal
+        slopes *= sizes / (-space.least(-abs(slopes)) or 1.0)
+        slopes += (x / 2 + sizes / 4) * block
+        vector = inwards(slopes)
+        return _Direction(vector, space.norm(vector))
+
     for block in blocks:
         if count := space.team.sum(float(np.count_nonzero(block))):
-            vector = inwards(rough * block * space.least((sizes / unit)[block]))
-            yield _Direction(vector, space.norm(vector) / np.sqrt(count))
-            slopes = gradient * block / diagonal
-            steepest = -space.least(-abs(slopes))
-            vector = inwards(rest * block + (sizes * slopes / steepest if steepest else 0.0))
-            yield _Direction(vector, space.norm(vector))
+            yield rough(block, count)
+            yield smooth(block)
 
 
 def _inwards(evaluator: Evaluator, x: Vector, sizes: Vector) -> Map:
@@ -274,11 +279,10 @@ class _Test:
         return False
 
 
-def _fault_along(
-    evaluator: Evaluator, x: Vector, direction: _Direction, claims: list[_Claim], is_thrifty: bool
-) -> str | None:
+def _fault_along(evaluator: Evaluator, x: Vector, direction: _Direction, claims: list[_Claim]) -> str | None:
+    """One evaluation usually clears them all."""
     tests = [_Test(claim, direction, evaluator.space) for claim in claims]
-    if is_thrifty and all(test.can_resolve(_NEAR) for test in tests):
+    if all(test.can_resolve(_NEAR) for test in tests):
         with contextlib.suppress(NonFinite):
             near = evaluator.values(x + _NEAR * direction.vector)
             if all(test.agrees_with(_NEAR, near) for test in tests):

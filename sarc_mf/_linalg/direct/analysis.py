@@ -1,5 +1,6 @@
 """The order of elimination for a symmetric pattern, and the fronts that follow from it."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,11 @@ _LEAST_RATIO, _BLAS_GAIN = 5.0, 8.0
 _DISSECTION_PAYS = 5000.0
 # An order still serves if new entries raise its operations by at most this factor.
 _WORSENING = 1.3
+# A front's assembly costs as much as this many pivots. Threads share a factorisation from the second cost on, if the
+# others can take at least the third share of it.
+_ASSEMBLY, _SHARED_COST, _SHARED_PART = 30, 3e7, 0.15
+# A subtree is split, at most so many times, until it has this share of all. One below the last share is not taken.
+_MOST_SPLITS, _LARGEST_SUBTREE, _LEAST_SUBTREE = 60, 0.35, 0.02
 TOO_LARGE = "the factors would be too large"
 
 Graph = tuple[np.ndarray, np.ndarray]  # The pattern of a CSR matrix.
@@ -73,6 +79,15 @@ def with_room(array: np.ndarray, length: int) -> np.ndarray:
     return longer
 
 
+def upper_pattern(rows: np.ndarray, columns: np.ndarray, names: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """The CSR pattern of some entries, renumbered by `names` and put above the diagonal, and each one's slot in it."""
+    out = np.zeros(size + 1, np.uint32), np.empty(rows.size, np.uint32), np.empty(rows.size, np.int64)
+    scratch = np.zeros(size + 1, np.int64), np.empty(rows.size, np.int64), np.full(size, -1, np.int64)
+    entries = (each.astype(np.uint32) for each in (rows, columns))
+    compiled("elimination_tree").upper_pattern(*entries, names.astype(np.int64, copy=False), scratch, *out)
+    return out[0], out[1][: out[0][-1]], out[2]
+
+
 def inverse_permutation(permutation: np.ndarray) -> np.ndarray:
     inverse = np.empty(permutation.size, np.int64)
     inverse[permutation] = np.arange(permutation.size)
@@ -98,8 +113,10 @@ class Analysis:
         The order of an `old` analysis, for fewer entries, is kept if it still serves.
         """
         size = int(groups.max()) + 1
-        ends = np.concatenate([groups[rows], groups[columns]]).astype(np.int32)
-        graph = scipy.sparse.csr_array((np.ones(ends.size), (ends, np.roll(ends, rows.size))), shape=(size, size))
+        starts, ends, _ = upper_pattern(rows, columns, groups, size)
+        parts = np.ones(ends.size, np.int8), ends.view(np.int32), starts.view(np.int32)
+        upper = scipy.sparse.csr_array(parts, shape=(size, size)).tocsc()  # Each conversion sorts the indices.
+        graph = upper.tocsr() + upper.T
         pattern, sizes = (graph.indptr, graph.indices), np.bincount(groups)
         found = []
         if old is not None:
@@ -118,6 +135,31 @@ class Analysis:
             raise SolveFailure(TOO_LARGE)
         return best
 
+    @functools.cached_property
+    def subtrees(self) -> list[tuple[int, int]]:
+        """The ranges of fronts that threads may take, from the costliest down; none if that would not pay."""
+        costs = np.append(0.0, np.cumsum((np.diff(self.starts) + _ASSEMBLY) * self.widths.astype(float) ** 2))
+
+        def cost(span: tuple[int, int]) -> float:
+            return float(costs[span[1]] - costs[span[0]])
+
+        def below(first: int, stop: int, parent: int) -> list[tuple[int, int]]:
+            ends = np.append(first, first + 1 + np.flatnonzero(self.parents[first:stop] == parent))
+            is_large = np.diff(costs[ends]) > _LEAST_SUBTREE * costs[-1]
+            return list(zip(ends[:-1][is_large].tolist(), ends[1:][is_large].tolist(), strict=True))
+
+        spans = below(0, self.parents.size, -1) if costs[-1] >= _SHARED_COST else []
+        for _ in range(_MOST_SPLITS):
+            spans.sort(key=cost, reverse=True)
+            if not spans or cost(spans[0]) <= _LARGEST_SUBTREE * sum(map(cost, spans)):
+                break
+            first, stop = spans[0]
+            if not (parts := below(first, stop, stop - 1)):
+                break
+            spans[:1] = parts
+        spans.sort(key=cost, reverse=True)
+        return spans if sum(map(cost, spans[1:])) > _SHARED_PART * costs[-1] else []
+
     @property
     def solves_per_factorisation(self) -> float:
         """The ratio of their costs."""
@@ -127,8 +169,8 @@ class Analysis:
     def _in_order(cls, pattern: Graph, groups: np.ndarray, order: np.ndarray, work: Work) -> "Analysis":
         kernels, size, sizes = compiled("elimination_tree"), order.size, np.bincount(groups)
         parent, moved, counts = np.full(size, -1), np.empty(size, np.int64), np.zeros(size, np.int64)
-        kernels.parents(*pattern, order, inverse_permutation(order), parent)
-        kernels.postorder(parent, moved)
+        kernels.parents(*pattern, order, inverse_permutation(order), parent.copy(), parent)
+        kernels.postorder(parent, np.ones(size, np.int64), np.empty(size, np.int64), moved)
         back = inverse_permutation(moved)
         order, parent = order[back], np.where(parent < 0, -1, moved[parent])[back]
         position, weights, begins = inverse_permutation(order), sizes[order], np.empty(size, bool)
@@ -136,7 +178,7 @@ class Analysis:
         while counted < size:
             work.check_time()
             counted = kernels.column_counts((*pattern, order, position), parent, weights, seen, counted, counts)
-        kernels.chain_siblings(parent, weights, counts)
+        kernels.chain_siblings(parent, weights, counts, tuple(np.full(size, fill) for fill in (0, 0, 0, -1, -1)))
         kernels.supernodes(parent, weights, counts, _ZEROS, begins)
         last, front = np.flatnonzero(np.append(begins[1:], True)), np.cumsum(begins) - 1
         starts, above = np.append(0, np.cumsum(weights)[last]), parent[last]

@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from ..kernels.loading import compiled
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure, Work
-from .analysis import Analysis, inverse_permutation, with_room
+from .analysis import Analysis, inverse_permutation, upper_pattern
+from .fronts import Fronts
 
 _SCALING_SWEEPS = 3
 # A solution is refined until its residual is the first share of its terms, and refused above the second.
@@ -24,9 +25,6 @@ _REFINED, _ACCURATE, _MOST_REFINEMENTS = 1e-11, 1e-6, 6
 # Old factors are tried only if the equilibrated matrix has changed by no more than this on a random vector. They then
 # have to serve about this many solves.
 _NEARBY, _SOLVES = 0.06, 2
-# Delayed pivots may double a front, and add this many rows more. They end once L has grown by the second factor, and by
-# the same number of entries for each row.
-_SPARE_ROWS, _MOST_FILL = 16, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +38,7 @@ class SymmetricPattern:
 
     @classmethod
     def of(cls, analysis: Analysis, rows: np.ndarray, columns: np.ndarray) -> "SymmetricPattern":
-        indptr, indices = np.zeros(analysis.position.size + 1, np.uint32), np.empty(rows.size, np.uint32)
-        slots, entries = np.empty(rows.size, np.int64), (each.astype(np.uint32) for each in (rows, columns))
-        compiled("elimination_tree").upper_pattern(*entries, analysis.position, indptr, indices, slots)
-        return cls(analysis, indptr, indices[: indptr[-1]], slots)
+        return cls(analysis, *upper_pattern(rows, columns, analysis.position, analysis.position.size))
 
     @classmethod
     def after(
@@ -75,30 +70,6 @@ class Saddle(NamedTuple):
     scale: Vector | None = None  # Where equilibration starts.
 
 
-def _fronts(upper: tuple[np.ndarray, ...], analysis: Analysis, zeros: Vector, work: Work) -> tuple[Any, int]:
-    """The factors' arrays, and the number of negative pivots. Arrays start at their forecast, and grow as needed."""
-    kernels, size, fronts = compiled("multifrontal"), zeros.size, analysis.children.size
-    tree = analysis.starts, analysis.children, analysis.parents
-    limits = zeros, analysis.widths + _SPARE_ROWS, _MOST_FILL * analysis.entries + _SPARE_ROWS * size
-    width = widest = int(analysis.widths.max())
-    values, stack = np.empty(analysis.entries * 9 // 8 + size), np.empty(width * width // 2)
-    names = np.empty(analysis.widths.sum() + 2 * size, np.uint32)
-    shapes, inverse, room = np.empty((fronts, 2), np.int64), np.empty((size, 2)), np.empty(width * width)
-    lists = np.full(size, -1, np.int64), np.empty(size, np.uint64), np.empty((fronts, 4), np.int64)
-    scratch, at = np.empty(3 * (kernels.PANEL + 2) * width + kernels.TILE**2), np.zeros(14, np.int64)
-    while at[0] < fronts:
-        work.check_time()
-        out = values, names, shapes, inverse
-        if width := kernels.factorise(upper, tree, limits, out, (*lists, stack, room, scratch), at):
-            (stored, top, named), triangle = at[2:5], width * (width + 1) // 2
-            values, names = with_room(values, stored + width * at[8]), with_room(names, named + size)
-            stack = with_room(stack, top + triangle)
-            if width > widest:
-                widest = width + _SPARE_ROWS
-                room, scratch = np.empty(widest * widest), np.empty(3 * (kernels.PANEL + 2) * widest + kernels.TILE**2)
-    return (values, names, shapes, inverse), int(at[1])
-
-
 class SymmetricFactors:
     """L D Lᵀ, with its inertia. The rows in `dependent` had no pivot, and are left out of solves."""
 
@@ -114,26 +85,20 @@ class SymmetricFactors:
         )
         if saddle is not None and saddle.scale is not None:
             scale[position] = saddle.scale
-        compiled("triangular").equilibrate(self._upper, scale, _SCALING_SWEEPS)
+        compiled("triangular").equilibrate(self._upper, scale, _SCALING_SWEEPS, np.empty(scale.size))
         if not math.isfinite(entries.sum()):
             raise SolveFailure("the matrix overflows")
         if saddle is not None:
             entries[pattern.slots[saddle.variables : position.size]] -= saddle.corner
             zeros[position[saddle.variables :]] = compiled("multifrontal").CANCELLED
         self.scale = scale[position]
-        self._factors, self.negative = _fronts(self._upper, pattern.analysis, zeros, work)
-        self._scratch = np.empty(self._factors[2][:, 0].max())
+        self.fronts = Fronts(self._upper, pattern.analysis, zeros, work)
+        self.negative = self.fronts.negative
 
     @functools.cached_property
     def dependent(self) -> np.ndarray:
-        _, names, shapes, inverse = self._factors
-        dropped = np.flatnonzero(inverse[:, 0] == 0)
-        dropped = dropped[(inverse[dropped, 1] == 0) & (inverse[dropped - 1, 1] == 0)]  # Not half of a 2 × 2 pivot.
-        if not dropped.size:
-            return dropped
-        named, done = (np.cumsum(shapes, axis=0) - shapes).T
-        front = np.searchsorted(done, dropped, side="right") - 1
-        return inverse_permutation(self._position)[names[named[front] + dropped - done[front]]]
+        dropped = np.concatenate([piece.dropped() for piece in self.fronts.pieces])
+        return inverse_permutation(self._position)[dropped] if dropped.size else dropped
 
     def serving(self, pattern: SymmetricPattern, data: Vector, saved: float) -> "SymmetricFactors | None":
         """These factors as those of a nearby matrix, if the refinement that it needs costs less than new ones.
@@ -147,7 +112,7 @@ class SymmetricFactors:
             np.empty(size),
         )
         scale[self._position] = self.scale
-        kernels.equilibrate(other._upper, scale, 0)
+        kernels.equilibrate(other._upper, scale, 0, scale)
         error, change = Space(size).random(0), np.zeros(size)
         kernels.subtract_product(other._upper, error, change)
         kernels.subtract_product(self._upper, -error, change)
@@ -155,7 +120,7 @@ class SymmetricFactors:
             return None
         for _ in range(2):  # The power method, on the refinement's own matrix.
             kernels.subtract_product(other._upper, error, change := np.zeros(size))
-            kernels.solve(self._factors[0], *self._factors, change, self._scratch)
+            self.fronts.solve(change)
             before, error = abs(error).max(), error + change
         contraction = max(abs(error).max() / (before or 1.0), _REFINED)
         if not contraction <= _REFINED ** (1 / _MOST_REFINEMENTS):
@@ -167,7 +132,7 @@ class SymmetricFactors:
         """The solution without refinement."""
         kernels, x, out = compiled("triangular"), np.empty(rhs.size), np.empty(rhs.size)
         kernels.scatter(np.ascontiguousarray(rhs), self.scale, self._position, x)
-        kernels.solve(self._factors[0], *self._factors, x, self._scratch)
+        self.fronts.solve(x)
         kernels.gather(x, self.scale, self._position, out)
         return out
 
@@ -183,7 +148,7 @@ class SymmetricFactors:
             before, error = error, abs(residual).max() / (size + min(abs(x).max(), 1e4 * size))
             if not _REFINED < error < before / 2 or attempt == _MOST_REFINEMENTS:
                 break
-            kernels.solve(self._factors[0], *self._factors, residual, self._scratch)
+            self.fronts.solve(residual)
             x += residual
         if not error <= _ACCURATE:
             raise SolveFailure("the factors are inaccurate")

@@ -25,7 +25,7 @@ class UnsymmetricFactors:
             (pattern.indptr, pattern.indices, *values),
             (analysis.starts, analysis.children, analysis.parents),
         )
-        self._triangles = np.empty(analysis.entries + 1), np.empty(analysis.entries + 1)
+        self._triangles: tuple[Vector, ...] = np.empty(analysis.entries + 1), np.empty(analysis.entries + 1)
         self._rest = np.empty(analysis.widths.sum(), np.uint32), np.empty((fronts, 2), np.int64), np.empty((size, 2))
         self._position, self._ones, self._scratch = analysis.position, np.ones(size), np.empty(width)
         lists, at = (
@@ -38,11 +38,16 @@ class UnsymmetricFactors:
             work.check_time()
             if kernels.factorise(matrix, tree, (*self._triangles, *self._rest), (*lists, stack, room, scratch), at):
                 stack = with_room(stack, at[2] + width * width)
+        widths, pivots = self._rest[1].T
+        self._triangles = tuple(each[: np.sum(pivots * (2 * widths - pivots - 1)) // 2] for each in self._triangles)
+        self._rest = self._rest[0][: widths.sum()], *self._rest[1:]
 
     def estimate(self, rhs: Vector, transpose: bool = False) -> Vector:
         """The solution without refinement."""
         kernels, x, out = compiled("triangular"), np.empty(rhs.size), np.empty(rhs.size)
         kernels.scatter(np.ascontiguousarray(rhs), self._ones, self._position, x)
-        kernels.solve(*self._triangles[:: -1 if transpose else 1], *self._rest, x, self._scratch)
+        lower, upper = self._triangles[:: -1 if transpose else 1]
+        kernels.forward(lower, *self._rest, x, self._scratch)
+        kernels.backward(upper, *self._rest[:2], x, self._scratch)
         kernels.gather(x, self._ones, self._position, out)
         return out

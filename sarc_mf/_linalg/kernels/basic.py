@@ -36,7 +36,7 @@ def weighted_square(x: Array, weights: Array) -> float:
     return total
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def axpby(a: float, x: Array, b: float, y: Array) -> None:
     """y = a x + b y."""
     for i in range(x.size):
@@ -127,7 +127,7 @@ def bandwidths(indptr: Array, indices: Array) -> tuple[int, int]:
     return least, largest
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def add_diagonal(indptr: Array, indices: Array, data: Array, diagonal: Array, out: tuple[Array, Array, Array]) -> None:
     """out = A + diag(diagonal). A row without a diagonal entry gets one, in its sorted place."""
     (starts, columns, values), count = out, 0

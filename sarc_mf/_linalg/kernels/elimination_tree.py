@@ -11,7 +11,7 @@ _PAUSE_STEPS = 50_000_000
 _LARGE_FAMILY, _WIDE_FRONT = 8, 24
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def pair_rows(indptr: Array, indices: Array, sizes: Array, taken: Array, out: Array) -> None:
     """Give each row in turn the column of its largest entry that is not `taken`; `out` stays as it is for none."""
     for i in range(out.size):
@@ -23,10 +23,9 @@ def pair_rows(indptr: Array, indices: Array, sizes: Array, taken: Array, out: Ar
             taken[out[i]] = True
 
 
-@kernel(reorder=False)
-def parents(indptr: Array, indices: Array, order: Array, position: Array, out: Array) -> None:
-    """The elimination tree (Liu, 1986) of a graph whose nodes go in `order`, numbered by position. `out` holds −1."""
-    ancestor = out.copy()
+@kernel(reorder=False, allocates=False)
+def parents(indptr: Array, indices: Array, order: Array, position: Array, ancestor: Array, out: Array) -> None:
+    """The elimination tree (Liu, 1986) of a graph whose nodes go in `order`, by position. The last two hold −1."""
     for i in range(out.size):
         for k in range(indptr[order[i]], indptr[order[i] + 1]):
             j = position[indices[k]]
@@ -38,10 +37,13 @@ def parents(indptr: Array, indices: Array, order: Array, position: Array, out: A
                 j = above
 
 
-@kernel(reorder=False)
-def postorder(parent: Array, out: Array) -> None:
-    """Each node's place in an order that keeps subtrees together, with the latest child next to its parent."""
-    size, free, top = np.ones(parent.size, np.int64), np.zeros(parent.size, np.int64), parent.size
+@kernel(reorder=False, allocates=False)
+def postorder(parent: Array, size: Array, free: Array, out: Array) -> None:
+    """Each node's place in an order that keeps subtrees together, with the latest child next to its parent.
+
+    `size` holds ones, and `free` is scratch.
+    """
+    top = parent.size
     for i in range(parent.size):
         if parent[i] >= 0:
             size[parent[i]] += size[i]
@@ -55,7 +57,7 @@ def postorder(parent: Array, out: Array) -> None:
         free[i] = out[i]
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def column_counts(graph: tuple[Array, ...], parent: Array, weights: Array, seen: Array, first: int, out: Array) -> int:
     """Add up the weights of the rows below each node in the factor, by walking each row's subtree.
 
@@ -74,15 +76,14 @@ def column_counts(graph: tuple[Array, ...], parent: Array, weights: Array, seen:
     return out.size
 
 
-@kernel(reorder=False)
-def chain_siblings(parent: Array, weights: Array, counts: Array) -> None:
+@kernel(reorder=False, allocates=False)
+def chain_siblings(parent: Array, weights: Array, counts: Array, scratch: tuple[Array, ...]) -> None:
     """Let a node adopt its elder siblings once their updates hold as many entries as the parent's front.
 
     Under some dozens of long rows, thousands of large updates would otherwise wait for one parent. In a chain they are
-    added up as they come, and form supernodes.
+    added up as they come, and form supernodes. `scratch` has three arrays of zeros, and two of −1.
     """
-    family, elder = np.zeros(parent.size, np.int64), np.full(parent.size, -1)
-    youngest, waiting, is_chained = elder.copy(), family.copy(), np.zeros(parent.size, np.bool_)
+    family, waiting, is_chained, elder, youngest = scratch
     for i in range(parent.size):
         if parent[i] >= 0:
             family[parent[i]] += 1
@@ -97,10 +98,10 @@ def chain_siblings(parent: Array, weights: Array, counts: Array) -> None:
             sibling = elder[i]
             while sibling >= 0:
                 parent[sibling], sibling = i, elder[sibling]
-            elder[i], counts[i], waiting[above], is_chained[above] = -1, size, 0, True
+            elder[i], counts[i], waiting[above], is_chained[above] = -1, size, 0, 1
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def supernodes(parent: Array, weights: Array, counts: Array, slack: float, starts: Array) -> None:
     """Mark where supernodes start. A node joins its last child's while that adds few zeros to the factor."""
     width, zeros = 0, 0
@@ -114,25 +115,35 @@ def supernodes(parent: Array, weights: Array, counts: Array, slack: float, start
         width, zeros = (width + weights[i], zeros) if joined else (weights[i], 0)
 
 
-@kernel(reorder=False)
-def upper_pattern(rows: Array, columns: Array, position: Array, indptr: Array, indices: Array, slots: Array) -> None:
+@kernel(reorder=False, allocates=False)
+def upper_pattern(
+    rows: Array,
+    columns: Array,
+    position: Array,
+    scratch: tuple[Array, ...],
+    indptr: Array,
+    indices: Array,
+    slots: Array,
+) -> None:
     """The CSR pattern of some entries, renumbered and put above the diagonal, and each one's slot in it.
 
     A row's columns come in the order in which they are first given. `np.unique` would take five times as long.
+    `scratch` has zeros for each row and one more, room for each entry, and −1 for each row.
     """
-    ends, ranked = np.zeros(position.size + 1, np.int64), np.empty(rows.size, np.int64)
+    ends, ranked, slot = scratch
     for k in range(rows.size):
         ends[min(position[rows[k]], position[columns[k]]) + 1] += 1
-    for i in range(position.size):
+    for i in range(slot.size):
         ends[i + 1] += ends[i]
     for k in range(rows.size):
         row = min(position[rows[k]], position[columns[k]])
         ranked[ends[row]], slots[k] = k, max(position[rows[k]], position[columns[k]])
         ends[row] += 1
-    slot, count, start = np.full(position.size, -1), 0, 0
-    for i in range(position.size):
+    count = start = 0
+    for i in range(slot.size):
         first = count
-        for k in ranked[start : ends[i]]:
+        for at in range(start, ends[i]):
+            k = ranked[at]
             if slot[slots[k]] < first:
                 slot[slots[k]], indices[count], count = count, slots[k], count + 1
             slots[k] = slot[slots[k]]
@@ -154,7 +165,7 @@ def search(indptr: Array, indices: Array, parts: Array, sources: Array, distance
                 queue[end], distances[j], end = j, distances[i] + 1, end + 1
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def mark_edges(indptr: Array, indices: Array, parts: Array, distances: Array, out: Array) -> None:
     """Mark the nodes that have a neighbour in their part at a greater distance."""
     for i in range(parts.size):

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import logging
 import pickle
 import threading
 import warnings
@@ -15,8 +16,11 @@ from typing import Any
 # Below this length a kernel saves less than its loading costs, so small problems never touch numba.
 COMPILED_SIZE = 4000
 
+_COMPILING = "Compiling kernels, which takes some seconds. They are then cached; `sarc-mf compile` does it beforehand."
 _IMPORTING = threading.RLock()
-COMPILATION = SimpleNamespace(seconds=0.0)  # What this process has spent on compiling kernels, and on loading them.
+# The time that this process has spent on compiling kernels and on loading them; whether it has said that it compiles;
+# and whether the cache has worked.
+COMPILATION = SimpleNamespace(seconds=0.0, is_announced=False, is_cached=True)
 
 
 def _counted(load: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,6 +30,26 @@ def _counted(load: Callable[..., Any]) -> Callable[..., Any]:
             return load(*arguments)
         finally:  # A nested call has added its part already.
             COMPILATION.seconds = max(COMPILATION.seconds, before + perf_counter() - start)
+
+    return call
+
+
+def _announced(load: Callable[..., Any]) -> Callable[..., Any]:
+    """numba reports an event only for a kernel that is not in its cache."""
+    events = import_quietly("numba.core.event")
+
+    class Announcer(events.Listener):  # type: ignore[name-defined]
+        def on_start(self, event: Any) -> None:
+            if not COMPILATION.is_announced:
+                COMPILATION.is_announced = True
+                logging.getLogger("sarc_mf").info(_COMPILING)
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    def call(*arguments: Any) -> Any:
+        with events.install_listener("numba:compile", Announcer()):
+            return load(*arguments)
 
     return call
 
@@ -65,12 +89,12 @@ def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., 
     Where numba's cache on disk cannot be written or read, every process compiles for itself.
     """
     flags = {"contract", "reassoc"} if reorder else {"contract"}
-    settings = {"fastmath": flags, "nogil": True, "error_model": "numpy", "_nrt": allocates}
+    settings = {"fastmath": flags, "nogil": True, "error_model": "numpy", "_nrt": allocates, "no_cfunc_wrapper": True}
 
     def jit(function: Callable[..., Any], cache: bool = False) -> Any:
         dispatcher = import_quietly("numba").njit(function, cache=cache, **settings)
         if dispatcher is not function:  # As it is with NUMBA_DISABLE_JIT.
-            dispatcher.compile = _counted(dispatcher.compile)
+            dispatcher.compile = _counted(_announced(dispatcher.compile))
         return dispatcher
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -78,6 +102,7 @@ def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., 
             function.__qualname__ += f"_{_sources_digest()}"  # The cache's files take this name.
             dispatcher = jit(function, cache=True)
         except (RuntimeError, OSError):
+            COMPILATION.is_cached = False
             return jit(function)
 
         @functools.wraps(function)
@@ -86,7 +111,7 @@ def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., 
             try:
                 return dispatcher(*arguments)
             except (OSError, EOFError, pickle.UnpicklingError):  # From the cache, before the kernel has run.
-                dispatcher = jit(function)
+                dispatcher, COMPILATION.is_cached = jit(function), False
                 return dispatcher(*arguments)
 
         return call

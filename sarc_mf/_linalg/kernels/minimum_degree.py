@@ -138,7 +138,7 @@ def _rank(
     return count, least
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def begin(
     graph: tuple[Array, Array], weights: Array, skipped: Array, waits: Array, lists: Array, state: State, queue: Queue
 ) -> int:
@@ -157,7 +157,7 @@ def begin(
     return free
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def eliminate(waits: Array, lists: Array, state: State, queue: Queue, at: Array, turns: Array) -> None:
     """Go on filling `turns` with the step at which each node is eliminated, until a pause or the end of `lists`.
 

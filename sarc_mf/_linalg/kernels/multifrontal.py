@@ -269,15 +269,15 @@ def _list_variables(upper: Upper, span: tuple[int, int], waiting: Array, names: 
     for i in range(span[0], span[1]):
         own[size], place[i], size = i, size, size + 1
     for child in range(waiting.shape[0]):
-        for i in names[waiting[child, 0] : waiting[child, 0] + waiting[child, 2]]:
-            own[size], place[i], size = i, size, size + 1
+        for at in range(waiting[child, 0], waiting[child, 0] + waiting[child, 2]):
+            own[size], place[names[at]], size = names[at], size, size + 1
     for child in range(waiting.shape[0] - 1, -1, -1):
-        for i in names[waiting[child, 0] : waiting[child, 0] + waiting[child, 1]]:
-            if place[i] < 0:
-                own[size], place[i], size = i, size, size + 1
-    for i in indices[indptr[span[0]] : indptr[span[1]]]:
-        if place[i] < 0:
-            own[size], place[i], size = i, size, size + 1
+        for at in range(waiting[child, 0], waiting[child, 0] + waiting[child, 1]):
+            if place[names[at]] < 0:
+                own[size], place[names[at]], size = names[at], size, size + 1
+    for at in range(indptr[span[0]], indptr[span[1]]):
+        if place[indices[at]] < 0:
+            own[size], place[indices[at]], size = indices[at], size, size + 1
     return size
 
 
@@ -350,8 +350,8 @@ def factorise(
                 _assemble(
                     room[: size * size].reshape((size, size)), upper, span, waiting, names, (place, places, stack)
                 )
-            for i in own[:size]:
-                place[i] = -1
+            for i in range(size):
+                place[own[i]] = -1
             if wanted:
                 size = 0
                 break

@@ -10,7 +10,7 @@ Triple = tuple[Array, Array, Array]  # The row starts, column indices and values
 _ONE = np.uint64(1)  # Keeps an unsigned index unsigned.
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def strong_connections(indptr: Array, indices: Array, data: Array, share: float, starts: Array, columns: Array) -> None:
     """The pattern of the off-diagonal entries that are at least `share` of their row's most negative."""
     count = 0
@@ -26,7 +26,7 @@ def strong_connections(indptr: Array, indices: Array, data: Array, share: float,
         starts[i + 1] = count
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def interpolation(
     matrix: Triple,
     starts: Array,
@@ -78,19 +78,19 @@ def interpolation(
         out_indptr[i + 1] = count
 
 
-@kernel(reorder=False)
-def permute_rows(matrix: Triple, order: Array, position: Array, out: Triple) -> None:
-    """out = A[order], with column j renamed position[j]."""
+@kernel(reorder=False, allocates=False)
+def permute_rows(matrix: Triple, order: Array, position: Array, is_kept: Array, out: Triple) -> None:
+    """out = A[order], with column j renamed position[j], and with the rows emptied that are not kept."""
     indptr, indices, data = matrix
     count = 0
     for i in range(order.size):
-        for k in range(indptr[order[i]], indptr[order[i] + 1]):
+        for k in range(indptr[order[i]], indptr[order[i] + is_kept[i]]):
             out[1][count], out[2][count] = position[indices[k]], data[k]
             count += 1
         out[0][i + 1] = count
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def split_rows(
     matrix: Triple,
     order: Array,
@@ -131,7 +131,7 @@ def gather(x: Array, order: Array, scale: float, offset: float, out: Array, star
         out[i] = scale * x[order[i]] + offset
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def find_separators(indptr: Array, indices: Array, parts: Array, out: Array) -> bool:
     """Of each entry that joins two parts, mark the end in the later one. True if any entry then has two marked ends."""
     touch = False
@@ -147,17 +147,16 @@ def find_separators(indptr: Array, indices: Array, parts: Array, out: Array) -> 
     return touch
 
 
-@kernel(reorder=False)
-def negative_transpose(matrix: Triple, is_kept: Array, out: Triple) -> None:
-    """out = −Aᵀ, from some rows of A. Its row starts come filled with zeros, and have a spare place at the end."""
+@kernel(reorder=False, allocates=False)
+def negative_transpose(matrix: Triple, out: Triple) -> None:
+    """out = −Aᵀ. Its row starts come filled with zeros, and have a spare place at the end."""
     (indptr, indices, data), (starts, columns, values) = matrix, out
-    for i in range(is_kept.size):
-        for k in range(indptr[i], indptr[i + 1] if is_kept[i] else indptr[i]):
-            starts[indices[k] + 2] += 1
+    for k in range(indices.size):
+        starts[indices[k] + 2] += 1
     for j in range(2, starts.size):
         starts[j] += starts[j - 1]
-    for i in range(is_kept.size):
-        for k in range(indptr[i], indptr[i + 1] if is_kept[i] else indptr[i]):
+    for i in range(indptr.size - 1):
+        for k in range(indptr[i], indptr[i + 1]):
             at = starts[indices[k] + 1]
             columns[at], values[at], starts[indices[k] + 1] = i, -data[k], at + 1
 

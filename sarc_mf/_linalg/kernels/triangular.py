@@ -7,8 +7,8 @@ from .loading import kernel
 
 
 @kernel(reorder=True, allocates=False)
-def solve(lower: Array, upper: Array, names: Array, shapes: Array, inverse: Array, x: Array, part: Array) -> None:
-    """Overwrite x with the solution, from L and Uᵀ. `part` is scratch, as long as the largest front."""
+def forward(lower: Array, names: Array, shapes: Array, inverse: Array, x: Array, part: Array) -> None:
+    """Overwrite x with (L D)⁻¹ x. `part` is scratch, as long as the largest front."""
     one = np.uint64(1)
     stored = named = done = np.uint64(0)
     for s in range(shapes.shape[0]):
@@ -35,6 +35,12 @@ def solve(lower: Array, upper: Array, names: Array, shapes: Array, inverse: Arra
             below = coupling * part[k + one] if coupling else 0.0
             x[names[named + k]], above = inverse[done + k, 0] * part[k] + below + above, coupling * part[k]
         named, done = named + size, done + count
+
+
+@kernel(reorder=True, allocates=False)
+def backward(upper: Array, names: Array, shapes: Array, x: Array, part: Array) -> None:
+    """Overwrite x with U⁻¹ x, from Uᵀ. The first two arrays end where their entries do."""
+    one, stored, named = np.uint64(1), np.uint64(upper.size), np.uint64(names.size)
     for s in range(shapes.shape[0] - 1, -1, -1):
         size, count = np.uint64(shapes[s, 0]), np.uint64(shapes[s, 1])
         named -= size
@@ -55,13 +61,16 @@ def solve(lower: Array, upper: Array, names: Array, shapes: Array, inverse: Arra
             x[names[named + rest - one]] = part[rest - one]
 
 
-@kernel(reorder=False)
-def equilibrate(upper: tuple[Array, Array, Array], scale: Array, sweeps: int) -> None:
-    """Scale a symmetric matrix in place, until the largest entry of each row is near 1 (Ruiz, 2001)."""
+@kernel(reorder=False, allocates=False)
+def equilibrate(upper: tuple[Array, Array, Array], scale: Array, sweeps: int, factors: Array) -> None:
+    """Scale a symmetric matrix in place, until the largest entry of each row is near 1 (Ruiz, 2001).
+
+    `factors` is scratch.
+    """
     indptr, indices, data = upper
-    factors = np.empty(scale.size)
     for _ in range(sweeps):
-        factors[:] = 0.0
+        for i in range(scale.size):
+            factors[i] = 0.0
         for i in range(scale.size):
             largest = factors[i]  # Its column is complete, as only rows above reach it.
             for k in range(indptr[i], indptr[i + 1]):
@@ -75,7 +84,7 @@ def equilibrate(upper: tuple[Array, Array, Array], scale: Array, sweeps: int) ->
             data[k] *= scale[i] * scale[indices[k]]
 
 
-@kernel(reorder=False)
+@kernel(reorder=False, allocates=False)
 def subtract_product(upper: tuple[Array, Array, Array], x: Array, out: Array) -> None:
     """out −= A x, for the symmetric A whose upper triangle is given."""
     indptr, indices, data = upper

@@ -93,35 +93,22 @@ class _Level:
     upper: Triple
     inverse_diagonal: Any
     prolongation: Triple
-    coarse_size: int
+    restriction: Triple  # −Pᵀ, as a sweep from zero leaves the residual −U x.
     phases: list[Spans]
-
-    @functools.cached_property
-    def _restriction(self) -> Triple:
-        """−Pᵀ. A sweep from zero leaves the residual −U x, so rows without entries in U are left out."""
-        (indptr, _, data), upper = self.prolongation, self.upper[0]
-        is_kept = upper[1:] > upper[:-1]
-        entries = int(np.diff(indptr).sum(where=is_kept))
-        out = np.zeros(self.coarse_size + 2, np.uint32), np.empty(entries, np.uint32), np.empty(entries, data.dtype)
-        _kernels().negative_transpose(self.prolongation, is_kept, out)
-        return out
-
-    @functools.cached_property
-    def _all_rows(self) -> Spans:
-        return _spans(self.inverse_diagonal.size, 2 * self.upper[1].size + self.inverse_diagonal.size)
+    transferred: Spans  # The other rows have no part in P.
 
     def descend(self, rhs: Any, x: Any, scratch: Any, coarse_rhs: Any) -> None:
         """Smooth from zero and restrict the residual, in one pass over the matrix."""
-        kernels, restriction = _kernels(), self._restriction
+        kernels, restriction = _kernels(), self.restriction
         for spans in self.phases:
             _over(spans, kernels.sweep_from_zero, self.lower, self.inverse_diagonal, rhs, x)
-        _over(self._all_rows, kernels.product, self.upper, x, scratch)
-        _over(_spans(self.coarse_size, 2 * restriction[1].size), kernels.product, restriction, scratch, coarse_rhs)
+        _over(self.transferred, kernels.product, self.upper, x, scratch)
+        _over(_spans(coarse_rhs.size, 2 * restriction[1].size), kernels.product, restriction, scratch, coarse_rhs)
 
     def ascend(self, rhs: Any, x: Any, coarse_x: Any) -> None:
         """Add the coarse correction, and smooth in the reverse order."""
         kernels = _kernels()
-        _over(self._all_rows, kernels.prolong, self.prolongation, coarse_x, x)
+        _over(self.transferred, kernels.prolong, self.prolongation, coarse_x, x)
         for spans in reversed(self.phases):
             _over(spans, kernels.sweep_back, self.lower, self.upper, self.inverse_diagonal, rhs, x)
 
@@ -134,15 +121,31 @@ def _room_for(matrix: SparseMatrix, dtype: Any) -> Triple:
     )
 
 
+def _trimmed(part: Triple) -> Triple:
+    for array in part[1:]:
+        array.resize(part[0][-1], refcheck=False)
+    return part
+
+
 def _converted(level: Level, order: _Order, next_order: _Order, scale: float, dtype: Any) -> _Level:
-    parts, inverse = [_room_for(level.matrix, dtype) for _ in range(2)], np.zeros(order.rows.size, dtype)
-    _kernels().split_rows(unsigned_csr(level.matrix), order.rows, order.positions, scale, *parts, inverse)
-    for indptr, indices, data in parts:
-        indices.resize(indptr[-1], refcheck=False)
-        data.resize(indptr[-1], refcheck=False)
-    prolongation = _room_for(level.prolongation, dtype)
-    _kernels().permute_rows(unsigned_csr(level.prolongation), order.rows, next_order.positions, prolongation)
-    return _Level(parts[0], parts[1], inverse, prolongation, next_order.rows.size, order.phases)
+    """A row that no later one is joined to has no residual, and the backward sweep overwrites it unread.
+
+    So it takes no part in the transfers. On a five-point grid that is so for all fine points.
+    """
+    kernels, inverse = _kernels(), np.zeros(order.rows.size, dtype)
+    lower, upper, prolongation = (_room_for(each, dtype) for each in (level.matrix, level.matrix, level.prolongation))
+    kernels.split_rows(unsigned_csr(level.matrix), order.rows, order.positions, scale, lower, upper, inverse)
+    is_joined = upper[0][1:] > upper[0][:-1]
+    is_joined[_trimmed(lower)[1]] = True
+    kernels.permute_rows(unsigned_csr(level.prolongation), order.rows, next_order.positions, is_joined, prolongation)
+    _, columns, weights = _trimmed(prolongation)
+    restriction = np.zeros(next_order.rows.size + 2, np.uint32), np.empty_like(columns), np.empty_like(weights)
+    kernels.negative_transpose(prolongation, restriction)
+    joined = np.flatnonzero(is_joined)
+    spans = [span for phase in order.phases for span in phase]
+    ends = ((start, np.searchsorted(joined, stop)) for start, stop in spans)
+    transferred = [(start, max(int(joined[end - 1]) + 1 if end else 0, start)) for start, end in ends]
+    return _Level(lower, _trimmed(upper), inverse, prolongation, restriction, order.phases, transferred)
 
 
 def _transposed(part: Triple) -> Triple:

@@ -1,6 +1,7 @@
 """The projectors whose norm is the matching preconditioner."""
 
 import functools
+import weakref
 
 import numpy as np
 
@@ -19,13 +20,13 @@ class _Shifted:
 
     def __init__(self, blocks: BlockOperator, match: Match, solver: BlockSolver) -> None:
         self._blocks, self._match, self._solver = blocks, match, solver
-
-    @functools.cached_property
-    def _operator(self) -> Operator:
-        return self._match.shifted(self._blocks.state)
+        self._made: weakref.ref[Operator] | None = None  # It is freed when the solver moves on.
 
     def __call__(self) -> BlockSolver:
-        self._solver.use(self._operator, modes=self._blocks.modes)
+        if self._made is None or (operator := self._made()) is None:
+            operator = self._match.shifted(self._blocks.state)
+            self._made = weakref.ref(operator)
+        self._solver.use(operator, modes=self._blocks.modes)
         return self._solver
 
 

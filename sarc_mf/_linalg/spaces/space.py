@@ -133,7 +133,7 @@ class Space:
     @functools.cached_property
     def signs(self) -> NDArray[np.int8]:
         """Seeded entries of ±1: a rough vector that is cheap to keep."""
-        return np.where(self.random(0) < 0, -1, 1).astype(np.int8)
+        return 1 - 2 * (self.random(0) < 0).view(np.int8)
 
     def random(self, seed: int) -> Vector:
         """Seeded entries of mean 0 and variance 1, drawn without NumPy's global state."""

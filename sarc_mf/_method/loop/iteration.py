@@ -41,6 +41,8 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
         verdict = state.merit.judge(point, step)
     except NonFinite as error:
         verdict = Verdict(None, False, -math.inf, non_finite=str(error))
+    if verdict.accepted:
+        subproblems.release()
     state, verdict = _move_if_accepted(state, verdict, step)
     if not verdict.accepted and verdict.trial is not None:
         state = replace(state, point=state.lineariser.with_rejected(point, verdict.trial))

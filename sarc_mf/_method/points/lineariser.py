@@ -227,7 +227,9 @@ class Lineariser:
             point = replace(point, multipliers=zero, residual=point.gradient, optimality=point.gradient_norm or 1.0)
         # The violation sets the KKT error, and with it the next step's accuracy, unless the optimality is larger.
         violation = point.values.tested_violation * tol / point.tolerance.feasibility
-        enough = max(0.2 * tol, min(_OF_VIOLATION * violation, _LOOSEST_CORRECTION * point.optimality))
+        if not point.projector.bounds_condition:  # The step would only have to finish the solve.
+            violation = 0.0
+        enough = max(0.1 * tol, min(_OF_VIOLATION * violation, _LOOSEST_CORRECTION * point.optimality))
         for _ in range(_MOST_CORRECTIONS):
             before = point.optimality
             if before == 0:

@@ -29,7 +29,7 @@ class Tolerances(NamedTuple):
     forcing: float  # For Lanczos.
     inner: float  # For the projector's solves.
     final: bool  # Whether this step should be the last.
-    is_expensive: bool  # Whether Lanczos steps take iterative solves, and need not be accurate for the limiter's sake.
+    is_expensive: bool  # Whether Lanczos runs are long or take cycles, and need not be accurate for the limiter's sake.
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Forcing:
             forcing = min(forcing, limit)
         inner = min((_LONG_SHARE if long else _INNER_SHARE) * forcing, _LOOSEST_INNER)
         inner = min(inner, SAFE_ERROR / math.sqrt(self.condition or 1.0))
-        return Tolerances(forcing, inner, final, not point.projector.exact and limit is None)
+        return Tolerances(forcing, inner, final, (long or point.projector.bounds_condition) and limit is None)
 
     def save(self) -> Record:
         return {

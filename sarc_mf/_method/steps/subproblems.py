@@ -65,6 +65,11 @@ class Subproblems:
     def _predictor(self) -> Predictor:
         return Predictor(self.point, self.point.estimated_hessian or self._hessian, *self._drift)
 
+    def release(self) -> None:
+        """Free the long vectors before the next point needs its own. No step is asked for after this."""
+        self._tangential = self._tangential_for = self._unit_product = None
+        vars(self.normal).pop("newton", None)
+
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point, memory = self.point, self.point.options.lanczos_memory
         review = functools.partial(self._planner.review, point.projector, point.hints, point.history)

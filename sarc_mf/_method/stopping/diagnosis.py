@@ -34,14 +34,7 @@ def derivative_fault(point: Point) -> str | None:
     if jacobian := blocks_of(point.jacobian):
         is_state[jacobian.split.state] = True
     blocks = [mask[: values.x.size] for mask in (is_state, ~is_state)]
-    check = functools.partial(
-        find_fault,
-        evaluator,
-        values,
-        point.summary.multipliers,
-        solved=point.meets_tol,
-        is_thrifty=point.minimises_model,
-    )
+    check = functools.partial(find_fault, evaluator, values, point.summary.multipliers, solved=point.meets_tol)
     fault, held = check(blocks, allowed_error), point.summary.bound_multipliers
     if fault is None or held is None or evaluator.space.everywhere(held == 0):
         return fault
