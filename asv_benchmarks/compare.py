@@ -14,7 +14,7 @@ import scipy.sparse
 
 import sarc_mf
 
-from . import bench_kernels, bench_products, bench_startup, factorisations, ipopt_runs
+from . import bench_kernels, bench_products, bench_sequences, bench_startup, factorisations, ipopt_runs
 from .support import cases, pages, reduced
 from .support.large_runs import Run, best_run
 from .support.reference import products_only
@@ -212,6 +212,7 @@ def main() -> None:
         "gallery": ipopt_runs.write_gallery,
         "published": ipopt_runs.write_published,
         "scaling": write_scaling,
+        "sequences": bench_sequences.write,
         "forms": write_forms,
         "products": write_products,
         "reduced": write_reduced,
