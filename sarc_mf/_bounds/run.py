@@ -56,14 +56,16 @@ class BarrierRun(Run):
         sides = np.concatenate([box.lower, box.upper, row_bounds.lower, row_bounds.upper])
         self.layer_digest = f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
 
-    def _first_point(self, x: Vector, warm: Result | None, set_up: SetUp | None) -> tuple[Lineariser, Point, Origin]:
+    def _first_point(
+        self, x: Vector, warm: Result | None, set_up: SetUp | None, nearer: Vector | None
+    ) -> tuple[Lineariser, Point, Origin]:
         form = StandardForm(self.evaluator, self._box, self._row_bounds, x)
         lineariser: Lineariser = BarrierLineariser.of(self.evaluator, form.multiplier_space, self._options)
         history = History()
         if set_up is not None:
             jacobian = form.slacks.jacobian(self.evaluator.jacobian(x))
             lineariser, history = set_up.handed_to(lineariser, self.evaluator, jacobian, form.multiplier_space)
-        point = first_point(lineariser, form, self._context(history), x, self._stand_in(x, set_up), warm)
+        point = first_point(lineariser, form, self._context(history), x, self._stand_in(x, set_up), warm, nearer)
         return lineariser, point, Origin(point.summary.f, point.length, None)
 
     def _started_again(self, state: State, x: Vector) -> State:

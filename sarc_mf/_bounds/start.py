@@ -1,19 +1,24 @@
 """The first point of a barrier problem, and its μ."""
 
+import contextlib
+
 import numpy as np
 
 from .._api.result import Result
 from .._data.box import Box
 from .._data.frozen import replace
 from .._data.values import Summary
+from .._linalg.operators.base import blocks_of
+from .._linalg.plan.history import Switch
 from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
 from .._method.hessians.quasi_newton import QuasiNewton
 from .._method.points.lineariser import Lineariser
 from .._method.points.point import Context, Point
 from . import kkt
 from .barrier import Barrier
 from .boundary import Boundary, Duals
-from .lineariser import MARGIN, curvature_scale
+from .lineariser import MARGIN, boundary_of, curvature_scale
 from .parameter import BarrierParameter, cold_mu, typical_change
 from .standard_form import StandardForm
 
@@ -21,6 +26,9 @@ _WARM_MARGIN = 1e-6  # In place of `MARGIN`.
 # A warm start's μ is the cold one times the square of this multiple of its residuals' share of their first values. That
 # share counts as at least the second figure.
 _WARM_REACH, _LEAST_SHARE = 0.5, 1e-5
+# A start may be interpolated if this share of its bounded variables are on bounds, and as many are not. It is taken
+# to be if the controls would move by at most the second share, and then gets the third share of the cold μ.
+_MIXED, _NEAR, _INTERPOLATED = 0.01, 0.05, 1e-4
 
 
 def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:
@@ -54,6 +62,10 @@ def _on_barrier(
     return lineariser.point(replace(context, nlp=barrier), values, multipliers, quasi_newton, boundary)
 
 
+def _slacked(form: StandardForm, x: Vector, is_warm: bool) -> Vector:
+    return form.slacks.join(x, interior(form.row_bounds, form.evaluator.constraints(x), is_warm)[form.slacks.rows])
+
+
 def first_point(
     lineariser: Lineariser,
     form: StandardForm,
@@ -61,22 +73,40 @@ def first_point(
     x: Vector,
     quasi_newton: QuasiNewton | None = None,
     warm: Result | None = None,
+    nearer: Vector | None = None,
 ) -> Point:
-    """`x` is already inside the bounds. The barrier takes the place of the context's NLP."""
-    c, slacks, tolerance = form.evaluator.constraints(x), form.slacks, context.tolerance
-    z = slacks.join(x, interior(form.row_bounds, c, warm is not None)[slacks.rows])
-    multipliers = np.zeros(c.size) if warm is None else warm.multipliers.copy()
+    """`x` is inside the bounds, and `nearer` has less of a margin. The barrier takes the place of the context's NLP."""
+    multipliers = np.zeros(form.multiplier_space.size) if warm is None else warm.multipliers.copy()
     if quasi_newton is not None and quasi_newton.is_minimised:  # Its steps need no barrier.
-        return _on_barrier(lineariser, form, context, z, multipliers, 0.0, quasi_newton)
-    if warm is None:
-        return _on_barrier(lineariser, form, context, z, multipliers, 1.0, quasi_newton)
+        return _on_barrier(
+            lineariser, form, context, _slacked(form, x, warm is not None), multipliers, 0.0, quasi_newton
+        )
+    if warm is not None and (point := _warm_point(lineariser, form, context, x, quasi_newton, warm)):
+        return point
+    if nearer is not None and quasi_newton is None:
+        with contextlib.suppress(NonFinite, OutOfTime, SolveFailure, Switch):
+            if point := _interpolated_point(lineariser, form, context, nearer):
+                return point
+    x = x if warm is None else interior(form.box, x, False)
+    return _on_barrier(lineariser, form, context, _slacked(form, x, False), multipliers, 1.0, quasi_newton)
+
+
+def _warm_point(
+    lineariser: Lineariser,
+    form: StandardForm,
+    context: Context,
+    x: Vector,
+    quasi_newton: QuasiNewton | None,
+    warm: Result,
+) -> Point | None:
+    """None if the residuals are as large as a cold start's, for then its thin margins would jam the first steps."""
+    z, multipliers, slacks, tolerance = _slacked(form, x, True), warm.multipliers.copy(), form.slacks, context.tolerance
     raw, space, earlier = form.evaluator.values(x), form.evaluator.space, warm._warm_start
     start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
     largest = max(earlier.largest_optimality, space.dual_norm(form.evaluator.gradient(x)), tolerance.optimality)
     reach = max(start.optimality / largest, start.violation / max(largest, earlier.largest_violation), _LEAST_SHARE)
-    if reach >= 1:  # Its margins would jam the first steps.
-        z = slacks.join(interior(form.box, x, False), interior(form.row_bounds, c, False)[slacks.rows])
-        return _on_barrier(lineariser, form, context, z, multipliers, 1.0, quasi_newton)
+    if reach >= 1:
+        return None
     share, signed = (_WARM_REACH * reach) ** 2, slacks.join(warm.bound_multipliers, multipliers[slacks.rows])
     mu = share * cold_mu(form, x)
     duals = tuple(
@@ -84,3 +114,26 @@ def first_point(
         for side in form.sides
     )
     return _on_barrier(lineariser, form, context, z, multipliers, share, quasi_newton, duals)
+
+
+def _interpolated_point(lineariser: Lineariser, form: StandardForm, context: Context, x: Vector) -> Point | None:
+    """For an x that looks like a coarser mesh's solution, if a separable model of the controls bears that out.
+
+    Some of its bounded variables must be on their bounds, and some not.
+    """
+    evaluator, slacks = form.evaluator, form.slacks
+    is_moved = form.bounded[: x.size] & (interior(form.box, x, False) != x)
+    moved, bounded = (evaluator.space.team.sum(float(np.count_nonzero(each))) for each in (is_moved, form.bounded))
+    if not _MIXED * bounded < moved < (1 - _MIXED) * bounded:
+        return None
+    blocks = blocks_of(evaluator.jacobian(form.origin))
+    if blocks is None or not form.space.everywhere(~form.bounded[: blocks.shape[0]]):
+        return None
+    z = _slacked(form, x, True)
+    point = _on_barrier(lineariser, form, context, z, np.zeros(form.multiplier_space.size), _INTERPOLATED, None)
+    if not point.projector.solves_for_state:
+        return None
+    point = lineariser.with_estimated_multipliers(point)
+    aim = z - point.slope / (boundary_of(point).scale * form.space.diagonal())
+    step = (slacks.box.clip(aim) - z) * form.bounded
+    return point if form.space.norm(step) <= _NEAR * form.space.norm(z * form.bounded) else None

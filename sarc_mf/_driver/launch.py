@@ -149,25 +149,23 @@ def start(
     scaling = _scaling(plain, options, x, warm)
     box = Evaluator(plain.functions, scaling=scaling)
     usual, nearer = inside(box, x, warm is not None), inside(box, x, True)
+
+    def started(x: Vector, nearer: Vector | None) -> tuple[Run, State | Unstarted]:
+        plain.constraints(box.users_x(x))
+        evaluator = plain.scaled_by(scaling)
+        run = choose_run(evaluator, options, x)
+        try:
+            return run, run.start(x, warm and _rescaled(warm, evaluator), set_up, nearer)
+        except OutOfTime as signal:
+            return run, Unstarted(_as_far_as_known(plain, x * scaling.variables), limit_status(signal))
+
     with _blaming_the_start(plain.functions):
         try:
-            return _started(plain, scaling, options, usual, warm, set_up)
+            return started(usual, nearer)
         except NonFinite:  # The margin from the bounds may have led out of the functions' domain.
             if plain.space.everywhere(usual == nearer):
                 raise
-            return _started(plain, scaling, options, nearer, warm, set_up)
-
-
-def _started(
-    plain: Evaluator, scaling: Scaling, options: Options, x: Vector, warm: Result | None, set_up: SetUp | None
-) -> tuple[Run, State | Unstarted]:
-    plain.constraints(x if scaling.is_identity else x * scaling.variables)
-    evaluator = plain.scaled_by(scaling)
-    run = choose_run(evaluator, options, x)
-    try:
-        return run, run.start(x, warm and _rescaled(warm, evaluator), set_up)
-    except OutOfTime as signal:
-        return run, Unstarted(_as_far_as_known(plain, x * scaling.variables), limit_status(signal))
+            return started(nearer, None)
 
 
 def _as_far_as_known(evaluator: Evaluator, x: Vector) -> Summary:

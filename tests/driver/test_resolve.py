@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+import scipy.ndimage
 from numpy.testing import assert_allclose
 
 import sarc_mf
@@ -117,3 +118,12 @@ def test_after_a_failure():
     result = solver.resolve(dataclasses.replace(impossible, constraints=lambda x: x @ x - 2))
     assert result.success
     assert_allclose(result.x, -1, atol=1e-4)
+
+
+def test_start_from_a_coarser_mesh():
+    coarse, fine = cases.build("bounded_control 35"), cases.build("bounded_control 71")
+    fields = np.pad(coarse.fields(sarc_mf.solve(coarse.problem, coarse.x0).x), [(0, 0), (1, 1), (1, 1)])
+    x = scipy.ndimage.zoom(fields, (1, 73 / 37, 73 / 37), order=1)[:, 1:-1, 1:-1].ravel()
+    cold, warm = (sarc_mf.solve(fine.problem, start, tol=1e-8) for start in (fine.x0, x))
+    assert warm.success and warm.counts.v_cycles <= 0.7 * cold.counts.v_cycles
+    assert warm.fun == pytest.approx(cold.fun, rel=1e-7)

@@ -27,6 +27,8 @@ def _groups(block: Block) -> np.ndarray:
 class Multifrontal:
     """L D Lᵀ or L D U, from an analysis that all blocks with this pattern share."""
 
+    is_reentrant = True
+
     def __init__(self, block: Block) -> None:
         matrix, rows, symmetric = block.matrix, rows_of(block.matrix), block.is_symmetric
         used = np.flatnonzero(matrix.indices <= rows) if symmetric else slice(None)

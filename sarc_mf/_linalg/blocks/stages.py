@@ -10,6 +10,7 @@ import scipy.sparse.csgraph
 
 from ..direct.analysis import inverse_permutation
 from ..kernels.loading import compiled
+from ..kernels.threads import PART_ENTRIES, each
 from ..operators.patterns import rows_of
 from ..spaces.vectors import SparseMatrix, Vector
 from ..spaces.work import SolveFailure
@@ -84,14 +85,18 @@ def _chosen(numbered: SparseMatrix, flags: np.ndarray) -> Entries:
     return Entries(indptr, numbered.indices[flags].astype(np.int32, copy=False), numbered.data[flags])
 
 
+def _solve_in_place(inverse: Inverse, x: Vector, transpose: bool) -> None:
+    x[:] = inverse.apply(x, transpose)
+
+
 class Substitution:
     """Solves stage by stage, with an inverse for each diagonal block."""
 
     def __init__(self, matrix: SparseMatrix, form: Stages, inverses: Sequence[Inverse]) -> None:
-        self._order, (indptr, indices, places), each = form.order, form.below, iter(inverses)
+        self._order, (indptr, indices, places), waiting = form.order, form.below, iter(inverses)
         self._back = None if isinstance(form.order, slice) else inverse_permutation(form.order)
         self._below = indptr.view(np.uint32), indices.view(np.uint32), matrix.data[places]
-        self._stages = [(start, stop, block and next(each)) for start, stop, block in form.stages]
+        self._stages = [(start, stop, block and next(waiting)) for start, stop, block in form.stages]
         diagonal = matrix.diagonal()[form.order]
         for start, stop, inverse in self._stages:
             if inverse is not None:
@@ -99,12 +104,18 @@ class Substitution:
         if not diagonal.all():
             raise SolveFailure("a diagonal entry is zero")
         self._inverse_diagonal = 1 / diagonal
+        # As those of several sources are. Only factors have no scratch, so that threads can share them.
+        has_factors = all(getattr(inverse, "is_reentrant", False) for *_, inverse in self._stages)
+        self._are_independent = has_factors and not places.size and sum(one.cost for one in inverses) > 2 * PART_ENTRIES
         self.cost = 2.0 * (places.size + diagonal.size) + sum(inverse.cost for inverse in inverses)
         distinct = {id(inverse): inverse.setup_cost * inverse.cost for inverse in inverses}
         self.setup_cost = sum(distinct.values()) / self.cost
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
         kernels, x = compiled("substitution"), rhs.copy() if self._back is None else rhs[self._order]
+        if self._are_independent:
+            each(_solve_in_place, [(inverse, x[start:stop], transpose) for start, stop, inverse in self._stages])
+            return x if self._back is None else x.take(self._back)
         for start, stop, inverse in reversed(self._stages) if transpose else self._stages:
             if not transpose:
                 kernels.forward(self._below, self._inverse_diagonal, x, start, stop)

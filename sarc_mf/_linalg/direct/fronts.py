@@ -158,20 +158,21 @@ class Fronts:
         self._branches = sorted(branches, key=lambda branch: -branch.piece.values.size)
         self.pieces, self.negative = [*(branch.piece for branch in branches), top.piece()], int(top.at[_NEGATIVE])
         self._is_shared = bool(branches) and analysis.entries >= _SHARED_SOLVES
-        self._scratch = np.empty(max(piece.shapes[:, 0].max(initial=1) for piece in self.pieces))
+        self._widest = int(max(piece.shapes[:, 0].max(initial=1) for piece in self.pieces))
 
     def solve(self, x: Vector) -> None:
         """In place."""
+        scratch = np.empty(self._widest)
         if not self._is_shared:
             for piece in self.pieces:
-                piece.forward(x, self._scratch)
+                piece.forward(x, scratch)
             for piece in reversed(self.pieces):
-                piece.backward(x, self._scratch)
+                piece.backward(x, scratch)
             return
         branches, top = self._branches, self.pieces[-1]
-        found = each(_Branch.forward, [(branch, x, self._scratch.size) for branch in branches])
+        found = each(_Branch.forward, [(branch, x, self._widest) for branch in branches])
         for branch, changes in zip(branches, found, strict=True):
             x[branch.above] += changes
-        top.forward(x, self._scratch)
-        top.backward(x, self._scratch)
-        each(Piece.backward, [(branch.piece, x, np.empty(self._scratch.size)) for branch in branches])
+        top.forward(x, scratch)
+        top.backward(x, scratch)
+        each(Piece.backward, [(branch.piece, x, np.empty(self._widest)) for branch in branches])

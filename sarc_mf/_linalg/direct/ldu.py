@@ -27,7 +27,7 @@ class UnsymmetricFactors:
         )
         self._triangles: tuple[Vector, ...] = np.empty(analysis.entries + 1), np.empty(analysis.entries + 1)
         self._rest = np.empty(analysis.widths.sum(), np.uint32), np.empty((fronts, 2), np.int64), np.empty((size, 2))
-        self._position, self._ones, self._scratch = analysis.position, np.ones(size), np.empty(width)
+        self._position, self._ones, self._widest = analysis.position, np.ones(size), width
         lists, at = (
             (np.full(size, -1), np.empty(size, np.uint64), np.empty((fronts, 3), np.int64)),
             np.zeros(7, np.int64),
@@ -47,7 +47,7 @@ class UnsymmetricFactors:
         kernels, x, out = compiled("triangular"), np.empty(rhs.size), np.empty(rhs.size)
         kernels.scatter(np.ascontiguousarray(rhs), self._ones, self._position, x)
         lower, upper = self._triangles[:: -1 if transpose else 1]
-        kernels.forward(lower, *self._rest, x, self._scratch)
-        kernels.backward(upper, *self._rest[:2], x, self._scratch)
+        kernels.forward(lower, *self._rest, x, scratch := np.empty(self._widest))
+        kernels.backward(upper, *self._rest[:2], x, scratch)
         kernels.gather(x, self._ones, self._position, out)
         return out

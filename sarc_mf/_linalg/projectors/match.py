@@ -39,15 +39,14 @@ def row_sums(operator: Operator) -> Vector:
     return operator.apply(ones) if operator.approximation is None else operator.approximation @ ones
 
 
-def lumped_hessian(
-    hessian: Operator, blocks: BlockOperator, metric: Vector, signs: Vector
-) -> tuple[Vector, ...] | None:
+def lumped_hessian(hessian: Operator, blocks: BlockOperator, space: Space) -> tuple[Vector, ...] | None:
     """h_y and h_u, if a diagonal stands for the Hessian on rough vectors as it does on smooth ones."""
     parts, matrix = (blocks.split.state, blocks.split.control), hessian.approximation
     if hessian.matrix is None and matrix is not None:
         hessian = MatrixOperator(matrix)
     if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
         return tuple(abs(matrix.data[part]) for part in parts)
+    metric, signs = space.diagonal(), space.signs.astype(np.float64)
     sums, rough, found = abs(hessian.apply(np.ones(metric.size))), abs(hessian.apply(signs)), []
     diagonal = None if hessian.entries is None else abs(hessian.entries.diagonal())
     for part in parts:
@@ -264,7 +263,7 @@ class Matcher:
         return True
 
     def _matched(self, blocks: BlockOperator, hessian: Operator | None, space: Space) -> Match | None:
-        diagonals = hessian and lumped_hessian(hessian, blocks, space.diagonal(), space.signs.astype(np.float64))
+        diagonals = hessian and lumped_hessian(hessian, blocks, space)
         if not self._team.all(diagonals) or not diagonals:
             return None
         state, control = diagonals

@@ -190,7 +190,9 @@ class Run:
         fresh = stand_in(self.evaluator, self._options, x)
         return set_up.stand_in_for(fresh) if set_up else fresh
 
-    def _first_point(self, x: Vector, warm: Result | None, set_up: SetUp | None) -> tuple[Lineariser, Point, Origin]:
+    def _first_point(
+        self, x: Vector, warm: Result | None, set_up: SetUp | None, nearer: Vector | None
+    ) -> tuple[Lineariser, Point, Origin]:
         evaluator, values, rows = self.evaluator, self.evaluator.values(x), self.evaluator.multiplier_space
         multipliers = np.zeros(values.c.size) if warm is None else warm.multipliers.copy()
         lineariser, history = Lineariser.of(evaluator, rows, self._options), History()
@@ -204,8 +206,9 @@ class Run:
             point = self._extrapolation.predicted(point, lineariser)
         return lineariser, point, origin
 
-    def start(self, x: Vector, warm: Result | None, set_up: SetUp | None = None) -> State:
-        lineariser, point, origin = self._first_point(x, warm, set_up)
+    def start(self, x: Vector, warm: Result | None, set_up: SetUp | None = None, nearer: Vector | None = None) -> State:
+        """`nearer` is the user's start with less of a margin from the bounds than x has."""
+        lineariser, point, origin = self._first_point(x, warm, set_up, nearer)
         control, merit, forcing, evidence = self._rules.control(), self._rules.merit(), Forcing(), Evidence()
         if warm is not None:
             control, merit = self._rules.control(warm.sigma or None), self._rules.merit(warm.penalty or None)
