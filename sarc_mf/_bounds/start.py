@@ -28,7 +28,7 @@ _WARM_MARGIN = 1e-6  # In place of `MARGIN`.
 _WARM_REACH, _LEAST_SHARE = 0.5, 1e-5
 # A start may be interpolated if this share of its bounded variables are on bounds, and as many are not. It is taken
 # to be if the controls would move by at most the second share, and then gets the third share of the cold μ.
-_MIXED, _NEAR, _INTERPOLATED = 0.01, 0.05, 1e-4
+_MIXED, _NEAR, _INTERPOLATED = 0.01, 0.2, 1e-4
 
 
 def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:

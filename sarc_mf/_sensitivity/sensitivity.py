@@ -128,7 +128,8 @@ def _require_settled_curvature(linear: Linearisation, bounds: ActiveBounds) -> N
     evaluator, (step, change) = linear.evaluator, bounds.newton(linear)
     x = linear.x + step if evaluator.box is None else evaluator.box.towards(linear.x, linear.x + step)
     here = evaluator.space.pair(linear.hessian.apply(direction), direction)
-    there = evaluator.space.pair(evaluator.hessian(x, linear.multipliers + change).apply(direction), direction)
+    # A differenced product has another error in the opposite direction, so curvature that is all error shows too.
+    there = evaluator.space.pair(evaluator.hessian(x, linear.multipliers + change).apply(-direction), -direction)
     if not abs(there - here) < _UNSETTLED * here:
         raise np.linalg.LinAlgError(f"{SINGULAR}; or else the solve's tol was too loose to tell")
 

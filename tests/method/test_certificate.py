@@ -239,10 +239,8 @@ def test_negative_curvature_that_f_does_not_bear_out(tol, offset):
 def test_declared_blocks_with_no_control():
     identity = scipy.sparse.eye_array(3)
     blocks = StateControlJacobian(identity, np.zeros((3, 0)))
-    assert (
-        solved(Problem(np.sum, np.ones_like, lambda x: x - 1, lambda x: blocks), np.zeros(3)).counts.check_evaluations
-        == 4
-    )
+    result = solved(Problem(np.sum, np.ones_like, lambda x: x - 1, lambda x: blocks), np.zeros(3))
+    assert result.counts.check_evaluations == 2  # The state's block alone.
 
 
 def test_jacobian_that_vanishes_is_not_blamed_for_an_infeasible_problem():

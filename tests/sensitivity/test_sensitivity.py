@@ -149,6 +149,17 @@ def test_singular_reduced_hessian_is_named(problem, tol):
         sarc_mf.sensitivity(problem, result)
 
 
+def test_error_of_differences_does_not_pass_for_curvature():
+    ring = Problem(lambda x: (x @ x - 1) ** 2, lambda x: 4 * (x @ x - 1) * x)
+    named = 0
+    for start in np.random.default_rng(0).uniform(0.5, 2, (40, 2)):
+        try:
+            sarc_mf.sensitivity(ring, sarc_mf.solve(ring, start, tol=1e-11))
+        except np.linalg.LinAlgError:
+            named += 1
+    assert named >= 35  # Two rounding errors can agree by chance.
+
+
 @pytest.mark.parametrize("wrap", [products_only, lambda matrix: matrix], ids=["operator", "matrix"])
 @pytest.mark.parametrize("size", [300, 5000])
 def test_singular_reduced_hessian_of_a_large_problem(size, wrap):
