@@ -44,10 +44,11 @@ def kernels(size: int) -> dict[str, Kernel]:
 
     cycle, theirs = Multigrid(matrix, Work()), hierarchy().aspreconditioner()
     product = 12 * matrix.nnz + 20 * n
-    cycle_traffic = 32 * n
-    for level in cycle._levels:  # Both triangles and the prolongation twice, and ten passes over a vector.
-        arrays = [*level.lower, *level.upper, *level.prolongation]
-        cycle_traffic += 2 * sum(array.nbytes for array in arrays) + 10 * level.inverse_diagonal.nbytes
+    # Each matrix's triangles twice, both transfers once, and ten passes over a vector.
+    triangles, transfers = (
+        sum(a.nbytes for each in two for a in each) for two in (cycle._matrices[:2], cycle._matrices[2:])
+    )
+    cycle_traffic = 32 * n + 2 * triangles + transfers + 10 * cycle._vectors[0].nbytes
     return {
         "V-cycle": Kernel(lambda: cycle.apply(p), lambda: theirs @ p, cycle_traffic),
         "set-up": Kernel(lambda: Multigrid(matrix, Work()), hierarchy, 0),

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ..direct.forecast import Forecast, forecast
+from ..direct.general import Band
 from ..direct.ldl import SymmetricPattern
 from ..kernels.loading import COMPILED_SIZE
 from ..operators.base import MatrixOperator, narrow_indices
@@ -36,6 +37,10 @@ class Pattern:
     @functools.cached_property
     def forecast(self) -> Forecast:
         return forecast(self.matrix)
+
+    @functools.cached_property
+    def band(self) -> Band:
+        return Band(self.matrix)
 
     @functools.cached_property
     def probe(self) -> np.ndarray:

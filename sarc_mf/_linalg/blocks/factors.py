@@ -17,6 +17,8 @@ from .preconditioners import Inverse
 
 # Factors are refused if they leave this share of a random right-hand side.
 _INACCURATE = 1e-5
+# A small block is factorised as a band, which needs no compilation, up to this many operations.
+_QUICK_BAND = 2e7
 
 
 def _groups(block: Block) -> np.ndarray:
@@ -58,8 +60,10 @@ class Multifrontal:
 def factorised(block: Block) -> Inverse:
     """The cheapest factors that are accurate. Free pivoting comes last, as it spoils any order and fills far more."""
     probe, norm = block.pattern.probe, block.space.plain_norm
-    builders: list[Callable[[], Inverse]] = [] if block.is_small else [lambda: Multifrontal(block)]
-    for build in (*builders, lambda: pivoted_factors(block.matrix, block.work)):
+    is_band = block.is_small and block.pattern.band.operations <= _QUICK_BAND
+    builders: list[Callable[[], Inverse]] = [] if is_band else [lambda: Multifrontal(block)]
+    builders.append(lambda: pivoted_factors(block.matrix, block.work, block.pattern.band, block.is_symmetric))
+    for build in builders:
         try:
             factors = build()
         except MemoryError:

@@ -59,6 +59,7 @@ class BlockSolver:
         self._untested = [0, 0]  # ... and the solves since.
         self._overspent = 0.0  # Cost beyond that of solves with factors.
         self.spent = 0.0  # The cost of all solves so far.
+        self._description = ""  # Of the preconditioner that was built last.
         self._refresh()
 
     def _refresh(self) -> None:
@@ -124,9 +125,7 @@ class BlockSolver:
         """In words; empty before the first solve."""
         if not self._ranking:
             return ""
-        return (
-            "your solver, which has proved exact" if self._is_users_solver else self._ranking[0].describe(self._in_use)
-        )
+        return "your solver, which has proved exact" if self._is_users_solver else self._description
 
     def _rank(self, system: System) -> None:
         methods = [each for each in METHODS if each.form == system.form and (self._may_factorise or not each.exact)]
@@ -172,6 +171,7 @@ class BlockSolver:
             except SolveFailure as failure:
                 self._escalate(to_factors=isinstance(failure, Indefinite))
             self.indefinite |= not self._ranking[0].exact and system.has_saddle_point
+        self._description = self._ranking[0].describe(system)
         return self._inverse
 
     @property

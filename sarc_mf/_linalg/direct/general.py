@@ -20,46 +20,68 @@ from .ldl import SymmetricFactors, SymmetricPattern
 _BAND_WORK, _BAND_ENTRIES = 5e8, 5e6
 
 
-class _Band:
-    """A matrix in the order of Cuthill and McKee, reversed."""
+class Band:
+    """A pattern in the order of Cuthill and McKee, reversed."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         self.size = matrix.shape[0]
         graph = scipy.sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
-        self.order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph)
+        self.order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph).astype(np.intp)
         self.position = inverse_permutation(self.order)
-        self._columns, self._data = self.position[matrix.indices], matrix.data
+        self._columns = self.position[matrix.indices]
         self._offsets = self.position[rows_of(matrix)] - self._columns
         self.width = int(abs(self._offsets).max(initial=0))
+        self.operations = self.size * self.width**2
 
     @property
     def is_narrow(self) -> bool:
-        return self.size * self.width**2 <= _BAND_WORK and self.size * self.width <= _BAND_ENTRIES
+        return self.operations <= _BAND_WORK and self.size * self.width <= _BAND_ENTRIES
 
-    def packed(self, above: int) -> Vector:
+    def packed(self, data: Vector, above: int) -> Vector:
         """As LAPACK stores it, with this many diagonals above the main one."""
-        band, kept = np.zeros((above + 1 + self.width, self.size), order="F"), self._offsets >= -above
-        band[above + self._offsets[kept], self._columns[kept]] = self._data[kept]
-        return band
+        band, kept = np.zeros((self.size, above + 1 + self.width)), self._offsets >= -above
+        band.ravel()[(self._columns * band.shape[1] + above + self._offsets)[kept]] = data[kept]
+        return band.T
+
+    def cholesky(self, data: Vector) -> Vector | None:
+        """None unless the matrix is positive definite."""
+        factor, has_failed = scipy.linalg.lapack.dpbtrf(self.packed(data, 0), lower=True, overwrite_ab=True)
+        return None if has_failed else factor
 
 
 class BandFactors:
+    """Cholesky's if they exist, and else LU. LAPACK's solve allows for exchanged rows, at twice the cost of BLAS's."""
+
     setup_cost = 15.0  # In solves.
 
-    def __init__(self, band: _Band, work: Work) -> None:
+    def __init__(self, band: Band, data: Vector, is_symmetric: bool, work: Work) -> None:
         work.counts.factorisations += 1
         self._order, self._position, self._width = band.order, band.position, band.width
-        packed = band.packed(2 * band.width)
-        self._lu, self._pivots, is_singular = scipy.linalg.lapack.dgbtrf(
-            packed, band.width, band.width, overwrite_ab=True
-        )
+        self.cost, width = (3 * band.width + 1) * band.size + 1.0, band.width
+        self._lower = band.cholesky(data) if is_symmetric else None
+        self._upper = self._pivots = None
+        if self._lower is not None:
+            return
+        lu, pivots, is_singular = scipy.linalg.lapack.dgbtrf(band.packed(data, 2 * width), width, width, overwrite_ab=1)
         if is_singular:
             raise SolveFailure("the matrix is singular")
-        self.cost = packed.size + 1.0
+        if np.array_equal(pivots, np.arange(band.size)):
+            self._lower, self._upper = np.asfortranarray(lu[2 * width :]), np.asfortranarray(lu[width : 2 * width + 1])
+        else:
+            self._lower, self._pivots = lu, pivots
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
-        arguments = self._lu, self._width, self._width, rhs[self._order], self._pivots
-        return scipy.linalg.lapack.dgbtrs(*arguments, trans=int(transpose), overwrite_b=True)[0][self._position]
+        x, width, lapack = rhs[self._order], self._width, scipy.linalg.lapack
+        if self._pivots is not None:
+            x = lapack.dgbtrs(self._lower, width, width, x, self._pivots, trans=int(transpose), overwrite_b=True)[0]
+        elif self._upper is None:
+            x = lapack.dpbtrs(self._lower, x, lower=True, overwrite_b=True)[0]
+        else:
+            for triangle, is_lower in [(self._lower, 1), (self._upper, 0)][:: -1 if transpose else 1]:
+                x = scipy.linalg.blas.dtbsv(
+                    width, triangle, x, lower=is_lower, trans=int(transpose), diag=is_lower, overwrite_x=True
+                )
+        return x[self._position]
 
 
 class EmbeddedFactors:
@@ -81,10 +103,12 @@ class EmbeddedFactors:
         return self._factors.estimate(np.concatenate([zero, rhs]))[: self._size]
 
 
-def pivoted_factors(matrix: SparseMatrix, work: Work) -> BandFactors | EmbeddedFactors:
+def pivoted_factors(
+    matrix: SparseMatrix, work: Work, band: Band | None = None, is_symmetric: bool = False
+) -> BandFactors | EmbeddedFactors:
     """The factors of a CSR matrix, or `SolveFailure`."""
-    band = _Band(matrix)
-    return BandFactors(band, work) if band.is_narrow else EmbeddedFactors(matrix, work)
+    band = band or Band(matrix)
+    return BandFactors(band, matrix.data, is_symmetric, work) if band.is_narrow else EmbeddedFactors(matrix, work)
 
 
 def symmetric_factors(matrix: SparseMatrix, work: Work) -> tuple[SymmetricFactors, np.ndarray]:
@@ -98,8 +122,8 @@ def symmetric_factors(matrix: SparseMatrix, work: Work) -> tuple[SymmetricFactor
 
 def is_positive_definite(matrix: SparseMatrix, work: Work) -> bool:
     """For a symmetric CSR matrix."""
-    band = _Band(matrix)
+    band = Band(matrix)
     if band.is_narrow:
-        return scipy.linalg.lapack.dpbtrf(band.packed(0), lower=True, overwrite_ab=True)[1] == 0
+        return band.cholesky(matrix.data) is not None
     factors, _ = symmetric_factors(matrix, work)
     return not (factors.negative or factors.dependent.size)

@@ -1,13 +1,11 @@
-"""The numba kernels that set up and run multigrid. `basic` gives the conventions."""
+"""The numba kernels that set up multigrid. `basic` gives the conventions."""
 
 import numpy as np
 
-from .basic import Array, row_dot
-from .loading import inlined, kernel
+from .basic import Array
+from .loading import kernel
 
 Triple = tuple[Array, Array, Array]  # The row starts, column indices and values of a CSR matrix.
-
-_ONE = np.uint64(1)  # Keeps an unsigned index unsigned.
 
 
 @kernel(reorder=False, allocates=False)
@@ -125,13 +123,6 @@ def split_rows(
 
 
 @kernel(reorder=False, allocates=False)
-def gather(x: Array, order: Array, scale: float, offset: float, out: Array, start: int, stop: int) -> None:
-    """out = scale·x[order] + offset, over some entries, in the precision of `out`."""
-    for i in range(np.uint64(start), np.uint64(stop)):
-        out[i] = scale * x[order[i]] + offset
-
-
-@kernel(reorder=False, allocates=False)
 def find_separators(indptr: Array, indices: Array, parts: Array, out: Array) -> bool:
     """Of each entry that joins two parts, mark the end in the later one. True if any entry then has two marked ends."""
     touch = False
@@ -159,57 +150,3 @@ def negative_transpose(matrix: Triple, out: Triple) -> None:
         for k in range(indptr[i], indptr[i + 1]):
             at = starts[indices[k] + 1]
             columns[at], values[at], starts[indices[k] + 1] = i, -data[k], at + 1
-
-
-@kernel(reorder=False, allocates=False)
-def sweep_from_zero(lower: Triple, inverse_diagonal: Array, rhs: Array, x: Array, start: int, stop: int) -> None:
-    """A forward Gauss-Seidel sweep over some rows, from x = 0. It leaves the residual −U x."""
-    indptr, indices, data = lower
-    for i in range(np.uint64(start), np.uint64(stop)):
-        x[i] = (rhs[i] - row_dot(indices, data, x, indptr[i], indptr[i + _ONE])) * inverse_diagonal[i]
-
-
-@kernel(reorder=False, allocates=False)
-def product(matrix: Triple, x: Array, out: Array, start: int, stop: int) -> None:
-    """out = A x, over some rows."""
-    indptr, indices, data = matrix
-    for i in range(np.uint64(start), np.uint64(stop)):
-        out[i] = row_dot(indices, data, x, indptr[i], indptr[i + _ONE])
-
-
-@kernel(reorder=False, allocates=False)
-def prolong(prolongation: Triple, coarse_x: Array, x: Array, start: int, stop: int) -> None:
-    """x += P coarse_x, over some rows."""
-    starts, columns, weights = prolongation
-    for i in range(np.uint64(start), np.uint64(stop)):
-        x[i] += row_dot(columns, weights, coarse_x, starts[i], starts[i + _ONE])
-
-
-@inlined
-def _row_dot_back(indices: Array, data: Array, x: Array, start: int, stop: int) -> float:
-    """As `row_dot`, from the end. Memory is fetched ahead only if the rows and their entries run the same way."""
-    first, k, four = np.uint64(start), np.uint64(stop), np.uint64(4)
-    a = b = c = d = x.dtype.type(0)
-    while k >= first + four:
-        k -= four
-        d += data[k + four - _ONE] * x[indices[k + four - _ONE]]
-        c += data[k + _ONE + _ONE] * x[indices[k + _ONE + _ONE]]
-        b += data[k + _ONE] * x[indices[k + _ONE]]
-        a += data[k] * x[indices[k]]
-    while k > first:
-        k -= _ONE
-        a += data[k] * x[indices[k]]
-    return a + b + (c + d)
-
-
-@kernel(reorder=False, allocates=False)
-def sweep_back(
-    lower: Triple, upper: Triple, inverse_diagonal: Array, rhs: Array, x: Array, start: int, stop: int
-) -> None:
-    """A backward Gauss-Seidel sweep over some rows."""
-    lower_indptr, lower_indices, lower_data = lower
-    indptr, indices, data = upper
-    for count in range(stop - start):
-        i = np.uint64(stop - 1 - count)
-        total = rhs[i] - _row_dot_back(lower_indices, lower_data, x, lower_indptr[i], lower_indptr[i + _ONE])
-        x[i] = (total - _row_dot_back(indices, data, x, indptr[i], indptr[i + _ONE])) * inverse_diagonal[i]

@@ -6,9 +6,12 @@ used: it doubles compile time, and its pool does not survive `fork`.
 
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
+
+import numpy as np
 
 T = TypeVar("T")
 
@@ -16,12 +19,14 @@ T = TypeVar("T")
 PART_ENTRIES, _MOST_PARTS = 300_000, 16
 # One core can stream a shorter vector about as fast as the memory allows.
 SHARED_SIZE = 4 * PART_ENTRIES
+# Threads that are already inside one kernel can share tasks of this many entries. Each is woken for the second number.
+TASK_ENTRIES, _THREAD_ENTRIES = 25_000, 100_000
 _SETTINGS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
-def count_parts(entries: float) -> int:
+def count_parts(entries: float, least: int = PART_ENTRIES) -> int:
     """A power of two."""
-    return min(1 << max(int(entries // PART_ENTRIES).bit_length() - 1, 0), _MOST_PARTS)
+    return min(1 << max(int(entries // least).bit_length() - 1, 0), _MOST_PARTS)
 
 
 @functools.lru_cache(maxsize=256)
@@ -61,20 +66,20 @@ class _Helper:
 
     def __init__(self) -> None:
         self._job: _Job | None = None
-        self._is_stopped = False
-        self._bell, self._busy = threading.Semaphore(0), threading.Lock()
+        self._bell: queue.SimpleQueue[bool] = queue.SimpleQueue()  # It rings False to stop the thread.
+        self._busy = threading.Lock()
         self._thread = threading.Thread(target=self._serve, name="sarc_mf helper", daemon=True)
         self._thread.start()
 
     def _serve(self) -> None:
-        while self._bell.acquire() and not self._is_stopped:
+        while self._bell.get():
             with self._busy:
                 if self._job is not None:
                     self._job.work()
 
     def offer(self, job: _Job) -> None:
         self._job = job
-        self._bell.release()
+        self._bell.put(True)
 
     def withdraw(self) -> None:
         """Wait for any call that it is in. One that has not yet woken is not waited for."""
@@ -83,8 +88,7 @@ class _Helper:
             pass
 
     def stop(self) -> None:
-        self._is_stopped = True
-        self._bell.release()
+        self._bell.put(False)
         self._thread.join()
 
 
@@ -148,3 +152,18 @@ def entrywise(function: Callable[..., T], size: int, *arguments: Any) -> list[T]
         return [function(*arguments)]
     parts = slices(size, count_parts(size / 2))
     return each(function, [tuple(a[part] if hasattr(a, "__len__") else a for a in arguments) for part in parts])
+
+
+class Schedule:
+    """Tasks for a kernel that takes them in `turns`. Those of one phase are independent, and wait for all before."""
+
+    def __init__(self, phases: Sequence[Sequence[tuple[int, ...]]], entries: int) -> None:
+        counts = [len(phase) for phase in phases]
+        self._tasks = np.array([task for phase in phases for task in phase], np.int64)
+        self._needs = np.repeat(np.cumsum(counts, dtype=np.int64) - counts, counts)
+        self._threads = min(max(counts), count_parts(entries, _THREAD_ENTRIES))
+        self._patience = 2 * entries + self._needs.size  # A look takes about half as long as an entry.
+
+    def run(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        counters = np.zeros(16, np.int64)
+        each(kernel, [(self._tasks, self._needs, counters, self._patience, *arguments)] * self._threads)

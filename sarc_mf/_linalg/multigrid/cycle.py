@@ -3,15 +3,15 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from ..direct.analysis import with_room
 from ..direct.general import pivoted_factors
 from ..kernels.loading import compiled
-from ..kernels.threads import count_parts, each, slices
+from ..kernels.threads import TASK_ENTRIES, Schedule, count_parts, slices
 from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix, Vector
@@ -20,8 +20,6 @@ from .coarsening import Level, classical_levels
 
 # Single precision spans this ratio of diagonal entries with room to spare for the vectors.
 _SINGLE_RANGE = 1e10
-# Added to the unit right-hand side, so that decaying tails never become slow subnormal numbers.
-_FLOOR = 1e-22
 # The cost of one preconditioned iteration, per entry of the hierarchy.
 _CYCLE_COST = 4.0
 # A sweep has at most this many parts, and at most the second share of its rows between them.
@@ -37,15 +35,10 @@ def _kernels() -> Any:
 Spans = list[tuple[int, int]]  # Ranges of rows that threads may take at once.
 
 
-def _spans(size: int, entries: int) -> Spans:
-    return [(part.start, part.stop) for part in slices(size, count_parts(entries))]
-
-
-def _over(spans: Spans, kernel: Callable[..., None], *arguments: Any) -> None:
-    if len(spans) == 1:
-        kernel(*arguments, *spans[0])
-    else:
-        each(kernel, [(*arguments, *span) for span in spans])
+def _spans(start: int, stop: int, entries: int) -> Spans:
+    return [
+        (start + part.start, start + part.stop) for part in slices(stop - start, count_parts(entries, TASK_ENTRIES))
+    ]
 
 
 class _Order(NamedTuple):
@@ -61,7 +54,7 @@ def _stages(matrix: SparseMatrix) -> tuple[Any, list[int]]:
 
     A large level is swept in parts that do not touch, and then in the rows that separate those.
     """
-    size, count = matrix.shape[0], min(count_parts(matrix.nnz), _MOST_PARTS)
+    size, count = matrix.shape[0], min(count_parts(matrix.nnz, 2 * TASK_ENTRIES), _MOST_PARTS)
     while count > 1:
         lengths = [part.stop - part.start for part in slices(size, count)]
         parts, separates = np.repeat(np.arange(count, dtype=np.uint8), lengths), np.zeros(size, bool)
@@ -85,67 +78,74 @@ def _sweep_order(level: Level) -> _Order:
     return _Order(rows, positions, [list(itertools.islice(spans, count)) for count in counts])
 
 
-@dataclass(frozen=True)
-class _Level:
-    """One level, numbered in the order of its forward sweep."""
+class _Rows:
+    """A CSR matrix that gains a level at a time. Room that is not written to costs no memory."""
 
-    lower: Triple
-    upper: Triple
-    inverse_diagonal: Any
-    prolongation: Triple
-    restriction: Triple  # −Pᵀ, as a sweep from zero leaves the residual −U x.
-    phases: list[Spans]
-    transferred: Spans  # The other rows have no part in P.
+    def __init__(self, room: int, dtype: Any) -> None:
+        self._starts, self._used = [np.zeros(1, np.uint32)], 0
+        self._columns, self._values = np.empty(room, np.uint32), np.empty(room, dtype)
 
-    def descend(self, rhs: Any, x: Any, scratch: Any, coarse_rhs: Any) -> None:
-        """Smooth from zero and restrict the residual, in one pass over the matrix."""
-        kernels, restriction = _kernels(), self.restriction
-        for spans in self.phases:
-            _over(spans, kernels.sweep_from_zero, self.lower, self.inverse_diagonal, rhs, x)
-        _over(self.transferred, kernels.product, self.upper, x, scratch)
-        _over(_spans(coarse_rhs.size, 2 * restriction[1].size), kernels.product, restriction, scratch, coarse_rhs)
+    def room_for(self, matrix: SparseMatrix) -> Triple:
+        if (room := self._used + matrix.nnz) >= 2**31:
+            raise SolveFailure("multigrid needs 32-bit indices")
+        self._columns, self._values = with_room(self._columns, room), with_room(self._values, room)
+        return np.zeros(matrix.shape[0] + 1, np.uint32), self._columns[self._used :], self._values[self._used :]
 
-    def ascend(self, rhs: Any, x: Any, coarse_x: Any) -> None:
-        """Add the coarse correction, and smooth in the reverse order."""
-        kernels = _kernels()
-        _over(self.transferred, kernels.prolong, self.prolongation, coarse_x, x)
-        for spans in reversed(self.phases):
-            _over(spans, kernels.sweep_back, self.lower, self.upper, self.inverse_diagonal, rhs, x)
+    def keep(self, part: Triple, first_column: int) -> int:
+        """What has been written into that room. It returns the number of entries."""
+        starts, columns, _ = part
+        count = int(starts[-1])
+        columns[:count] += first_column
+        self._starts.append(starts[1:] + np.uint32(self._used))
+        self._used += count
+        return count
 
-
-def _room_for(matrix: SparseMatrix, dtype: Any) -> Triple:
-    return (
-        np.zeros(matrix.shape[0] + 1, np.uint32),
-        np.empty(matrix.nnz, np.uint32),
-        np.empty(matrix.nnz, dtype),
-    )
+    def finished(self) -> Triple:
+        for array in (self._columns, self._values):
+            array.resize(self._used, refcheck=False)
+        return np.concatenate(self._starts), self._columns, self._values
 
 
-def _trimmed(part: Triple) -> Triple:
-    for array in part[1:]:
-        array.resize(part[0][-1], refcheck=False)
-    return part
+class _Hierarchy:
+    """The levels so far, each numbered in the order of its forward sweep, and the phases of a cycle over them."""
+
+    def __init__(self, entries: int, scale: float, dtype: Any) -> None:
+        self._scale, self._dtype, self.rows = scale, dtype, 0
+        self.matrices = _Rows(2 * entries, dtype), _Rows(2 * entries, dtype), _Rows(entries, dtype)  # L, U and P.
+        self.inverse_diagonals: list[Any] = []
+        self.down: list[tuple[int, Spans]] = []
+        self.up: list[tuple[int, Spans]] = []
+
+    def add(self, level: Level, order: _Order, next_order: _Order) -> None:
+        """A row that no later one is joined to has no residual, and the backward sweep overwrites it unread.
+
+        So it takes no part in the transfers. On a five-point grid that is so for all fine points.
+        """
+        kernels, (lowers, uppers, prolongations) = _kernels(), self.matrices
+        first, stop, inverse = self.rows, self.rows + order.rows.size, np.zeros(order.rows.size, self._dtype)
+        lower, upper = lowers.room_for(level.matrix), uppers.room_for(level.matrix)
+        kernels.split_rows(unsigned_csr(level.matrix), order.rows, order.positions, self._scale, lower, upper, inverse)
+        is_joined = upper[0][1:] > upper[0][:-1]
+        is_joined[lower[1][: lower[0][-1]]] = True
+        weights = prolongations.room_for(level.prolongation)
+        kernels.permute_rows(unsigned_csr(level.prolongation), order.rows, next_order.positions, is_joined, weights)
+        for rows, part in ((lowers, lower), (uppers, upper)):
+            rows.keep(part, first)
+        restricted = _spans(stop, stop + next_order.rows.size, prolongations.keep(weights, stop))
+        sweeps = [[(first + start, first + end) for start, end in phase] for phase in order.phases]
+        joined = first + np.flatnonzero(is_joined)
+        ends = ((start, np.searchsorted(joined, end)) for phase in sweeps for start, end in phase)
+        transferred = [(start, max(int(joined[end - 1]) + 1 if end else 0, start)) for start, end in ends]
+        kinds = compiled("cycle")
+        self.down += [(kinds.SWEEP, spans) for spans in sweeps]
+        self.down += [(kinds.RESIDUAL, transferred), (kinds.RESTRICT, restricted)]
+        self.up[:0] = [(kinds.PROLONG, transferred), *((kinds.SWEEP_BACK, spans) for spans in reversed(sweeps))]
+        self.inverse_diagonals.append(inverse)
+        self.rows = stop
 
 
-def _converted(level: Level, order: _Order, next_order: _Order, scale: float, dtype: Any) -> _Level:
-    """A row that no later one is joined to has no residual, and the backward sweep overwrites it unread.
-
-    So it takes no part in the transfers. On a five-point grid that is so for all fine points.
-    """
-    kernels, inverse = _kernels(), np.zeros(order.rows.size, dtype)
-    lower, upper, prolongation = (_room_for(each, dtype) for each in (level.matrix, level.matrix, level.prolongation))
-    kernels.split_rows(unsigned_csr(level.matrix), order.rows, order.positions, scale, lower, upper, inverse)
-    is_joined = upper[0][1:] > upper[0][:-1]
-    is_joined[_trimmed(lower)[1]] = True
-    kernels.permute_rows(unsigned_csr(level.prolongation), order.rows, next_order.positions, is_joined, prolongation)
-    _, columns, weights = _trimmed(prolongation)
-    restriction = np.zeros(next_order.rows.size + 2, np.uint32), np.empty_like(columns), np.empty_like(weights)
-    kernels.negative_transpose(prolongation, restriction)
-    joined = np.flatnonzero(is_joined)
-    spans = [span for phase in order.phases for span in phase]
-    ends = ((start, np.searchsorted(joined, stop)) for start, stop in spans)
-    transferred = [(start, max(int(joined[end - 1]) + 1 if end else 0, start)) for start, end in ends]
-    return _Level(lower, _trimmed(upper), inverse, prolongation, restriction, order.phases, transferred)
+def _schedule(phases: list[tuple[int, Spans]], entries: int) -> Schedule:
+    return Schedule([[(kind, *span) for span in spans] for kind, spans in phases], entries)
 
 
 def _transposed(part: Triple) -> Triple:
@@ -179,37 +179,40 @@ class Multigrid:
         levels = coarsening(matrix if sign > 0 else -matrix)
         level, entries = next(levels), matrix.nnz
         self._order = order = _sweep_order(level)
-        self._levels, sizes = [], [matrix.shape[0]]
+        hierarchy = _Hierarchy(entries, abs(self._scale), dtype)
         for coarser in levels:
             work.untallied().check_time()
-            next_order = _sweep_order(coarser)
-            self._levels.append(_converted(level, order, next_order, abs(self._scale), dtype))
+            hierarchy.add(level, order, next_order := _sweep_order(coarser))
             level, order = coarser, next_order
             entries += level.matrix.nnz
-            sizes.append(order.rows.size)
-        if not self._levels:
+        if not hierarchy.rows:
             raise SolveFailure("the matrix does not coarsen")
         self.cost = _CYCLE_COST * entries
         self._coarsest = pivoted_factors(level.matrix * abs(self._scale), work.untallied())
-        self._rhs, self._x = ([np.zeros(size, dtype) for size in sizes] for _ in range(2))
+        self._take_up(hierarchy, hierarchy.rows + order.rows.size, entries)
+
+    def _take_up(self, hierarchy: _Hierarchy, rows: int, entries: int) -> None:
+        lower, upper, prolongation = (each.finished() for each in hierarchy.matrices)
+        restriction = np.zeros(rows + 2, np.uint32), np.empty_like(prolongation[1]), np.empty_like(prolongation[2])
+        _kernels().negative_transpose(prolongation, restriction)
+        self._matrices, self._last = (lower, upper, prolongation, restriction), slice(hierarchy.rows, rows)
+        self._vectors = np.zeros((4, rows), lower[2].dtype)  # The inverse diagonal, b, x and the residual.
+        np.concatenate(hierarchy.inverse_diagonals, out=self._vectors[0, : hierarchy.rows])
+        kinds, spans = compiled("cycle"), _spans(0, self._space.size, 2 * self._space.size)
+        self._down = _schedule([(kinds.READ, spans), *hierarchy.down], entries)
+        self._up = _schedule([*hierarchy.up, (kinds.WRITE, spans)], entries)
 
     @functools.cached_property
-    def _transposed_levels(self) -> list[_Level]:
-        return [
-            replace(level, lower=_transposed(level.upper), upper=_transposed(level.lower)) for level in self._levels
-        ]
+    def _transposed_matrices(self) -> tuple[Triple, ...]:
+        lower, upper, *transfers = self._matrices
+        return _transposed(upper), _transposed(lower), *transfers
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
         self._work.counts.v_cycles += 1
-        gather, b, x = _kernels().gather, self._rhs, self._x
-        levels = self._transposed_levels if transpose else self._levels
-        size = self._space.plain_norm(rhs)
-        out, spans = np.empty(rhs.size), _spans(rhs.size, 2 * rhs.size)
-        _over(spans, gather, rhs, self._order.rows, 1 / size if size else 0.0, _FLOOR, b[0])
-        for k, level in enumerate(levels):
-            level.descend(b[k], x[k], out.view(b[0].dtype), b[k + 1])
-        x[-1][:] = self._coarsest.apply(b[-1].astype(np.float64), transpose)
-        for k, level in reversed(list(enumerate(levels))):
-            level.ascend(b[k], x[k], x[k + 1])
-        _over(spans, gather, x[0], self._order.positions, size * self._scale, 0.0, out)
+        run, vectors = compiled("cycle").run, self._vectors
+        matrices = self._transposed_matrices if transpose else self._matrices
+        size, out = self._space.plain_norm(rhs), np.empty(rhs.size)
+        self._down.run(run, matrices, vectors, self._order.rows, np.ascontiguousarray(rhs), 1 / size if size else 0.0)
+        vectors[2, self._last] = self._coarsest.apply(vectors[1, self._last].astype(np.float64), transpose)
+        self._up.run(run, matrices, vectors, self._order.positions, out, size * self._scale)
         return out

@@ -22,6 +22,9 @@ _CHEAP_SEARCH = 200
 _WHOLE_SEARCH = 10
 # Without cause for suspicion, it takes at most this share of all products with a Hessian that is not assembled.
 _SEARCH_SHARE = 0.15
+# Rounding is no excuse if terms cancel that are this many times the gradient of f, and leave the second share of it.
+_CANCELLING, _LEFT = 1e8, 1e-5
+_SWAMPED = "the multipliers are so large that their rounding hides the gradient. The constraints may leave no interior"
 _STATE, _ADJOINT = "solve_state leaves", "the solve with the transposed state block leaves"
 
 
@@ -40,6 +43,8 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
     )
     if is_short and (options.fixed_tol is not None or not is_resolved(state.point)):
         return state.ended(Status.STALLED, below_floor(state.point))
+    if is_short and _is_swamped(state.point):
+        return state.ended(Status.STALLED, _SWAMPED)
     error = 0.0
     if state.goal.has_settled:
         state, errors = estimated_errors(state, workspace)
@@ -60,6 +65,12 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
         if not found <= (tol if known <= tol else 2 * known):
             return state.ended(Status.STALLED, f"{name} a residual of {found:.0e}. Tighten it, or raise tol")
     return state.ended(Status.CONVERGED, _accuracy(reported, is_short, is_flat=error > ACCURACY))
+
+
+def _is_swamped(point: Point) -> bool:
+    """Whether the floor of rounding has been set by multipliers that cancel, and not by the objective."""
+    own = point.evaluator.space.dual_norm(point.evaluator.gradient(point.summary.x))
+    return point.gradient_norm > _CANCELLING * own > 0 and point.optimality > _LEFT * own
 
 
 def _accuracy(reported: Summary, is_short: bool, is_flat: bool) -> str:
