@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,17 @@ _EQUAL_GAINS, _LAST_STEPS, _CLEARLY = 0.05, 4, 10.0
 # The search for negative curvature ends once an eigenvector below zero could have at most this share of the weight
 # that it is expected to have in a random vector.
 _OVERLOOKED = 1e-6
+# A step that should be the last may go this far beyond its forcing term to meet the stopping test.
+_FURTHEST = 0.03
+# The stopping test's norm is taken anew once the last one puts the residual within this factor of enough.
+_NEARLY_ENOUGH = 3.0
+
+
+class Target(NamedTuple):
+    """What the stopping test makes of a residual, whose norm is not that of Lanczos."""
+
+    excess: Callable[[Vector], float]  # For dual coordinates: their size over one that would be enough.
+    is_final: bool
 
 
 class Tangential:
@@ -50,12 +62,14 @@ class Tangential:
         review: Callable[[LongRun], None] | None = None,
         is_tiny: bool = False,
         may_settle: bool = False,
+        target: Target | None = None,
     ) -> None:
         """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise.
 
         If the problem `is_tiny`, spanning its null space costs less than testing for convergence on the way.
         """
         self._is_tiny, self._may_settle = is_tiny, may_settle
+        self._target, self._exchange = target, 0.0  # The excess per unit of the residual, when it was last taken.
         self._review, self._review_at = review, _FIRST_REVIEW
         self._rival = functools.partial(Tangential, gradient, hessian, space=space, rtol=rtol, memory=memory, work=work)
         self.null, self._space, self._rtol = null, space, rtol
@@ -171,6 +185,14 @@ class Tangential:
             return _LOOSEST
         return min(SAFE_ERROR * math.sqrt(curvatures[0] / recent), _LOOSEST)
 
+    def _is_accurate(self, residual: float, forcing: float) -> bool:
+        target, is_forced = self._target, residual <= forcing * self.slope
+        if target is None or not self.steps or (is_forced and not target.is_final):
+            return is_forced
+        if residual * self._exchange <= _NEARLY_ENOUGH or is_forced:
+            self._exchange = target.excess(self._lanczos.next_dual)
+        return residual * self._exchange <= 1 or residual <= _FURTHEST * forcing * self.slope
+
     def converge(self, sigma: float, forcing: float, longest: float = math.inf, most: int = MOST_STEPS) -> None:
         """Grow the space until the model's gradient at its minimiser is `forcing` of the first.
 
@@ -184,7 +206,7 @@ class Tangential:
         if self._is_tiny and self.steps >= self.null.dimension > 0:
             return
         residual = self._residual(sigma, longest) if self.steps else self.slope
-        while residual > forcing * self.slope and self.steps < most and not lanczos.exhausted:
+        while self.steps < most and not lanczos.exhausted and not self._is_accurate(residual, forcing):
             if self._has_settled(sigma, longest):
                 break
             if self._review is not None and self.steps >= self._review_at:

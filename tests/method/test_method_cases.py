@@ -17,11 +17,6 @@ from ..helpers import swept
 
 
 @pytest.mark.parametrize("size", swept([20, 40, 60, 100], 40, 60, 100))
-def test_rounding_of_vast_multipliers_is_no_excuse():
-    """They reach 1e11 in this linear programme, and hide a gradient that would lower the objective by 4%."""
-    assert not planted.run(planted.Recipe.drawn(914)).fault
-
-
 def test_start_where_the_jacobian_is_zero(size):
     """A rope of length 12 hangs between (0, 1) and (10, 1), and starts straight. The limit is a catenary."""
     h = 10 / (size + 1)
@@ -38,6 +33,11 @@ def test_start_where_the_jacobian_is_zero(size):
     energy = 12 * (1 - a * math.cosh(5 / a)) + a * (5 + a * math.sinh(10 / a) / 2)
     assert result.success
     assert result.fun == pytest.approx(energy, abs=20 / size**2)
+
+
+def test_rounding_of_vast_multipliers_is_no_excuse():
+    """They reach 1e11 in this linear programme, and hide a gradient that would lower the objective by 4%."""
+    assert not planted.run(planted.Recipe.drawn(914)).fault
 
 
 @pytest.mark.parametrize("seed", swept(range(80), *range(4, 80)))

@@ -1,6 +1,7 @@
 """Solves with a square block that changes from one outer iteration to the next."""
 
 import math
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -28,6 +29,8 @@ _TRUSTED = 100.0
 _EXACT = 1e-5
 # Each test that it passes adds this many solves to the interval between tests.
 _TRUST_GROWTH = 4
+# It is also tested at once on so many blocks, as the first may be the linear part that it was made for.
+_TESTED_BLOCKS = 2
 # Where the stationary iteration is too slow, a Krylov solve to this accuracy passes for a linear map.
 _NEARLY_LINEAR = 1e-4
 
@@ -57,6 +60,7 @@ class BlockSolver:
         self._may_be_exact, self._exact_solves = True, 0  # Of the user's preconditioner.
         self._errors = [math.inf, math.inf]  # Of a solve with it, and of a transposed one, when last tested ...
         self._untested = [0, 0]  # ... and the solves since.
+        self._blocks_met = 0
         self._overspent = 0.0  # Cost beyond that of solves with factors.
         self.spent = 0.0  # The cost of all solves so far.
         self._description = ""  # Of the preconditioner that was built last.
@@ -95,6 +99,9 @@ class BlockSolver:
         has_entries = operator.approximation is not None or (operator.own is not None and _is_alone(self._work.team))
         block = self.examined(operator, modes) if has_entries and given is None else None
         old, new = self._system, System(operator, self._space, self._work, given, modes, block)
+        self._blocks_met += 1
+        if self._blocks_met <= _TESTED_BLOCKS:
+            self._untested = [sys.maxsize] * 2
         is_trusted = given is not None and self._may_be_exact and self._exact_solves
         if operator.matrix is None and not is_trusted:
             self._symmetric = symmetric or operator.is_symmetric(self._space)

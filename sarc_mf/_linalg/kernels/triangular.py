@@ -5,25 +5,42 @@ import numpy as np
 from .basic import Array
 from .loading import kernel
 
+# Unsigned, as the indices are. Four columns of a front are taken in one pass, which shares the cost of a short loop.
+_ONE, _TWO, _THREE, _FOUR = (np.uint64(k) for k in (1, 2, 3, 4))
+
 
 @kernel(reorder=True, allocates=False)
 def forward(lower: Array, names: Array, shapes: Array, inverse: Array, x: Array, part: Array) -> None:
     """Overwrite x with (L D)⁻¹ x. `part` is scratch, as long as the largest front."""
-    one = np.uint64(1)
     stored = named = done = np.uint64(0)
     for s in range(shapes.shape[0]):
         size, count = np.uint64(shapes[s, 0]), np.uint64(shapes[s, 1])
-        if count == one:  # Most fronts are leaves with one pivot, and gain nothing from a dense copy.
+        if count == _ONE:  # Most fronts are leaves with one pivot, and gain nothing from a dense copy.
             factor = x[names[named]]
-            for j in range(size - one):
-                x[names[named + one + j]] -= factor * lower[stored + j]
+            for j in range(size - _ONE):
+                x[names[named + _ONE + j]] -= factor * lower[stored + j]
             x[names[named]] = inverse[done, 0] * factor
-            stored, named, done = stored + size - one, named + size, done + one
+            stored, named, done = stored + size - _ONE, named + size, done + _ONE
             continue
         for i in range(size):
             part[i] = x[names[named + i]]
-        for k in range(count):
-            factor, rest = part[k], k + one
+        for block in range(count // _FOUR):
+            k = block * _FOUR
+            rest = size - k - _FOUR
+            a = stored + _THREE  # Where each column leaves the triangle.
+            b = a + rest + _TWO
+            c = b + rest + _ONE
+            d = c + rest
+            xa = part[k]
+            xb = part[k + _ONE] - xa * lower[stored]
+            xc = part[k + _TWO] - xa * lower[a - _TWO] - xb * lower[b - _TWO]
+            xd = part[k + _THREE] - xa * lower[a - _ONE] - xb * lower[b - _ONE] - xc * lower[c - _ONE]
+            part[k + _ONE], part[k + _TWO], part[k + _THREE] = xb, xc, xd
+            for j in range(rest):
+                part[k + _FOUR + j] -= xa * lower[a + j] + xb * lower[b + j] + xc * lower[c + j] + xd * lower[d + j]
+            stored = d + rest
+        for k in range(count - count % _FOUR, count):
+            factor, rest = part[k], k + _ONE
             for j in range(size - rest):
                 part[rest + j] -= factor * lower[stored + j]
             stored += size - rest
@@ -32,7 +49,7 @@ def forward(lower: Array, names: Array, shapes: Array, inverse: Array, x: Array,
         above = 0.0
         for k in range(count):
             coupling = inverse[done + k, 1]
-            below = coupling * part[k + one] if coupling else 0.0
+            below = coupling * part[k + _ONE] if coupling else 0.0
             x[names[named + k]], above = inverse[done + k, 0] * part[k] + below + above, coupling * part[k]
         named, done = named + size, done + count
 
@@ -40,25 +57,43 @@ def forward(lower: Array, names: Array, shapes: Array, inverse: Array, x: Array,
 @kernel(reorder=True, allocates=False)
 def backward(upper: Array, names: Array, shapes: Array, x: Array, part: Array) -> None:
     """Overwrite x with U⁻¹ x, from Uᵀ. The first two arrays end where their entries do."""
-    one, stored, named = np.uint64(1), np.uint64(upper.size), np.uint64(names.size)
+    stored, named = np.uint64(upper.size), np.uint64(names.size)
     for s in range(shapes.shape[0] - 1, -1, -1):
         size, count = np.uint64(shapes[s, 0]), np.uint64(shapes[s, 1])
         named -= size
-        if count == one:
-            stored, total = stored - size + one, 0.0
-            for j in range(size - one):
-                total += x[names[named + one + j]] * upper[stored + j]
+        if count == _ONE:
+            stored, total = stored - size + _ONE, 0.0
+            for j in range(size - _ONE):
+                total += x[names[named + _ONE + j]] * upper[stored + j]
             x[names[named]] -= total
             continue
         for i in range(size):
             part[i] = x[names[named + i]]
-        for back in range(count):
+        for back in range(count % _FOUR):
             rest, total = count - back, 0.0
             stored -= size - rest
             for j in range(size - rest):
                 total += part[rest + j] * upper[stored + j]
-            part[rest - one] -= total
-            x[names[named + rest - one]] = part[rest - one]
+            part[rest - _ONE] -= total
+        for block in range(count // _FOUR):
+            k = (count // _FOUR - _ONE - block) * _FOUR
+            rest = size - k - _FOUR
+            d = stored - rest
+            c = d - rest
+            b = c - rest - _ONE
+            a = b - rest - _TWO
+            xa, xb, xc, xd = part[k], part[k + _ONE], part[k + _TWO], part[k + _THREE]
+            for j in range(rest):
+                known = part[k + _FOUR + j]
+                xa, xb = xa - known * upper[a + j], xb - known * upper[b + j]
+                xc, xd = xc - known * upper[c + j], xd - known * upper[d + j]
+            stored = a - _THREE
+            xc -= xd * upper[c - _ONE]
+            xb -= xd * upper[b - _ONE] + xc * upper[b - _TWO]
+            xa -= xd * upper[a - _ONE] + xc * upper[a - _TWO] + xb * upper[stored]
+            part[k], part[k + _ONE], part[k + _TWO], part[k + _THREE] = xa, xb, xc, xd
+        for i in range(count):
+            x[names[named + i]] = part[i]
 
 
 @kernel(reorder=False, allocates=False)

@@ -16,7 +16,7 @@ class StateControlProjector(Projector):
     """The norm counts the control only, so the control is the coordinate of a null-space step."""
 
     name = "state/control"
-    full_rank = solves_for_state = True
+    full_rank = solves_for_state = measures_residuals = True
 
     def __init__(
         self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver, slow: Callable[[], None] | None = None
@@ -44,6 +44,9 @@ class StateControlProjector(Projector):
         if minus is not None:
             reduced -= minus
         return reduced
+
+    def residual_for(self, dual: Vector) -> Vector:
+        return self._split.join(np.zeros(self.jacobian.shape[0]), dual)
 
     def dependent(self, step: Vector) -> Vector:
         return self._split.join(step[self._split.state], np.zeros(self.coordinates.size))

@@ -94,6 +94,8 @@ class RadiusControl(StepControl):
         if sigma is None:
             reach = max(subproblem.cauchy_length(), point.length)
             sigma = _FIRST_SIGMA * subproblem.slope / reach / reach
+        if point.is_quadratic:  # The model is exact, and the radius is enough to hold the step.
+            sigma = min(sigma, self._least_sigma(point))
         if sigma:
             subproblem.converge(sigma, subproblems.forcing, longest * (self.norm_ratio or math.inf))
         if subproblem.steps and subproblem.curvatures[0] <= 0:
@@ -133,11 +135,13 @@ class RadiusControl(StepControl):
             constraint_curvature=2 * max(error - step.drift - point.weighted_noise, 0.0) / step.length / step.length,
         )
 
-    def _lowered_sigma(self, point: Point) -> float | None:
-        """Below the floor, curvature that is only rounding error would give long steps."""
+    def _least_sigma(self, point: Point) -> float:
+        """Below it, curvature that is only rounding error would give long steps."""
         length, ratio = point.length, self.norm_ratio or 1.0
-        floor = 1e-12 * point.gradient_norm / length / length / ratio / ratio / ratio
-        return self.sigma and min(self.sigma, max(_SIGMA_CUT * self.sigma, floor, 1e-150))
+        return max(1e-12 * point.gradient_norm / length / length / ratio / ratio / ratio, 1e-150)
+
+    def _lowered_sigma(self, point: Point) -> float | None:
+        return self.sigma and min(self.sigma, max(_SIGMA_CUT * self.sigma, self._least_sigma(point)))
 
     def restarted(self, radius: float | None = None) -> Self:
         return replace(self, sigma=None, radius=radius)

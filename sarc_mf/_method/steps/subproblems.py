@@ -10,7 +10,7 @@ from ..._linalg.operators.base import Operator
 from ..._linalg.plan.planner import Planner
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._steps.normal import Normal, NormalStep
-from ..._steps.tangential import PROBE_STEPS, Tangential
+from ..._steps.tangential import PROBE_STEPS, Tangential, Target
 from ..points.point import Point
 from ..points.step import Step
 from .forcing import TOL_SHARE, Tolerances
@@ -49,7 +49,7 @@ class Subproblems:
         self._is_tiny = is_cheap and not (fixed or projector.holds_hessian) and projector.dimension <= _TINY
         drift = fixed or self.forcing * (not tolerances.final)
         floor = TOL_SHARE * point.weighted(point.tolerance.feasibility) * (fixed or 1.0)
-        self._drift = drift, floor
+        self._drift, self._is_final = (drift, floor), tolerances.final
         self.normal = Normal(point.values.c, projector, self._space, point.multiplier_space, self._rtol)
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
@@ -84,7 +84,19 @@ class Subproblems:
             review,
             self._is_tiny,
             may_settle=not (self._fixed or point.options.follows_paper),
+            target=self._target(),
         )
+
+    def _target(self) -> Target | None:
+        """A barrier's pull on the variables that it holds is more than the stopping test counts."""
+        point, projector = self.point, self.point.projector
+        if self._fixed or point.options.follows_paper or not projector.measures_residuals:
+            return None
+
+        def excess(dual: Vector) -> float:
+            return point.space.dual_norm(projector.residual_for(dual)) / (TOL_SHARE * point.tolerance.optimality)
+
+        return Target(excess, self._is_final and point.hints.barrier is None)
 
     def _hessian_times(self, normal: NormalStep) -> Vector:
         """B n. Steps without damping are parallel, so one product serves them all."""
