@@ -49,6 +49,7 @@ class Lanczos:
         self._first_dropped: _Front | None = None
         self._dropped_tolerances: list[float] = []
         self._largest = 0.0
+        self._unfinished: tuple[Vector, float] | None = None
 
     @property
     def exhausted(self) -> bool:
@@ -57,7 +58,7 @@ class Lanczos:
 
     @property
     def next_dual(self) -> Vector:
-        """The direction of a minimiser's residual."""
+        """The direction of a minimiser's residual, or during a step the one before."""
         assert self._front is not None
         return self._front.dual
 
@@ -90,26 +91,31 @@ class Lanczos:
                 raise SolveFailure("the Hessian's products are not those of a symmetric matrix")
             dual -= self._duals.combine(overlaps)
 
-    def _recur(self, front: _Front, rtol: float) -> tuple[float, Vector]:
+    def _image(self, front: _Front, rtol: float) -> tuple[float, Vector]:
+        """The first half of a step: the curvature, and the Hessian's product."""
         self._work.check_time()
         self._work.counts.lanczos_steps += 1
-        pair = self._null.coordinates.pair
         step = self._null.lift(front.primal, rtol)
         image = self._hessian(step)
-        curvature = pair(image, step)
+        return self._null.coordinates.pair(image, step), image
+
+    def _recur(self, front: _Front, curvature: float, image: Vector, rtol: float) -> tuple[float, Vector]:
         known = combined(np.multiply, front.dual, curvature)
         axpby(front.coupling, front.previous_dual, 1.0, known)
         dual = self._null.reduce(image, rtol, minus=known)
-        remainder = pair(dual, front.primal)  # Not zero when the solves are inexact.
+        remainder = self._null.coordinates.pair(dual, front.primal)  # Not zero when the solves are inexact.
         axpby(-remainder, front.dual, 1.0, dual)
         self._orthogonalise(dual)
         return curvature + remainder, dual
 
     @timed(SOLVES)
-    def extend(self, rtol: float) -> None:
-        """Add a row to T, with inner solves to `rtol`."""
+    def begin_step(self, rtol: float) -> None:
+        """Add a row to T, with inner solves to `rtol`. Its coupling to the next is a guess until `finish_step`.
+
+        That takes half the solves of a step, or all those of a preconditioner, which a run's last step can do without.
+        """
         front = self._front
-        assert front is not None
+        assert front is not None and self._unfinished is None
         if len(self._basis) < self._basis.capacity:
             self._basis.append(front.primal)
             if self._duals is not None:
@@ -117,13 +123,32 @@ class Lanczos:
         else:
             self._first_dropped = self._first_dropped or front
             self._dropped_tolerances.append(rtol)
-        curvature, dual = self._recur(front, rtol)
+        curvature, image = self._image(front, rtol)
+        growth = abs(curvature / self.diagonal[-1]) if self.diagonal and self.diagonal[-1] else 1.0
         self.diagonal.append(curvature)
+        self.couplings.append(front.coupling * max(growth, 1.0))
+        self._unfinished = image, rtol
+
+    @property
+    def is_unfinished(self) -> bool:
+        return self._unfinished is not None
+
+    @timed(SOLVES)
+    def finish_step(self) -> None:
+        front = self._front
+        assert front is not None and self._unfinished is not None
+        curvature, dual = self._recur(front, self.diagonal[-1], *self._unfinished)
         self._largest = max(self._largest, abs(curvature), front.coupling)
         self._front, coupling = self._normalised(dual, front.dual, _BREAKDOWN * self._largest)
         if self._null.is_spanned_by(len(self.diagonal)):
             self._front, coupling = None, 0.0
-        self.couplings.append(coupling)
+        self.diagonal[-1], self.couplings[-1], self._unfinished = curvature, coupling, None
+
+    def extend(self, rtol: float) -> None:
+        """A whole step, or the rest of one."""
+        if self._unfinished is None:
+            self.begin_step(rtol)
+        self.finish_step()
 
     def restart(self, dual: Vector, rtol: float) -> bool:
         """Go on past an invariant space from the full-space `dual`; False if nothing is left."""
@@ -150,5 +175,6 @@ class Lanczos:
                 break
             axpby(weight, front.primal, 1.0, total)
             if k + 1 < rest.size:
-                front, _ = self._normalised(self._recur(front, self._dropped_tolerances[k])[1], front.dual, 0.0)
+                rtol = self._dropped_tolerances[k]
+                front, _ = self._normalised(self._recur(front, *self._image(front, rtol), rtol)[1], front.dual, 0.0)
         return total

@@ -36,8 +36,12 @@ _EQUAL_GAINS, _LAST_STEPS, _CLEARLY = 0.05, 4, 10.0
 _OVERLOOKED = 1e-6
 # A step that should be the last may go this far beyond its forcing term to meet the stopping test.
 _FURTHEST = 0.03
+# Meeting that test ends no run above this share of the first residual, or a small gradient would get steepest descent.
+_NEAREST = 0.03
 # The stopping test's norm is taken anew once the last one puts the residual within this factor of enough.
 _NEARLY_ENOUGH = 3.0
+# A step may be the last if the residual is within this factor of its goal.
+_LAST_STEP = 30.0
 
 
 class Target(NamedTuple):
@@ -189,9 +193,19 @@ class Tangential:
         target, is_forced = self._target, residual <= forcing * self.slope
         if target is None or not self.steps or (is_forced and not target.is_final):
             return is_forced
+        if not is_forced and residual > _NEAREST * self.slope:
+            return False
         if residual * self._exchange <= _NEARLY_ENOUGH or is_forced:
             self._exchange = target.excess(self._lanczos.next_dual)
         return residual * self._exchange <= 1 or residual <= _FURTHEST * forcing * self.slope
+
+    def _advance(self, rtol: float, may_pause: bool) -> None:
+        """By half a step if it `may_pause`, so that the test of convergence comes before the other half."""
+        lanczos, self._model = self._lanczos, None
+        if may_pause and self.steps and not (self.null.exact or lanczos.is_unfinished):
+            lanczos.begin_step(rtol)
+        else:
+            lanczos.extend(rtol)
 
     def converge(self, sigma: float, forcing: float, longest: float = math.inf, most: int = MOST_STEPS) -> None:
         """Grow the space until the model's gradient at its minimiser is `forcing` of the first.
@@ -221,7 +235,7 @@ class Tangential:
             rtol = max(self._rtol, min(self._rtol * self.slope / least, self._loosest()))
             for _ in range(1 + self.steps // 30):
                 if not lanczos.exhausted:
-                    lanczos.extend(rtol)
+                    self._advance(rtol, may_pause=self._may_settle and residual <= _LAST_STEP * forcing * self.slope)
             residual = self._residual(sigma, longest)
         if lanczos.exhausted and 0 < self.steps < self.null.dimension:
             self.explore(min(self.steps + PROBE_STEPS, self._most_steps))

@@ -128,6 +128,17 @@ def bandwidths(indptr: Array, indices: Array) -> tuple[int, int]:
 
 
 @kernel(reorder=False, allocates=False)
+def shift_diagonal(indptr: Array, indices: Array, data: Array, diagonal: Array, out: Array) -> int:
+    """The entries of A + diag(diagonal), in A's pattern. It returns how many of them are on the diagonal."""
+    count = 0
+    for i in range(diagonal.size):
+        for k in range(indptr[i], indptr[i + 1]):
+            out[k] = data[k] + (diagonal[i] if indices[k] == i else 0.0)
+            count += indices[k] == i
+    return count
+
+
+@kernel(reorder=False, allocates=False)
 def add_diagonal(indptr: Array, indices: Array, data: Array, diagonal: Array, out: tuple[Array, Array, Array]) -> None:
     """out = A + diag(diagonal). A row without a diagonal entry gets one, in its sorted place."""
     (starts, columns, values), count = out, 0

@@ -31,9 +31,10 @@ def interpolation(
     columns: Array,
     number: Array,
     place: Array,
+    start: int,
     out: Triple,
 ) -> None:
-    """Classical interpolation (Ruge and Stüben, 1987) into the CSR arrays `out`.
+    """Classical interpolation (Ruge and Stüben, 1987) into the CSR arrays `out`, for the rows from `start` on.
 
     A fine point's row of A is solved for that point. Each strong fine neighbour is replaced by its
     own average over the row's strong coarse neighbours, and all else is lumped on the diagonal.
@@ -42,7 +43,7 @@ def interpolation(
     indptr, indices, data = matrix
     out_indptr, out_indices, weights = out
     count = 0
-    for i in range(number.size):
+    for i in range(start, start + out_indptr.size - 1):
         first = count
         if number[i] >= 0:
             out_indices[count], weights[count] = number[i], 1.0
@@ -73,7 +74,49 @@ def interpolation(
                         weights[place[indices[p]]] += data[k] * data[p] / total
             for k in range(first, count):
                 weights[k] = -weights[k] / diagonal if diagonal > 0 else 0.0
-        out_indptr[i + 1] = count
+        out_indptr[i + 1 - start] = count
+
+
+@kernel(reorder=False, allocates=False)
+def galerkin(
+    restriction: Triple, matrix: Triple, prolongation: Triple, lanes: tuple[int, ...], scratch: Triple, out: Triple
+) -> bool:
+    """out = R A P, or False if `out` is too short. SciPy's two products take twice as long.
+
+    An entry of A has a value for each of the `lanes`, whose number is fixed at compilation. `scratch` has zeros: such
+    an entry for each column of A, a place for each, and a place for each column of P.
+    """
+    (r_starts, r_columns, r_weights), (indptr, indices, data) = restriction, matrix
+    (p_starts, p_columns, p_weights), (starts, columns, values) = prolongation, out
+    (row, marks, places), width, one = scratch, np.uint64(len(lanes)), np.uint64(1)
+    touched, seen, count = marks[0], marks[1], np.uint64(0)
+    for i in range(starts.size - 1):
+        found, first = np.uint64(0), count
+        for q in range(r_starts[i], r_starts[i + 1]):  # One row of R A ...
+            weight = r_weights[q]
+            for k in range(indptr[r_columns[q]], indptr[r_columns[q] + one]):
+                j = indices[k]
+                touched[found], found, seen[j] = j, found + np.uint64(not seen[j]), 1
+                for b in range(width):
+                    row[width * j + b] += weight * data[width * k + b]
+        for t in range(found):  # ... times P.
+            j = touched[t]
+            for k in range(p_starts[j], p_starts[j + one]):
+                column, weight = p_columns[k], p_weights[k]
+                if places[column] <= first:
+                    if count == columns.size:
+                        return False
+                    places[column], columns[count] = count + one, column
+                    for b in range(width):
+                        values[width * count + b] = 0.0
+                    count += one
+                for b in range(width):
+                    values[width * (places[column] - one) + b] += weight * row[width * j + b]
+            seen[j] = 0
+            for b in range(width):
+                row[width * j + b] = 0.0
+        starts[i + 1] = count
+    return True
 
 
 @kernel(reorder=False, allocates=False)

@@ -46,48 +46,6 @@ def injecting(prolongation: Triple, source: Array, out: Triple) -> None:
         out[0][i + 1] = count
 
 
-@kernel(reorder=False)
-def galerkin(restriction: Triple, matrix: Triple, prolongation: Triple, out: Triple) -> bool:
-    """out = R A P for scalar R and P, or False if `out` is too short."""
-    (r_starts, r_columns, r_weights), (indptr, indices, data) = restriction, matrix
-    (p_starts, p_columns, p_weights), (starts, columns, blocks) = prolongation, out
-    size, one = indptr.size - 1, np.uint32(1)
-    row, touched, seen = np.zeros((size, 4)), np.empty(size, np.uint32), np.zeros(size, np.bool_)
-    place, count = np.full(starts.size, -1, np.int64), 0
-    for i in range(starts.size - 1):
-        found = 0
-        for q in range(r_starts[i], r_starts[i + 1]):  # One row of R A ...
-            weight = r_weights[q]
-            for k in range(indptr[r_columns[q]], indptr[r_columns[q] + one]):
-                j = indices[k]
-                if not seen[j]:
-                    seen[j], touched[found] = True, j
-                    found += 1
-                for b in range(4):
-                    row[j, b] += weight * data[k, b]
-        first = count
-        for t in range(found):  # ... times P.
-            j = touched[t]
-            h, upper, lower, c = row[j, 0], row[j, 1], row[j, 2], row[j, 3]
-            row[j, 0] = row[j, 1] = row[j, 2] = row[j, 3] = 0.0
-            seen[j] = False
-            for k in range(p_starts[j], p_starts[j + one]):
-                column, weight = p_columns[k], p_weights[k]
-                if place[column] < first:
-                    if count == columns.size:
-                        return False
-                    place[column], columns[count] = count, column
-                    blocks[count, 0] = blocks[count, 1] = blocks[count, 2] = blocks[count, 3] = 0.0
-                    count += 1
-                at = np.uint64(place[column])
-                blocks[at, 0] += weight * h
-                blocks[at, 1] += weight * upper
-                blocks[at, 2] += weight * lower
-                blocks[at, 3] += weight * c
-        starts[i + 1] = count
-    return True
-
-
 @kernel(reorder=False, allocates=False)
 def split(matrix: Triple, lower: Triple, upper: Triple, inverse: Array) -> None:
     """Fill in the strict triangles, and the inverse of each diagonal block."""

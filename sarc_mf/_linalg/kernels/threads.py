@@ -16,9 +16,9 @@ import numpy as np
 T = TypeVar("T")
 
 # A part has at least this many entries, or it would end before a thread has woken.
-PART_ENTRIES, _MOST_PARTS = 300_000, 16
+PART_ENTRIES, _MOST_PARTS = 150_000, 16
 # One core can stream a shorter vector about as fast as the memory allows.
-SHARED_SIZE = 4 * PART_ENTRIES
+SHARED_SIZE = 6 * PART_ENTRIES
 # Threads that are already inside one kernel can share tasks of this many entries. Each is woken for the second number.
 TASK_ENTRIES, _THREAD_ENTRIES = 25_000, 100_000
 _SETTINGS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")

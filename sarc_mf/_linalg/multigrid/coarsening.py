@@ -3,21 +3,25 @@
 It draws no random numbers, so NumPy's global state is untouched.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
-from ..direct.general import is_positive_definite
 from ..kernels.loading import compiled, import_quietly
 from ..kernels.threads import count_parts, each, slices
 from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.vectors import SparseMatrix
-from ..spaces.work import Indefinite, Work
+from ..spaces.work import Indefinite
 
 _COARSEST, _LARGEST_TESTED = 200, 600
 _STRONG = 0.25  # A connection is strong from this share of its row's most negative entry.
+_MOST_BANDS = 8  # Each has scratch of its own.
+
+Triple = tuple[Any, Any, Any]  # The row starts, column indices and values of a CSR matrix.
 
 
 class Level(NamedTuple):
@@ -30,14 +34,59 @@ def as_csr(matrix: Any) -> SparseMatrix:
     return narrow_indices(scipy.sparse.csr_array(matrix))
 
 
-def galerkin_product(matrix: SparseMatrix, prolongation: SparseMatrix) -> SparseMatrix:
-    """PᵀA P, in bands of rows. SciPy's products release the interpreter's lock."""
-    restriction = prolongation.T.tocsr()
-    bands = slices(restriction.shape[0], count_parts(2 * matrix.nnz))
-    if len(bands) == 1:
-        return as_csr(restriction @ matrix @ prolongation)
-    parts = each(lambda band: restriction[band] @ matrix @ prolongation, [(band,) for band in bands])
-    return as_csr(scipy.sparse.vstack(parts, format="csr"))
+def _stacked(bands: list[Triple]) -> Triple:
+    """The rows of several matrices, without the room that they had to spare."""
+    ends = np.cumsum([starts[-1] for starts, *_ in bands], dtype=np.uint32)
+    shifted = (starts[1:] + (end - starts[-1]) for (starts, *_), end in zip(bands, ends, strict=True))
+    columns, values = (np.concatenate([band[k][: band[0][-1]] for band in bands]) for k in (1, 2))
+    return np.concatenate([np.zeros(1, np.uint32), *shifted]), columns, values
+
+
+def _from_arrays(arrays: Triple, width: int) -> SparseMatrix:
+    starts, columns, values = arrays
+    return scipy.sparse.csr_array((values, columns.view(np.int32), starts.view(np.int32)), (starts.size - 1, width))
+
+
+def galerkin_product(matrix: Triple, prolongation: SparseMatrix) -> Triple:
+    """PᵀA P, in bands of rows. An entry of A may be a row of values."""
+    (size, coarse_size), (indptr, indices, data) = prolongation.shape, matrix
+    starts, *restriction = unsigned_csr(narrow_indices(prolongation.T.tocsr()))
+    lanes, flat = (0,) * math.prod(data.shape[1:]), (indptr, indices, data.reshape(-1))
+    bands = slices(coarse_size, min(count_parts(3 * int(indptr[-1])), _MOST_BANDS))
+
+    def product(band: slice) -> Triple:
+        room = 3 * int(indptr[-1]) // len(bands) + 1
+        while True:
+            out = (
+                np.zeros(band.stop - band.start + 1, np.uint32),
+                np.empty(room, np.uint32),
+                np.empty(room * len(lanes)),
+            )
+            scratch = np.zeros(size * len(lanes)), np.zeros((2, size + 1), np.uint32), np.zeros(coarse_size, np.uint32)
+            rows = starts[band.start :], *restriction
+            if compiled("multigrid").galerkin(rows, flat, unsigned_csr(prolongation), lanes, scratch, out):
+                return out[0], out[1], out[2].reshape(room, *data.shape[1:])
+            room *= 4
+
+    return _stacked(each(product, [(band,) for band in bands]))
+
+
+def _interpolation(matrix: SparseMatrix, starts: Any, columns: Any, coarse: Any) -> SparseMatrix:
+    """From the pattern of the strong connections, in bands of rows."""
+    number = np.where(coarse, np.cumsum(coarse, dtype=np.int32) - 1, -1)
+
+    def weights(band: slice) -> Triple:
+        rows = band.stop - band.start
+        room = int(starts[band.stop] - starts[band.start]) + rows
+        out, place = (
+            (np.zeros(rows + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)),
+            np.full_like(number, -1),
+        )
+        compiled("multigrid").interpolation(unsigned_csr(matrix), starts, columns, number, place, band.start, out)
+        return out
+
+    bands = slices(coarse.size, min(count_parts(2 * matrix.nnz), _MOST_BANDS))
+    return _from_arrays(_stacked(each(weights, [(band,) for band in bands])), np.count_nonzero(coarse))
 
 
 def for_pyamg(matrix: SparseMatrix) -> Any:
@@ -48,10 +97,12 @@ def for_pyamg(matrix: SparseMatrix) -> Any:
 
 def require_definite(coarsest: SparseMatrix) -> None:
     """A negative eigenvalue of a symmetric Galerkin product proves one of the matrix, with no cycle spent."""
-    if coarsest.shape[0] > _LARGEST_TESTED or abs(coarsest - coarsest.T).max() > 1e-8 * abs(coarsest.data).max():
+    if coarsest.shape[0] > _LARGEST_TESTED or not scipy.linalg.issymmetric(
+        dense := coarsest.toarray(), atol=1e-8 * abs(coarsest.data).max()
+    ):
         return
-    raised = coarsest + scipy.sparse.diags_array(1e-8 * coarsest.diagonal())  # A singular matrix may pass.
-    if not is_positive_definite(as_csr(raised), Work()):
+    dense[np.diag_indices_from(dense)] *= 1 + 1e-8  # A singular matrix may pass.
+    if scipy.linalg.lapack.dpptrf(len(dense), dense[np.tri(len(dense), dtype=bool)])[1]:  # Packed, it wakes no threads.
         raise Indefinite("the matrix is indefinite")
 
 
@@ -84,17 +135,12 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
         strong = (np.ones(starts[-1], np.int8), columns[: starts[-1]].view(np.int32), starts.view(np.int32))
         graph = scipy.sparse.csr_array(strong, shape=matrix.shape)
         coarse = _coarse_points(graph)
-        number = np.where(coarse, np.cumsum(coarse) - 1, -1).astype(np.int32)
         if not 0 < (coarse_size := np.count_nonzero(coarse)) < 0.9 * size:
             break
-        room = graph.nnz + size
-        ptr, indices, weights = np.zeros(size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
-        kernels.interpolation(arrays, starts, columns, number, np.full(size, -1, np.int32), (ptr, indices, weights))
-        parts = (weights[: ptr[-1]].copy(), indices[: ptr[-1]].astype(np.int32), ptr.view(np.int32))
-        prolongation = scipy.sparse.csr_array(parts, shape=(size, coarse_size))
-        del graph, strong, columns, indices, weights
+        prolongation = _interpolation(matrix, starts, columns, coarse)
+        del graph, strong, columns
         yield Level(matrix, prolongation, coarse)
-        matrix = galerkin_product(matrix, prolongation)
+        matrix = _from_arrays(galerkin_product(arrays, prolongation), coarse_size)
         if not matrix.diagonal().min() > 0:
             raise Indefinite("a coarse matrix has a diagonal entry that is not positive")
     require_definite(matrix)

@@ -16,7 +16,7 @@ from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix, Vector
 from ..spaces.work import SolveFailure, Work
-from .coarsening import Level, classical_levels
+from .coarsening import Level, Triple, classical_levels
 
 # Single precision spans this ratio of diagonal entries with room to spare for the vectors.
 _SINGLE_RANGE = 1e10
@@ -24,8 +24,6 @@ _SINGLE_RANGE = 1e10
 _CYCLE_COST = 4.0
 # A sweep has at most this many parts, and at most the second share of its rows between them.
 _MOST_PARTS, _SEPARATING = 8, 0.12
-
-Triple = tuple[Any, Any, Any]
 
 
 def _kernels() -> Any:

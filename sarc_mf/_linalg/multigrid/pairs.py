@@ -17,8 +17,7 @@ from ..operators.base import narrow_indices, unsigned_csr
 from ..operators.patterns import same_pattern
 from ..spaces.vectors import SparseMatrix, Vector
 from ..spaces.work import SolveFailure, Work
-from .coarsening import classical_levels
-from .cycle import Triple
+from .coarsening import Triple, classical_levels, galerkin_product
 
 # A node is kept if its entry of H is this many times the typical one, and the median.
 _STIFF = 1e3
@@ -86,15 +85,6 @@ def _keeping(prolongation: SparseMatrix, kept: Any) -> tuple[SparseMatrix, Any]:
     return scipy.sparse.csr_array(parts, shape=(kept.size, coarse_kept.size)), coarse_kept
 
 
-def _coarsened(matrix: Triple, prolongation: SparseMatrix) -> Triple:
-    restriction, room = unsigned_csr(narrow_indices(prolongation.T.tocsr())), 2 * int(matrix[0][-1])
-    while not compiled("pairs").galerkin(
-        restriction, matrix, unsigned_csr(prolongation), coarse := _room(prolongation.shape[1], room)
-    ):
-        room *= 4
-    return coarse
-
-
 def _factorised(matrix: Triple, work: Work) -> SymmetricFactors:
     starts, columns, entries = matrix
     size, count = 2 * (starts.size - 1), starts[-1]
@@ -123,7 +113,7 @@ class PairMultigrid:
             lower, upper = (_room(kept.size, matrix[0][-1], np.float32) for _ in range(2))
             kernels.split(matrix, lower, upper, inverse := np.zeros((kept.size, 4)))
             self._levels.append(tuple(_Level(lower, upper, inverse, kept, unsigned_csr(prolongation))))
-            matrix, kept = _coarsened(matrix, prolongation), coarse_kept
+            matrix, kept = galerkin_product(matrix, prolongation), coarse_kept
         self._coarsest = _factorised(matrix, work.untallied())
         # It has as many negative eigenvalues as nodes if the problem is convex, as far as that level can tell.
         self.is_convex = (self._coarsest.negative, self._coarsest.dependent.size) == (kept.size, 0)

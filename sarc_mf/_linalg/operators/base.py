@@ -170,12 +170,12 @@ def plus_diagonal(matrix: SparseMatrix, diagonal: Vector, compiled_size: int = C
     """The sum, sharing index arrays where it can. SciPy's takes five times as long, and drops zeros."""
     if diagonal.size < compiled_size or matrix.indices.dtype != np.int32:
         return matrix + scipy.sparse.diags_array(diagonal, format="csr")
+    if compiled().shift_diagonal(*unsigned_csr(matrix), diagonal, data := np.empty(matrix.nnz)) == diagonal.size:
+        return with_data(matrix, data)
     room = matrix.nnz + diagonal.size
     starts, columns, data = np.zeros(diagonal.size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
     compiled().add_diagonal(*unsigned_csr(matrix), diagonal, (starts, columns, data))
     count = starts[-1]
-    if count == matrix.nnz:
-        return with_data(matrix, data[:count])
     return scipy.sparse.csr_array((data[:count], columns[:count].view(np.int32), starts.view(np.int32)), matrix.shape)
 
 

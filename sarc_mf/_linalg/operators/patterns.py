@@ -62,6 +62,8 @@ def vector_components(matrix: SparseMatrix) -> np.ndarray | None:
     translation does in elasticity. A sample of rows decides.
     """
     size = matrix.shape[0]
+    if min(np.count_nonzero(matrix.data > 0), np.count_nonzero(matrix.data < 0)) <= size:  # As in an M-matrix.
+        return None
     rows = np.random.default_rng(0).integers(size, size=300)
     sample = matrix[rows]
     whole = abs(sample).sum(axis=1)

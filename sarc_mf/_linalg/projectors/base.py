@@ -26,6 +26,7 @@ class NullSpace:
     primal ones, and so sets the norm. Each `rtol` is the relative accuracy asked of the inner solves.
     """
 
+    exact = False  # Whether results are exact to rounding whatever `rtol` is.
     preconditioned = False  # Whether `riesz` is a preconditioner, and not the Riesz map of `coordinates`.
     has_users_norm = False  # Whether that is `hessian_preconditioner`.
 
@@ -63,7 +64,6 @@ class Projector(NullSpace, ABC):
 
     name: str
     reason = ""  # Why it was chosen.
-    exact = False  # Whether results are exact to rounding whatever `rtol` is.
     holds_hessian = False  # Whether its norm is that of G, the Hessian made convex, so that it can give `newton`.
     is_convex = False  # Whether it has shown that the Hessian needs no shift to speak of.
     is_shifted = False  # Whether G has a shift to speak of; an iterative solver may know neither.

@@ -26,6 +26,13 @@ def _random(seed: int, rank: int, size: int) -> Vector:
 
 _KEPT_RANDOM = 256  # For so few entries, seeding takes far longer than drawing.
 _kept_random = functools.cache(functools.partial(_random, size=_KEPT_RANDOM))
+# Signs repeat with this period, a prime that is far longer than any stencil.
+_PERIOD = 65_537
+
+
+@functools.cache
+def _signs(rank: int) -> NDArray[np.int8]:
+    return 1 - 2 * (_random(0, rank, _PERIOD) < 0).view(np.int8)
 
 
 class Space:
@@ -133,7 +140,7 @@ class Space:
     @functools.cached_property
     def signs(self) -> NDArray[np.int8]:
         """Seeded entries of ±1: a rough vector that is cheap to keep."""
-        return 1 - 2 * (self.random(0) < 0).view(np.int8)
+        return np.resize(_signs(self.team.rank)[: self.size], self.size)
 
     def random(self, seed: int) -> Vector:
         """Seeded entries of mean 0 and variance 1, drawn without NumPy's global state."""
