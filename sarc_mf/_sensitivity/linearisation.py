@@ -193,7 +193,14 @@ class Linearisation:
         search.explore(self._point.space.dimension)
         if not _is_definite(search.curvatures):
             raise np.linalg.LinAlgError(SINGULAR)
-        return search.flattest()[: self.x.size] * ~self.active.variables if search.steps else None
+        if not search.steps:
+            return None
+        direction = search.flattest()
+        assert self._point.hessian is not None
+        # A Ritz value has the errors of all the products, and the direction's own product has far less.
+        if not self._point.space.pair(self._point.hessian.apply(direction), direction) > _FLAT * search.curvatures[-1]:
+            raise np.linalg.LinAlgError(SINGULAR)
+        return direction[: self.x.size] * ~self.active.variables
 
 
 def _in_scaled_variables(point: Point) -> Point:

@@ -157,7 +157,7 @@ def test_error_of_differences_does_not_pass_for_curvature():
             sarc_mf.sensitivity(ring, sarc_mf.solve(ring, start, tol=1e-11))
         except np.linalg.LinAlgError:
             named += 1
-    assert named >= 35  # Two rounding errors can agree by chance.
+    assert named == 40
 
 
 @pytest.mark.parametrize("wrap", [products_only, lambda matrix: matrix], ids=["operator", "matrix"])
