@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import sarc_mf
 from sarc_mf.interop import from_petsc
-from sarc_mf.interop._petsc import _Inverses
+from sarc_mf.interop._petsc.matrix import PetscMatrix
 
 
 class Yielding(MPI.Intracomm):
@@ -253,7 +253,7 @@ def petsc_multigrid(size):
         gradient=lambda x: 1e-9 * problem.gradient(x),
         hessian=lambda x, lam: 1e-9 * problem.hessian(x, 1e9 * lam),
     )
-    with mock.patch.object(_Inverses, "multigrid", autospec=True, side_effect=_Inverses.multigrid) as gamg:
+    with mock.patch.object(PetscMatrix, "multigrid", autospec=True, side_effect=PetscMatrix.multigrid) as gamg:
         results = [sarc_mf.solve(problem, x0, tol=1e-8), sarc_mf.solve(tiny, x0)]
         if COMM.size == 1:
             results.append(sarc_mf.solve(dataclasses.replace(problem, comm=None), x0, tol=1e-8))

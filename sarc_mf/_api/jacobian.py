@@ -30,7 +30,7 @@ def _modes(value: Any, rows: int) -> Any:
     modes = modes[:, None] if modes.ndim == 1 else modes
     if modes.ndim != 2 or modes.shape[0] != rows or not modes.shape[1]:
         raise ValueError(f"near_null_space has shape {modes.shape}; expected {rows} rows, and a column for each vector")
-    if not (np.isfinite(modes).all() and modes.any(axis=0).all()):
+    if not (np.isfinite(modes).all() and (modes.any(axis=0).all() or not rows)):
         raise ValueError("near_null_space has a vector that is zero or not finite; expected finite, non-zero columns")
     return modes
 

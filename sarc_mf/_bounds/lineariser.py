@@ -80,7 +80,8 @@ class BarrierLineariser(Lineariser):
             duals.append((weights - dual * side.sign * unlimited[side.places]) / side.distances(old.values.x))
         pairs = list(zip(before.duals, duals, strict=True))
         if before.is_predicted:
-            share = min(1.0, (1 - _KEEP_DUAL) * min(longest_share(dual, newton - dual) for dual, newton in pairs))
+            longest = old.space.team.least(min(longest_share(dual, newton - dual) for dual, newton in pairs))
+            share = min(1.0, (1 - _KEEP_DUAL) * longest)
             share = max(share, _LEAST_DUAL_STEP)
             pairs = [(dual, dual + share * (newton - dual)) for dual, newton in pairs]
         duals = [np.maximum(newton, _KEEP_DUAL * dual) for dual, newton in pairs]

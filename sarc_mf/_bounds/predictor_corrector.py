@@ -46,7 +46,7 @@ class _Newton:
     def __init__(self, point: Point) -> None:
         boundary, self._projector, self._point = boundary_of(point), point.projector, point
         sides, self._estimate = boundary.barrier.form.sides, point.slope
-        self._sides = sides
+        self._sides, self.team = sides, point.space.team
         self.distances = np.concatenate([side.distances(boundary.z) for side in sides])
         self._barrier = boundary.barrier
         self.parameter = boundary.barrier.parameter.within(point.tolerance.feasibility)
@@ -71,7 +71,7 @@ class _Newton:
         distances = self._changes(newton.step)
         duals = central - self.duals * (1 + distances / self.distances)
         lengths = longest_share(self.distances, distances), longest_share(self.duals, duals)
-        return _Direction(newton, distances, duals, *(min(length, 1.0) for length in lengths))
+        return _Direction(newton, distances, duals, *(min(self.team.least(length), 1.0) for length in lengths))
 
     def products(self, direction: _Direction, primal_length: float, dual_length: float) -> Vector:
         return (self.distances + primal_length * direction.distances) * (self.duals + dual_length * direction.duals)
@@ -108,8 +108,9 @@ def _centring(point: Point, newton: _Newton, predictor: _Direction) -> float:
     """μ is the mean product, times the cube of the share of it that the predictor would leave (Mehrotra, 1992)."""
     barrier = barrier_of(point)
     parameter, total = barrier.parameter, barrier.form.total_share
-    gap = float(np.sum(newton.distances * newton.duals))
-    left = float(np.sum(newton.products(predictor, predictor.primal_length, predictor.dual_length))) / gap
+    gap = newton.team.sum(float(np.sum(newton.distances * newton.duals)))
+    products = newton.products(predictor, predictor.primal_length, predictor.dual_length)
+    left = newton.team.sum(float(np.sum(products))) / gap
     mu = min(max(left**3, _LEAST_CENTRING), 1.0) * gap / total
     if predictor.primal_length < _BLOCKED:
         mu = math.inf
@@ -137,9 +138,10 @@ def _corrected(
     """The weights, and their step. Each corrector is kept only if it does not shorten the step."""
     reach = predictor.primal_length * predictor.dual_length
     products = newton.distances * newton.duals
+    gap, aim = newton.team.sums(np.array([products.sum(), targets.sum()]))
     second_order = np.minimum(
         -reach * predictor.distances * predictor.duals,
-        _SECOND_ORDER * np.maximum(products, products.mean() * targets / targets.mean()),
+        _SECOND_ORDER * np.maximum(products, gap / aim * targets),
     )
     weights = np.maximum(targets + second_order, floor)
     direction = newton.direction(mu, weights, predictor)

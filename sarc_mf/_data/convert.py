@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._linalg.operators.base import MatrixOperator, Operator
+from .._linalg.operators.base import MatrixOperator, Operator, StoredOperator
 from .._linalg.operators.patterns import same_pattern, with_data
+from .._linalg.operators.shared import BlockDiagonal
 from .._linalg.spaces.clock import Clock
 from .._linalg.spaces.team import ALONE, Team
 from .._linalg.spaces.vectors import SparseMatrix, Vector, are_equal, copied
@@ -56,8 +57,8 @@ def is_shared_matrix(value: Any) -> bool:
 
 
 def unwrapped(value: Any, team: Team) -> Any:
-    """In one process, such a matrix's own block is all of it."""
-    return value._own_block() if is_shared_matrix(value) and not team.distributed and value._is_whole else value
+    """In one process, such a matrix becomes SciPy's."""
+    return value._whole() if is_shared_matrix(value) and not team.distributed and value._is_whole else value
 
 
 def _require_real(dtype: Any, value: Any, name: str) -> None:
@@ -157,25 +158,27 @@ def as_operator(
     tally: Callable[[], None],
     *,
     symmetric: bool = False,
-    like: SparseMatrix = None,
+    like: StoredOperator | None = None,
 ) -> Operator:
     """Copy a matrix, or wrap an operator so that each product is copied, checked and counted."""
     value = unwrapped(value, call.team)
+    if is_shared_matrix(value) and call.team.distributed:
+        _require_shape(value.shape, shape, name)
+        return value._copy(name, call.team, tally, like)
     if not is_operator(value):
         if call.team.distributed and np.ndim(value) == 2 and np.shape(value) != shape:
             raise ValueError(
                 f"{name} has shape {np.shape(value)}; expected {shape}. Under MPI a matrix can only be this rank's own "
                 "block: pass a LinearOperator that communicates, or a PETSc Mat through sarc_mf.interop.from_petsc"
             )
-        matrix = as_matrix(value, name, shape, like)
-        if matrix is not like and not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
+        known = like.own if isinstance(like, MatrixOperator | BlockDiagonal) else None
+        matrix = as_matrix(value, name, shape, known)
+        if matrix is not known and not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
             raise NonFinite(name)
-        assembled = MatrixOperator(matrix, tally)
-        # Under MPI a matrix is one rank's diagonal block, and must not be taken for the whole.
         if not call.team.distributed:
-            return assembled
-        return Operator(shape, assembled.apply, assembled.adjoint).with_own(
-            matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix)
+            return MatrixOperator(matrix, tally)
+        return BlockDiagonal(
+            matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix), call.team, tally
         )
     _require_shape(value.shape, shape, name)
     spares_buffers = getattr(value, "_spares_buffers", False)
@@ -205,12 +208,7 @@ def as_operator(
     def adjoint(vector: Vector) -> Vector:
         return call.team.eventually(lambda: product("rmatvec", vector, shape[1]), shape[1])
 
-    operator = Operator(shape, apply, apply if symmetric else adjoint)
-    return (
-        operator.with_own(as_csr(value._own_block(), name, like), value._inverses())
-        if is_shared_matrix(value) and call.team.distributed
-        else operator
-    )
+    return Operator(shape, apply, apply if symmetric else adjoint)
 
 
 def as_pattern(value: Any, name: str, shape: tuple[int, int] | None = None) -> SparseMatrix:

@@ -77,7 +77,7 @@ def as_space(given: Any, name: str, size: int, call: Caller, work: Work, like: S
     gram = as_operator(value, name, (size, size), call, lambda: None, symmetric=True)
     # Riesz maps have a tally of their own: a solve's counts describe the constraints.
     solver = BlockSolver(work.aside(team))
-    space = GramSpace(gram, solver, team, None if gram.entries is None else gram.entries.diagonal())
+    space = GramSpace(gram, solver, team)
     try:
         if space.is_positive_definite():
             return space

@@ -16,7 +16,7 @@ from .._data.convert import Caller, as_operator, as_pattern, as_scalar, as_vecto
 from .._data.metric import as_space
 from .._data.saved import Record, Saved
 from .._data.values import Summary
-from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split
+from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split, StoredOperator
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.team import T
 from .._linalg.spaces.vectors import SparseMatrix, Vector, copied
@@ -83,7 +83,7 @@ class Functions:
         self.ranks_disagree = False  # On the objective's value.
         self._rows: int | None = None
         self._memos = _Memos(space)
-        self._latest: dict[str, SparseMatrix] = dict(earlier._latest) if earlier else {}
+        self._latest: dict[str, StoredOperator] = dict(earlier._latest) if earlier else {}
         self._earlier_rows: Space | None = earlier.multiplier_space if earlier else None
         self.residuals: Residuals | None = None
         if isinstance(squares := problem.objective, LeastSquares) and problem.gradient == squares.gradient:
@@ -106,8 +106,8 @@ class Functions:
     def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
         tally, like = self.tally(count), self._latest.get(name)
         operator = as_operator(value, name, shape, self.call, tally, symmetric=symmetric, like=like)
-        if scipy.sparse.issparse(operator.entries):
-            self._latest[name] = operator.entries
+        if isinstance(operator, StoredOperator) and not isinstance(operator.matrix, np.ndarray):
+            self._latest[name] = operator
         return operator
 
     def _symmetric(self, name: str, size: int, count: str, *arguments: Vector) -> Operator:
@@ -278,7 +278,7 @@ class Functions:
         """Whether the user's Hessian depends on the multipliers. The memory keeps the one for zero multipliers."""
         rows, probe = self.multiplier_space, self.space.random(0)
         flat = self.hessian(x, np.zeros(rows.size)).apply(probe)
-        return not np.array_equal(flat, self._hessian(x, rows.random(0)).apply(probe))
+        return not self.space.everywhere(flat == self._hessian(x, rows.random(0)).apply(probe))
 
     def whole_point(self, point: Summary) -> Summary:
         """In all of the user's variables, if these functions have eliminated some."""

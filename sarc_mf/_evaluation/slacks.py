@@ -15,11 +15,13 @@ from .._linalg.operators.base import (
     MatrixOperator,
     Operator,
     Split,
+    StoredOperator,
     blocks_of,
     narrow_indices,
     plus_diagonal,
 )
 from .._linalg.operators.patterns import rows_of, same_pattern, with_data
+from .._linalg.operators.shared import is_shared, joined
 from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.vectors import Index, SparseMatrix, Vector
 
@@ -79,6 +81,7 @@ class Slacks:
             (-np.ones(self.rows.size), np.arange(self.rows.size), starts), shape=(rows.size, self.rows.size)
         )
         self._extensions: dict[str, _Extension] = {}
+        self._shared: dict[str, tuple[StoredOperator, StoredOperator]] = {}
 
     def _extension(self, use: str, matrix: SparseMatrix, make: Callable[[SparseMatrix], _Extension]) -> _Extension:
         """One is kept for each use, while the pattern stays."""
@@ -86,6 +89,14 @@ class Slacks:
         if known is None or not same_pattern(known.given, matrix):
             known = self._extensions[use] = make(matrix)
         return known
+
+    def _extended(
+        self, use: str, given: StoredOperator, make: Callable[[StoredOperator], StoredOperator]
+    ) -> StoredOperator:
+        """The same for a matrix that is shared among ranks, while its entries stay."""
+        if (known := self._shared.get(use)) is None or not given.has_entries_of(known[0]):
+            known = self._shared[use] = given, make(given)
+        return known[1].counted_by(given.tally)
 
     def join(self, x: Vector, s: Vector | float = 0.0) -> Vector:
         if not self.rows.size:
@@ -128,6 +139,13 @@ class Slacks:
         if not (self._masked or self._any):
             return block
         block = self._stored(block)
+        if is_shared(block):
+
+            def extend(own: StoredOperator) -> StoredOperator:
+                own = own.scaled(1.0, free * 1.0) if self._masked else own
+                return joined([[own, own.from_own(pick)]]) if self._any and use != "state" else own
+
+            return self._extended(use, block, extend)
         if isinstance(block, MatrixOperator) and scipy.sparse.issparse(block.matrix):
             extension = self._extension(use, block.matrix, lambda m: _Extension.with_columns(m, free, pick))
             return MatrixOperator(extension.filled(block.matrix), block.tally)
@@ -160,6 +178,14 @@ class Slacks:
         """A symmetric operator on x, padded for the slacks, plus a diagonal."""
         n, masked, hessian = self.size, masked and self._masked, self._stored(hessian)
         free = self.free[:n] if masked else 1.0
+        if is_shared(hessian):
+
+            def pad(own: StoredOperator) -> StoredOperator:
+                own = own.scaled(free * 1.0, free * 1.0) if masked else own
+                slacks = scipy.sparse.csr_array((self.rows.size,) * 2)
+                return joined([[own, None], [None, own.from_own(slacks)]]) if self._any else own
+
+            return self._extended("masked" if masked else "padded", hessian, pad).shifted(diagonal)
         if isinstance(hessian, MatrixOperator) and scipy.sparse.issparse(matrix := hessian.matrix):
             if masked or self.rows.size:
                 kept = self.free[:n] | (not masked)

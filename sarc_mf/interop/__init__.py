@@ -5,7 +5,7 @@ from ._dolfinx import from_dolfinx
 from ._ipopt import from_ipopt
 from ._jax import from_jax
 from ._jax_solution import jax_solution
-from ._petsc import from_petsc
+from ._petsc.adapter import from_petsc
 from ._pyadjoint import from_pyadjoint
 from ._torch import from_torch
 

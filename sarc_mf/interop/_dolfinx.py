@@ -10,8 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 from .._api.jacobian import StateControlJacobian
 from .._api.problem import LinkedProblem
 from .._linalg.spaces.vectors import Vector
-from ._dolfinx_layout import BlockMatrix, Field, Layout, assembled_vector, shared
+from ._dolfinx_layout import BlockMatrix, Field, Layout, assembled_vector
 from ._loading import required
+from ._petsc.adapter import UsersMatrix
+from ._petsc.matrix import Held, PetscMatrix
 
 
 def _listed(given: Any) -> list[Any]:
@@ -64,6 +66,7 @@ class _Forms:
         self._residuals = self._compiled(residuals)
         self._state, self._control = (self._matrix(residuals, self.y, each) for each in (self.y, self.u))
         self._hessian = self._matrix(self._derived(lagrangian, self.x), self.x, self.x)
+        self._modes = self.y.fields[0].rigid_body_modes() if len(states) == 1 else None
 
     def compiled(self, form: Any) -> Any:
         from dolfinx import fem
@@ -126,7 +129,7 @@ class _Forms:
                 lambda w: comm.bcast(w.ravel()) @ rows,
                 dtype=np.float64,
             )
-        return StateControlJacobian(self._state(), self._control(), further_rows=side_rows)
+        return StateControlJacobian(self._state(), self._control(), further_rows=side_rows, near_null_space=self._modes)
 
     def hessian(self, x: Vector, multipliers: Vector) -> Any:
         self._move_to(x)
@@ -146,15 +149,13 @@ class _Forms:
     def masses(self, field: Field) -> Vector:
         """The diagonal of the mass matrix, scaled to its total. Unlike row sums, that suits any element."""
         import ufl
+        from dolfinx.fem.petsc import assemble_matrix
 
-        u, v, alone = (
-            ufl.TrialFunction(field.space),
-            ufl.TestFunction(field.space),
-            Layout([Field(field.function)], self.comm),
-        )
-        matrix = BlockMatrix([[self.compiled(ufl.inner(u, v) * ufl.dx(domain=field.space.mesh))]], alone, alone).rows()
-        diagonal = matrix.diagonal(alone.first)
-        return diagonal[field.free] * max(self.comm.allreduce(matrix.sum()) / self.comm.allreduce(diagonal.sum()), 1.0)
+        u, v = ufl.TrialFunction(field.space), ufl.TestFunction(field.space)
+        matrix = assemble_matrix(self.compiled(ufl.inner(u, v) * ufl.dx(domain=field.space.mesh)))
+        matrix.assemble()
+        diagonal = matrix.getDiagonal()
+        return diagonal.array[field.free] * max(matrix.getRowSum().sum() / diagonal.sum(), 1.0)
 
 
 def _by_function(given: Any, name: str, users: list[Any], controls: list[Any]) -> list[Any]:
@@ -176,8 +177,10 @@ def _metric(forms: _Forms, masses: list[Vector], given: list[Any]) -> Any:
         [forms.compiled(form) if i == j and form is not None else None for j in places] for i, form in enumerate(given)
     ]
     lumped = np.concatenate([mass * (form is None) for mass, form in zip(masses, given, strict=True)])
-    diagonal = scipy.sparse.diags_array(lumped, offsets=layout.first, shape=(layout.size, layout.dimension))
-    return shared(scipy.sparse.csr_array(BlockMatrix(blocks, layout, layout).rows() + diagonal), layout, layout)
+    matrix = BlockMatrix(blocks, layout, layout)()
+    if forms.comm.size == 1:
+        return scipy.sparse.csr_array(matrix + scipy.sparse.diags_array(lumped))
+    return UsersMatrix(PetscMatrix.of(Held(matrix._matrix)).shifted(lumped).held.matrix, is_constant=True)
 
 
 def from_dolfinx(

@@ -40,7 +40,7 @@ def test_solution_with_any_active_set(seed, active_states, spacing, sign):
     scales = Curvatures(1 / m + barrier, 1e-12, 1.0, barrier)
     whole = scipy.sparse.block_array([[hessian, blocks.assembled().T], [blocks.assembled(), None]], format="csc")
     rhs = np.r_[1 + rng.random(m + k), np.zeros(m)] / m
-    found = KKTMultigridSolver(Space(m), work).system(hessian, blocks, scales).solve(rhs, 1e-9)
+    found = KKTMultigridSolver(Space(m), work).system(MatrixOperator(hessian), blocks, scales).solve(rhs, 1e-9)
     exact = scipy.sparse.linalg.spsolve(whole, rhs)
     assert_allclose(found[: m + k], exact[: m + k], atol=1e-4 * abs(exact[: m + k]).max())
     assert work.counts.v_cycles <= 35

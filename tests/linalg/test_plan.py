@@ -25,6 +25,7 @@ NETWORK, VAST = dataclasses.replace(MESH, is_shallow=True), dataclasses.replace(
 # A large sparse problem with nothing to exploit.
 PLAIN = {
     "is_assembled": True,
+    "is_distributed": False,
     "shape": (20_000, 40_000),
     "has_barrier": False,
     "has_bounds": False,
@@ -61,6 +62,7 @@ CASES = [
     ({**BOUNDED_STATE, "pairing": "whole", "is_elliptic": True}, []),
     ({**BOUNDED_STATE, "pairing": "whole", "kkt_cost": 1e5}, []),
     ({**BOUNDED_STATE, "pairing": "whole"}, []),
+    ({**BOUNDED_STATE, "pairing": "whole", "is_assembled": False, "is_distributed": True}, []),
     (PDE, [Slow(events.COSTLIER_THAN_SPARSE), Failed(events.KKT_FACTORS)]),
     ({"shape": (0, 50), "suits_dense_factors": True}, []),
     ({"hessian_form": None}, []),

@@ -1,8 +1,10 @@
 """A fixed number of preconditioner cycles, for where an approximate inverse must be a linear map."""
 
+import weakref
+
 import numpy as np
 
-from ..operators.base import Operator
+from ..operators.base import StoredOperator
 from ..spaces.space import Space
 from ..spaces.vectors import Vector, axpby
 from ..spaces.work import SolveFailure
@@ -18,13 +20,15 @@ _CHANGE = 0.4
 class FixedCycles:
     """The stationary iteration on the matrix that `inverse` was built from."""
 
-    def __init__(self, inverse: Inverse, operator: Operator, space: Space, count: int, smooth: Vector) -> None:
+    def __init__(self, inverse: Inverse, operator: StoredOperator, space: Space, count: int, smooth: Vector) -> None:
         self._inverse, self._operator, self._space, self.count = inverse, operator, space, count
-        self._smooth, self._entries, self._checked = smooth, operator.entries, operator
+        self._smooth, self._checked = smooth, weakref.ref(operator)
         self.cost, self.setup_cost = count * inverse.cost, inverse.setup_cost / count
 
     @classmethod
-    def measured(cls, inverse: Inverse, operator: Operator, space: Space, share: float = RESIDUAL) -> "FixedCycles":
+    def measured(
+        cls, inverse: Inverse, operator: StoredOperator, space: Space, share: float = RESIDUAL
+    ) -> "FixedCycles":
         """With as few cycles as leave that share of the residual, or `SolveFailure` if the iteration is too slow."""
         x, rhs = np.zeros(space.size), np.ones(space.size)
         residual = rhs
@@ -35,20 +39,19 @@ class FixedCycles:
                 return cls(inverse, operator, space, count, x)
         raise SolveFailure("the cycles converge too slowly")
 
-    def serves(self, operator: Operator) -> bool:
+    def serves(self, operator: StoredOperator) -> bool:
         """Whether `operator` acts like the old one, on its diagonal and on a smooth vector."""
-        if operator is self._checked:
+        if operator is self._checked():
             return True
-        diagonal, norm = self._entries.diagonal(), self._space.plain_norm
-        if not self._space.everywhere(abs(operator.entries.diagonal() - diagonal) <= _CHANGE * abs(diagonal)):
+        diagonal, image = self._operator.diagonal(), self._operator.apply(self._smooth)
+        change, moved = (
+            operator.apply(self._smooth) - image,
+            abs(operator.diagonal() - diagonal) > _CHANGE * abs(diagonal),
+        )
+        squares = self._space.pairs((change, change), (image, image), (1.0 * moved, 1.0 * moved))
+        if squares[0] > _CHANGE**2 * squares[1] or squares[2]:
             return False
-        if self._operator.is_assembled:
-            image = self._operator.apply(self._smooth)
-            if norm(operator.apply(self._smooth) - image) > _CHANGE * norm(image):
-                return False
-        else:  # Another library's matrix may since have been overwritten or freed.
-            self._operator = operator
-        self._checked = operator
+        self._checked = weakref.ref(operator)
         return True
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:

@@ -5,7 +5,7 @@ import scipy.sparse
 
 from ..direct.general import is_positive_definite
 from ..kernels.loading import COMPILED_SIZE
-from ..operators.base import MatrixOperator, Operator, plus_diagonal
+from ..operators.base import Operator, StoredOperator
 from ..spaces.space import Space, diagonal_space
 from ..spaces.team import ALONE, Team
 from ..spaces.vectors import Index, Vector
@@ -24,9 +24,9 @@ class GramSpace(Space):
     def __init__(self, gram: Operator, solver: BlockSolver, team: Team = ALONE, diagonal: Vector | None = None) -> None:
         """`diagonal`, or something like it, preconditions a Gram matrix that is not assembled."""
         super().__init__(gram.shape[0], team)
-        self.gram, self._diagonal = gram, diagonal if gram.matrix is None else gram.matrix.diagonal()
+        self.gram, self._diagonal = gram, gram.diagonal() if isinstance(gram, StoredOperator) else diagonal
         jacobi = None
-        if gram.matrix is None and gram.inverses is None and diagonal is not None:
+        if not isinstance(gram, StoredOperator) and diagonal is not None:
             jacobi = Operator(gram.shape, lambda r: r / diagonal, lambda r: r / diagonal)
         self._solver = solver
         solver.use(gram, jacobi, symmetric=True)
@@ -60,33 +60,26 @@ class GramSpace(Space):
         return self._diagonal
 
     def plus(self, weights: Vector) -> Space:
-        if self.gram.matrix is not None:
-            return self.with_gram(MatrixOperator(plus_diagonal(self.gram.matrix, weights)))
+        if isinstance(self.gram, StoredOperator):
+            return self.with_gram(self.gram.shifted(weights))
 
         def product(primal: Vector) -> Vector:
             return self.lower(primal) + weights * primal
 
-        gram = Operator(self.gram.shape, product, product)
-        if self.gram.inverses is not None:
-            gram.with_own(plus_diagonal(self.gram.own, weights), self.gram.inverses.shifted(weights))
-        return self.with_gram(gram, self.diagonal() + weights)
+        return self.with_gram(Operator(self.gram.shape, product, product), self.diagonal() + weights)
 
     def restrict(self, index: Index, size: int) -> Space:
-        if self.gram.matrix is not None:
-            matrix = self.gram.matrix[index][:, index]
-            if matrix.count_nonzero() == size:
-                return diagonal_space(matrix.diagonal())
-            return self.with_gram(MatrixOperator(matrix))
+        if isinstance(self.gram, StoredOperator):
+            part = self.gram.part(index, index)
+            is_lumped = self.team.all(part.count == size or (part.is_assembled and part.own.count_nonzero() == size))
+            return diagonal_space(part.diagonal(), self.team) if is_lumped else self.with_gram(part)
 
         def block(part: Vector) -> Vector:
             whole = np.zeros(self.size)
             whole[index] = part
             return self.lower(whole)[index].copy()
 
-        gram = Operator((size, size), block, block)
-        if self.gram.inverses is not None:
-            gram.with_own(self.gram.own[index][:, index], self.gram.inverses.restricted(index))
-        return self.with_gram(gram, self.diagonal()[index])
+        return self.with_gram(Operator((size, size), block, block), self.diagonal()[index])
 
     def is_positive_definite(self) -> bool:
         """Exact for a small matrix. Otherwise CG must converge from a random right-hand side."""

@@ -17,8 +17,10 @@ from ..kernels.loading import COMPILED_SIZE
 from ..multigrid.aggregation import aggregation_multigrid
 from ..multigrid.coarsening import classical_levels
 from ..multigrid.cycle import Multigrid
-from ..operators.base import MatrixOperator, Operator
-from ..operators.patterns import is_diagonal, is_mass_like
+from ..operators.base import MatrixOperator, Operator, StoredOperator
+from ..operators.patterns import is_diagonal
+from ..operators.shared import DistributedMatrix, MultigridKind, is_shared
+from ..operators.traits import is_mass_like
 from ..spaces.space import Space
 from ..spaces.vectors import are_equal
 from ..spaces.work import Work
@@ -56,11 +58,11 @@ class System:
             return "preconditioned"
         if self.block is not None:
             return "assembled"
-        return "products" if self.operator.own is None else "shared"
+        return "shared" if is_shared(self.operator) else "products"
 
     @property
     def has_one_method(self) -> bool:
-        return self.block is None and (self.form != "shared" or self.operator.inverses is None)
+        return self.block is None and (self.form != "shared" or not isinstance(self.operator, DistributedMatrix))
 
     @property
     def is_quick_to_set_up(self) -> bool:
@@ -71,11 +73,15 @@ class System:
         return self.block is not None and any(piece.kind == "saddle" for piece in self.block.pieces)
 
     @functools.cached_property
-    def as_matrix(self) -> Operator:
+    def as_matrix(self) -> StoredOperator:
         """What a preconditioner of the library's or PETSc's is made for."""
-        return self.operator if self.block is None else MatrixOperator(self.block.matrix)
+        stored = self.operator.stored if self.block is None else MatrixOperator(self.block.matrix)
+        assert stored is not None
+        return stored
 
     def has_entries_of(self, other: "System") -> bool:
+        if self.form == "shared":
+            return self.operator.has_entries_of(other.operator)
         if self.block is None or other.block is None or self.block.pattern is not other.block.pattern:
             return False
         return self.block is other.block or are_equal(self.block.matrix.data, other.block.matrix.data)
@@ -201,40 +207,53 @@ class _SharedJacobi(BlockMethod):
     name, form = "Jacobi", "shared"
 
     def cost(self, system: System) -> float:
-        own = system.operator.own
-        is_mass = system.space.team.all(not own.shape[0] or (own.diagonal().all() and is_mass_like(own)))
-        return 0.0 if is_mass else 3.0 * MOST_ITERATIONS
+        return 0.0 if is_mass_like(system.as_matrix, system.space) else 3.0 * MOST_ITERATIONS
 
     def build(self, system: System) -> Inverse:
-        diagonal = system.operator.own.diagonal()
+        diagonal = system.as_matrix.diagonal()
         return Jacobi(np.where(diagonal != 0, diagonal, 1.0), 1.0)
 
 
+def _distributed(system: System) -> DistributedMatrix:
+    assert isinstance(system.operator, DistributedMatrix)
+    return system.operator
+
+
+@dataclass(frozen=True)
 class _PetscMultigrid(BlockMethod):
-    name, form = "PETSc's multigrid", "shared"
+    """Classical multigrid is the faster for a scalar field, and aggregation for a vector field."""
+
+    name: str
+    kind: MultigridKind
+    form = "shared"
 
     def cost(self, system: System) -> float:
         """The pressure rows of a flow have zeros on the diagonal."""
-        applies = system.operator.inverses and system.space.everywhere(system.operator.own.diagonal() != 0)
-        return _PETSC_SETUP if applies else math.inf
+        matrix = system.operator
+        if not (isinstance(matrix, DistributedMatrix) and matrix.offers(self.kind)):
+            return math.inf
+        if not system.space.everywhere(matrix.diagonal() != 0):
+            return math.inf
+        is_vector = system.modes is not None or matrix.has_vector_nodes
+        return _PETSC_SETUP * (1 if is_vector == (self.kind == "aggregation") else 2)
 
     def build(self, system: System) -> Inverse:
-        assert system.operator.inverses is not None
         counts = system.work.counts
         counts.multigrid_setups += 1
-        return Given(system.operator.inverses.multigrid(system.modes), 1.0, _PETSC_SETUP, counts.tally("v_cycles"))
+        return Given(
+            _distributed(system).multigrid(self.kind, system.modes), 1.0, _PETSC_SETUP, counts.tally("v_cycles")
+        )
 
 
 class _PetscFactors(BlockMethod):
     name, form, exact = "PETSc's factors", "shared", True
 
     def cost(self, system: System) -> float:
-        return 2.0 * MOST_ITERATIONS if system.operator.inverses else math.inf
+        return 2.0 * MOST_ITERATIONS if isinstance(system.operator, DistributedMatrix) else math.inf
 
     def build(self, system: System) -> Inverse:
-        assert system.operator.inverses is not None
         system.work.counts.factorisations += 1
-        return Given(system.operator.inverses.factors(), 1.0, _PETSC_SETUP)
+        return Given(_distributed(system).factors(), 1.0, _PETSC_SETUP)
 
 
 class _UsersSolver(BlockMethod):
@@ -257,7 +276,8 @@ METHODS: tuple[BlockMethod, ...] = (
     _Suited(),
     _Aggregation(),
     _SharedJacobi(),
-    _PetscMultigrid(),
+    _PetscMultigrid("hypre's multigrid", "classical"),
+    _PetscMultigrid("PETSc's multigrid", "aggregation"),
     _PetscFactors(),
     _UsersSolver(),
     _Unpreconditioned(),

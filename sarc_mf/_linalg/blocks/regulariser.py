@@ -3,12 +3,11 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse
 
-from ..operators.base import BlockOperator, MatrixOperator, Operator, plus_diagonal
-from ..operators.patterns import is_diagonal, is_mass_like, rows_of
+from ..operators.base import BlockOperator, Operator, StoredOperator
+from ..operators.traits import is_diagonal, is_mass_like, row_sums
 from ..spaces.space import Space
-from ..spaces.vectors import SparseMatrix, Vector
+from ..spaces.vectors import Vector
 from .gram_space import GramSpace
 from .solver import BlockSolver
 
@@ -26,7 +25,7 @@ _FEWEST = 100
 class Regulariser:
     """(R + Σ)/γ, where R stands for the block, Σ is any barrier, and γ makes R about the metric on smooth controls."""
 
-    matrix: SparseMatrix  # R
+    matrix: StoredOperator  # R
     level: float  # γ
     _latest: tuple[Space, Space] | None = field(default=None, init=False)
 
@@ -35,52 +34,63 @@ class Regulariser:
         cls, hessian: Operator, blocks: BlockOperator, space: Space, barrier: Vector | None, solver: BlockSolver
     ) -> "Regulariser | None":
         """None if the control's `space` is as good."""
+        whole, state, control = hessian.stored, blocks.state.stored, blocks.split.control
         if (
-            not scipy.sparse.issparse(hessian.approximation)
-            or is_diagonal(hessian.approximation)
-            or space.size < _FEWEST
+            whole is None
+            or isinstance(whole.matrix, np.ndarray)
+            or is_diagonal(whole, space)
+            or space.dimension < _FEWEST
         ):
             return None
-        if isinstance(space, GramSpace) and (space.gram.matrix is None or not is_mass_like(space.gram.matrix)):
+        if isinstance(space, GramSpace) and not (space.gram.stored and is_mass_like(space.gram.stored, space)):
             return None
         # Without curvature in the state there is no misfit. The constraints' curvature then rules, and R lacks that.
-        if not hessian.approximation.diagonal()[blocks.split.state].any():
+        if space.everywhere(whole.diagonal()[blocks.split.state] == 0):
             return None
-        block, mass = hessian.approximation[blocks.split.control][:, blocks.split.control], space.diagonal()
-        block = block if barrier is None else plus_diagonal(block, -barrier)
-        if found := cls._from_stiffness(block, mass):
+        block, mass = whole.part(control, control), space.diagonal()
+        block = block if barrier is None else block.shifted(-barrier)
+        if found := cls._from_stiffness(block, space):
             return found
-        is_small = scipy.sparse.issparse(state := blocks.state.approximation) and block.nnz <= _SMALL_MASS * state.nnz
-        if not is_small or isinstance(space, GramSpace) or block.nnz < 2 * space.size or not block.diagonal().min() > 0:
+        if state is None or isinstance(state.matrix, np.ndarray) or isinstance(space, GramSpace):
             return None
-        found = cls(block, float(np.median(block.diagonal() / mass)))
-        return found if is_mass_like(block) and found._space(None, solver).is_positive_definite() else None
+        entries, in_state = space.team.sums(np.array([block.count, state.count], np.float64))
+        if not 2 * space.dimension <= entries <= _SMALL_MASS * in_state or not space.everywhere(block.diagonal() > 0):
+            return None
+        found = cls(block, space.median(block.diagonal() / mass))
+        return (
+            found if is_mass_like(block, space) and found._space(space, None, solver).is_positive_definite() else None
+        )
 
     @classmethod
-    def _from_stiffness(cls, block: SparseMatrix, mass: Vector) -> "Regulariser | None":
+    def _from_stiffness(cls, block: StoredOperator, space: Space) -> "Regulariser | None":
         """R = L + γM, where L has the block's negative entries off the diagonal, and rows that sum to zero.
 
         So R is positive definite even where the constraints' curvature makes the block indefinite.
         """
-        ones, stiffness = np.ones(mass.size), block.copy()
-        stiffness.data = np.where(block.indices == rows_of(block), 0.0, np.minimum(block.data, 0.0))
-        pull = -(stiffness @ ones)
-        if not np.mean(pull > _STIFF * abs(block.diagonal())) > 0.5:
+        negative, mass, diagonal = (
+            block.mapped(lambda entries: np.minimum(entries, 0.0)),
+            space.diagonal(),
+            block.diagonal(),
+        )
+        sums = row_sums(negative)
+        pull = np.minimum(diagonal, 0.0) - sums
+        if not space.share(pull > _STIFF * abs(diagonal)) > 0.5:
             return None
         # A seminorm has no part of order zero, and gets one near the least eigenvalue of a two-dimensional L.
-        level = max(float(np.median(block @ ones / mass)), float(np.median(pull / mass)) / mass.size)
-        return cls(plus_diagonal(stiffness, pull + level * mass), level)
+        level = max(space.median(row_sums(block) / mass), space.median(pull / mass) / space.dimension)
+        return cls(negative.shifted(level * mass - sums), level)
 
-    def resembles(self, other: "Regulariser") -> bool:
-        mine, theirs = (each + 0.1 * each.mean() for each in (self.matrix.diagonal(), other.matrix.diagonal()))
-        return bool(np.all(mine <= _DRIFT * theirs) and np.all(theirs <= _DRIFT * mine))
+    def resembles(self, other: "Regulariser", space: Space) -> bool:
+        diagonals = self.matrix.diagonal(), other.matrix.diagonal()
+        mine, theirs = (each + 0.1 * space.team.sum(each.sum()) / space.dimension for each in diagonals)
+        return space.everywhere((mine <= _DRIFT * theirs) & (theirs <= _DRIFT * mine))
 
-    def _space(self, barrier: Vector | None, solver: BlockSolver) -> GramSpace:
-        gram = self.matrix if barrier is None else plus_diagonal(self.matrix, barrier)
-        return GramSpace(MatrixOperator(gram / self.level), solver.another())
+    def _space(self, metric: Space, barrier: Vector | None, solver: BlockSolver) -> GramSpace:
+        gram = self.matrix if barrier is None else self.matrix.shifted(barrier)
+        return GramSpace(gram.scaled(1 / self.level, 1.0), solver.another(), metric.team)
 
     def space(self, metric: Space, barrier: Vector | None, solver: BlockSolver) -> Space:
         """It is kept for as long as `metric` is, which changes whenever the barrier does."""
         if self._latest is None or self._latest[0] is not metric:
-            self._latest = metric, self._space(barrier, solver)
+            self._latest = metric, self._space(metric, barrier, solver)
         return self._latest[1]

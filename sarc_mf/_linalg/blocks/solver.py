@@ -9,9 +9,9 @@ import scipy.sparse
 
 from ..krylov.square import KrylovSolution, conjugate_gradients, gmres
 from ..operators.base import Operator
+from ..operators.shared import is_shared
 from ..spaces.clock import SET_UP, SOLVES, timed
 from ..spaces.space import Space
-from ..spaces.team import Team
 from ..spaces.vectors import Vector
 from ..spaces.work import Indefinite, SolveFailure, Work
 from .block import Block, Patterns
@@ -33,11 +33,6 @@ _TRUST_GROWTH = 4
 _TESTED_BLOCKS = 2
 # Where the stationary iteration is too slow, a Krylov solve to this accuracy passes for a linear map.
 _NEARLY_LINEAR = 1e-4
-
-
-def _is_alone(team: Team) -> bool:
-    """One rank holds all of a block, and the library's own multigrid is several times as fast as PETSc's."""
-    return team.ranks == 1
 
 
 class BlockSolver:
@@ -96,30 +91,33 @@ class BlockSolver:
     def _take_up(self, operator: Operator, given: Operator | None, symmetric: bool, modes: np.ndarray | None) -> None:
         if self._space.size != operator.shape[0]:  # The first block sets the size.
             self._space = self._space.plain(operator.shape[0])
-        has_entries = operator.approximation is not None or (operator.own is not None and _is_alone(self._work.team))
+        # One rank holds all of a block, and the library's own multigrid is faster than PETSc's.
+        has_entries = operator.approximation is not None or (is_shared(operator) and self._work.team.ranks == 1)
         block = self.examined(operator, modes) if has_entries and given is None else None
         old, new = self._system, System(operator, self._space, self._work, given, modes, block)
         self._blocks_met += 1
         if self._blocks_met <= _TESTED_BLOCKS:
             self._untested = [sys.maxsize] * 2
         is_trusted = given is not None and self._may_be_exact and self._exact_solves
-        if operator.matrix is None and not is_trusted:
+        is_same = old is not None and old.form == new.form and new.has_entries_of(old)
+        if operator.matrix is None and not (is_trusted or (is_same and block is None)):
             self._symmetric = symmetric or operator.is_symmetric(self._space)
         elif block is not None:
             self._symmetric = symmetric or block.is_symmetric
         if old is None or old.form != new.form:
             self._ranking = []
             self._refresh()
-        elif new.is_quick_to_set_up and not new.has_entries_of(old):
+        elif new.is_quick_to_set_up and not is_same:
             self._refresh()
-        elif not new.has_entries_of(old):
+        elif not is_same:
             self._stale = self._inverse is not None
         self._system = new  # Last, in case of an interruption.
 
     def examined(self, operator: Operator, modes: np.ndarray | None = None) -> Block:
-        if self._examined is None or self._examined[0] is not operator.entries:
-            block = Block(scipy.sparse.csr_array(operator.entries), self._work, self._patterns, modes)
-            self._examined = operator.entries, block
+        assert operator.stored is not None
+        entries = operator.stored.own
+        if self._examined is None or self._examined[0] is not entries:
+            self._examined = entries, Block(scipy.sparse.csr_array(entries), self._work, self._patterns, modes)
         return self._examined[1]
 
     @property
@@ -174,7 +172,7 @@ class BlockSolver:
             if not self._ranking:
                 self._rank(system)
             try:
-                self._inverse, self._built_for = self._ranking[0].build(system), system.as_matrix
+                self._inverse, self._built_for = self._ranking[0].build(system), system
             except SolveFailure as failure:
                 self._escalate(to_factors=isinstance(failure, Indefinite))
             self.indefinite |= not self._ranking[0].exact and system.has_saddle_point
@@ -245,7 +243,7 @@ class BlockSolver:
                 self._refresh()
             inverse = self.inverse
             try:
-                self._fixed = FixedCycles.measured(inverse, self._cycled(), self._space)
+                self._fixed = FixedCycles.measured(inverse, self._built_for.as_matrix, self._space)
             except SolveFailure:
                 self._is_stationary = False
                 # All the Krylov solves that would stand in are expected to take as long as the longest one allowed.
@@ -255,10 +253,6 @@ class BlockSolver:
             return self.solve(rhs, _NEARLY_LINEAR, transpose)
         self._spend(self._fixed.count, 1)
         return self._fixed.apply(rhs, transpose and not self._symmetric)
-
-    def _cycled(self) -> Operator:
-        """The matrix that the preconditioner was built for, unless another library may have overwritten it."""
-        return self._built_for if self._built_for.is_assembled else self._in_use.as_matrix
 
     def _iterate(self, rhs: Vector, rtol: float, flip: bool, slow: Callable[[], None] | None) -> KrylovSolution:
         operator, inverse = self._in_use.operator, self.inverse

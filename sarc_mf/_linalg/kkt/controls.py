@@ -3,10 +3,11 @@
 import numpy as np
 import scipy.sparse
 
-from ..operators.base import MatrixOperator
-from ..operators.patterns import is_diagonal, largest_in_rows
+from ..operators.base import StoredOperator
+from ..operators.patterns import largest_in_rows
+from ..operators.traits import absolute_sums, is_diagonal
 from ..spaces.space import Space
-from ..spaces.vectors import SparseMatrix, Vector
+from ..spaces.vectors import Vector
 
 # A control that acts on more rows than this would fill the preconditioner, and is left to GMRES.
 WIDEST_CONTROL = 130
@@ -16,15 +17,16 @@ _MISMATCH = 1e-2
 _LEAST, _CHEBYSHEV_STEPS = 0.4, 3
 
 
-def _response(hessian: SparseMatrix, control: SparseMatrix) -> SparseMatrix:
+def _response(hessian: StoredOperator, control: StoredOperator, rows: Space) -> StoredOperator | None:
     """The P with H P = Bᵀ and one entry in each column, if there is one, as when both are the same mass matrix."""
-    rows = np.flatnonzero(np.diff(control.indptr))
-    columns = largest_in_rows(control[rows])
-    ratios = control[rows, columns] / hessian.diagonal()[columns]
-    response = scipy.sparse.csr_array((ratios, (columns, rows)), shape=control.shape[::-1])
-    space = Space(control.shape[0])
-    image = space.signs @ control
-    is_met = space.plain_norm(hessian @ (response @ space.signs) - image) <= _MISMATCH * space.plain_norm(image)
+    own = control.own
+    acted = np.flatnonzero(np.diff(own.indptr))
+    columns = largest_in_rows(own[acted]) if acted.size else acted
+    ratios = own[acted, columns] / hessian.diagonal()[columns] if acted.size else np.zeros(0)
+    response = control.from_own(scipy.sparse.csr_array((ratios, (columns, acted)), shape=own.shape[::-1]))
+    probe = rows.signs.astype(np.float64)
+    image = control.adjoint(probe)
+    is_met = rows.plain_norm(hessian.apply(response.apply(probe)) - image) <= _MISMATCH * rows.plain_norm(image)
     return response if is_met else None
 
 
@@ -34,19 +36,16 @@ class ControlElimination:
     P is H⁻¹Bᵀ where that is sparse. Otherwise H's diagonal stands in for H.
     """
 
-    def __init__(self, hessian: SparseMatrix, control: SparseMatrix) -> None:
-        self._inverse, self._hessian = 1 / hessian.diagonal(), None
-        response = None if is_diagonal(hessian) or not control.nnz else _response(hessian, control)
+    def __init__(self, hessian: StoredOperator, control: StoredOperator, rows: Space) -> None:
+        self._inverse, control = 1 / hessian.diagonal(), control.uncounted()
+        response = None if is_diagonal(hessian, rows) else _response(hessian, control, rows)
+        self._hessian = None if response is None else hessian
         if response is None:
-            response = control.T.tocsr()
-            response.data = response.data * np.repeat(self._inverse, np.diff(response.indptr))
+            response = control.transposed().scaled(self._inverse, 1.0)
         else:
-            self._hessian = MatrixOperator(hessian)
-            self._largest = float(np.max(abs(hessian) @ np.ones(self._inverse.size) * self._inverse))
-        self._response, lengths = MatrixOperator(response), np.diff(response.indptr)
-        if lengths.max(initial=0) > WIDEST_CONTROL:
-            response = scipy.sparse.diags_array((lengths <= WIDEST_CONTROL).astype(float)) @ response
-        self.corner = scipy.sparse.csr_array(control @ -response)
+            self._largest = -rows.least(-absolute_sums(hessian) * self._inverse)
+        self._response, is_narrow = response, np.diff(response.own.indptr) <= WIDEST_CONTROL
+        self.corner = control.times(response.scaled(-1.0 * is_narrow, 1.0))
 
     def pushed(self, dual: Vector) -> Vector:
         return self._response.adjoint(dual)

@@ -7,25 +7,22 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..blocks.preconditioners import Given
 from ..krylov.square import conjugate_gradients, gmres
 from ..multigrid.cycle import Multigrid
-from ..multigrid.pairs import PairMultigrid, Transfers
-from ..operators.base import (
-    BlockOperator,
-    BorderedOperator,
-    MatrixOperator,
-    Operator,
-    RepeatedOperator,
-    blocks_of,
-    plus_diagonal,
-)
-from ..operators.patterns import dominance_lacking, is_mass_like
+from ..multigrid.pairs import Transfers, kept_nodes
+from ..operators.base import BlockOperator, BorderedOperator, Operator, RepeatedOperator, StoredOperator, blocks_of
+from ..operators.patterns import same_pattern
+from ..operators.shared import DistributedMatrix, PairTransfers
+from ..operators.traits import dominance_lacking, is_mass_like
 from ..spaces.clock import SET_UP, SOLVES, timed
 from ..spaces.space import Space
-from ..spaces.vectors import Map, SparseMatrix, Vector, axpby
+from ..spaces.team import Team
+from ..spaces.vectors import Map, Vector, axpby
 from ..spaces.work import Indefinite, SolveFailure, Work
 from .controls import ControlElimination
-from .system import GROWTH, Curvatures, KKTSystem, RepeatedRowsSystem, ShiftSearch
+from .side_rows import SideRowElimination
+from .system import GROWTH, Curvatures, KKTSystem, RepeatedRowsSystem, ShiftSearch, kkt_product
 
 # The relative residual of a rough solve, and the limits on that of any other.
 _ROUGH, _LOOSEST, _TIGHTEST = 1e-2, 1e-3, 1e-9
@@ -41,7 +38,7 @@ _OVERLOOKED = 1e-3
 
 
 class _Convexified(NamedTuple):
-    hessian: MatrixOperator  # G
+    hessian: StoredOperator  # G
     raised: Vector | None
     cycle: Map
     is_doubtful: bool  # Whether its diagonal still has negative entries.
@@ -65,49 +62,43 @@ class KKTMultigrid(KKTSystem):
         self.is_convex, self._work, self._size = is_convex, work, jacobian.shape[1]
         self._equations = jacobian.rows.state if isinstance(jacobian, BorderedOperator) else slice(None)
         self._convex: _Convexified | None = None
-        self.raised = None
-
-    def _apply(self, hessian: Operator, vector: Vector) -> Vector:
-        step, multipliers = vector[: self._size], vector[self._size :]
-        top = hessian.apply(step)
-        if not multipliers.size:
-            return top
-        top += self._jacobian.adjoint(multipliers)
-        return np.concatenate([top, self._jacobian.apply(step)])
+        self.raised, self._space = None, Space(0, work.team)
 
     @functools.cached_property
     def _state_weights(self) -> Vector:
         """For the size of K y where y is smooth, which is some ten thousand times below that of its terms."""
         blocks = blocks_of(self._jacobian)
-        assert blocks is not None
-        return 1e-4 * self._weights[1][self._equations] * blocks.state.matrix.diagonal()
+        assert blocks is not None and blocks.state.stored is not None
+        return 1e-4 * self._weights[1][self._equations] * blocks.state.stored.diagonal()
 
     def _scales(self, hessian: Operator, rhs: Vector, step: Vector, rtol: float | None) -> Vector:
         """The inverse of the residual that is allowed, which in each block is a share of the terms that cancel.
 
         The stopping test takes both blocks alike, so `rtol` also holds the constraints to the size of the rest.
         """
-        (columns, rows), norm = self._weights, Space(0).plain_norm
-        dual = norm(columns * rhs[: self._size]) + norm(columns * hessian.apply(step))
-        terms = violation = norm(rows * rhs[self._size :])
+        (columns, rows), n = self._weights, self._size
+        vectors = [columns * rhs[:n], columns * hessian.apply(step), rows * rhs[n:]]
         if blocks := blocks_of(self._jacobian):
-            terms += norm(rows[self._equations] * blocks.control.apply(step[blocks.split.control]))
-            terms += norm(self._state_weights * step[blocks.split.state])
+            vectors.append(rows[self._equations] * blocks.control.apply(step[blocks.split.control]))
+            vectors.append(self._state_weights * step[blocks.split.state])
+        norms = np.sqrt(self._space.pairs(*((each, each) for each in vectors)))
+        dual, violation, terms = norms[:2].sum(), norms[2], norms[2:].sum()
         share = _ROUGH if rtol is None else min(max(rtol, _TIGHTEST), _LOOSEST)
         primal = share * terms if rtol is None else min(_LOOSEST * terms, share * max(violation, dual))
         return np.concatenate([columns / (share * dual or 1.0), rows / (max(primal, _TIGHTEST * terms) or 1.0)])
 
     def _iterate(self, convex: _Convexified, rhs: Vector, rtol: float | None, guess: Vector | None) -> Vector | None:
-        solution, space = convex.cycle(rhs) if guess is None else guess, Space(rhs.size)
+        solution, space = convex.cycle(rhs) if guess is None else guess, self._space
+        apply = kkt_product(convex.hessian, self._jacobian)
         scales = self._scales(convex.hessian, rhs, solution[: self._size], rtol)
-        residual = self._apply(convex.hessian, solution)
+        residual = apply(solution)
         axpby(1.0, rhs, -1.0, residual)
         residual *= scales
         if (size := space.plain_norm(residual)) <= 1:
             return solution
 
         def product(vector: Vector) -> Vector:
-            image = self._apply(convex.hessian, vector)
+            image = apply(vector)
             image *= scales
             return image
 
@@ -116,13 +107,13 @@ class KKTMultigrid(KKTSystem):
         return solution + found.x if found.reduction * size <= max(missed, 1e-6 * size) else None
 
     def _is_curved(self, convex: _Convexified, step: Vector) -> bool:
-        pair = Space(0).pair
+        pair = self._space.pair
         least = pair(convex.raised * step, step) if convex.is_doubtful and convex.raised is not None else 0.0
         return pair(convex.hessian.apply(step), step) >= _LEAST_CURVATURE * least
 
     @timed(SOLVES)
     def solve(self, rhs: Vector, rtol: float | None, guess: Vector | None = None) -> Vector:
-        if not rhs.any():
+        if self._space.team.all(not rhs.any()):
             return np.zeros(rhs.size)
         for _ in range(1 if self.is_convex else 1 + _MOST_RAISES):
             if (convex := self._convex or next(self._attempts, None)) is None:
@@ -135,21 +126,21 @@ class KKTMultigrid(KKTSystem):
         raise SolveFailure("multigrid has broken down")
 
 
-def _is_definite_mass(hessian: SparseMatrix, least: Vector, work: Work) -> bool:
+def _is_definite_mass(hessian: StoredOperator, least: Vector, space: Space, work: Work) -> bool:
     """A consistent mass matrix need not be diagonally dominant.
 
     Conjugate gradients that meet no negative curvature cannot reduce a random vector's part along any.
     """
     diagonal = hessian.diagonal() + least
-    if not (diagonal.min() > 0 and is_mass_like(hessian)):
+    if not (space.everywhere(diagonal > 0) and is_mass_like(hessian, space)):
         return False
-    operator, scale, space = MatrixOperator(hessian), diagonal**-0.5, Space(diagonal.size)
+    scale = diagonal**-0.5
 
     def product(vector: Vector) -> Vector:
-        return scale * (operator.apply(scale * vector) + least * scale * vector)
+        return scale * (hessian.apply(scale * vector) + least * scale * vector)
 
-    rtol = _OVERLOOKED / np.sqrt(space.size)
-    found = conjugate_gradients(product, np.copy, space.random(0), rtol, _MOST_STEPS, space, work.untallied())
+    rtol = _OVERLOOKED / np.sqrt(space.dimension)
+    found = conjugate_gradients(product, np.copy, space.random(0), rtol, _MOST_STEPS, space, work.aside(work.team))
     return found.reduction <= rtol and not found.indefinite
 
 
@@ -158,36 +149,39 @@ class KKTMultigridSolver:
 
     def __init__(self, rows: Space, work: Work) -> None:
         self._rows, self._work, self._search = 1 / np.sqrt(rows.diagonal()), work, ShiftSearch()
-        self._transfers: Transfers | None = None
+        self._transfers: PairTransfers | None = None
+        self._coarsened: StoredOperator | None = None  # The block that they were made from.
         self._is_doubted = False  # Whether they are an earlier problem's, and still to be tested.
 
     def turn_to_another_problem(self, rows: Space) -> None:
         self._rows, self._is_doubted = 1 / np.sqrt(rows.diagonal()), True
 
-    def system(self, hessian: SparseMatrix, jacobian: Operator, scales: Curvatures) -> KKTSystem:
+    def system(self, hessian: StoredOperator, jacobian: Operator, scales: Curvatures) -> KKTSystem:
         """`jacobian` has assembled blocks, or no rows. Nothing is set up before the first solve."""
         if not isinstance(jacobian, RepeatedOperator):
             return self._system(hessian, jacobian, self._rows, scales)
         repeats = jacobian.repeats
         return RepeatedRowsSystem(self._system(hessian, jacobian.distinct, self._rows[repeats.kept], scales), repeats)
 
-    def _system(self, hessian: SparseMatrix, jacobian: Operator, rows: Vector, scales: Curvatures) -> KKTSystem:
-        diagonal, least = hessian.diagonal(), scales.least * scales.metric
-        lack = dominance_lacking(hessian)
-        is_convex = bool(np.all(lack <= least))
-        if not is_convex and _is_definite_mass(hessian, least, self._work):
+    def _system(self, hessian: StoredOperator, jacobian: Operator, rows: Vector, scales: Curvatures) -> KKTSystem:
+        hessian, team = hessian.uncounted(), self._work.team
+        diagonal, least, space = hessian.diagonal(), scales.least * scales.metric, Space(jacobian.shape[1], team)
+        lack = dominance_lacking(hessian, space)
+        is_convex = space.everywhere(lack <= least)
+        if not is_convex and _is_definite_mass(hessian, least, space, self._work):
             is_convex, lack = True, np.zeros(lack.size)
         states = np.zeros(diagonal.size, bool)
         if blocks := blocks_of(jacobian):
             states[blocks.split.state] = True
         own = abs(diagonal if scales.barrier is None else diagonal - scales.barrier)
-        typical = float(np.mean(own[states])) if states.any() else 0.0
+        total, count = team.sums(np.array([own[states].sum(), np.count_nonzero(states)]))
+        typical = float(total / count) if count else 0.0
 
         def attempts() -> Iterator[_Convexified]:
             """The coarsest level's inertia is no proof, so a saddle is judged in the norm of a dominant diagonal."""
             base = lack if is_convex or scales.is_final else np.zeros(lack.size)
             negative = np.maximum(-diagonal - base, 0.0)
-            deepest = float(np.max(negative / scales.metric))
+            deepest = -space.least(-negative / scales.metric)
             for shift in self._search.shifts(scales):
                 self._work.check_time()
                 # The shift goes to the negative entries alone, and to all only when that has been tried in full.
@@ -195,56 +189,69 @@ class KKTMultigridSolver:
                 raised = base + np.minimum(shift * scales.metric, negative) + everywhere * scales.metric
                 # The cycle divides by a control's entry, which must therefore be positive.
                 raised += np.where(states, 0.0, np.maximum(1e-3 * least - diagonal - raised, 0.0))
-                convex = plus_diagonal(hessian, raised, 0) if raised.any() else hessian
+                convex = hessian if team.all(not raised.any()) else hessian.shifted(raised)
                 if cycle := self._cycle(convex, jacobian, typical):
-                    yield _Convexified(
-                        MatrixOperator(convex), raised if convex is not hessian else None, cycle, shift < deepest
-                    )
+                    yield _Convexified(convex, raised if convex is not hessian else None, cycle, shift < deepest)
                 elif is_convex:
                     return
 
         return KKTMultigrid(attempts(), jacobian, (1 / np.sqrt(scales.metric), rows), is_convex, self._work)
 
     @timed(SET_UP)
-    def _cycle(self, hessian: SparseMatrix, blocks: Operator, typical: float) -> Map | None:
+    def _cycle(self, hessian: StoredOperator, blocks: Operator, typical: float) -> Map | None:
         """The preconditioner, unless it shows that the problem is not convex."""
         if isinstance(blocks, BorderedOperator):
             inner = self._cycle(hessian, blocks.blocks, typical)
-            return inner and _bordered(inner, blocks)
+            return inner and SideRowElimination(inner, blocks, self._work.team).apply
         if not isinstance(blocks, BlockOperator):
-            try:
-                return Multigrid(hessian, self._work).apply
-            except Indefinite:
-                return None
-        state, control = (scipy.sparse.csr_array(block.matrix) for block in (blocks.state, blocks.control))
-        if self._transfers is None or (self._is_doubted and not self._transfers.suits(state)):
-            self._transfers = Transfers(state)
-        self._is_doubted = False
-        split, (m, n) = blocks.split, blocks.shape
-        controls = ControlElimination(hessian[split.control][:, split.control], control)
-        parts = hessian[split.state][:, split.state], state.T.tocsr(), state, controls.corner
-        cycle = PairMultigrid(self._transfers, parts, typical, self._work)
+            return self._unconstrained_cycle(hessian)
+        state, control, counts = blocks.state.stored, blocks.control.stored, self._work.counts
+        assert state is not None and control is not None
+        if isinstance(state, DistributedMatrix):
+            control = state.adopted(control)
+        elif isinstance(control.matrix, np.ndarray):
+            control = control.from_own(scipy.sparse.csr_array(control.matrix))
+        split, (m, n), rows = blocks.split, blocks.shape, Space(blocks.shape[0], self._work.team)
+        controls = ControlElimination(hessian.part(split.control, split.control), control, rows)
+        own = hessian.part(split.state, split.state)
+        counts.multigrid_setups += 1
+        kept = kept_nodes(own.diagonal(), state, typical, rows)
+        if (cycle := self._transfers_of(state).cycle(own, state, controls.corner, kept)) is None:
+            return None
 
         def apply(rhs: Vector) -> Vector:
-            out, own = np.empty(n + m), rhs[:n][split.control]
-            out[:n][split.state], out[n:] = cycle.apply(rhs[:n][split.state], rhs[n:] - controls.pushed(own))
-            out[:n][split.control] = controls.recovered(own, out[n:])
+            counts.v_cycles += 1
+            out, dual = np.empty(n + m), rhs[:n][split.control]
+            pair = cycle(np.concatenate([rhs[:n][split.state], rhs[n:] - controls.pushed(dual)]))
+            out[:n][split.state], out[n:] = pair[:m], pair[m:]
+            out[:n][split.control] = controls.recovered(dual, out[n:])
             return out
 
-        return apply if cycle.is_convex else None
+        return apply
+
+    def _transfers_of(self, state: StoredOperator) -> PairTransfers:
+        old = self._coarsened
+        if self._transfers is None or old is None or (self._is_doubted and not _resembles(state, old, self._work.team)):
+            self._transfers = (
+                state.transfers() if isinstance(state, DistributedMatrix) else Transfers(state.own, self._work)
+            )
+            self._coarsened = state
+        self._is_doubted = False
+        return self._transfers
+
+    def _unconstrained_cycle(self, hessian: StoredOperator) -> Map | None:
+        if not isinstance(hessian, DistributedMatrix):
+            try:
+                return Multigrid(hessian.own, self._work).apply
+            except Indefinite:
+                return None
+        counts = self._work.counts
+        counts.multigrid_setups += 1
+        cycle = hessian.multigrid("classical" if hessian.offers("classical") else "aggregation", None)
+        return Given(cycle, tally=counts.tally("v_cycles")).apply
 
 
-def _bordered(cycle: Map, jacobian: BorderedOperator) -> Map:
-    """The side constraints are eliminated through their Schur complement, which takes one cycle for each."""
-    (m, n), rows, side_rows = jacobian.blocks.shape, jacobian.rows, jacobian.side_rows
-    answers = np.array([cycle(np.append(side_rows.adjoint(unit), np.zeros(m))) for unit in np.eye(side_rows.shape[0])])
-    schur = np.array([side_rows.apply(answer[:n]) for answer in answers]).T
-    inverse = np.linalg.pinv(schur)
-
-    def apply(rhs: Vector) -> Vector:
-        solution = cycle(np.append(rhs[:n], rhs[n:][rows.state]))
-        multipliers = inverse @ (side_rows.apply(solution[:n]) - rhs[n:][rows.control])
-        solution -= np.einsum("i,ij", multipliers, answers)
-        return np.append(solution[:n], rows.join(solution[n:], multipliers))
-
-    return apply
+def _resembles(new: StoredOperator, old: StoredOperator, team: Team) -> bool:
+    """Whether each entry is within a factor of two of the old one."""
+    a, b = new.own, old.own
+    return team.all(same_pattern(a, b) and np.all(abs(a.data - 1.25 * b.data) <= 0.75 * abs(b.data)))

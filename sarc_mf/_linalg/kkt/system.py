@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..operators.base import Operator
 from ..operators.repeats import Repeats
-from ..spaces.vectors import Vector
+from ..spaces.vectors import Map, Vector
 
 # The search for δ starts at this share of the last one, and grows by this factor (Wächter and Biegler, 2006).
 _RETRY, GROWTH, _MOST_TRIES = 1 / 3, 8.0, 30
@@ -39,6 +40,19 @@ class ShiftSearch:
         for k in range(_MOST_TRIES):
             self._last = max(first, scales.least) * GROWTH**k
             yield self._last
+
+
+def kkt_product(hessian: Operator, jacobian: Operator) -> Map:
+    size = jacobian.shape[1]
+
+    def product(vector: Vector) -> Vector:
+        top = hessian.apply(vector[:size])
+        if jacobian.is_assembled and not jacobian.shape[0]:
+            return top
+        top += jacobian.adjoint(vector[size:])
+        return np.concatenate([top, jacobian.apply(vector[:size])])
+
+    return product
 
 
 class KKTSystem(ABC):

@@ -17,7 +17,7 @@ from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.vectors import SparseMatrix
 from ..spaces.work import Indefinite
 
-_COARSEST, _LARGEST_TESTED = 200, 600
+COARSEST, _LARGEST_TESTED = 200, 600
 _STRONG = 0.25  # A connection is strong from this share of its row's most negative entry.
 _MOST_BANDS = 8  # Each has scratch of its own.
 
@@ -125,7 +125,7 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
     times, and its classical interpolation can print, so two kernels stand in for them.
     """
     kernels = compiled("multigrid")
-    while (size := matrix.shape[0]) > _COARSEST:
+    while (size := matrix.shape[0]) > COARSEST:
         arrays, starts, columns = (
             unsigned_csr(matrix),
             np.zeros(size + 1, np.uint32),

@@ -13,9 +13,9 @@ import scipy.sparse
 from ..direct.analysis import Analysis
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..kernels.loading import compiled
-from ..operators.base import narrow_indices, unsigned_csr
-from ..operators.patterns import same_pattern
-from ..spaces.vectors import SparseMatrix, Vector
+from ..operators.base import StoredOperator, narrow_indices, unsigned_csr
+from ..spaces.space import Space
+from ..spaces.vectors import Map, SparseMatrix, Vector
 from ..spaces.work import SolveFailure, Work
 from .coarsening import Triple, classical_levels, galerkin_product
 
@@ -29,7 +29,7 @@ _RINGS, _RING_SHARE, _RING_NODES = 2, 0.2, 300
 class Transfers:
     """The prolongations of a state block, between levels that are numbered with their coarse points first."""
 
-    def __init__(self, block: SparseMatrix) -> None:
+    def __init__(self, block: SparseMatrix, work: Work) -> None:
         diagonal = block.diagonal()
         if not (diagonal * diagonal[0]).min() > 0 or block.indices.dtype != np.int32:
             raise SolveFailure("multigrid needs a diagonal of one sign and 32-bit indices")
@@ -40,12 +40,12 @@ class Transfers:
         self.order, self.position = orders[0].astype(np.uint32), np.argsort(orders[0]).astype(np.uint32)
         pairs = zip(levels, orders, orders[1:], strict=False)
         self.prolongations = [narrow_indices(matrix[rows][:, columns]) for (matrix, _), rows, columns in pairs]
-        self._block = block
+        self._work = work
 
-    def suits(self, block: SparseMatrix) -> bool:
-        """Whether each entry of another block is within a factor of two of this one's."""
-        old = self._block
-        return same_pattern(old, block) and bool(np.all(abs(block.data - 1.25 * old.data) <= 0.75 * abs(old.data)))
+    def cycle(self, hessian: StoredOperator, state: StoredOperator, corner: StoredOperator, kept: Any) -> Map | None:
+        """For [[H, Kᵀ], [K, corner]]; None if its coarsest level is not convex."""
+        cycle = PairMultigrid(self, (hessian.own, state.transposed().own, state.own, corner.own), kept, self._work)
+        return cycle.apply if cycle.is_convex else None
 
 
 class _Level(NamedTuple):
@@ -61,11 +61,15 @@ def _room(rows: int, entries: int, dtype: Any = np.float64) -> Triple:
     return np.zeros(rows + 1, np.uint32), np.empty(entries, np.uint32), np.empty((entries, 4), dtype)
 
 
-def _with_rings(kept: Any, state: SparseMatrix) -> Any:
-    most = (1 + _RING_SHARE) * np.count_nonzero(kept) + _RING_NODES
+def kept_nodes(curvature: Vector, state: StoredOperator, typical: float, space: Space) -> Any:
+    """`curvature` is the diagonal of H, and `typical` the size of its entries without the barrier."""
+    kept = curvature > _STIFF * max(typical, space.median(curvature))
+    count = space.team.sum(np.count_nonzero(kept))
+    most = (1 + _RING_SHARE) * count + _RING_NODES
     for _ in range(_RINGS):
-        if 0 < (nodes := np.flatnonzero(kept)).size <= most:
-            kept[state[nodes].indices] = True
+        if 0 < count <= most:  # Random weights cannot cancel.
+            kept |= state.uncounted().adjoint(kept * space.random(0)) != 0
+            count = space.team.sum(np.count_nonzero(kept))
     return kept
 
 
@@ -98,12 +102,10 @@ def _factorised(matrix: Triple, work: Work) -> SymmetricFactors:
 class PairMultigrid:
     """An approximate inverse. Its smoothers hold their entries in single precision."""
 
-    def __init__(self, transfers: Transfers, blocks: tuple[SparseMatrix, ...], typical: float, work: Work) -> None:
-        """`blocks` are H, Kᵀ, K and −C, in CSR. `typical` is the size of an entry of H without the barrier."""
-        work.counts.multigrid_setups += 1
-        kernels, self._transfers, self._work = compiled("pairs"), transfers, work
-        size, curvature = transfers.order.size, blocks[0].diagonal()
-        kept = _with_rings(curvature > _STIFF * max(typical, float(np.median(curvature))), blocks[2])[transfers.order]
+    def __init__(self, transfers: Transfers, blocks: tuple[SparseMatrix, ...], kept: Any, work: Work) -> None:
+        """`blocks` are H, Kᵀ, K and −C, in CSR."""
+        kernels, self._transfers = compiled("pairs"), transfers
+        size, kept = transfers.order.size, kept[transfers.order]
         matrix = _room(size, sum(block.nnz for block in blocks))
         parts = tuple(unsigned_csr(narrow_indices(block)) for block in blocks)
         kernels.interleave(parts, transfers.order, transfers.position, np.full(size, -1), matrix)
@@ -120,16 +122,16 @@ class PairMultigrid:
         sizes = [level[3].size for level in self._levels] + [kept.size]
         self._rhs, self._x = ([np.empty((size, 2)) for size in sizes] for _ in range(2))
 
-    def apply(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
-        self._work.counts.v_cycles += 1
-        kernels, b, x = compiled("pairs"), self._rhs, self._x
-        kernels.gather(top, bottom, self._transfers.order, b[0])
+    def apply(self, rhs: Vector) -> Vector:
+        """A vector holds the state, and then the multipliers."""
+        kernels, b, x, size = compiled("pairs"), self._rhs, self._x, rhs.size // 2
+        kernels.gather(rhs[:size], rhs[size:], self._transfers.order, b[0])
         for k, level in enumerate(self._levels):
             b[k + 1].fill(0)
             kernels.descend(level, b[k], x[k], b[k + 1])
         x[-1][:] = self._coarsest.estimate(b[-1].ravel()).reshape(-1, 2)
         for k, level in reversed(list(enumerate(self._levels))):
             kernels.ascend(level, b[k], x[k], x[k + 1])
-        state, multipliers = np.empty(top.size), np.empty(top.size)
-        kernels.scatter(x[0], self._transfers.position, state, multipliers)
-        return state, multipliers
+        out = np.empty(rhs.size)
+        kernels.scatter(x[0], self._transfers.position, out[:size], out[size:])
+        return out

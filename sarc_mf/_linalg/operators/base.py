@@ -1,9 +1,11 @@
 """Linear maps as the solver sees them. Every product returns a new array and spares its argument."""
 
+import copy
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +14,7 @@ from ..kernels.loading import COMPILED_SIZE, compiled
 from ..kernels.threads import SHARED_SIZE, count_parts, each, entrywise, slices
 from ..spaces.space import Space
 from ..spaces.vectors import Index, Map, SparseMatrix, Vector, axpby
-from .patterns import is_diagonal, same_pattern, with_data
+from .patterns import is_diagonal, rows_of, same_pattern, with_data
 from .repeats import Repeats
 
 # Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
@@ -21,20 +23,8 @@ _ASYMMETRY = 1e-10
 FACTORISED_SIZE = 200
 
 
-def _no_tally() -> None:
+def no_tally() -> None:
     """Products with the library's own matrices are not counted."""
-
-
-class Inverses(Protocol):
-    """The preconditioners that another library can make for a matrix that is shared among ranks. All are collective."""
-
-    def shifted(self, diagonal: Vector) -> "Inverses": ...
-
-    def restricted(self, index: Index) -> "Inverses": ...
-
-    def multigrid(self, modes: np.ndarray | None) -> "Operator": ...
-
-    def factors(self) -> "Operator": ...
 
 
 class Operator:
@@ -42,8 +32,6 @@ class Operator:
 
     matrix: Any = None  # Unless it is assembled.
     approximation: Any = None  # A matrix for preconditioners: the map itself, or its sparse part.
-    own: Any = None  # Under MPI, this rank's diagonal block, if it is assembled ...
-    inverses: Inverses | None = None  # ... and what can be made of the whole.
 
     def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map, approximation: SparseMatrix = None) -> None:
         self.shape, self.approximation = shape, approximation
@@ -61,13 +49,13 @@ class Operator:
         return self.matrix is not None
 
     @property
-    def entries(self) -> Any:
-        """Those that this process can see, if any."""
-        return self.own if self.approximation is None else self.approximation
+    def stored(self) -> "StoredOperator | None":
+        """What preconditioners are made from: the map itself, or its sparse part."""
+        return None if self.approximation is None else MatrixOperator(self.approximation)
 
-    def with_own(self, own: SparseMatrix, inverses: Inverses | None = None) -> "Operator":
-        self.own, self.inverses = own, inverses
-        return self
+    def has_entries_of(self, other: "Operator") -> bool:
+        """Whether both are known to be the same matrix."""
+        return False
 
     def assembled(self) -> Any:
         """The whole map as one matrix; None if some of it is given by products."""
@@ -78,6 +66,67 @@ class Operator:
         probe = space.signs.astype(np.float64)
         image = self.apply(probe)
         return space.plain_norm(image - self.adjoint(probe)) <= _ASYMMETRY * space.plain_norm(image)
+
+
+class StoredOperator(Operator, ABC):
+    """A map whose entries are stored. Where they are divided among ranks, all methods but `own` are collective."""
+
+    tally: Callable[[], None]  # It is called for each product.
+
+    @property
+    def stored(self) -> Self:
+        return self
+
+    @property
+    @abstractmethod
+    def own(self) -> Any:
+        """The block of this process's rows and columns."""
+
+    @property
+    def count(self) -> int:
+        """Of the entries in this process's rows."""
+        return self.own.size
+
+    def diagonal(self) -> Vector:
+        return self.own.diagonal()
+
+    @abstractmethod
+    def from_own(self, own: SparseMatrix) -> "StoredOperator":
+        """An operator on the same processes, with no entries beyond each one's own block."""
+
+    def shifted(self, diagonal: Vector) -> "StoredOperator":
+        return self._with_own(plus_diagonal(scipy.sparse.csr_array(self.own), diagonal, FACTORISED_SIZE))
+
+    def scaled(self, left: Vector | float, right: Vector | float) -> "StoredOperator":
+        if not scipy.sparse.issparse(own := self.own):
+            return self._with_own(np.reshape(left, (-1, 1)) * own * right)
+        left = left[rows_of(own)] if isinstance(left, np.ndarray) else left
+        right = right[own.indices] if isinstance(right, np.ndarray) else right
+        return self._with_own(with_data(own, own.data * (left * right)))
+
+    def mapped(self, function: Map) -> "StoredOperator":
+        """With a function of each entry."""
+        return self.from_own(with_data(self.own, function(self.own.data)))
+
+    def part(self, rows: Index, columns: Index) -> "StoredOperator":
+        return self.from_own(self.own[rows][:, columns])
+
+    def transposed(self) -> "StoredOperator":
+        return self.from_own(self.own.T.tocsr())
+
+    def times(self, other: "StoredOperator") -> "StoredOperator":
+        return self.from_own(scipy.sparse.csr_array(self.own @ other.own))
+
+    def counted_by(self, tally: Callable[[], None]) -> Self:
+        other = copy.copy(self)
+        other.tally = tally
+        return other
+
+    def uncounted(self) -> Self:
+        return self.counted_by(no_tally)
+
+    def _with_own(self, own: SparseMatrix) -> "StoredOperator":
+        return self.from_own(own).counted_by(self.tally)
 
 
 def unsigned_csr(matrix: SparseMatrix) -> tuple[Any, Any, Any]:
@@ -93,10 +142,10 @@ def narrow_indices(matrix: SparseMatrix) -> SparseMatrix:
     return matrix
 
 
-class MatrixOperator(Operator):
-    """A dense array or CSR matrix that the solver owns. `tally` is called for each product."""
+class MatrixOperator(StoredOperator):
+    """A dense array or CSR matrix that the solver owns."""
 
-    def __init__(self, matrix: Any, tally: Callable[[], None] = _no_tally) -> None:
+    def __init__(self, matrix: Any, tally: Callable[[], None] = no_tally) -> None:
         self.shape = matrix.shape
         self.matrix = self.approximation = matrix
         self.tally = tally
@@ -105,6 +154,17 @@ class MatrixOperator(Operator):
             narrow_indices(matrix)
             if max(self.shape) >= COMPILED_SIZE and matrix.indices.dtype == np.int32:
                 self._arrays = unsigned_csr(matrix)
+
+    @property
+    def own(self) -> Any:
+        return self.matrix
+
+    def from_own(self, own: SparseMatrix) -> "MatrixOperator":
+        return MatrixOperator(own)
+
+    def has_entries_of(self, other: Operator) -> bool:
+        """A matrix that the user returns again is kept as one object."""
+        return self.matrix is other.matrix
 
     @functools.cached_property
     def _is_diagonal(self) -> bool:
@@ -194,11 +254,11 @@ def scaled_difference(a: Operator, b: Operator, factor: float) -> Operator:
     return MatrixOperator(with_data(a.matrix, factor * (a.matrix.data - b.matrix.data)))
 
 
-def diagonal_like(matrix: Any, diagonal: Vector) -> MatrixOperator:
+def diagonal_like(like: StoredOperator, diagonal: Vector) -> StoredOperator:
     """A diagonal matrix, stored with the pattern of another, so that one analysis serves the factors of both."""
-    if not scipy.sparse.issparse(matrix):
+    if isinstance(like.matrix, np.ndarray):
         return MatrixOperator(np.diag(diagonal))
-    return MatrixOperator(plus_diagonal(with_data(matrix, np.zeros(matrix.nnz)), diagonal, FACTORISED_SIZE))
+    return like.mapped(np.zeros_like).shifted(diagonal)
 
 
 @dataclass(frozen=True)

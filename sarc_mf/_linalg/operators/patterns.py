@@ -10,6 +10,8 @@ from ..spaces.vectors import SparseMatrix, Vector, are_equal
 
 # A sparse matrix with no more places than this, or at least this full, is factorised as dense.
 _DENSE_PLACES, _DENSE_SHARE = 40_000, 0.25
+# This share of rows suffices for a mass matrix, as those of a quadratic element's vertices sum to zero or less.
+MASS_ROWS = 0.6
 
 
 def is_full(matrix: Any) -> bool:
@@ -44,15 +46,15 @@ def is_diagonal(matrix: SparseMatrix) -> bool:
     return np.array_equal(matrix.indices, starts[:-1]) and bool((starts[1:] > starts[:-1]).all())
 
 
-def row_sum_ratios(matrix: SparseMatrix) -> Vector:
-    """Row sums over the diagonal: near 0 for a differential operator, and 1 or more for a mass matrix."""
-    diagonal = matrix.diagonal()
-    return matrix @ np.ones(diagonal.size) / np.where(diagonal != 0, diagonal, np.inf)
+def are_mass_rows(sums: Vector, diagonal: Vector) -> np.ndarray:
+    """Row sums over the diagonal are near 0 for a differential operator, and 1 or more for a mass matrix."""
+    return sums / np.where(diagonal != 0, diagonal, np.inf) > 0.2
 
 
 def is_mass_like(matrix: SparseMatrix) -> bool:
-    """Most rows suffice, as those of a quadratic element's vertices sum to zero or less."""
-    return is_diagonal(matrix) or bool(np.mean(row_sum_ratios(matrix) > 0.2) > 0.6)
+    if is_diagonal(matrix):
+        return True
+    return bool(np.mean(are_mass_rows(matrix @ np.ones(matrix.shape[1]), matrix.diagonal())) > MASS_ROWS)
 
 
 def vector_components(matrix: SparseMatrix) -> np.ndarray | None:
@@ -86,23 +88,3 @@ def largest_in_rows(matrix: SparseMatrix) -> np.ndarray:
     sizes, lengths = abs(matrix.data), np.diff(matrix.indptr)
     leading = np.flatnonzero(sizes == np.repeat(np.maximum.reduceat(sizes, matrix.indptr[:-1]), lengths))
     return matrix.indices[leading[np.searchsorted(leading, matrix.indptr[:-1])]].astype(np.intp)
-
-
-def is_elliptic(matrix: SparseMatrix) -> bool:
-    """Whether it looks like a scalar elliptic operator, which classical multigrid suits.
-
-    Its diagonal has one sign, the other entries mostly have the other, and most of them have a mirror image.
-    """
-    diagonal = matrix.diagonal()
-    if not (diagonal * diagonal[0]).min() > 0:
-        return False
-    sizes, weight = abs(matrix), float(abs(diagonal).sum())
-    others, signed = float(sizes.sum()) - weight, float(matrix.sum() * np.sign(diagonal[0])) - weight
-    return 0 < others <= 2 * weight and signed < -0.4 * others and abs(sizes - sizes.T).sum() <= 0.5 * others
-
-
-def dominance_lacking(matrix: SparseMatrix) -> Vector:
-    """What the diagonal of a symmetric matrix lacks for Gershgorin's test to prove it positive semidefinite."""
-    diagonal = matrix.diagonal()
-    others = 0.0 if is_diagonal(matrix) else (1 - 1e-12) * (abs(matrix) @ np.ones(diagonal.size) - abs(diagonal))
-    return np.maximum(others - diagonal, 0.0)

@@ -9,11 +9,13 @@ from ..blocks.gram_space import GramSpace
 from ..blocks.regulariser import Regulariser
 from ..blocks.solver import BlockSolver
 from ..direct.forecast import augmented_forecast, is_worth_analysing
+from ..kkt.distributed import DistributedKKTSolver
 from ..kkt.factors import KKTSolver
 from ..kkt.multigrid import KKTMultigridSolver
 from ..kkt.system import Curvatures, KKTSystem
-from ..operators.base import BlockOperator, MatrixOperator, Operator, blocks_of
+from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator, blocks_of
 from ..operators.patterns import is_dense
+from ..operators.shared import is_shared
 from ..projectors.augmented import AugmentedProjector
 from ..projectors.base import Projector
 from ..projectors.bordered import bordered
@@ -63,9 +65,9 @@ class Formulations:
         state = BlockSolver(work, factorise=self._may_factorise)
         self.block_solvers = {"state block": state, "shifted state block": state.another(), "mass": state.another()}
         # Riesz maps have a tally of their own: a solve's counts describe the constraints.
-        self._riesz = BlockSolver(work.aside(), factorise=self._may_factorise)
+        self._riesz = BlockSolver(work.aside(work.team), factorise=self._may_factorise)
         self._factors = {name: KKTSolver(work) for name in (DENSE_KKT, KKT_FACTORS, FACTORISED, ITERATIVE)}
-        self._multigrid = KKTMultigridSolver(rows, work)
+        self._multigrid, self._distributed = KKTMultigridSolver(rows, work), DistributedKKTSolver(work)
         self.matcher = Matcher(work.team)
         self.regulariser: Regulariser | None = None
         self._unregularised: frozenset[str] | None = None  # The recovered operators with which none was found.
@@ -144,11 +146,16 @@ class Formulations:
         factors = AugmentedProjector(MatrixOperator(part), part, *spaces, self._factors[ITERATIVE])
         return Operator((part.shape[0],) * 2, factors.schur_solve, factors.schur_solve) if factors.full_rank else None
 
-    def kkt_system(self, name: str, jacobian: Operator, hessian: Any, scales: Curvatures) -> KKTSystem:
+    def kkt_system(self, name: str, jacobian: Operator, hessian: StoredOperator, scales: Curvatures) -> KKTSystem:
         if name == KKT_MULTIGRID:
-            return self._multigrid.system(scipy.sparse.csr_array(hessian), jacobian, scales)
+            is_array = isinstance(hessian.matrix, np.ndarray)
+            return self._multigrid.system(
+                MatrixOperator(scipy.sparse.csr_array(hessian.own)) if is_array else hessian, jacobian, scales
+            )
+        if is_shared(hessian):
+            return self._distributed.factorise(hessian, jacobian, scales)
         stored = _dense if name == DENSE_KKT else scipy.sparse.csr_array
-        return self._factors[name].factorise(stored(hessian), stored(jacobian.assembled()), scales)
+        return self._factors[name].factorise(stored(hessian.own), stored(jacobian.assembled()), scales)
 
     def follow(self, projector: Projector, hessian: Operator, hints: Hints, history: History) -> bool:
         """Fit the norm to this Hessian. True if it has changed so much that the projector should be built again."""
@@ -167,7 +174,7 @@ class Formulations:
         new = Regulariser.of(hessian, blocks, metric, barrier, self._riesz)
         if new is None and old is None:
             self._unregularised = history.recovered
-        if new is None or (old is not None and new.resembles(old)):
+        if new is None or (old is not None and new.resembles(old, metric)):
             return False
         self.regulariser = new
         return True

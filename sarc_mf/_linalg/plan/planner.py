@@ -6,7 +6,7 @@ from typing import Any
 
 from ..direct.analysis import TOO_LARGE
 from ..kkt.system import Curvatures
-from ..operators.base import BlockOperator, Operator, blocks_of
+from ..operators.base import BlockOperator, Operator, StoredOperator, blocks_of
 from ..projectors.base import LongRun, Projector
 from ..projectors.kkt import KKTProjector
 from ..spaces.clock import SET_UP, timed
@@ -106,10 +106,10 @@ class Planner:
     @timed(SET_UP)
     def completed(self, projector: Projector, hessian: Operator, hints: Hints, scales: Curvatures) -> Projector:
         """A projector that holds the Hessian, now that it is known."""
-        if hessian.matrix is None:
+        if not isinstance(hessian, StoredOperator):
             raise SolveFailure("the Hessian is no longer a matrix")
         try:
-            system = self._formulations.kkt_system(projector.name, projector.jacobian, hessian.matrix, scales)
+            system = self._formulations.kkt_system(projector.name, projector.jacobian, hessian, scales)
         except MemoryError:
             raise SolveFailure(NO_MEMORY) from None
         whole = KKTProjector(projector.name, projector.jacobian, hints.metric or hints.space, system)

@@ -118,7 +118,8 @@ class Case:
         return self.kkt_fits() and self.structure.kkt_cost <= _MULTIGRID_COST
 
     def _may_cycle(self) -> bool:
-        return self._has_sparse_kkt() and (self.option == "iterative" or sum(self.structure.shape) >= MULTIGRID_SIZE)
+        is_large = self.option == "iterative" or sum(self.structure.shape) >= MULTIGRID_SIZE
+        return is_large and (self._has_sparse_kkt() or self.structure.is_distributed)
 
     def is_elliptic(self) -> bool:
         return self._may_cycle() and self.structure.is_elliptic
@@ -126,7 +127,9 @@ class Case:
     def has_bounded_state_only(self) -> bool:
         if self.allows(KKT_FACTORS) and self.kkt_fits() and self.structure.kkt_cost < _MATCHED_BARRIER_COST:
             return False
-        # Where no solver could use the entries, as across ranks, the state block has come first.
+        if self.allows(KKT_FACTORS) and self.structure.is_distributed:
+            return False
+        # Where no solver could use the entries, the state block has come first.
         return self.structure.has_barrier and self._may_match("whole")
 
     def kkt_fits(self) -> bool:
@@ -172,6 +175,7 @@ TABLE = (
     Row(KKT_MULTIGRID, Case.is_elliptic, "the problem is elliptic, with sparse derivatives"),
     Row(MATCHING, Case.has_bounded_state_only, "only the state is bounded, and factors would be very costly"),
     Row(KKT_FACTORS, Case.kkt_fits, "the derivatives are sparse, and their factors fit in memory"),
+    Row(KKT_FACTORS, lambda case: case.structure.is_distributed, "the derivatives are PETSc matrices across ranks"),
     Row(STATE_CONTROL, Case.has_free_state, "there is a state block, and the KKT matrix has failed"),
     Row(FACTORISED, Case.has_no_constraints, "there are no constraints"),
     Row(FACTORISED, Case.jacobian_fits, "the Jacobian is a matrix, and its factors fit in memory"),

@@ -12,9 +12,12 @@ from ..blocks.block import Block
 from ..blocks.methods import saddle_point_cost
 from ..direct.forecast import Forecast, augmented_forecast, forecast
 from ..kkt.controls import WIDEST_CONTROL
-from ..operators.base import BlockOperator, Operator, blocks_of, named_blocks
-from ..operators.patterns import is_dense, is_elliptic, is_full, is_mass_like
+from ..operators import traits
+from ..operators.base import BlockOperator, Operator, StoredOperator, blocks_of, named_blocks
+from ..operators.patterns import is_dense, is_full
+from ..operators.shared import DistributedMatrix, is_shared
 from ..spaces.space import Space
+from ..spaces.vectors import SparseMatrix
 from .formulations import Formulations, grams
 from .hints import Hints
 
@@ -51,8 +54,15 @@ class Structure:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of an assembled Jacobian."""
-        return self.jacobian.shape
+        return self.multiplier_space.dimension, (self.hints.metric or self.hints.space).dimension
+
+    @_lasting
+    def is_distributed(self) -> bool:
+        """Whether another library holds the KKT matrix across ranks, bar any side constraints."""
+        parts = [self._blocks.state, self._blocks.control] if self.has_state_block else [self.jacobian]
+        if not all(map(is_shared, parts)) or (self.shape[0] and not isinstance(parts[0], DistributedMatrix)):
+            return False
+        return is_shared(self._curvature) and (self.shape[0] > 0 or isinstance(self._curvature, DistributedMatrix))
 
     @property
     def has_barrier(self) -> bool:
@@ -78,9 +88,13 @@ class Structure:
         return self.formulations.block_solvers["state block"].examined(self._blocks.state, self._blocks.modes)
 
     @functools.cached_property
-    def _hessian(self) -> Any:
+    def _curvature(self) -> StoredOperator | None:
         hessian = self.hints.hessian()
-        return None if hessian is None else hessian.matrix
+        return hessian if isinstance(hessian, StoredOperator) else None
+
+    @property
+    def _hessian(self) -> Any:
+        return self._curvature and self._curvature.matrix
 
     @_lasting
     def hessian_form(self) -> Literal["sparse", "dense"] | None:
@@ -140,32 +154,45 @@ class Structure:
     @_lasting
     def is_elliptic(self) -> bool:
         """Whether multigrid on the KKT matrix applies."""
+        hessian, space = self._curvature, self.hints.space
+        assert hessian is not None
         if not self.shape[0]:
-            return is_elliptic(self._hessian)
-        if not self.has_state_block or not scipy.sparse.issparse(self._blocks.state.matrix):
+            return traits.is_elliptic(hessian, space)
+        state = self._blocks.state if self.has_state_block else None
+        if not isinstance(state, StoredOperator) or isinstance(state.matrix, np.ndarray):
             return False
-        control, columns = scipy.sparse.csr_array(self._blocks.control.matrix), self._blocks.split.control
-        wide = np.count_nonzero(np.bincount(control.indices) > WIDEST_CONTROL)
-        if wide > _MOST_WIDE_CONTROLS or self._state.kind == "vector" or not is_elliptic(self._state.matrix):
+        if isinstance(state, DistributedMatrix):
+            is_scalar = state.offers("classical") and self._blocks.modes is None and not state.has_vector_nodes
+        else:
+            is_scalar = self._state.kind != "vector"
+        wide = space.team.sum(np.count_nonzero(np.bincount(self._control.indices) > WIDEST_CONTROL))
+        if wide > _MOST_WIDE_CONTROLS or not is_scalar or not traits.is_elliptic(state, space):
             return False
-        own = self._hessian[columns][:, columns]  # The cycle stands a diagonal in for it.
-        return own.nnz <= own.shape[0] or is_mass_like(own)
+        own = hessian.part(self._blocks.split.control, self._blocks.split.control)  # A diagonal stands in for it.
+        return space.team.all(own.count <= own.shape[0]) or traits.is_mass_like(own, space)
+
+    @property
+    def _control(self) -> SparseMatrix:
+        assert self._blocks.control.stored is not None
+        return scipy.sparse.csr_array(self._blocks.control.stored.own)
 
     @_lasting
     def has_thin_control(self) -> bool:
         """With a diagonal Hessian. No matching would shorten Lanczos then, and substitution suits only time steps."""
-        control, hessian = scipy.sparse.csr_array(self._blocks.control.matrix), self._hessian
-        if control.shape[1] < _FEWEST_THIN or control.nnz > _THIN * control.shape[0]:
+        control, hessian, team = self._control, self._curvature, self.multiplier_space.team
+        rows, columns, entries = team.sums(np.array([*control.shape, control.nnz], np.float64))
+        if hessian is None or columns < _FEWEST_THIN or entries > _THIN * rows:
             return False
-        is_stationary = self._state.stages is None or self._state.stages.depth == 1
-        return is_stationary and hessian.nnz <= hessian.shape[0] and hessian.min() >= 0
+        is_stationary = team.distributed or self._state.stages is None or self._state.stages.depth == 1
+        return is_stationary and team.all(hessian.count <= hessian.shape[0] and np.all(hessian.own.data >= 0))
 
     @property
     def has_bounded_state(self) -> bool:
         """With entries that another solver could use."""
         blocks, bounded = self._blocks, self.hints.bounded
-        has_entries = blocks.state.approximation is not None and blocks.control.is_assembled
-        return has_entries and bounded is not None and bool(bounded[blocks.split.state].any())
+        if bounded is None or self.hints.space.everywhere(~bounded[blocks.split.state]):
+            return False
+        return (blocks.state.approximation is not None and blocks.control.is_assembled) or self.is_distributed
 
     @functools.cached_property
     def has_bounded_control(self) -> bool:

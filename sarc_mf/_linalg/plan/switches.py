@@ -73,7 +73,7 @@ class Review:
     def expenses(self, projector: Projector, case: Case, run: LongRun) -> Iterator[Slow]:
         """Each way in which this point has cost as much as another solver would."""
         structure, spent = case.structure, self._spent - self._spent_before
-        if projector.name in WITH_BLOCKS and structure.is_assembled:
+        if projector.name in WITH_BLOCKS and (structure.is_assembled or structure.is_distributed):
             setup = self._formulations.block_solvers["state block"].setup_cost
             if spent >= setup and run.condition >= _ILL_CONDITIONED and not projector.preconditioned:
                 yield Slow(ILL_CONDITIONED)

@@ -23,7 +23,8 @@ class KKTProjector(Projector):
     holds_hessian, most_steps = True, 60
 
     def __init__(self, name: str, jacobian: Operator, space: Space, system: KKTSystem | None = None) -> None:
-        super().__init__(jacobian, space, max(jacobian.shape[1] - jacobian.shape[0], 0))
+        self._rows = int(space.team.sum(jacobian.shape[0]))
+        super().__init__(jacobian, space, max(space.dimension - self._rows, 0))
         self.name, self.preconditioned, self._given = name, True, system
         self.exact = system is not None and system.exact
         self._reduced: tuple[Vector, Vector] | None = None  # The latest dual coordinates, and their primal ones.
@@ -74,7 +75,7 @@ class KKTProjector(Projector):
         return self._solve(None, c, rtol)[0]
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
-        return self._solve(dual, None, rtol)[1] if self.jacobian.shape[0] else np.zeros(0)
+        return self._solve(dual, None, rtol)[1] if self._rows else np.zeros(0)
 
     def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
         """The part in the range of Jᵀ is taken off, or its rounding errors would swamp the rest."""

@@ -13,8 +13,10 @@ from typing import Literal
 import numpy as np
 import scipy.sparse
 
-from ..operators.base import BlockOperator, MatrixOperator, Operator, plus_diagonal
-from ..operators.patterns import is_diagonal, is_mass_like, largest_in_rows, rows_of
+from ..operators import traits
+from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator
+from ..operators.patterns import largest_in_rows
+from ..operators.shared import DistributedMatrix
 from ..spaces.space import Space
 from ..spaces.team import ALONE, Team
 from ..spaces.vectors import Index, SparseMatrix, Vector
@@ -27,38 +29,37 @@ _LEAST_SUM = 0.2
 _THICK = 0.82
 
 
-def _lumped(sums: Vector, diagonal: Vector) -> Vector:
+def _lumped(sums: Vector, diagonal: Vector, team: Team) -> Vector:
     """The row sums; or, as some of a quadratic element's vanish, the diagonal scaled to their total."""
-    if np.all(sums >= _LEAST_SUM * diagonal):
-        return sums
-    return diagonal * max(sums.sum() / diagonal.sum(), _LEAST_SUM)
+    lacking, total, trace = team.sums(np.array([np.any(sums < _LEAST_SUM * diagonal), sums.sum(), diagonal.sum()]))
+    return diagonal * max(total / trace, _LEAST_SUM) if lacking else sums
 
 
-def row_sums(operator: Operator) -> Vector:
-    ones = np.ones(operator.shape[1])
-    return operator.apply(ones) if operator.approximation is None else operator.approximation @ ones
+def _stored(operator: Operator) -> StoredOperator:
+    assert operator.stored is not None
+    return operator.stored
 
 
 def lumped_hessian(hessian: Operator, blocks: BlockOperator, space: Space) -> tuple[Vector, ...] | None:
     """h_y and h_u, if a diagonal stands for the Hessian on rough vectors as it does on smooth ones."""
-    parts, matrix = (blocks.split.state, blocks.split.control), hessian.approximation
-    if hessian.matrix is None and matrix is not None:
-        hessian = MatrixOperator(matrix)
-    if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
-        return tuple(abs(matrix.data[part]) for part in parts)
-    metric, signs = space.diagonal(), space.signs.astype(np.float64)
-    sums, rough, found = abs(hessian.apply(np.ones(metric.size))), abs(hessian.apply(signs)), []
-    diagonal = None if hessian.entries is None else abs(hessian.entries.diagonal())
+    parts, stored, team = (blocks.split.state, blocks.split.control), hessian.stored, space.team
+    if stored is not None and not isinstance(stored.matrix, np.ndarray) and traits.is_diagonal(stored, space):
+        return tuple(abs(stored.own.data[part]) for part in parts)
+    metric, signs, product = space.diagonal(), space.signs.astype(np.float64), (stored or hessian).apply
+    sums, rough, found = abs(product(np.ones(metric.size))), abs(product(signs)), []
+    diagonal = None if stored is None else abs(stored.diagonal())
     for part in parts:
-        # This ratio is 1 for a diagonal matrix, near ½ for a mass matrix, and huge for a stiffness.
-        if rough[part].sum() > 4 * sums[part].sum():
+        vanishes = np.any(sums[part] < 1e-6 * rough[part])
+        totals = [rough[part].sum(), sums[part].sum(), metric[part].sum(), vanishes]
+        on_rough, on_smooth, mass, vanishing = team.sums(np.array(totals))
+        if on_rough > 4 * on_smooth:  # The ratio is 1 for a diagonal, near ½ for a mass, and huge for a stiffness.
             return None
         if diagonal is not None:
-            found.append(_lumped(sums[part], diagonal[part]))
-        elif np.all(sums[part] >= 1e-6 * rough[part]):
-            found.append(sums[part])
+            found.append(_lumped(sums[part], diagonal[part], team))
+        elif vanishing:
+            found.append(_lumped(sums[part], metric[part] * (rough[part] > 0) * on_rough / mass, team))
         else:
-            found.append(_lumped(sums[part], metric[part] * (rough[part] > 0) * rough[part].sum() / metric[part].sum()))
+            found.append(sums[part])
     return tuple(found)
 
 
@@ -69,7 +70,7 @@ class Pairing:
     The exceptions are `fixed` rows, which hold one state and no control, as a Dirichlet condition does.
     """
 
-    square: Operator  # With ones on the fixed rows' diagonal.
+    square: StoredOperator  # With constants on the fixed rows' diagonal.
     fixed: np.ndarray
     rows: Index  # The others ...
     columns: Index  # ... their controls ...
@@ -78,95 +79,75 @@ class Pairing:
     team: Team = ALONE
 
     @functools.cached_property
+    def controls(self) -> int:
+        """On all ranks."""
+        return int(self.team.sum(self.square.shape[0] - self.fixed.size + self.spare.size))
+
+    @functools.cached_property
+    def is_lumped(self) -> bool:
+        return traits.is_diagonal(self.square, Space(0, self.team))
+
+    @functools.cached_property
     def consistent_diagonal(self) -> Vector | None:
         """If the square part is a symmetric mass matrix and is not lumped, its diagonal, scaled to its total."""
         square, rows = self.square, Space(self.square.shape[0], self.team)
-        if self.team.all(is_diagonal(square.entries)) or not square.is_symmetric(rows):
+        if self.is_lumped or not square.is_symmetric(rows):
             return None
-        diagonal, ones = square.entries.diagonal(), np.ones(rows.size)
-        trace, total = rows.pairs((diagonal, ones), (row_sums(square), ones))
+        diagonal, ones = square.diagonal(), np.ones(rows.size)
+        trace, total = rows.pairs((diagonal, ones), (traits.row_sums(square), ones))
         return diagonal * abs(total / trace)
 
     @classmethod
     def of(cls, blocks: BlockOperator, team: Team) -> "Pairing | None":
         """Under MPI each rank pairs its own rows with its own controls."""
-        own = cls._of_entries(blocks) if blocks.shape[0] else None
-        if not team.all(own is not None) or own is None:
-            return None
-        return own._across_ranks(blocks, team) if team.distributed else own
-
-    def _across_ranks(self, blocks: BlockOperator, team: Team) -> "Pairing | None":
-        """With the whole of B in place of this rank's block."""
-        control, (m, k), own = blocks.control, blocks.control.shape, self.square.matrix
-        if not team.all(not control.apply(np.ones(k))[self.fixed].any()):
-            return None
-        diagonal = np.zeros(m)
-        diagonal[self.fixed] = own.diagonal()[self.fixed]
-
-        def placed(size: int, places: Index, values: Vector) -> Vector:
-            whole = np.zeros(size)
-            whole[places] = values
-            return whole
-
-        square = Operator(
-            (m, m),
-            lambda v: control.apply(placed(k, self.columns, v[self.rows])) + diagonal * v,
-            lambda w: placed(m, self.rows, control.adjoint(w)[self.columns]) + diagonal * w,
-        )
-        spare = Operator(
-            (m, self.spare.size),
-            lambda v: control.apply(placed(k, self.spare, v)),
-            lambda w: control.adjoint(w)[self.spare],
-        )
-        return replace(
-            self, square=square.with_own(own), spare_block=None if team.all(not self.spare.size) else spare, team=team
-        )
-
-    @classmethod
-    def _of_entries(cls, blocks: BlockOperator) -> "Pairing | None":
-        state, control = (scipy.sparse.csr_array(each.entries) for each in (blocks.state, blocks.control))
-        (m, k), none, every = control.shape, np.zeros(0, np.intp), slice(None)
-        if m == k and control.diagonal().all() and is_mass_like(control):
-            given = blocks.control
-            square = (
-                MatrixOperator(control, given.tally) if isinstance(given, MatrixOperator) else MatrixOperator(control)
-            )
-            return cls(square, none, every, every, none, None)
-        acts = np.bincount(rows_of(control), control.data != 0, m) > 0
+        control = _stored(blocks.control)
+        if isinstance(control.matrix, np.ndarray):
+            control = MatrixOperator(scipy.sparse.csr_array(control.matrix))
+        (m, k), own, none, every = control.shape, control.own, np.zeros(0, np.intp), slice(None)
+        if team.all(m == k and own.diagonal().all()) and traits.is_mass_like(control, Space(m, team)):
+            return cls(control, none, every, every, none, None, team)
+        acts = traits.absolute_sums(control) > 0
         rows, fixed = np.flatnonzero(acts), np.flatnonzero(~acts)
-        if not 0 < rows.size <= k or (own := state[fixed]).count_nonzero() > np.count_nonzero(state.diagonal()[fixed]):
+        columns = _own_controls(own, rows) if _are_fixed(_stored(blocks.state), fixed) else None
+        if not team.all(columns is not None) or columns is None or not team.sum(rows.size):
             return None
-        columns, is_spare = largest_in_rows(control[rows] if fixed.size else control), np.ones(k, bool)
-        is_spare[columns] = False
-        if own.count_nonzero() < fixed.size or np.count_nonzero(is_spare) > k - rows.size:
+        picked = scipy.sparse.csr_array((np.ones(rows.size), (columns, rows)), shape=(k, m))
+        square = control.times(control.from_own(picked))
+        square = square.shifted(~acts * team.sum(square.diagonal().sum()) / team.sum(m))
+        if not _is_safely_invertible(square, Space(m, team)):
             return None
-        square = control @ scipy.sparse.csr_array((np.ones(rows.size), (columns, rows)), shape=(k, m))
-        square = scipy.sparse.csr_array(square + scipy.sparse.diags_array(~acts * square.diagonal().mean()))
-        square.sort_indices()
-        if not _is_safely_invertible(square):
-            return None
-        spare = np.flatnonzero(is_spare)
-        return cls(
-            MatrixOperator(square),
-            fixed,
-            rows,
-            columns,
-            spare,
-            MatrixOperator(control[:, spare]) if spare.size else None,
-        )
+        spare = np.flatnonzero(np.bincount(columns, minlength=k) == 0)
+        spare_block = None if team.all(not spare.size) else control.part(every, spare)
+        return cls(square, fixed, rows, columns, spare, spare_block, team)
 
 
-def _is_safely_invertible(square: SparseMatrix) -> bool:
+def _are_fixed(state: StoredOperator, rows: np.ndarray) -> bool:
+    """Whether these rows have nothing but their diagonal entries."""
+    if not rows.size:
+        return True
+    return (
+        np.count_nonzero(state.diagonal()[rows]) == scipy.sparse.csr_array(state.own)[rows].count_nonzero() == rows.size
+    )
+
+
+def _own_controls(control: SparseMatrix, rows: np.ndarray) -> np.ndarray | None:
+    """The largest in each of these rows, if no two are the same."""
+    if rows.size > control.shape[1] or not np.diff(control.indptr)[rows].all():
+        return None
+    columns = largest_in_rows(control if rows.size == control.shape[0] else control[rows]) if rows.size else rows
+    return columns if np.bincount(columns).max(initial=0) <= 1 else None
+
+
+def _is_safely_invertible(square: StoredOperator, space: Space) -> bool:
     """A mass matrix between two different spaces may be nearly singular. Its pattern is then not symmetric."""
-    ones = scipy.sparse.csr_array((np.ones(square.nnz), square.indices, square.indptr), shape=square.shape)
-    probe = np.random.default_rng(0).random(square.shape[0])
-    return is_mass_like(square) and np.mean(abs(ones @ probe - ones.T @ probe) > 1e-9) < 0.5
+    ones, probe = square.mapped(np.ones_like), space.random(0)
+    return traits.is_mass_like(square, space) and space.share(abs(ones.apply(probe) - ones.adjoint(probe)) > 1e-9) < 0.5
 
 
-def _is_thick(state: SparseMatrix, region: np.ndarray) -> bool:
+def _is_thick(state: StoredOperator, region: np.ndarray, team: Team) -> bool:
     """Whether some nodes fill a volume. On a boundary D would vanish with the mesh width, and gain nothing."""
-    neighbours = state[np.flatnonzero(region)].indices
-    return np.mean(region[neighbours[state.diagonal()[neighbours] != 0]]) > _THICK
+    neighbours = scipy.sparse.csr_array(state.own)[np.flatnonzero(region)].indices
+    return Space(0, team).share(region[neighbours[state.diagonal()[neighbours] != 0]]) > _THICK
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,24 +162,27 @@ class Match:
     def of(
         cls, blocks: BlockOperator, pairing: Pairing | None, state: Vector, control: Vector, team: Team
     ) -> "Match | None":
-        if not team.all(control.min() > 0):
+        if not team.all(np.all(control > 0)):
             return None
+        block = _stored(blocks.state)
         if pairing is not None:
-            signs, schur = np.sign(diagonal := pairing.square.entries.diagonal()), np.zeros(state.size)
-            mass = _lumped(signs * row_sums(pairing.square), signs * diagonal)
+            signs, schur = np.sign(diagonal := pairing.square.diagonal()), np.zeros(state.size)
+            mass = _lumped(signs * traits.row_sums(pairing.square), signs * diagonal, team)
             schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
         else:
-            matrix = scipy.sparse.csr_array(blocks.control.matrix)
-            sums, diagonal = matrix @ (matrix.T @ np.ones(state.size) / control), matrix.power(2) @ (1 / control)
-            if not sums.sum() > 0.5 * diagonal.sum():  # B is a derivative, not a mass.
+            matrix = _stored(blocks.control).uncounted()
+            matrix = MatrixOperator(scipy.sparse.csr_array(matrix.own)) if matrix.is_assembled else matrix
+            sums = matrix.apply(matrix.adjoint(np.ones(state.size)) / control)
+            diagonal = matrix.mapped(np.square).apply(1 / control)
+            if not team.sum(sums.sum() - 0.5 * diagonal.sum()) > 0:  # B is a derivative, not a mass.
                 return None
-            schur = _lumped(sums, diagonal)
-            if not _is_thick(scipy.sparse.csr_array(blocks.state.approximation), schur > 0):
+            schur = _lumped(sums, diagonal, team)
+            if not _is_thick(block, schur > 0, team):
                 return None
-        signs = np.where(blocks.state.entries.diagonal() < 0, -1.0, 1.0)
+        signs = np.where(block.diagonal() < 0, -1.0, 1.0)
         shift = np.sqrt(state * schur)
         # The bound fails if K has eigenvalues near −D, as the Helmholtz operator has.
-        is_near = (signs * row_sums(blocks.state) < -shift / 2) & (shift > 0)
+        is_near = (signs * traits.row_sums(block) < -shift / 2) & (shift > 0)
         near, shifted = team.sums(np.array([np.count_nonzero(is_near), np.count_nonzero(shift)], np.float64))
         if not shifted or near > 0.7 * shifted:
             return None
@@ -211,41 +195,46 @@ class Match:
         return replace(self, shift=np.copysign(np.sqrt(state * self.schur), self.shift))
 
     def resembles(self, other: "Match") -> bool:
-        ratios, typical = self.control / other.control, abs(other.shift).mean() or 1e-300
+        ratios, typical = self.control / other.control, abs(other.shift).sum() / max(other.shift.size, 1) or 1e-300
         shifts = (abs(self.shift) + typical) / (abs(other.shift) + typical)
-        return all(values.min() >= 1 / _DRIFT and values.max() <= _DRIFT for values in (ratios, shifts))
+        return all(
+            values.min(initial=1) >= 1 / _DRIFT and values.max(initial=1) <= _DRIFT for values in (ratios, shifts)
+        )
 
     def shifted(self, state: Operator) -> Operator:
         """K + D."""
-        matrix, shift = plus_diagonal(scipy.sparse.csr_array(state.entries), self.shift), self.shift
-        if isinstance(state, MatrixOperator):
-            return MatrixOperator(matrix, state.tally)
-        maps = (lambda v: state.apply(v) + shift * v), (lambda w: state.adjoint(w) + shift * w)
-        if state.inverses is None:
-            return Operator(state.shape, *maps, matrix)
-        return Operator(state.shape, *maps).with_own(matrix, state.inverses.shifted(shift))
+        matrix, shift = _stored(state).shifted(self.shift), self.shift
+        if isinstance(state, StoredOperator):
+            return matrix
+        return Operator(
+            state.shape, lambda v: state.apply(v) + shift * v, lambda w: state.adjoint(w) + shift * w, matrix.own
+        )
 
 
 class Matcher:
     """Keeps the pairing while the control block stays, and the match while the Hessian resembles it."""
 
     def __init__(self, team: Team) -> None:
-        self._team, self._control = team, None
+        self._team = team
+        self._control: Operator | None = None
         self.pairing: Pairing | None = None
         self.match: Match | None = None
         self.has_refused = False  # A Hessian that no diagonal stands for. No other is tried.
 
     def pair(self, blocks: BlockOperator) -> Literal["whole", "partial"] | None:
-        team, state = self._team, blocks.state
-        control = blocks.control.own if team.distributed else blocks.control.matrix
-        is_shared = state.inverses is not None and blocks.preconditioner is None
-        if self.has_refused or control is None or (state.approximation is None and not is_shared):
+        state, control = blocks.state, blocks.control
+        is_shared = isinstance(state, DistributedMatrix) and blocks.preconditioner is None
+        if (
+            self.has_refused
+            or not isinstance(control, StoredOperator)
+            or (state.approximation is None and not is_shared)
+        ):
             return None
-        if not team.all(control.shape[1]):
-            return None
-        if not team.all(self._control is control):
+        if self._control is None or not control.has_entries_of(self._control):
+            if self._team.all(not control.shape[1]):
+                return None
             if self._control is None or self.pairing is not None:
-                self.pairing = Pairing.of(blocks, team)
+                self.pairing = Pairing.of(blocks, self._team)
             self.match, self._control = None, control
         return "partial" if self.pairing is None else "whole"
 
@@ -264,7 +253,7 @@ class Matcher:
 
     def _matched(self, blocks: BlockOperator, hessian: Operator | None, space: Space) -> Match | None:
         diagonals = hessian and lumped_hessian(hessian, blocks, space)
-        if not self._team.all(diagonals) or not diagonals:
+        if not diagonals:
             return None
         state, control = diagonals
         following = self.match and self.match.following(state, control)

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..blocks.solver import BlockSolver
 from ..operators.base import BlockOperator, Operator
-from ..operators.patterns import is_diagonal
 from ..spaces.space import Space
 from ..spaces.vectors import Vector, axpby, combined
 from .base import Projector
@@ -50,10 +49,10 @@ class MatchingProjector(Projector):
         rows: Space,
     ) -> None:
         self._m, self._k = jacobian.control.shape
-        super().__init__(jacobian, rows.plain(self._m + pairing.spare.size), rows.plain(self._k).dimension)
+        super().__init__(jacobian, rows.plain(self._m + pairing.spare.size), pairing.controls)
         self.match, self.blocks, self._split, self._pairing = match, jacobian, jacobian.split, pairing
         self._shifted, self._square = _Shifted(jacobian, match, shifted), square
-        self._mass = pairing.square.entries.data if rows.team.all(is_diagonal(pairing.square.entries)) else None
+        self._mass = pairing.square.own.data if pairing.is_lumped else None
         self._is_plain = not (pairing.spare.size or pairing.fixed.size) and isinstance(pairing.columns, slice)
 
     def _divide(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
@@ -87,8 +86,8 @@ class MatchingProjector(Projector):
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         # Any state gives J n = −c; this one makes n short in the Hessian's norm.
         state, fixed = self._shifted().cycles(-c), self._pairing.fixed
-        if fixed.size:
-            state[fixed] = -c[fixed] / self.blocks.state.entries.diagonal()[fixed]
+        if fixed.size and (block := self.blocks.state.stored):
+            state[fixed] = -c[fixed] / block.diagonal()[fixed]
         return self._completed(state, np.zeros(self._pairing.spare.size), c, rtol)
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
@@ -120,10 +119,10 @@ class MatchingProjector(Projector):
     def riesz(self, dual: Vector) -> Vector:
         solver, pairing, scale = self._shifted(), self._pairing, self._consistent_scale
         middle = solver.cycles(dual[: self._m], transpose=True)
-        if scale is None:
+        if scale is None or pairing.consistent_diagonal is None:
             combined(np.multiply, middle, self.match.schur, middle)
         else:
-            middle = np.sign(pairing.square.entries[0, 0]) * scale * pairing.square.apply(scale * middle)
+            middle = np.copysign(scale, pairing.consistent_diagonal) * pairing.square.apply(scale * middle)
         state = solver.cycles(middle)
         state[pairing.fixed] = 0.0
         return np.append(state, dual[self._m :] / self.match.control[pairing.spare]) if pairing.spare.size else state

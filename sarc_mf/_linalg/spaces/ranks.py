@@ -38,6 +38,7 @@ class Ranks(Team):
         self.rank, self.ranks = comm.Get_rank(), comm.Get_size()
         self._error: BaseException | None = None
         self._late = False
+        self._waiting: list[Callable[[], None]] | None = None
 
     def sums(self, parts: Vector) -> Vector:
         self.reductions += 1
@@ -62,13 +63,23 @@ class Ranks(Team):
         return self._comm.bcast(value)
 
     def together(self, action: Callable[[], T]) -> T:
-        results = []
+        results, outer = [], self._waiting
+        waiting = self._waiting = []
         try:
             results.append(action())
         except BaseException as error:
             self._note(error)
+        self._waiting = outer
         self.sum(0.0)
+        for each in waiting:
+            self.afterwards(each)
         return results[0]
+
+    def afterwards(self, action: Callable[[], None]) -> None:
+        if self._waiting is None:
+            action()
+        else:
+            self._waiting.append(action)
 
     def eventually(self, action: Callable[[], Vector], size: int) -> Vector:
         try:

@@ -125,6 +125,20 @@ class Space:
     def everywhere(self, flags: NDArray[np.bool_]) -> bool:
         return self.team.all(np.count_nonzero(flags) == flags.size)
 
+    def share(self, flags: NDArray[np.bool_]) -> float:
+        """Of these flags, on all processes, that are set."""
+        count, total = self.team.sums(np.array([np.count_nonzero(flags), flags.size], np.float64))
+        return float(count / total) if total else 0.0
+
+    def median(self, values: Vector) -> float:
+        """Of positive numbers. Across ranks it is found from a histogram, within 10%."""
+        if not self.team.distributed:
+            return float(np.median(values))
+        bins = np.clip(4 * np.log2(np.maximum(values, 1e-300)) + 1000, 0, 1999).astype(np.intp)
+        counts = np.cumsum(self.team.sums(np.bincount(bins, minlength=2000).astype(np.float64)))
+        middle = int(np.searchsorted(counts, counts[-1] / 2))
+        return 2 ** ((middle - 999.5) / 4) if middle else 0.0
+
     def is_finite(self, vector: Vector) -> bool:
         return self.everywhere(np.isfinite(vector))
 

@@ -39,6 +39,10 @@ class Team:
         """Do something that may raise on one member only, so that it raises on all."""
         return action()
 
+    def afterwards(self, action: Callable[[], None]) -> None:
+        """Do something collective. Within `together`, it waits until no member has raised."""
+        action()
+
     def eventually(self, action: Callable[[], Vector], size: int) -> Vector:
         """As `together`, but an error may wait for the next reduction, and zeros stand in until then."""
         return action()

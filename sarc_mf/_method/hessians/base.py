@@ -10,6 +10,7 @@ from ..._data.saved import Record, Saved
 from ..._evaluation.evaluator import Evaluator
 from ..._linalg.blocks.gram_space import GramSpace
 from ..._linalg.blocks.solver import BlockSolver
+from ..._linalg.operators import traits
 from ..._linalg.operators.base import MatrixOperator, Operator
 from ..._linalg.operators.patterns import is_mass_like
 from ..._linalg.spaces.space import Space
@@ -63,11 +64,9 @@ class Base:
     def of(cls, evaluator: Evaluator, x: Vector, memory: float) -> Self:
         space, regulariser = evaluator.space, evaluator.regulariser()
         diagonal, metric = space.diagonal(), space if isinstance(space, GramSpace) else None
-        if metric is not None and metric.gram.entries is not None:
-            own = metric.gram.entries
-            if space.team.all(not own.shape[0] or is_mass_like(own)):
-                ones = np.ones(space.size)
-                diagonal, metric = diagonal * space.pair(space.lower(ones), ones) / space.pair(diagonal, ones), None
+        if metric is not None and (gram := metric.gram.stored) and traits.is_mass_like(gram, space):
+            ones = np.ones(space.size)
+            diagonal, metric = diagonal * space.pair(space.lower(ones), ones) / space.pair(diagonal, ones), None
         if scipy.sparse.issparse(regulariser) and (lumped := _lumped(regulariser)) is not None:
             regulariser = lumped
         units = _units(evaluator, x) if evaluator.problem.metric is None else None

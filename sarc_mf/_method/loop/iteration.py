@@ -94,8 +94,7 @@ def _move_if_accepted(state: State, verdict: Verdict, step: Step) -> tuple[State
 
 
 def _has_same_derivatives(old: Point, new: Point) -> bool:
-    """A matrix that the user returns again is kept as one object."""
     if old.hessian is None or new.hessian is None or new.is_gauss_newton:
         return False
     blocks = zip(*(named_blocks(each.jacobian).values() for each in (old, new)), strict=False)
-    return all(a.matrix is b.matrix is not None for a, b in [(old.hessian, new.hessian), *blocks])
+    return all(a.has_entries_of(b) for a, b in [(old.hessian, new.hessian), *blocks])

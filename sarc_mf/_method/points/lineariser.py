@@ -12,12 +12,12 @@ from ..._data.frozen import replace
 from ..._data.values import Summary, Values
 from ..._evaluation.evaluator import Evaluator
 from ..._linalg.kkt.system import Curvatures
-from ..._linalg.operators.base import Operator, diagonal_like
+from ..._linalg.operators.base import Operator, StoredOperator, diagonal_like
 from ..._linalg.plan.hints import Hints
 from ..._linalg.plan.history import USERS_NORM, Event, Recovered, Switch, after
 from ..._linalg.plan.planner import Planner
 from ..._linalg.spaces.space import Space
-from ..._linalg.spaces.vectors import EPS, SparseMatrix, Vector, axpby
+from ..._linalg.spaces.vectors import EPS, Vector, axpby
 from ..._linalg.spaces.work import NonFinite, SolveFailure
 from ..._steps.recycling import Recycler, low_rank_inverse
 from ..hessians.bfgs import BFGS
@@ -208,7 +208,7 @@ class Lineariser:
         if point.projector.holds_hessian and (first := self._with_first_multipliers(point)):
             return first
         if point.projector.holds_hessian:  # Its factors depend on the multipliers, so it is asked only near a solution.
-            if not (point.is_feasible and point.multipliers.size):
+            if not (point.is_feasible and point.multiplier_space.dimension):
                 return point
             point = self.with_hessian(point)
         if point.projector.holds_hessian:
@@ -256,7 +256,7 @@ class Lineariser:
         assert point.model_step is not None
         return self._with_multipliers(point, point.model_step.multipliers)
 
-    def _with_least_squares_multipliers(self, point: Point, like: SparseMatrix | Vector, weights: Vector) -> Point:
+    def _with_least_squares_multipliers(self, point: Point, like: StoredOperator, weights: Vector) -> Point:
         """For a projector that holds the Hessian, which is `like` this matrix. It costs a factorisation."""
         scales = Curvatures(point.space.diagonal(), 0.0, EPS, weights)
         projector = self.planner.completed(point.projector, diagonal_like(like, weights), point.hints, scales)
@@ -266,15 +266,16 @@ class Lineariser:
     def _with_first_multipliers(self, point: Point) -> Point | None:
         """By least squares in the metric, if there are none yet and the Hessian would say little without them."""
         nlp, evaluator, rows = point.nlp, point.evaluator, point.multiplier_space
-        if point.multipliers.any() or point.quasi_newton or not rows.dimension:
+        if point.quasi_newton or not rows.dimension or not rows.everywhere(point.multipliers == 0):
             return None
         with contextlib.suppress(SolveFailure, NonFinite):
-            own = evaluator.hessian(point.summary.x, point.multipliers).matrix
-            if own is None or np.mean(own.diagonal() > 0) > _CURVED_SHARE:
+            own = evaluator.hessian(point.summary.x, point.multipliers)
+            if not isinstance(own, StoredOperator) or rows.share(own.diagonal() > 0) > _CURVED_SHARE:
                 return None
             if not evaluator.functions.has_curved_constraints(evaluator.users_x(point.summary.x)):
                 return None
-            like = nlp.hessian(point.values.x, point.multipliers).matrix
+            like = nlp.hessian(point.values.x, point.multipliers)
+            assert isinstance(like, StoredOperator)
             first = self._with_least_squares_multipliers(point, like, nlp.space.diagonal())
             if rows.norm(first.multipliers) <= _MOST_FIRST * point.gradient_norm:
                 return first
@@ -300,9 +301,9 @@ class Lineariser:
 
     def with_fitted_multipliers(self, point: Point, hessian: Operator | None) -> Point:
         """Those of least squares, where the projector's own depend on the Hessian. `hessian` gives only a pattern."""
-        if point.projector.holds_hessian and hessian is not None and hessian.is_assembled:
+        if point.projector.holds_hessian and isinstance(hessian, StoredOperator):
             with contextlib.suppress(SolveFailure):
-                return self._with_least_squares_multipliers(point, hessian.matrix, point.hints.space.diagonal())
+                return self._with_least_squares_multipliers(point, hessian, point.hints.space.diagonal())
         return point
 
     def with_secant(self, old: Point, new: Point, old_residual: Vector) -> Point:
@@ -347,9 +348,8 @@ class Lineariser:
                 projector.precondition(inverse)
             elif (inverse := self._learned_inverse(point)) is not None:
                 projector.precondition(inverse, is_users=False)
-        if (
-            hessian.matrix is None and nlp.evaluator.has_hessian
-        ):  # Meet a NaN now, while the point can still be refused.
+        if not isinstance(hessian, StoredOperator) and nlp.evaluator.has_hessian:
+            # Meet a NaN now, while the point can still be refused.
             if point.estimated_hessian is None:
                 hessian.apply(point.residual)
             elif not point.meets_tol and point.hints.barrier is None:  # Lanczos will begin with this very product.

@@ -124,7 +124,7 @@ def _curvature_weights(point: Point) -> Vector | None:
     if not evaluator.has_hessian:
         return None
     space, hessian = evaluator.space, evaluator.hessian(point.summary.x, point.multipliers)
-    sizes = abs(hessian.apply(space.signs.astype(float)) if hessian.entries is None else hessian.entries.diagonal())
+    sizes = abs(hessian.apply(space.signs.astype(float)) if hessian.stored is None else hessian.stored.diagonal())
     is_curved = (sizes > 0).astype(float)
     logarithms, count = space.pairs((np.log(sizes + 1 - is_curved), is_curved), (is_curved, is_curved))
     return np.sqrt(sizes / math.exp(logarithms / count)) if count else None

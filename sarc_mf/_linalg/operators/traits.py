@@ -1,0 +1,46 @@
+"""What a square matrix is like, judged by products, so that all ranks agree. `space` is that of its rows."""
+
+import numpy as np
+
+from ..spaces.space import Space
+from ..spaces.vectors import Vector
+from . import patterns
+from .base import StoredOperator
+
+
+def row_sums(matrix: StoredOperator) -> Vector:
+    """The product is not counted."""
+    return matrix.uncounted().apply(np.ones(matrix.shape[1]))
+
+
+def absolute_sums(matrix: StoredOperator) -> Vector:
+    return row_sums(matrix.mapped(np.abs))
+
+
+def is_diagonal(matrix: StoredOperator, space: Space) -> bool:
+    return space.team.all(matrix.count == matrix.shape[0] and patterns.is_diagonal(matrix.own))
+
+
+def is_mass_like(matrix: StoredOperator, space: Space) -> bool:
+    return space.share(patterns.are_mass_rows(row_sums(matrix), matrix.diagonal())) > patterns.MASS_ROWS
+
+
+def is_elliptic(matrix: StoredOperator, space: Space) -> bool:
+    """Whether it looks like a scalar elliptic operator, which classical multigrid suits.
+
+    Its diagonal has one sign, the other entries mostly have the other, and most of them have a mirror image.
+    """
+    diagonal, sizes = matrix.diagonal(), matrix.mapped(np.abs)
+    if space.share(diagonal > 0) < 1 and space.share(diagonal < 0) < 1:
+        return False
+    own, weight = sizes.own, abs(diagonal).sum()
+    sums = [weight, row_sums(sizes).sum() - weight, np.sum(row_sums(matrix) * np.sign(diagonal)) - weight]
+    weight, others, signed, skew = space.team.sums(np.array([*sums, abs(own - own.T).sum()]))
+    return bool(0 < others <= 2 * weight and signed < -0.4 * others and skew <= 0.5 * others)
+
+
+def dominance_lacking(matrix: StoredOperator, space: Space) -> Vector:
+    """What the diagonal of a symmetric matrix lacks for Gershgorin's test to prove it positive semidefinite."""
+    diagonal = matrix.diagonal()
+    others = 0.0 if is_diagonal(matrix, space) else (1 - 1e-12) * (absolute_sums(matrix) - abs(diagonal))
+    return np.maximum(others - diagonal, 0.0)

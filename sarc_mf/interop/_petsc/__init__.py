@@ -1,0 +1,1 @@
+"""PETSc's matrices and solvers, for problems whose vectors are divided among ranks."""

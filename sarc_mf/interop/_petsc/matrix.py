@@ -1,0 +1,171 @@
+"""A PETSc matrix that the solver owns."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..._linalg.operators.base import Operator, StoredOperator, no_tally
+from ..._linalg.operators.shared import Blocks, DistributedMatrix, MultigridKind, PairTransfers, SymmetricInverse
+from ..._linalg.spaces.vectors import Index, Map, SparseMatrix, Vector
+from . import assembly, pairs, solvers
+from .products import Products, petsc
+
+
+class Held:
+    """An AIJ matrix that never changes, with what has been found of it."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.comm = matrix, matrix.getComm()
+
+    @functools.cached_property
+    def products(self) -> Products:
+        return Products(self.matrix)
+
+    @functools.cached_property
+    def own(self) -> SparseMatrix:
+        return assembly.rows_of(self.matrix.getDiagonalBlock())
+
+    @functools.cached_property
+    def diagonal(self) -> Vector:
+        return assembly.diagonal_of(self.matrix)
+
+    @functools.cached_property
+    def with_diagonal(self) -> Any:
+        """With room for all its diagonal."""
+        if not self.comm.tompi4py().allreduce(not self.diagonal.all()):
+            return self.matrix
+        matrix, identity = self.matrix.copy(), scipy.sparse.eye_array(self.diagonal.size, format="csr")
+        matrix.axpy(1e-300, assembly.from_own(identity, self.comm))
+        return matrix
+
+    @functools.cached_property
+    def transposed(self) -> "Held":
+        return Held(self.matrix.transpose(petsc().Mat()))
+
+
+class PetscMatrix(DistributedMatrix):
+    held: Held
+
+    def __init__(self, shape: tuple[int, int], tally: Callable[[], None] = no_tally) -> None:
+        """It is of use once it is given what is `held`, which may have to wait until all ranks are known to be here."""
+        self.shape, self.tally = shape, tally
+
+    @classmethod
+    def of(cls, held: Held, tally: Callable[[], None] = no_tally) -> "PetscMatrix":
+        operator = cls(held.matrix.getLocalSize(), tally)
+        operator.held = held
+        return operator
+
+    def apply(self, vector: Vector) -> Vector:
+        self.tally()
+        return self.held.products.forward(self.held.matrix.mult, vector)
+
+    def adjoint(self, vector: Vector) -> Vector:
+        self.tally()
+        return self.held.products.backward(self.held.matrix.multTranspose, vector)
+
+    @property
+    def own(self) -> SparseMatrix:
+        return self.held.own
+
+    @property
+    def count(self) -> int:
+        return int(self.held.matrix.getInfo(petsc().Mat.InfoType.LOCAL)["nz_used"])
+
+    def diagonal(self) -> Vector:
+        return self.held.diagonal
+
+    def has_entries_of(self, other: Operator) -> bool:
+        if not isinstance(other, PetscMatrix):
+            return False
+        mine, theirs = self.held.matrix, other.held.matrix
+        return self.held is other.held or (assembly.are_alike(mine, theirs) and mine.equal(theirs))
+
+    def from_own(self, own: SparseMatrix) -> "PetscMatrix":
+        return self.of(Held(assembly.from_own(own, self.held.comm)))
+
+    def adopted(self, other: StoredOperator) -> "PetscMatrix":
+        return other if isinstance(other, PetscMatrix) else self.from_own(other.own)
+
+    def _vector(self, make: Callable[[], Any], values: Vector | float) -> Any:
+        vector = make()
+        vector.array[:] = values
+        return vector
+
+    def shifted(self, diagonal: Vector) -> "PetscMatrix":
+        matrix = self.held.with_diagonal.copy()
+        matrix.setDiagonal(self._vector(matrix.createVecLeft, diagonal), addv=True)
+        return self.of(Held(matrix), self.tally)
+
+    def scaled(self, left: Vector | float, right: Vector | float) -> "PetscMatrix":
+        matrix = self.held.matrix.copy()
+        matrix.diagonalScale(self._vector(matrix.createVecLeft, left), self._vector(matrix.createVecRight, right))
+        return self.of(Held(matrix), self.tally)
+
+    def mapped(self, function: Map) -> "PetscMatrix":
+        rows = assembly.rows_of(self.held.matrix)  # PETSc has no function of entries.
+        rows.data = function(rows.data)
+        return self.of(Held(assembly.from_rows(rows, self.shape[1], self.held.comm)))
+
+    def part(self, rows: Index, columns: Index) -> "PetscMatrix":
+        places = np.arange(self.shape[0])[rows], np.arange(self.shape[1])[columns]
+        return self.of(Held(assembly.part(self.held.matrix, *places)))
+
+    def transposed(self) -> "PetscMatrix":
+        return self.of(self.held.transposed)
+
+    def times(self, other: StoredOperator) -> "PetscMatrix":
+        return self.of(Held(self.held.matrix.matMult(self.adopted(other).held.matrix)))
+
+    def _matrices(self, blocks: Blocks) -> list[list[Any]]:
+        return [[block and self.adopted(block).held.matrix for block in row] for row in blocks]
+
+    def joined(self, blocks: Blocks) -> "PetscMatrix":
+        return self.of(Held(assembly.joined(self._matrices(blocks), self.held.comm)))
+
+    def offers(self, kind: MultigridKind) -> bool:
+        """One who has set options for GAMG gets that."""
+        return kind == "aggregation" or (solvers.has("hypre") and not solvers.has_options_for("gamg"))
+
+    @property
+    def has_vector_nodes(self) -> bool:
+        return self.held.matrix.getBlockSize() > 1
+
+    def _applying(self, inverse: Any) -> Map:
+        return functools.partial(self.held.products.backward, inverse.apply)
+
+    def multigrid(self, kind: MultigridKind, modes: np.ndarray | None) -> Operator:
+        def cycle(matrix: Any) -> Map:
+            if kind == "classical":
+                return self._applying(solvers.made(matrix, "hypre", solvers.HYPRE))
+            return self._applying(solvers.aggregation(matrix, modes))
+
+        # Not every smoother has a transpose, so the transposed matrix gets a hierarchy of its own when one is wanted.
+        other = functools.cache(lambda: cycle(self.held.transposed.matrix))
+        return Operator(self.shape, cycle(self.held.matrix), lambda rhs: other()(rhs))
+
+    def transfers(self) -> PairTransfers:
+        return _Transfers(self)
+
+    def factors(self) -> Operator:
+        inverse = solvers.factors(self.held.matrix)
+        adjoint = functools.partial(self.held.products.forward, inverse.applyTranspose)
+        return Operator(self.shape, self._applying(inverse), adjoint)
+
+    def symmetric_factors(self) -> SymmetricInverse:
+        inverse, negative, zero = solvers.symmetric_factors(self.held.matrix)
+        return SymmetricInverse(self._applying(inverse), negative, zero)
+
+
+class _Transfers:
+    def __init__(self, state: PetscMatrix) -> None:
+        self._state, self._prolongations = state, pairs.prolongations(state.held.matrix)
+
+    def cycle(
+        self, hessian: StoredOperator, state: StoredOperator, corner: StoredOperator, kept: np.ndarray
+    ) -> Map | None:
+        blocks = self._state._matrices([[hessian, state.transposed()], [state, corner]])
+        return pairs.cycle(self._prolongations, blocks, kept)
