@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pyamg
 import scipy.sparse
 from mpi4py import MPI
 from scipy.sparse.linalg import LinearOperator
@@ -309,6 +310,135 @@ def petsc(size):
     )
     raw = raised(lambda: sarc_mf.solve(dataclasses.replace(problem, hessian=lambda x, lam: matrix), x0))
     return {"fun": result.fun, "nit": result.nit, "peak": peak, "adapter": error, "raw": raw}
+
+
+def _laplacian(side, comm, shares):
+    """This rank's rows of a five-point Laplacian, and that as a matrix for the solver."""
+    from petsc4py import PETSc
+
+    whole = scipy.sparse.csr_array(pyamg.gallery.poisson((side, side)))
+    if comm is None:
+        return slice(None), whole
+    ends = np.round(side**2 * np.cumsum([0, *shares]) / sum(shares)).astype(int)
+    own = slice(*ends[comm.rank : comm.rank + 2])
+    rows, sizes = whole[own], ((own.stop - own.start, side**2),) * 2
+    return own, from_petsc(PETSc.Mat().createAIJ(sizes, csr=(rows.indptr, rows.indices, rows.data)))
+
+
+def petsc_problems(comm, side=56):
+    """Variants of −Δy + y³ = u, with slices as uneven as the others'."""
+    from petsc4py import PETSc
+
+    own, stiffness = _laplacian(side, comm, SLICES)
+    cell, total = 1 / (side + 1) ** 2, (comm or MPI.COMM_SELF).allreduce
+    x1, x2 = (each.ravel()[own] for each in np.meshgrid(*[np.arange(1, side + 1) / (side + 1)] * 2))
+    m, target = x1.size, np.sin(2 * np.pi * x1 * x2)
+    reused = None if comm is None else stiffness._matrix.copy()
+
+    def state(y):
+        """The same PETSc matrix each time, with other entries."""
+        if comm is None:
+            return stiffness + scipy.sparse.diags_array(3 * cell * y**2)
+        stiffness._matrix.copy(reused)
+        reused.setDiagonal(PETSc.Vec().createWithArray(3 * cell * y**2), addv=True)
+        return from_petsc(reused)
+
+    def tracking(beta=1e-3, acts=1.0, budget=None, concave=0.0, **keywords):
+        weights, desired = cell * np.r_[1 - concave * (x1 < 0.3), np.full(m, beta)], np.r_[target, np.zeros(m)]
+        control, row = scipy.sparse.diags_array(-cell * acts * np.ones(m)), np.repeat([0, cell], m)
+        rows = int(budget is not None and (comm is None or LAST))
+        further = LinearOperator(
+            (rows, 2 * m), lambda v: np.full(rows, total(row @ v)), lambda w: total(w.sum()) * row, dtype=float
+        )
+        if budget is not None:
+            keywords["constraint_bounds"] = np.r_[np.zeros(m), [-np.inf] * rows], np.r_[np.zeros(m), [budget] * rows]
+        return sarc_mf.Problem(
+            lambda x: total(weights @ (x - desired) ** 2) / 2,
+            lambda x: weights * (x - desired),
+            lambda x: np.r_[stiffness @ x[:m] + cell * x[:m] ** 3 + control @ x[m:], further @ x],
+            lambda x: sarc_mf.StateControlJacobian(
+                state(x[:m]), control, further_rows=None if budget is None else further if comm else row
+            ),
+            lambda x, lam: scipy.sparse.diags_array(weights - np.pad(6 * cell * x[:m] * lam[:m], (0, m))),
+            metric=cell,
+            multiplier_metric=np.r_[np.full(m, cell), [1.0] * rows],
+            comm=comm,
+            **keywords,
+        )
+
+    def obstacle():
+        return sarc_mf.Problem(
+            lambda y: total(y @ (stiffness @ y) / 2 - 8 * cell * y.sum()),
+            lambda y: stiffness @ y - 8 * cell,
+            hessian=lambda y, lam: stiffness,
+            bounds=(-np.inf, 0.3),
+            metric=cell,
+            comm=comm,
+        )
+
+    capped, zeros = (-np.inf, np.repeat([0.1, np.inf], m)), np.zeros(2 * m)
+    return {
+        "state bound": (tracking(bounds=capped), zeros, {}),
+        "and a budget": (tracking(budget=1.0, bounds=capped), zeros, {}),
+        "half controlled": (tracking(1e-8, x1 < 0.5), zeros, {}),
+        "boundary": (tracking(1e-8, np.minimum(x1, 1 - x2) < 1.5 / (side + 1)), zeros, {}),
+        "obstacle": (obstacle(), zeros[:m], {}),
+        "nonconvex": (tracking(concave=3.0, bounds=(np.repeat([-0.1, -np.inf], m), capped[1])), zeros, {}),
+    }
+
+
+def petsc_paths(side, alone=""):
+    """Also the slope of the optimum along a sensitivity, and a second solve with what the first has set up."""
+    answers, comm = {}, None if alone else COMM
+    for name, (problem, x0, options) in petsc_problems(comm, int(side)).items():
+        solver = sarc_mf.Solver(problem, x0, tol=1e-7, **options)
+        while not solver.done:
+            solver.step()
+        result, dg = solver.result(), 1e-5 * problem.gradient(x0) + 1e-5 * problem.metric
+        dx = sarc_mf.sensitivity(problem, result).forward(dg)[0]
+        again = solver.resolve(
+            dataclasses.replace(
+                problem,
+                objective=lambda x, p=problem, dg=dg: p.objective(x) + COMM.allreduce(dg @ x),
+                gradient=lambda x, p=problem, dg=dg: p.gradient(x) + dg,
+            )
+        )
+        answers[name] = {
+            "solved": result.success and again.success,
+            "path": result.history[-1].projector,
+            "values": [result.fun, again.fun],
+            "response": COMM.allreduce(dg @ dx),
+            "nit": [result.nit, again.nit],
+            "advice": result.advice,
+        }
+    return answers
+
+
+def stepper_fit(alone=""):
+    """The first state of a heat equation from its last. The second rank has no control, and all have little memory."""
+    comm = None if alone else COMM
+    own, stiffness = _laplacian(12, comm, SLICES)
+    truth = np.sin(np.arange(144.0) / 20)[own]
+    sources = np.flatnonzero(np.arange(144)[own] < 30)
+
+    def step(y, u, k):
+        y = y - 0.1 * (stiffness @ y) - 0.05 * y**3
+        y[sources] += 0.1 * u
+        return y
+
+    def adjoint(y, u, k, w):
+        return w - 0.1 * (stiffness @ w) - 0.15 * y**2 * w, 0.1 * w[sources]
+
+    def tangent(y, u, k, dy, du):
+        dy = dy - 0.1 * (stiffness @ dy) - 0.15 * y**2 * dy
+        dy[sources] += 0.1 * du
+        return dy
+
+    run = sarc_mf.Stepper(step, adjoint, tangent, initial=0 * truth, steps=12, memory=3000, comm=comm)
+    data = run(truth[sources])
+    problem = sarc_mf.Problem.least_squares(lambda u: run(u) - data, run.jacobian, regulariser=1e-3, comm=comm)
+    result = sarc_mf.solve(problem, np.zeros(sources.size), tol=1e-8)
+    return [result.success, result.fun, sarc_mf.check_derivatives(problem, result.x).ok]
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._data.convert import as_vector, is_operator
+from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .trajectory import Trajectory
 
@@ -80,6 +81,9 @@ class Stepper:
         The numbers of steps after which it is seen. By default 1 ... steps.
     memory : float
         Bytes for stored states. Those that do not fit are computed again (Griewank and Walther, 2000).
+    comm : mpi4py communicator, optional
+        Give it if the callbacks communicate. Each rank then has its slice of the state, the control and the
+        observations, and all ranks take the same steps. `memory` is for each rank.
     """
 
     def __init__(
@@ -93,6 +97,7 @@ class Stepper:
         observe: Any = None,
         times: Any = None,
         memory: float = 2**30,
+        comm: Any = None,
     ) -> None:
         for name, function in (("step", step), ("adjoint", adjoint), ("tangent", tangent)):
             if not callable(function) and (name != "tangent" or function is not None):
@@ -101,6 +106,7 @@ class Stepper:
         self._user_step, self._user_adjoint, self._user_tangent = step, adjoint, tangent
         self._initial = None if initial is None else _numbers(initial, "initial")
         self._observe, self._times, self._memory = _checked_observer(observe), _checked_times(times, steps), memory
+        self._team = team_of(comm)
         self._rows: dict[int, list[int]] = {}  # Those of the observations, by time.
         for row, time in enumerate(self._times.tolist()):
             self._rows.setdefault(time, []).append(row)
@@ -146,12 +152,14 @@ class Stepper:
     def _run(self, u: Vector) -> tuple[Trajectory, np.ndarray]:
         """The latest is kept, and the one before it if there is room: a solver returns there after a failed trial."""
         for known, trajectory, observations in self._runs:
-            if np.array_equal(known, u):
+            if self._team.all(np.array_equal(known, u)):
                 self._runs.sort(key=lambda run: run[1] is trajectory)
                 return trajectory, observations
         first = u if self._initial is None else self._initial
         self._require_observable(first)
-        trajectory = Trajectory(first, lambda y, k: self._step(y, u, k), int(self._times.max()), self._memory)
+        trajectory = Trajectory(
+            first, lambda y, k: self._step(y, u, k), int(self._times.max()), self._memory, self._team
+        )
         self._runs = [run for run in self._runs[-1:] if 2 * run[1].whole_size <= self._memory]
         observations = self._in_rows({k: self._seen(y) for k, y in trajectory.forwards() if k in self._rows})
         self._runs.append((u, trajectory, observations))

@@ -8,6 +8,8 @@ from math import comb
 
 import numpy as np
 
+from .._linalg.spaces.team import ALONE, Team
+
 
 def _stride(steps: int, slots: int) -> int:
     """How far to go before storing a state, when these steps are to be reversed with room for `slots` more states."""
@@ -23,10 +25,20 @@ class Trajectory:
     """State k is the one before step k. Those that it yields must not be changed."""
 
     def __init__(
-        self, first: np.ndarray, step: Callable[[np.ndarray, int], np.ndarray], steps: int, memory: float
+        self,
+        first: np.ndarray,
+        step: Callable[[np.ndarray, int], np.ndarray],
+        steps: int,
+        memory: float,
+        team: Team = ALONE,
     ) -> None:
         self.first, self.steps, self._step, self._memory = first, steps, step, memory
-        self._stored, self._bytes = {0: first}, max(first.nbytes, 1)
+        self._stored, self._team, self._type = {0: first}, team, first.dtype
+        self._bytes = self._largest(first)
+
+    def _largest(self, state: np.ndarray) -> int:
+        """The bytes of a state, on the rank that has most."""
+        return max(-int(self._team.least(-state.nbytes)), 1)
 
     @property
     def whole_size(self) -> int:
@@ -38,7 +50,8 @@ class Trajectory:
         y, due = self._stored[start], None
         for k in range(start, last):
             y = self._step(y, k)
-            self._bytes = max(self._bytes, y.nbytes)  # A real first state may turn complex.
+            if y.dtype != self._type:  # A real first state may turn complex.
+                self._bytes, self._type = max(self._bytes, self._largest(y)), y.dtype
             slots = min(self._memory / self._bytes, self.steps) - (len(self._stored) - 1)
             if due is None and slots >= 1:
                 due = k + _stride(needed - k, int(slots))

@@ -19,7 +19,8 @@ def snapped(point: Point, newton_step: Callable[[], Vector]) -> Summary | None:
     """None unless the stopping test holds there too. If it does not at first, the other variables follow."""
     before, box = point.summary, barrier_of(point).form.box
     assert before.bound_multipliers is not None
-    if not (is_held := (before.bound_multipliers != 0) & (box.lower < box.upper)).any():
+    is_held = (before.bound_multipliers != 0) & (box.lower < box.upper)
+    if point.space.everywhere(~is_held):
         return None
     bounds = np.where(before.bound_multipliers > 0, box.lower, box.upper)
     # No function has been called on a bound before, and one such as x log x may not be defined there.

@@ -1,7 +1,8 @@
 """What the user could supply to avoid a slow path. It goes by counts, so that the same solve gets the same advice."""
 
 from .._linalg.operators.base import blocks_of
-from .._linalg.plan.history import ITERATIVE, USERS_NORM
+from .._linalg.operators.shared import is_shared
+from .._linalg.plan.history import ITERATIVE, KKT_FACTORS, USERS_NORM
 from .._method.states.state import State
 
 # A path is slow from this many Lanczos steps, or this many Krylov iterations, for each outer iteration.
@@ -49,11 +50,33 @@ def _for_hessian(state: State, iterations: int) -> str:
         return "Lanczos runs were long, and each step took a gradient: supply the hessian, or your own solve_state."
     if not evaluator.has_hessian:
         return "Lanczos runs were long, and each step took a gradient: supply the hessian, as a matrix if you can."
+    if point.space.team.ranks > 1 and is_shared(point.hessian):
+        return "Lanczos runs were long, and across ranks no factors take over: give a hessian_preconditioner."
     if point.space.team.distributed or (point.hessian and point.hessian.is_assembled and point.jacobian.is_assembled):
         return "Lanczos runs were long: give a hessian_preconditioner, or a metric that resembles the regulariser."
     return "Lanczos runs were long: return the derivatives as sparse matrices, or give a hessian_preconditioner."
 
 
+def _for_ranks(state: State) -> str:
+    """What one process would have done faster."""
+    point, counts = state.point, state.point.work.counts
+    blocks, hessian = blocks_of(point.jacobian), point.evaluator.problem.hessian
+    if point.space.team.ranks == 1:
+        return ""
+    if point.projector.name == KKT_FACTORS:
+        return (
+            "Multigrid did not apply across ranks, so MUMPS factorised the KKT matrix, which one process may do faster."
+        )
+    if counts.factorisations:
+        return "Across ranks the state block was factorised, which scales poorly: give it a preconditioner of your own."
+    if hessian and point.limiter.loosest_forcing(point.projector) not in (None, 1.0):
+        return "Across ranks a bound on the state is slow, unless the Jacobian's blocks and the Hessian are matrices."
+    if blocks is None and point.projector.name == ITERATIVE and point.multiplier_space.dimension:
+        return "Across ranks no state block is looked for and no sparse copy is made: return a StateControlJacobian."
+    return ""
+
+
 def advice(state: State, iterations: int) -> str:
     """One sentence, or none."""
-    return _for_derivatives(state, iterations) or _for_constraints(state, iterations) or _for_hessian(state, iterations)
+    slow = _for_derivatives(state, iterations) or _for_constraints(state, iterations)
+    return slow or _for_ranks(state) or _for_hessian(state, iterations)

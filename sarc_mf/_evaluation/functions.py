@@ -97,11 +97,17 @@ class Functions:
     def tally(self, name: str) -> Callable[[], None]:
         return self.work.count_evaluation if name == "objective" else self.work.counts.tally(name)
 
-    def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
+    def _called(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> Callable[[], T]:
         if hasattr(self.work.counts, name):
             self.tally(name)()
-        function = getattr(self.problem, name)
-        return self._team.together(lambda: convert(self.call(name, function, *map(copied, arguments))))
+        return lambda: convert(self.call(name, getattr(self.problem, name), *map(copied, arguments)))
+
+    def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
+        return self._team.together(self._called(name, convert, *arguments))
+
+    def _vector(self, name: str, size: int | None, x: Vector) -> Vector:
+        """A reduction must follow at once, for any error to reach all ranks."""
+        return self._team.eventually(self._called(name, lambda value: as_vector(value, name, size), x), size or 0)
 
     def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
         tally, like = self.tally(count), self._latest.get(name)
@@ -136,7 +142,9 @@ class Functions:
         elif self.problem.gradient is True:
             own = self._both(x)[0]
         else:
-            own = self._evaluate("objective", lambda value: as_scalar(value, "objective"), x)
+            own = self._team.eventually(
+                self._called("objective", lambda value: np.array([as_scalar(value, "objective")]), x), 1
+            ).item()
         f = own
         if self._team.distributed:  # The same bits on every rank.
             f, total = map(float, self._team.sums(np.array([own if self._team.rank == 0 else 0 * own, own])))
@@ -148,8 +156,9 @@ class Functions:
     def _constraints(self, x: Vector) -> Vector:
         c = np.zeros(0)
         if self.problem.constraints is not None:
-            c = self._evaluate("constraints", lambda value: as_vector(value, "constraints", self._rows), x)
+            c = self._vector("constraints", self._rows, x)
         if self._rows is None:
+            self._team.sum(0.0)
             self._count_rows(c.size)
         if not math.isfinite(self.multiplier_space.plain_norm(c)):
             raise NonFinite("constraints")
@@ -202,7 +211,7 @@ class Functions:
         elif self.problem.gradient is True:
             gradient = self._both(x)[1]
         else:
-            gradient = self._evaluate("gradient", lambda value: as_vector(value, "gradient", x.size), x)
+            gradient = self._vector("gradient", x.size, x)
         if not math.isfinite(self.space.plain_norm(gradient)):
             raise NonFinite("objective" if self.differenced_gradient else "gradient")
         return gradient

@@ -181,7 +181,7 @@ class Slacks:
         if is_shared(hessian):
 
             def pad(own: StoredOperator) -> StoredOperator:
-                own = own.scaled(free * 1.0, free * 1.0) if masked else own
+                own = own.scaled(*[self.free[:n].astype(np.float64)] * 2) if masked else own
                 slacks = scipy.sparse.csr_array((self.rows.size,) * 2)
                 return joined([[own, None], [None, own.from_own(slacks)]]) if self._any else own
 

@@ -78,7 +78,7 @@ class Tangential:
         self._rival = functools.partial(Tangential, gradient, hessian, space=space, rtol=rtol, memory=memory, work=work)
         self.null, self._space, self._rtol = null, space, rtol
         start = null.reduce(gradient, rtol)
-        if null.coordinates.plain_norm(start) <= 1e-14 * space.plain_norm(gradient) and not null.dimension:
+        if not null.dimension and null.coordinates.plain_norm(start) <= 1e-14 * space.plain_norm(gradient):
             start[:] = 0  # Rounding error, not a direction.
         self._lanczos = Lanczos(hessian, null, start, memory, work)
         self.slope = self._lanczos.start_norm

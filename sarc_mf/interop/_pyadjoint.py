@@ -87,7 +87,7 @@ def _gram_matrix(control: Any, size: int) -> Any:
 
     u, v, layout = ufl.TrialFunction(space), ufl.TestFunction(space), Layout([Field(control.control)], space.mesh.comm)
     product = ufl.inner(u, v) + ufl.inner(ufl.grad(u), ufl.grad(v)) if kind == "H1" else ufl.inner(u, v)
-    return BlockMatrix([[fem.form(product * ufl.dx)]], layout, layout).rows()
+    return BlockMatrix([[fem.form(product * ufl.dx)]], layout, layout)()
 
 
 def from_pyadjoint(functional: Any, *, hessian: bool = True, **keywords: Any) -> LinkedProblem:

@@ -129,6 +129,29 @@ def test_petsc_matrices_get_multigrid_and_matching(ranks):
 
 
 @needs_petsc
+@pytest.mark.parametrize(("ranks", "side"), [(2, 56), (2, 16), pytest.param(3, 56, marks=pytest.mark.sweep)])
+def test_petsc_matrices_keep_every_feature(ranks, side):
+    """The reference is one process with SciPy's matrices. The smaller grid is too small for KKT multigrid."""
+    alone, answers = job(1, "petsc_paths", side, "alone")[0], job(ranks, "petsc_paths", side)[0]
+    for name, answer in answers.items():
+        assert answer["solved"], name
+        assert answer["values"] == pytest.approx(alone[name]["values"], abs=1e-7), name
+        assert answer["response"] == pytest.approx(alone[name]["response"], rel=1e-2), name
+        assert answer["nit"][0] <= 1.5 * alone[name]["nit"][0] + 2 and answer["nit"][1] < answer["nit"][0], name
+    for name in ("state bound", "and a budget"):
+        assert answers[name]["path"] == ("KKT multigrid" if side > 16 else "KKT factors")
+        assert ("MUMPS" in answers[name]["advice"]) == (side == 16)
+    assert answers["half controlled"]["path"] == "partial matching" or side == 16
+
+
+@needs_petsc
+@all_sizes
+def test_least_squares_with_a_stepper(ranks):
+    expected = pytest.approx(job(1, "stepper_fit", "alone")[0][1], rel=1e-8)
+    assert job(ranks, "stepper_fit") == ranks * [[True, expected, True]]
+
+
+@needs_petsc
 def test_iterative_holds_across_ranks():
     """Each pair of a state and its control leaves (1 − a)² / (1 + a²), where a is their entry in the block."""
     entries = 2.0 + np.arange(16)

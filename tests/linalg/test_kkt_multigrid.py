@@ -83,10 +83,11 @@ def test_bad_choices_are_refused():
 
 
 def test_factors_take_over_where_multigrid_breaks_down(monkeypatch, capsys):
-    """It does so if no node is kept."""
+    """It does so if no node is kept, and all levels are used."""
     problem, x0 = published.maurer_mittelmann(60)
     assert projectors(whole := solved(problem, x0)) == {"KKT multigrid"}
     monkeypatch.setattr(pairs, "_STIFF", np.inf)
+    monkeypatch.setattr(pairs, "_FEWEST_NODES", 0)
     result = solved(problem, x0, verbose=True)
     assert [result.history[k].projector for k in (0, -1)] == ["KKT multigrid", "KKT factors"]
     assert result.fun == pytest.approx(whole.fun, rel=1e-9)

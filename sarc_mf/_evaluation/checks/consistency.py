@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.values import Values
-from ..._linalg.operators.base import Operator, named_blocks
+from ..._linalg.operators.base import Operator, StoredOperator, named_blocks
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, Map, Vector
 from ..._linalg.spaces.work import NonFinite
@@ -34,7 +34,7 @@ _ADJOINT = "the Jacobian's rmatvec is not the adjoint of its matvec"
 def adjoint_fault(jacobian: Operator, rows: Space) -> str | None:
     """A gross mismatch between the two products. Blocks are tested apart, as their scales differ."""
     for block in named_blocks(jacobian).values():
-        if block.matrix is None:
+        if not isinstance(block, StoredOperator):
             rows, columns = map(rows.plain, block.shape)
             v, w = columns.random(1), rows.random(2)
             image, back = block.apply(v), block.adjoint(w)
@@ -210,11 +210,11 @@ class _Test:
 
     def __init__(self, claim: _Claim, direction: _Direction, space: Space) -> None:
         self.claim, self._vector, self._space = claim, direction.vector, space
-        self._slope, self._allowed_error = (
-            space.pair(claim.gradient, direction.vector),
-            claim.allowed_error * direction.unit,
+        terms = claim.gradient * direction.vector
+        self._slope, square = space.totals(
+            space.own_pair(claim.gradient, direction.vector), space.own_pair(terms, terms)
         )
-        size = abs(self._slope) + space.plain_norm(claim.gradient * direction.vector)
+        self._allowed_error, size = claim.allowed_error * direction.unit, abs(self._slope) + np.sqrt(square)
         self._allowed = 2 * self._allowed_error + claim.relative * size
         self._differences: list[_Difference] = []
 

@@ -1,5 +1,6 @@
 """Tests of a `Stepper`'s tangent and adjoint, one step at a time."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,10 +16,15 @@ _WIDTH_ROOT, _MISMATCH_ROOT, _UNCERTAINTY = 1 / 3, 0.4, 20.0
 
 def _mismatches(run: Stepper, y: np.ndarray, u: Vector, k: int, size: float) -> Iterator[tuple[str, str, float]]:
     """Each callback that is wrong at this step, the argument that it is differentiated by, and its relative error."""
-    rng, norm, precision = np.random.default_rng(k), np.linalg.norm, float(np.finfo(y.dtype).eps)
+    team, precision = run._team, float(np.finfo(y.dtype).eps)
+    rng = np.random.default_rng([k, team.rank])
+
+    def norm(array: np.ndarray) -> float:
+        return math.sqrt(team.sum(float(np.vdot(array, array).real)))
+
     w, rough = (rng.standard_normal(y.shape).astype(y.dtype) for _ in range(2))
     by_state, by_control = run._adjoint(y, u, k, w.copy())
-    sizes = np.where(u != 0, abs(u), abs(u).max() or 1.0)
+    sizes = np.where(u != 0, abs(u), -team.least(-abs(u).max(initial=0.0)) or 1.0)
     lines = {"y": (size * rough, 0 * u), "u": (0 * y, sizes * rng.standard_normal(u.size))}
     for name, (dy, du) in lines.items():
         width = precision**_WIDTH_ROOT
@@ -28,7 +34,8 @@ def _mismatches(run: Stepper, y: np.ndarray, u: Vector, k: int, size: float) -> 
         slope = (near_ahead - near_behind) / width
         doubt = _UNCERTAINTY * (norm(slope - (ahead - behind) / (2 * width)) + precision * norm(ahead) / width)
         # A random pairing is about the norm of what it is paired with.
-        errors = {"adjoint": abs((np.vdot(w, slope) - np.vdot(by_state, dy) - np.sum(np.conj(by_control) * du)).real)}
+        mismatch = np.vdot(w, slope) - np.vdot(by_state, dy) - np.sum(np.conj(by_control) * du)
+        errors = {"adjoint": abs(team.sum(float(mismatch.real)))}
         if run._has_tangent:
             errors["tangent"] = norm(run._tangent(y, u, k, dy.copy(), du) - slope)
         for callback, error in errors.items():
@@ -39,7 +46,8 @@ def _mismatches(run: Stepper, y: np.ndarray, u: Vector, k: int, size: float) -> 
 def check_steps(run: Stepper, u: Vector) -> Iterator[Check]:
     """It takes about a dozen sweeps."""
     trajectory = run._run(u)[0]
-    size = max(float(abs(y).max()) for _, y in trajectory.forwards(to_the_end=False)) or 1.0
+    largest = max(float(abs(y).max(initial=0.0)) for _, y in trajectory.forwards(to_the_end=False))
+    size = -run._team.least(-largest) or 1.0
     faults: dict[str, list[tuple[int, str, float]]] = {"adjoint": [], **({"tangent": []} if run._has_tangent else {})}
     for k, y in trajectory.forwards(to_the_end=False):
         for callback, name, error in _mismatches(run, y, u, k, size):

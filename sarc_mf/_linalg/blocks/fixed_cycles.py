@@ -48,7 +48,7 @@ class FixedCycles:
             operator.apply(self._smooth) - image,
             abs(operator.diagonal() - diagonal) > _CHANGE * abs(diagonal),
         )
-        squares = self._space.pairs((change, change), (image, image), (1.0 * moved, 1.0 * moved))
+        squares = self._space.pairs((change, change), (image, image), (moved.astype(np.float64), abs(diagonal)))
         if squares[0] > _CHANGE**2 * squares[1] or squares[2]:
             return False
         self._checked = weakref.ref(operator)

@@ -45,13 +45,17 @@ class GramSpace(Space):
         solver = self._solver  # The matrix never changes, so its factors need no refinement.
         return solver.inverse.apply(dual) if solver.has_factors else solver.solve(dual, rtol)
 
+    def own_square(self, primal: Vector) -> float:
+        return self.own_pair(self.lower(primal), primal)
+
+    def own_dual_square(self, dual: Vector) -> float:
+        return self.own_pair(dual, self._solve(dual, _NORM_RTOL)) if np.isfinite(self.plain_norm(dual)) else np.inf
+
     def norm(self, primal: Vector) -> float:
-        return float(np.sqrt(abs(self.pair(self.lower(primal), primal))))
+        return float(np.sqrt(abs(self.team.sum(self.own_square(primal)))))
 
     def dual_norm(self, dual: Vector) -> float:
-        if not np.isfinite(self.plain_norm(dual)):
-            return np.inf
-        return float(np.sqrt(abs(self.pair(dual, self._solve(dual, _NORM_RTOL)))))
+        return float(np.sqrt(abs(self.team.sum(self.own_dual_square(dual)))))
 
     def diagonal(self) -> Vector:
         if self._diagonal is None:  # An operator's is unknown, and its mean stands in.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.loading import compiled
-from ..kernels.threads import PART_ENTRIES, each
+from ..kernels.threads import PART_ENTRIES, allowed_threads, each
 from ..spaces.vectors import Vector
 from ..spaces.work import Work
 from .analysis import Analysis, with_room
@@ -15,6 +15,7 @@ from .analysis import Analysis, with_room
 _SPARE_ROWS, _MOST_FILL = 16, 3
 # Solves are shared among threads from this many entries of L.
 _SHARED_SOLVES = 2 * PART_ENTRIES
+_THREAD_BYTES = 2**28  # For its stack, its heap and its buffer.
 # Places in the kernel's `at`.
 _NEXT, _NEGATIVE, _STORED, _TOP, _NAMED, _DEPTH, _DONE, _SUMMED = 0, 1, 2, 3, 4, 5, 6, 8
 
@@ -131,6 +132,16 @@ class _Branch(NamedTuple):
         return private[self.above]
 
 
+def _has_room_for_threads(analysis: Analysis) -> bool:
+    """OpenBLAS maps a buffer for each thread that calls it, and tries for ever if a limit on memory refuses that."""
+    threads = min(allowed_threads(), len(analysis.subtrees))
+    try:
+        np.empty(int(8 * _MOST_FILL * analysis.entries) + threads * _THREAD_BYTES, np.uint8)  # It touches no page.
+    except MemoryError:
+        return False
+    return True
+
+
 class Fronts:
     def __init__(self, upper: Upper, analysis: Analysis, zeros: Vector, work: Work) -> None:
         errors: list[BaseException] = []
@@ -148,7 +159,10 @@ class Fronts:
         spans, is_top = analysis.subtrees, np.ones(analysis.children.size, bool)
         for first, stop in spans:
             is_top[first:stop] = False
-        finished = sorted(zip(spans, each(subtree, spans), strict=True), key=lambda pair: pair[0])
+        sweeps = (
+            each(subtree, spans) if spans and _has_room_for_threads(analysis) else [subtree(*span) for span in spans]
+        )
+        finished = sorted(zip(spans, sweeps, strict=True), key=lambda pair: pair[0])
         top, branches = _Sweep(upper, analysis, zeros, 0, np.flatnonzero(is_top)), []
         for (first, stop), sweep in finished:
             top.run(first, work, errors)

@@ -74,9 +74,9 @@ def run(
         elif kind == SWEEP_BACK:
             (starts, columns, values), (indptr, indices, data) = lower, upper
             for count in range(stop - start):
-                i = stop - _ONE - count
-                total = rhs[i] - _row_dot_back(columns, values, x, starts[i], starts[i + _ONE])
-                x[i] = (total - _row_dot_back(indices, data, x, indptr[i], indptr[i + _ONE])) * inverse_diagonal[i]
+                k = stop - _ONE - count
+                total = rhs[k] - _row_dot_back(columns, values, x, starts[k], starts[k + _ONE])
+                x[k] = (total - _row_dot_back(indices, data, x, indptr[k], indptr[k + _ONE])) * inverse_diagonal[k]
         else:
             for i in range(start, stop):
                 outside[i] = scale * x[order[i]]

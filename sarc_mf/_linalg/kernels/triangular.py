@@ -39,18 +39,18 @@ def forward(lower: Array, names: Array, shapes: Array, inverse: Array, x: Array,
             for j in range(rest):
                 part[k + _FOUR + j] -= xa * lower[a + j] + xb * lower[b + j] + xc * lower[c + j] + xd * lower[d + j]
             stored = d + rest
-        for k in range(count - count % _FOUR, count):
-            factor, rest = part[k], k + _ONE
+        for last in range(count - count % _FOUR, count):
+            factor, rest = part[last], last + _ONE
             for j in range(size - rest):
                 part[rest + j] -= factor * lower[stored + j]
             stored += size - rest
         for i in range(count, size):
             x[names[named + i]] = part[i]
         above = 0.0
-        for k in range(count):
-            coupling = inverse[done + k, 1]
-            below = coupling * part[k + _ONE] if coupling else 0.0
-            x[names[named + k]], above = inverse[done + k, 0] * part[k] + below + above, coupling * part[k]
+        for i in range(count):
+            coupling = inverse[done + i, 1]
+            below = coupling * part[i + _ONE] if coupling else 0.0
+            x[names[named + i]], above = inverse[done + i, 0] * part[i] + below + above, coupling * part[i]
         named, done = named + size, done + count
 
 

@@ -38,10 +38,10 @@ def _raise_from(_: Any, counters: Any, place: Any, old: Any) -> Any:
 
 if import_quietly("numba").config.DISABLE_JIT:  # The interpreter does not switch threads within these lines.
 
-    def _read(counters: Any, place: Any) -> Any:  # type: ignore[no-redef]
+    def _read(counters: Any, place: Any) -> Any:
         return counters[place]
 
-    def _raise_from(counters: Any, place: Any, old: Any) -> Any:  # type: ignore[no-redef]
+    def _raise_from(counters: Any, place: Any, old: Any) -> Any:
         found = counters[place]
         counters[place] += found == old
         return found

@@ -79,7 +79,7 @@ class DistributedKKTSolver:
         if zero or not isinstance(jacobian, BorderedOperator):
             return inverse, negative, zero
         bordered = SideRowElimination(inverse, jacobian, self._work.team)
-        return bordered.apply, negative + np.count_nonzero(np.linalg.eigvalsh(bordered.schur) > 0), zero
+        return bordered.apply, negative + int(np.sum(np.linalg.eigvalsh(bordered.schur) > 0)), zero
 
     def factorise(self, hessian: StoredOperator, jacobian: Operator, scales: Curvatures) -> KKTSystem:
         whole, n, rows = _whole(hessian, jacobian), jacobian.shape[1], self._work.team.sum(jacobian.shape[0])

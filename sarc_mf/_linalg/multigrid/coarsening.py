@@ -86,7 +86,7 @@ def _interpolation(matrix: SparseMatrix, starts: Any, columns: Any, coarse: Any)
         return out
 
     bands = slices(coarse.size, min(count_parts(2 * matrix.nnz), _MOST_BANDS))
-    return _from_arrays(_stacked(each(weights, [(band,) for band in bands])), np.count_nonzero(coarse))
+    return _from_arrays(_stacked(each(weights, [(band,) for band in bands])), int(np.count_nonzero(coarse)))
 
 
 def for_pyamg(matrix: SparseMatrix) -> Any:
@@ -135,7 +135,7 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
         strong = (np.ones(starts[-1], np.int8), columns[: starts[-1]].view(np.int32), starts.view(np.int32))
         graph = scipy.sparse.csr_array(strong, shape=matrix.shape)
         coarse = _coarse_points(graph)
-        if not 0 < (coarse_size := np.count_nonzero(coarse)) < 0.9 * size:
+        if not 0 < (coarse_size := int(np.count_nonzero(coarse))) < 0.9 * size:
             break
         prolongation = _interpolation(matrix, starts, columns, coarse)
         del graph, strong, columns

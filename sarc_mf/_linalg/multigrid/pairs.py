@@ -24,6 +24,8 @@ _STIFF = 1e3
 # So are this many rings of its neighbours, which its constraint ties to it; but no further one once they have added
 # this share and this number of nodes.
 _RINGS, _RING_SHARE, _RING_NODES = 2, 0.2, 300
+# The coarsest level may have this many other nodes, or this share of those that are kept.
+_FEWEST_NODES, _OF_KEPT = 600, 0.5
 
 
 class Transfers:
@@ -61,15 +63,20 @@ def _room(rows: int, entries: int, dtype: Any = np.float64) -> Triple:
     return np.zeros(rows + 1, np.uint32), np.empty(entries, np.uint32), np.empty((entries, 4), dtype)
 
 
+def is_coarse_enough(nodes: int, kept: int) -> bool:
+    """Further levels would have to carry the kept nodes, and would hardly make the factors cheaper."""
+    return nodes - kept <= max(_FEWEST_NODES, _OF_KEPT * kept)
+
+
 def kept_nodes(curvature: Vector, state: StoredOperator, typical: float, space: Space) -> Any:
     """`curvature` is the diagonal of H, and `typical` the size of its entries without the barrier."""
     kept = curvature > _STIFF * max(typical, space.median(curvature))
-    count = space.team.sum(np.count_nonzero(kept))
+    count = space.team.sum(kept.sum())
     most = (1 + _RING_SHARE) * count + _RING_NODES
     for _ in range(_RINGS):
         if 0 < count <= most:  # Random weights cannot cancel.
             kept |= state.uncounted().adjoint(kept * space.random(0)) != 0
-            count = space.team.sum(np.count_nonzero(kept))
+            count = space.team.sum(kept.sum())
     return kept
 
 
@@ -111,6 +118,8 @@ class PairMultigrid:
         kernels.interleave(parts, transfers.order, transfers.position, np.full(size, -1), matrix)
         self._levels: list[tuple[Any, ...]] = []
         for plain in transfers.prolongations:
+            if self._levels and is_coarse_enough(kept.size, int(np.count_nonzero(kept))):
+                break
             prolongation, coarse_kept = _keeping(plain, kept)
             lower, upper = (_room(kept.size, matrix[0][-1], np.float32) for _ in range(2))
             kernels.split(matrix, lower, upper, inverse := np.zeros((kept.size, 4)))

@@ -65,7 +65,8 @@ class Operator:
         """Judge symmetry from one random product on each side."""
         probe = space.signs.astype(np.float64)
         image = self.apply(probe)
-        return space.plain_norm(image - self.adjoint(probe)) <= _ASYMMETRY * space.plain_norm(image)
+        skew, whole = space.plain_norms(image - self.adjoint(probe), image)
+        return skew <= _ASYMMETRY * whole
 
 
 class StoredOperator(Operator, ABC):

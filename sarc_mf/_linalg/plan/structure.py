@@ -165,7 +165,7 @@ class Structure:
             is_scalar = state.offers("classical") and self._blocks.modes is None and not state.has_vector_nodes
         else:
             is_scalar = self._state.kind != "vector"
-        wide = space.team.sum(np.count_nonzero(np.bincount(self._control.indices) > WIDEST_CONTROL))
+        wide = space.team.sum(float(np.sum(np.bincount(self._control.indices) > WIDEST_CONTROL)))
         if wide > _MOST_WIDE_CONTROLS or not is_scalar or not traits.is_elliptic(state, space):
             return False
         own = hessian.part(self._blocks.split.control, self._blocks.split.control)  # A diagonal stands in for it.

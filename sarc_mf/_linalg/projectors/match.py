@@ -188,9 +188,9 @@ class Match:
             return None
         return cls(signs * shift, schur, control)
 
-    def following(self, state: Vector, control: Vector) -> "Match | None":
+    def following(self, state: Vector, control: Vector, team: Team) -> "Match | None":
         """For other diagonals of the Hessian, if only h_y has changed."""
-        if not np.array_equal(control, self.control):
+        if not team.all(np.array_equal(control, self.control)):
             return None
         return replace(self, shift=np.copysign(np.sqrt(state * self.schur), self.shift))
 
@@ -256,5 +256,5 @@ class Matcher:
         if not diagonals:
             return None
         state, control = diagonals
-        following = self.match and self.match.following(state, control)
-        return following if self._team.all(following) else Match.of(blocks, self.pairing, state, control, self._team)
+        following = self.match and self.match.following(state, control, self._team)
+        return following or Match.of(blocks, self.pairing, state, control, self._team)

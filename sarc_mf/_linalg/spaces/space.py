@@ -6,6 +6,7 @@ dual (`lower`), and its inverse maps back (`riesz`). Constraint values are dual 
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,12 @@ from .vectors import Index, Vector
 
 def _dot(a: Vector, b: Vector) -> float:
     return float(sum(entrywise(compiled().dot, a.size, a, b)) if a.size >= COMPILED_SIZE else a.dot(b))
+
+
+def _weighted_square(vector: Vector, weights: Vector) -> float:
+    if vector.size >= COMPILED_SIZE:
+        return float(sum(entrywise(compiled().weighted_square, vector.size, vector, weights)))
+    return float((weights * vector).dot(vector))
 
 
 def _random(seed: int, rank: int, size: int) -> Vector:
@@ -84,6 +91,20 @@ class Space:
         """Several pairings in one reduction."""
         return self.team.sums(np.array([_dot(*couple) for couple in couples]))
 
+    def totals(self, *parts: float) -> Sequence[float]:
+        """The sums of several `own_` terms, of this space or others, in one reduction."""
+        return self.team.sums(np.array(parts)).tolist() if self.team.distributed else parts
+
+    def own_pair(self, dual: Vector, primal: Vector) -> float:
+        """This process's term of `pair`."""
+        return _dot(dual, primal)
+
+    def own_square(self, primal: Vector) -> float:
+        return _dot(primal, primal)
+
+    def own_dual_square(self, dual: Vector) -> float:
+        return _dot(dual, dual)
+
     def pair_rows(self, blocks: list[Vector], vector: Vector) -> Vector:
         """The pairing of `vector` with every row of every block, in one reduction."""
         if vector.size < COMPILED_SIZE:
@@ -97,6 +118,10 @@ class Space:
     def pair_blocks(self, duals: Vector, primals: Vector) -> Vector:
         """The pairing of every row of the one with every row of the other."""
         return self.team.sums((duals @ primals.T).ravel()).reshape(len(duals), len(primals))
+
+    def plain_norms(self, *vectors: Vector) -> list[float]:
+        """In one reduction."""
+        return [math.sqrt(square) for square in self.totals(*(_dot(each, each) for each in vectors))]
 
     def plain_norm(self, vector: Vector) -> float:
         """The Euclidean norm, for relative residuals, which need no metric."""
@@ -182,6 +207,12 @@ class UniformSpace(Space):
     def restrict(self, index: Index, size: int) -> Space:
         return UniformSpace(size, self._weight)
 
+    def own_square(self, primal: Vector) -> float:
+        return _dot(primal, primal) * self._weight
+
+    def own_dual_square(self, dual: Vector) -> float:
+        return _dot(dual, dual) / self._weight
+
     def norm(self, primal: Vector) -> float:
         return self.plain_norm(primal) * math.sqrt(self._weight)
 
@@ -208,16 +239,17 @@ class DiagonalSpace(Space):
     def restrict(self, index: Index, size: int) -> Space:
         return diagonal_space(self._weights[index], self.team)
 
-    def _weighted_norm(self, vector: Vector, weights: Vector) -> float:
-        if vector.size >= COMPILED_SIZE:
-            return math.sqrt(self.team.sum(sum(entrywise(compiled().weighted_square, vector.size, vector, weights))))
-        return math.sqrt(self.pair(weights * vector, vector))
+    def own_square(self, primal: Vector) -> float:
+        return _weighted_square(primal, self._weights)
+
+    def own_dual_square(self, dual: Vector) -> float:
+        return _weighted_square(dual, self._inverses)
 
     def norm(self, primal: Vector) -> float:
-        return self._weighted_norm(primal, self._weights)
+        return math.sqrt(self.team.sum(_weighted_square(primal, self._weights)))
 
     def dual_norm(self, dual: Vector) -> float:
-        return self._weighted_norm(dual, self._inverses)
+        return math.sqrt(self.team.sum(_weighted_square(dual, self._inverses)))
 
 
 def diagonal_space(weights: Vector, team: Team = ALONE) -> Space:

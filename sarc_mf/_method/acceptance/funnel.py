@@ -64,7 +64,7 @@ class _Assessment:
         self._predicted = self._objective + penalty * feasibility
         # Added to both sides of the ratio, which then tends to 1 where the decrease cannot be measured.
         rounding = 20 * (here.f_noise + EPS * penalty * here.violation)
-        violation_weight = penalty + point.multiplier_space.norm(point.multipliers)
+        violation_weight = penalty + point.multiplier_norm
         self._noise = rounding + 2 * violation_weight * (step.drift + point.weighted_noise)
 
     def _ratio(self, f: float, violation: float) -> float:
@@ -139,7 +139,7 @@ class Funnel(MeritFunction):
     def updated(self, point: Point, step: Step) -> Self:
         (objective, feasibility), violation = _model_decreases(point, step), point.values.violation
         least = -objective / ((1 - _NU) * feasibility) if feasibility > 1e-12 * violation else 0.0  # (11)
-        penalty = max(_MARGIN * least, _MULTIPLIER_SHARE * point.multiplier_space.norm(point.multipliers))
+        penalty = max(_MARGIN * least, _MULTIPLIER_SHARE * point.multiplier_norm)
         if penalty <= 0 < violation and not (point.minimises_model and point.is_feasible):
             penalty = self.penalty or max(abs(objective), EPS * abs(point.values.f)) / violation or 1.0
         kept = min(_PENALTY_KEPT * (self.penalty or 0.0), _MOST_EXCESS * penalty or math.inf)

@@ -127,6 +127,10 @@ class Point:
         """The scale of x, against which a step is long or short."""
         return self.nlp.space.typical_length(self.values.x)
 
+    @functools.cached_property
+    def multiplier_norm(self) -> float:
+        return self.multiplier_space.norm(self.multipliers)
+
     @property
     def negligible_curvature(self) -> float:
         """Negative curvature up to this could not carry the gradient far above tol within a typical length."""

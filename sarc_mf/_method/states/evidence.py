@@ -49,13 +49,17 @@ class Evidence:
     def after_move(self, old: Point, new: Point, old_residual: Vector) -> Self:
         """The Lagrangian's change should lie between its slopes at the two ends. That costs no evaluation."""
         space, rows, step = new.nlp.space, new.nlp.multiplier_space, new.values.x - old.values.x
-        before, size = rows.norm(old.multipliers), rows.norm(new.multipliers)
+        before, size = old.multiplier_norm, new.multiplier_norm
         growth = min(max(math.log(size / before), -1.0), 1.0) if before and size else 0.0
         self = replace(
             self, multiplier_growth=(_FADING if abs(growth) > _STEADY else 0.5) * self.multiplier_growth + growth
         )
-        change = new.values.f - old.values.f - rows.pair(new.values.c - old.values.c, new.multipliers)
-        first, last = space.pair(old_residual, step), space.pair(new.residual, step)
+        by_constraints, first, last = space.totals(
+            rows.own_pair(new.values.c - old.values.c, new.multipliers),
+            space.own_pair(old_residual, step),
+            space.own_pair(new.residual, step),
+        )
+        change = new.values.f - old.values.f - by_constraints
         noise = 1e3 * (new.values.f_noise + new.weighted_noise * size)
         if max(abs(change), abs(first), abs(last)) <= 10 * noise:
             return self
@@ -103,7 +107,7 @@ class Origin:
 
     def shows_unbounded(self, point: Point) -> bool:
         fall = self.f - point.summary.f
-        far = point.space.norm(point.values.x) > _ENDLESS * self.length
+        far = point.length > _ENDLESS * self.length
         deep = fall > 1e5 * _ENDLESS * max(abs(self.f), 1 / point.evaluator.scaling.objective)
         return (
             fall > 0
@@ -130,7 +134,7 @@ class Incumbent:
 
     def after_move(self, point: Point, penalty: float, restoring: bool) -> Self:
         best, latest = self.summary, point.summary
-        violation_weight = max(penalty, 2 * point.multiplier_space.norm(point.multipliers))
+        violation_weight = max(penalty, 2 * point.multiplier_norm)
         better = restoring or latest.f - best.f <= violation_weight * (best.violation - latest.violation)
         return type(self)(latest) if better else self
 

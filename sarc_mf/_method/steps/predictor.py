@@ -19,7 +19,7 @@ class Predictor:
 
     def finish(self, step: Step, penalty: float) -> Step:
         """Fill in the predictions, once the step is on the linearised constraints and the limiter allows it."""
-        point, violation_weight = self.point, penalty + self._rows.norm(self.point.multipliers)
+        point, violation_weight = self.point, penalty + self.point.multiplier_norm
         step, error = self.predicted(step)
         allowed = self._allowed_drift(step, violation_weight)
         if step.drift > allowed and not point.projector.exact and step.multipliers is None:
@@ -32,9 +32,14 @@ class Predictor:
         aim, image = step.normal.remainder - point.values.c, self._hessian.apply(vector)
         error = point.jacobian.apply(vector) - aim
         axpby(1.0, point.residual, 0.5, image)
-        change = self._space.pair(image, vector) + rows.pair(aim, point.multipliers)
-        left, drift = rows.dual_norm(step.normal.remainder), rows.dual_norm(error)
-        length = self._space.norm(vector)
+        by_step, by_aim, *squares = rows.totals(
+            self._space.own_pair(image, vector),
+            rows.own_pair(aim, point.multipliers),
+            rows.own_dual_square(step.normal.remainder),
+            rows.own_dual_square(error),
+            self._space.own_square(vector),
+        )
+        change, (left, drift, length) = by_step + by_aim, (math.sqrt(abs(each)) for each in squares)
         return replace(step, length=length, objective_change=change, linearised_violation=left, drift=drift), error
 
     def _allowed_drift(self, step: Step, violation_weight: float) -> float:

@@ -106,13 +106,17 @@ class Subproblems:
             self._unit_product = self._hessian.apply(normal.vector) / normal.length
         return normal.length * self._unit_product
 
+    def _is_rounding(self, gradient: Vector) -> bool:
+        left, whole = self._space.plain_norms(gradient, self.point.gradient)
+        return left <= 10 * EPS * whole
+
     def tangential(self, normal: NormalStep) -> Tangential:
         """Subproblem (6) after this normal step."""
         if self._tangential is None or not (self._searched or self._tangential_for is normal):
             point, gradient = self.point, self.point.residual
             if normal.length > 0:
                 gradient = gradient + self._hessian_times(normal)
-            if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
+            if self._is_rounding(gradient):
                 gradient = np.zeros_like(gradient)
             if self._is_expensive:  # The violation may call for a tight step when the gradient is all but within tol.
                 size = max(self._space.dual_norm(gradient), point.optimality, tol := point.tolerance.optimality)
@@ -140,7 +144,7 @@ class Subproblems:
     def to_solution(self) -> tuple[Vector, Vector]:
         """The tangential and the normal part of Newton's step on the problem itself, without any barrier's gradient."""
         point, gradient = self.point, self.point.slope
-        if self._space.plain_norm(gradient) <= 10 * EPS * self._space.plain_norm(point.gradient):
+        if self._is_rounding(gradient):
             return np.zeros(gradient.size), self.normal.newton.vector
         projector, c = point.projector, point.values.c
         if projector.is_convex and not projector.exact:  # One digit is enough.

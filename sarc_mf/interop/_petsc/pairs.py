@@ -7,20 +7,20 @@ import numpy as np
 import scipy.sparse
 
 from ..._linalg.multigrid.coarsening import COARSEST
+from ..._linalg.multigrid.pairs import is_coarse_enough
 from ..._linalg.spaces.vectors import Map
 from ..._linalg.spaces.work import SolveFailure
 from . import assembly, solvers
 from .products import Products, petsc
 
-# PCHMG is the only way to hypre's prolongations from Python. Its own smoothers are not wanted.
+# Each point's Galerkin products are made anew, so the prolongations are kept sparser than for a block.
+_COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+# PCHMG is the only way to them from Python. Its own smoothers are not wanted.
 _HMG = {
     "hmg_inner_pc_type": "hypre",
-    **{f"hmg_inner_{name}": value for name, value in solvers.HYPRE.items()},
-    **{
-        f"mg_{level}_{name}": value
-        for level in ("levels", "coarse")
-        for name, value in (("ksp_type", "preonly"), ("pc_type", "none"))
-    },
+    **{f"hmg_inner_pc_hypre_boomeramg_{name}": value for name, value in _COARSENING.items()},
+    **{f"mg_{level}_ksp_type": "preonly" for level in ("levels", "coarse")},
+    **{f"mg_{level}_pc_type": "none" for level in ("levels", "coarse")},
 }
 # With a step of exactly 1, Richardson would take its residual from the smoother's matrix.
 _SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_richardson_scale": 1 - 1e-12, "pc_type": "sor"}
@@ -29,8 +29,9 @@ _HELD = 1e100
 
 
 class _Prolongation:
-    def __init__(self, matrix: Any) -> None:
-        self._comm, self._rows = matrix.getComm(), assembly.rows_of(matrix)
+    def __init__(self, matrix: Any, comm: Any) -> None:
+        """The matrix is on a communicator of hypre's, which does not last."""
+        self._comm, self._rows = comm, assembly.rows_of(matrix)
         rows, ranges = self._rows, matrix.getOwnershipRangesColumn()
         self._first, stop = matrix.getOwnershipRangeColumn()
         self._owners = np.searchsorted(ranges, rows.indices, side="right") - 1
@@ -77,7 +78,7 @@ def prolongations(state: Any) -> list[_Prolongation]:
     found = [hierarchy.getMGInterpolation(level) for level in range(hierarchy.getMGLevels() - 1, 0, -1)]
     if not (found := [each for each in found if each.getSize()[0] > COARSEST]):
         raise SolveFailure("the state block does not coarsen")
-    return list(map(_Prolongation, found))
+    return [_Prolongation(each, state.getComm()) for each in found]
 
 
 def cycle(transfers: list[_Prolongation], blocks: list[list[Any]], kept: np.ndarray) -> Map | None:
@@ -88,6 +89,8 @@ def cycle(transfers: list[_Prolongation], blocks: list[list[Any]], kept: np.ndar
     matrix.setBlockSize(2)
     levels = []
     for transfer in transfers:
+        if levels and is_coarse_enough(matrix.getSize()[0] // 2, comm.tompi4py().allreduce(np.count_nonzero(kept))):
+            break
         prolongation, coarse_kept = transfer.keeping(kept)
         levels.append((matrix, _smoothed(matrix, kept), prolongation))
         matrix, kept = matrix.ptap(prolongation), coarse_kept
