@@ -58,7 +58,7 @@ def is_shared_matrix(value: Any) -> bool:
 
 def unwrapped(value: Any, team: Team) -> Any:
     """In one process, such a matrix becomes SciPy's."""
-    return value._whole() if is_shared_matrix(value) and not team.distributed and value._is_whole else value
+    return value._whole() if is_shared_matrix(value) and team.ranks == 1 and value._is_whole else value
 
 
 def _require_real(dtype: Any, value: Any, name: str) -> None:
@@ -162,7 +162,7 @@ def as_operator(
 ) -> Operator:
     """Copy a matrix, or wrap an operator so that each product is copied, checked and counted."""
     value = unwrapped(value, call.team)
-    if is_shared_matrix(value) and call.team.distributed:
+    if is_shared_matrix(value) and call.team.ranks > 1:
         _require_shape(value.shape, shape, name)
         return value._copy(name, call.team, tally, like)
     if not is_operator(value):
@@ -175,7 +175,7 @@ def as_operator(
         matrix = as_matrix(value, name, shape, known)
         if matrix is not known and not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
             raise NonFinite(name)
-        if not call.team.distributed:
+        if call.team.ranks == 1:
             return MatrixOperator(matrix, tally)
         return BlockDiagonal(
             matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix), call.team, tally

@@ -51,7 +51,7 @@ def checked_metric(value: Any, name: str) -> Any:
 def as_space(given: Any, name: str, size: int, call: Caller, work: Work, like: Space | None = None) -> Space:
     """`like` is returned, with its factors, if it has the same Gram matrix."""
     team = call.team
-    if isinstance(like, GramSpace) and like.size == size and not team.distributed:
+    if isinstance(like, GramSpace) and like.size == size and team.ranks == 1:
         matrix = unwrapped(given, team)
         if scipy.sparse.issparse(matrix) and as_csr(matrix, name, like.gram.matrix) is like.gram.matrix:
             return like

@@ -9,7 +9,6 @@ import scipy.sparse
 
 from ..krylov.square import KrylovSolution, conjugate_gradients, gmres
 from ..operators.base import Operator
-from ..operators.shared import is_shared
 from ..spaces.clock import SET_UP, SOLVES, timed
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
@@ -91,9 +90,7 @@ class BlockSolver:
     def _take_up(self, operator: Operator, given: Operator | None, symmetric: bool, modes: np.ndarray | None) -> None:
         if self._space.size != operator.shape[0]:  # The first block sets the size.
             self._space = self._space.plain(operator.shape[0])
-        # One rank holds all of a block, and the library's own multigrid is faster than PETSc's.
-        has_entries = operator.approximation is not None or (is_shared(operator) and self._work.team.ranks == 1)
-        block = self.examined(operator, modes) if has_entries and given is None else None
+        block = self.examined(operator, modes) if operator.approximation is not None and given is None else None
         old, new = self._system, System(operator, self._space, self._work, given, modes, block)
         self._blocks_met += 1
         if self._blocks_met <= _TESTED_BLOCKS:
@@ -114,8 +111,7 @@ class BlockSolver:
         self._system = new  # Last, in case of an interruption.
 
     def examined(self, operator: Operator, modes: np.ndarray | None = None) -> Block:
-        assert operator.stored is not None
-        entries = operator.stored.own
+        entries = operator.approximation
         if self._examined is None or self._examined[0] is not entries:
             self._examined = entries, Block(scipy.sparse.csr_array(entries), self._work, self._patterns, modes)
         return self._examined[1]

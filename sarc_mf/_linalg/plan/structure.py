@@ -183,7 +183,7 @@ class Structure:
         rows, columns, entries = team.sums(np.array([*control.shape, control.nnz], np.float64))
         if hessian is None or columns < _FEWEST_THIN or entries > _THIN * rows:
             return False
-        is_stationary = team.distributed or self._state.stages is None or self._state.stages.depth == 1
+        is_stationary = team.ranks > 1 or self._state.stages is None or self._state.stages.depth == 1
         return is_stationary and team.all(hessian.count <= hessian.shape[0] and np.all(hessian.own.data >= 0))
 
     @property

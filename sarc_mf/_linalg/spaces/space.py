@@ -157,7 +157,7 @@ class Space:
 
     def median(self, values: Vector) -> float:
         """Of positive numbers. Across ranks it is found from a histogram, within 10%."""
-        if not self.team.distributed:
+        if self.team.ranks == 1:
             return float(np.median(values))
         bins = np.clip(4 * np.log2(np.maximum(values, 1e-300)) + 1000, 0, 1999).astype(np.intp)
         counts = np.cumsum(self.team.sums(np.bincount(bins, minlength=2000).astype(np.float64)))

@@ -53,9 +53,7 @@ class UsersMatrix(_PetscOperator):
         def read() -> None:
             matrix = self._in_rows()
             known = like.held if isinstance(like, PetscMatrix) and hasattr(like, "held") else None
-            if known and (
-                known.matrix is matrix or (assembly.are_alike(known.matrix, matrix) and known.matrix.equal(matrix))
-            ):
+            if known and assembly.are_equal(known.matrix, matrix):
                 operator.held = known
                 return
             petsc().garbage_cleanup(matrix.getComm())

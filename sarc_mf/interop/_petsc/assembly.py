@@ -48,7 +48,6 @@ def diagonal_of(matrix: Any) -> np.ndarray:
     return matrix.getDiagonalBlock().getDiagonal().array.copy()
 
 
-def are_alike(a: Any, b: Any) -> bool:
-    """Whether their rows and columns are divided in the same way."""
+def are_equal(a: Any, b: Any) -> bool:
     ranges = "getOwnershipRanges", "getOwnershipRangesColumn"
-    return all(np.array_equal(getattr(a, name)(), getattr(b, name)()) for name in ranges)
+    return a is b or (all(np.array_equal(getattr(a, name)(), getattr(b, name)()) for name in ranges) and a.equal(b))

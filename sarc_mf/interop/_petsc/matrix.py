@@ -18,7 +18,20 @@ class Held:
     """An AIJ matrix that never changes, with what has been found of it."""
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix, self.comm = matrix, matrix.getComm()
+        self._matrix, self.comm, self.shape = matrix, matrix.getComm(), matrix.getLocalSize()
+        petsc().garbage_cleanup(self.comm)  # Across ranks, petsc4py frees nothing until it is told to.
+
+    @property
+    def matrix(self) -> Any:
+        return self._matrix
+
+    def product(self, vector: Vector, transpose: bool) -> Vector:
+        if transpose:
+            return self.products.backward(self._matrix.multTranspose, vector)
+        return self.products.forward(self._matrix.mult, vector)
+
+    def equals(self, other: "Held") -> bool:
+        return self is other or assembly.are_equal(self.matrix, other.matrix)
 
     @functools.cached_property
     def products(self) -> Products:
@@ -46,6 +59,39 @@ class Held:
         return Held(self.matrix.transpose(petsc().Mat()))
 
 
+class _Shifted(Held):
+    """Another plus a diagonal. The sum is made only if more is wanted than products and the diagonal."""
+
+    def __init__(self, base: Held, shift: Vector) -> None:
+        super().__init__(base.matrix)
+        self._terms: tuple[Held, Vector] | None = base, shift
+        self.products, self.diagonal = base.products, base.diagonal + shift
+
+    @property
+    def matrix(self) -> Any:
+        if self._terms is not None:
+            (base, shift), self._terms = self._terms, None
+            self._matrix = base.with_diagonal.copy()
+            self._matrix.setDiagonal(_filled(self._matrix.createVecLeft(), shift), addv=True)
+        return self._matrix
+
+    def product(self, vector: Vector, transpose: bool) -> Vector:
+        image = super().product(vector, transpose)
+        if self._terms is not None:
+            image += self._terms[1] * vector
+        return image
+
+    def equals(self, other: Held) -> bool:
+        if self.comm.tompi4py().allreduce(not np.array_equal(self.diagonal, other.diagonal)):
+            return False
+        return assembly.are_equal(self.matrix, other.matrix)
+
+
+def _filled(vector: Any, values: Vector | float) -> Any:
+    vector.array[:] = values
+    return vector
+
+
 class PetscMatrix(DistributedMatrix):
     held: Held
 
@@ -55,17 +101,17 @@ class PetscMatrix(DistributedMatrix):
 
     @classmethod
     def of(cls, held: Held, tally: Callable[[], None] = no_tally) -> "PetscMatrix":
-        operator = cls(held.matrix.getLocalSize(), tally)
+        operator = cls(held.shape, tally)
         operator.held = held
         return operator
 
     def apply(self, vector: Vector) -> Vector:
         self.tally()
-        return self.held.products.forward(self.held.matrix.mult, vector)
+        return self.held.product(vector, False)
 
     def adjoint(self, vector: Vector) -> Vector:
         self.tally()
-        return self.held.products.backward(self.held.matrix.multTranspose, vector)
+        return self.held.product(vector, True)
 
     @property
     def own(self) -> SparseMatrix:
@@ -79,10 +125,7 @@ class PetscMatrix(DistributedMatrix):
         return self.held.diagonal
 
     def has_entries_of(self, other: Operator) -> bool:
-        if not isinstance(other, PetscMatrix):
-            return False
-        mine, theirs = self.held.matrix, other.held.matrix
-        return self.held is other.held or (assembly.are_alike(mine, theirs) and mine.equal(theirs))
+        return isinstance(other, PetscMatrix) and self.held.equals(other.held)
 
     def from_own(self, own: SparseMatrix) -> "PetscMatrix":
         return self.of(Held(assembly.from_own(own, self.held.comm)))
@@ -90,19 +133,12 @@ class PetscMatrix(DistributedMatrix):
     def adopted(self, other: StoredOperator) -> "PetscMatrix":
         return other if isinstance(other, PetscMatrix) else self.from_own(other.own)
 
-    def _vector(self, make: Callable[[], Any], values: Vector | float) -> Any:
-        vector = make()
-        vector.array[:] = values
-        return vector
-
     def shifted(self, diagonal: Vector) -> "PetscMatrix":
-        matrix = self.held.with_diagonal.copy()
-        matrix.setDiagonal(self._vector(matrix.createVecLeft, diagonal), addv=True)
-        return self.of(Held(matrix), self.tally)
+        return self.of(_Shifted(self.held, diagonal), self.tally)
 
     def scaled(self, left: Vector | float, right: Vector | float) -> "PetscMatrix":
         matrix = self.held.matrix.copy()
-        matrix.diagonalScale(self._vector(matrix.createVecLeft, left), self._vector(matrix.createVecRight, right))
+        matrix.diagonalScale(_filled(matrix.createVecLeft(), left), _filled(matrix.createVecRight(), right))
         return self.of(Held(matrix), self.tally)
 
     def mapped(self, function: Map) -> "PetscMatrix":

@@ -15,6 +15,7 @@ HYPRE = {
     "pc_hypre_type": "boomeramg",
     "pc_hypre_boomeramg_coarsen_type": "Falgout",
     "pc_hypre_boomeramg_interp_type": "classical",
+    "pc_hypre_boomeramg_truncfactor": 0.3,
     "pc_hypre_boomeramg_no_CF": False,
     "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
     "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
@@ -42,7 +43,7 @@ def has_options_for(kind: str) -> bool:
 def configured(matrix: Any, kind: str, settings: Mapping[str, Any]) -> Iterator[Any]:
     """A PC to be completed. It is set up on leaving."""
     library = petsc()
-    library.garbage_cleanup(matrix.getComm())  # Across ranks, petsc4py frees nothing until it is told to.
+    library.garbage_cleanup(matrix.getComm())
     options, inverse = library.Options(f"sarc_mf_{kind}_"), library.PC().create(matrix.getComm())
     missing = [name for name in settings if not options.hasName(name)]
     inverse.setOptionsPrefix(options.prefix)
