@@ -14,7 +14,16 @@ import scipy.sparse
 
 import sarc_mf
 
-from . import bench_kernels, bench_products, bench_sequences, bench_startup, factorisations, ipopt_runs
+from . import (
+    bench_assimilation,
+    bench_kernels,
+    bench_products,
+    bench_sequences,
+    bench_startup,
+    factorisations,
+    headline,
+    ipopt_runs,
+)
 from .support import cases, pages, reduced
 from .support.large_runs import Run, best_run
 from .support.reference import products_only
@@ -89,7 +98,7 @@ def plot_scaling() -> None:
     axes.set(xlabel="variables", ylabel="seconds to tol = 1e-8", title="semilinear2d")
     axes.grid(alpha=0.3)
     axes.legend()
-    figure.savefig(pages.DOCS / "scaling.png", dpi=100)
+    figure.savefig(pages.DOCS / "pictures" / "scaling.png", dpi=100)
 
 
 def write_scaling() -> None:
@@ -215,17 +224,19 @@ def main() -> None:
         "sequences": bench_sequences.write,
         "forms": write_forms,
         "products": write_products,
+        "assimilation": bench_assimilation.write,
         "reduced": write_reduced,
         "kernels": write_kernels,
         "factorisations": factorisations.write,
         "startup": write_startup,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=list(parts), help="write one table instead of all")
+    parser.add_argument("--only", nargs="+", choices=list(parts), help="write these tables instead of all")
     only = parser.parse_args().only
     for name, write in parts.items():
-        if only in (None, name):
+        if only is None or name in only:
             write()
+    headline.write()
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ def plot_profile(runs: Runs) -> None:
     )
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
-    figure.savefig(pages.DOCS / "profile.png", dpi=100)
+    figure.savefig(pages.DOCS / "pictures" / "profile.png", dpi=100)
 
 
 def main() -> None:

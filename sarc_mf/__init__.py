@@ -1,4 +1,15 @@
-"""Matrix-free SQP with adaptive cubic regularisation: min f(x) subject to c(x) = 0."""
+"""Matrix-free SQP with adaptive cubic regularisation: min f(x) subject to c(x) = 0.
+
+State a `Problem`, pass it to `solve`, and read the `Result`:
+
+>>> problem = Problem(lambda x: x @ x, lambda x: 2 * x, constraints=lambda x: x.sum() - 2)
+>>> solve(problem, [3, 0]).x.round(4)
+array([1., 1.])
+
+`check_derivatives` tests new callbacks, and `sensitivity` differentiates a solution. `Stepper` wraps a time stepper,
+and `StateControlJacobian` declares a PDE's blocks. `sarc` is a method for SciPy's ``minimize``. The module `interop`
+has adapters for other tools, and `gallery` has ready problems.
+"""
 
 from ._api.jacobian import StateControlJacobian
 from ._api.problem import Problem

@@ -144,6 +144,43 @@ def pyadjoint():
     return [*answers, summary(result, top=result.x.max())]
 
 
+def diverging_tape():
+    """Bratu's equation has no solution once its factor passes 6.8. The target lies near that fold."""
+    import dolfinx_adjoint
+    import pyadjoint
+
+    answers = []
+    for raises in (True, False):
+        pyadjoint.get_working_tape().clear_tape()
+        space = fem.functionspace(square := mesh.create_unit_square(MPI.COMM_SELF, 8, 8), ("Lagrange", 1))
+        y, u, v = dolfinx_adjoint.Function(space), dolfinx_adjoint.Function(space), ufl.TestFunction(space)
+        u.x.array[:] = 3
+        edge = fem.locate_dofs_geometrical(space, lambda x: np.isclose(abs(x[:2] - 0.5).max(axis=0), 0.5))
+        direct = {"ksp_type": "preonly", "pc_type": "lu"}
+        newton = {**direct, "snes_rtol": 1e-12, "snes_atol": 1e-13, "snes_error_if_not_converged": raises}
+        solver = dolfinx_adjoint.NonlinearProblem(
+            (ufl.inner(ufl.grad(y), ufl.grad(v)) - u * ufl.exp(y) * v) * ufl.dx,
+            y,
+            bcs=[fem.dirichletbc(0.0, edge, space)],
+            petsc_options=newton,
+            adjoint_petsc_options=direct,
+            tlm_petsc_options=direct,
+        )
+        solver.solve()
+        x = ufl.SpatialCoordinate(square)
+        gap = y - 1.1 * ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
+        cost = dolfinx_adjoint.assemble_scalar((gap**2 + 1e-3 * (u - 6) ** 2) * ufl.dx(degree=4))
+        control = pyadjoint.Control(u, riesz_map={"riesz_representation": "L2"})
+        problem = from_pyadjoint(pyadjoint.ReducedFunctional(cost, control))
+        x0, has_failed = problem.x0, False
+        try:
+            problem.objective(10 * x0)
+        except sarc_mf.EvaluationError:
+            has_failed = True
+        answers.append(summary(sarc_mf.solve(problem, x0), has_failed=has_failed))
+    return answers
+
+
 if __name__ == "__main__":
     answer = globals()[sys.argv[1]](*sys.argv[2:])
     if COMM.rank == 0:

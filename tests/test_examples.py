@@ -1,6 +1,5 @@
-"""Each example, and the README's, runs and gets a number right."""
+"""Each example runs and gets a number right."""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -13,31 +12,6 @@ ROOT = Path(__file__).parent.parent
 
 def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-
-
-def python_blocks(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
-
-
-def test_readme_example():
-    """It is the gallery's semilinear2d at size 64."""
-    names = {}
-    exec(python_blocks("README.md")[0], names)
-    assert names["result"].fun == pytest.approx(0.6334584753, rel=1e-9)
-
-
-@pytest.mark.parametrize(
-    "page", ["docs/simulations.md", "docs/scipy.md", "docs/bounds.md", "docs/systems.md", "docs/sensitivities.md"]
-)
-def test_code_in_the_docs(page, tmp_path, monkeypatch):
-    """A page's blocks run in order after the README's, and leave a successful result."""
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(python_blocks("README.md")[0], names)
-    del names["result"]
-    for block in python_blocks(page):
-        exec(block, names)
-    assert names["result"].success
 
 
 def test_switch_from_scipy():

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
 from .._data.tolerance import DEFAULT_TOL, Tolerance
-from .problem import Problem
+from .problem import DerivedHessian, Problem
 from .result import Result
 
 # A quasi-Newton model that the solver has chosen gets at most this many gradients. Newton's method gets all of the
@@ -66,7 +66,7 @@ class Options:
         for name in keywords:
             if name not in names:
                 raise TypeError(f"unknown option {name!r}; expected one of {', '.join(names)}")
-        if keywords.get("hessian_approximation") is not None and problem.hessian is not None:
+        if keywords.get("hessian_approximation") is not None and not isinstance(problem.hessian, DerivedHessian | None):
             raise ValueError("hessian_approximation is given for a problem with a hessian; expected only one of them")
         may_start_on_secants = problem.hessian is None and keywords.get("hessian_approximation") is None
         is_extended = may_start_on_secants and keywords.get("rules") != "paper" and "max_iter" not in keywords

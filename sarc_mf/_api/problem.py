@@ -1,11 +1,12 @@
 """The problem as the user states it."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal, Self
 
 from .._data.box import Box
 from .._data.convert import as_pattern
+from .._data.failure import EvaluationError
 from .._data.metric import checked_metric
 from .._linalg.spaces.vectors import Vector
 from .least_squares import LeastSquares
@@ -21,24 +22,41 @@ _FUNCTIONS = (
 )
 
 
+@dataclass(frozen=True)
+class DerivedHessian:
+    """The `hessian` of an adapter, which its tool may be unable to make, and the user may not want."""
+
+    function: Callable[[Vector, Vector], Any]
+    exists: Callable[[Vector], bool]  # Judged at a start.
+
+    def __call__(self, x: Vector, multipliers: Vector) -> Any:
+        return self.function(x, multipliers)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise ``objective(x)`` subject to ``constraints(x) = 0``, or to limits on those and on x.
 
+    Callbacks get copies of their arguments, and what they return is copied. NaN, infinity or an `EvaluationError`
+    rejects a trial point, and is a ValueError at the start. Any other exception reaches the caller unchanged.
+
     Parameters
     ----------
     objective : x -> float
+        The function to minimise.
     gradient : x -> (n,), or True, optional
         Plain partial derivatives, never a Riesz representative. With True, `objective` returns (value, gradient).
     constraints : x -> (m,), optional
+        They are to be zero, unless `constraint_bounds` is given.
     jacobian : x -> LinearOperator, sparse matrix, array or StateControlJacobian, of shape (m, n), optional
-        Without `gradient` or `jacobian`, differences stand in, for up to 1000 variables.
+        An operator needs ``rmatvec``. Without `gradient` or `jacobian`, differences stand in.
     hessian : (x, lam) -> LinearOperator, sparse matrix or array, of shape (n, n), optional
         The Hessian of ``objective(x) - lam @ constraints(x)``. Without it, a quasi-Newton
         model or differences of that function's gradient stand in.
     bounds, constraint_bounds : (lower, upper), optional
         Limits on x and on ``constraints(x)``: scalars or arrays, with infinities or None for none.
-        Equal limits fix a variable or make an equality. No function is called outside `bounds`.
+        Equal limits fix a variable or make an equality, and one of ±1e19 or beyond is none.
+        No function is called outside `bounds`.
     metric, multiplier_metric : matrix, LinearOperator, 1-D diagonal or scalar, optional
         The Gram (mass) matrices of the spaces of x and of lam. They set the norms of the stopping
         test and of the steps, and make iteration counts independent of the mesh.
@@ -52,6 +70,7 @@ class Problem:
         StateControlJacobian, and on all n variables otherwise.
     jacobian_sparsity, hessian_sparsity : sparse matrix or array, optional
         Where an operator's entries are. It is then copied from the start, and without a search.
+        The first also makes differences cheaper.
     solve_state : (y, u) -> state, optional
         Your own solver: for x = (y, u), the state that meets its equations for the control u. y is a guess.
         Only the control is then optimised, and each iterate takes one call of it and one adjoint solve.
@@ -85,6 +104,8 @@ class Problem:
     ) -> "Problem":
         """The problem whose objective is ½‖r(x)‖² + ½ (x − reference)ᵀ R (x − reference).
 
+        A call of `residual` counts as one of the objective, and a Gauss-Newton product as a Hessian product.
+
         Parameters
         ----------
         residual : x -> array, real or complex
@@ -101,6 +122,17 @@ class Problem:
             raise TypeError(f"{name} is given to least_squares, which makes it from the residual")
         objective = LeastSquares(residual, residual_jacobian, regulariser, reference, keywords.get("comm"))
         return Problem(objective, objective.gradient, **keywords)
+
+    def _as_solved_from(self, x: Vector, wants_hessian: bool = True) -> Self:
+        """Without a derived Hessian that is not wanted, or does not exist."""
+        if not isinstance(self.hessian, DerivedHessian):
+            return self
+        if wants_hessian and self.comm is None and self.bounds is not None:
+            x = Box.checked(self.bounds, "bounds", x.size).interior(x, 1e-2)
+        try:
+            return self if wants_hessian and self.hessian.exists(x.copy()) else replace(self, hessian=None)
+        except EvaluationError:  # The solve will meet it too.
+            return self
 
     def _write_back(self, x: Vector) -> None:
         """Told of the result's x when a solve ends, on all ranks together."""

@@ -14,7 +14,31 @@ from .plotting import AXES, new_figure, plot_history
 
 
 class Status(enum.Enum):
-    """Why a solve ended. Only CONVERGED is a success."""
+    """Why a solve ended. Only CONVERGED is a success, and a result's `message` says what to try after any other.
+
+    Attributes
+    ----------
+    CONVERGED
+        Both residuals are small enough, and the checks of derivatives and curvature have passed.
+    INFEASIBLE
+        The violation is above tol, at a local minimum of it.
+    UNBOUNDED
+        The objective falls without limit along the constraints.
+    STALLED
+        Steps no longer make progress, often because of noise.
+    NON_FINITE
+        A function gave NaN or raised `EvaluationError`, and shorter steps did not get past that.
+    BAD_DERIVATIVES
+        A first derivative disagrees with differences, or ``rmatvec`` is not the adjoint.
+    ITERATION_LIMIT, EVALUATION_LIMIT, TIME_LIMIT
+        `max_iter`, `max_evaluations` or `time_limit` was reached.
+    OUT_OF_MEMORY
+        An allocation failed, and no solver that needs less was left.
+    STOPPED_BY_USER
+        The callback asked to stop.
+    RUNNING
+        The result came from a callback, or from a `Solver` that is not done.
+    """
 
     RUNNING = "running"
     CONVERGED = "converged"
@@ -89,7 +113,43 @@ class Iteration:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The outcome of a solve. docs/api.md describes each field."""
+    """The outcome of a solve. Print it for a summary, or pass it as `x0` for a warm start.
+
+    Attributes
+    ----------
+    x, fun : array, float
+        The solution and its objective. After a failure it is the best iterate, and after INFEASIBLE or UNBOUNDED the
+        one that shows it.
+    multipliers, bound_multipliers : array
+        λ and z, with g = Jᵀλ + z. Each is positive at a lower limit, and negative at an upper one.
+    status, message : Status, str
+        Why the solve ended, and what to try.
+    nit : int
+        Steps, accepted or rejected.
+    optimality, constr_violation : float
+        The two residuals that `tol` limits. The first includes the error bar of any differences.
+        Either is NaN if a limit ended the solve before it could be computed.
+    min_curvature : float or None
+        The least Ritz value of the reduced Hessian at any iterate. Under a preconditioner only its sign has meaning.
+    sigma, penalty : float
+        The weights of the cubic term and of the violation at the end; 0 until a step has set them.
+    history : tuple
+        A row for the start, and one for each step. A row has `nit`; the `fun`, `constr_violation` and `optimality` of
+        the iterate after the step; `accepted`, `step_norm`, `ratio`, `sigma`, `penalty` and the barrier parameter `mu`;
+        the step's `lanczos_steps` and `krylov_iterations`; the name of the `projector`; and the `time` and the
+        `evaluations` so far. Its `reverted` is false, except in rows from an old checkpoint.
+    counts
+        The calls `objective`, `gradient`, `constraints`, `jacobian`, `hessian` and `solve_state`, of which
+        `check_evaluations` were for checks. The `jacobian_products`, `hessian_products` and `preconditioner_products`,
+        of which `recovery_products` went into `sparse_copies`. And `lanczos_steps`, `krylov_iterations`, `v_cycles`,
+        `multigrid_setups`, `factorisations` and `reductions` across ranks. Products with a copy, and solves with a
+        metric, are not counted.
+    time, times : float, dict
+        Seconds in all, and by activity: each callback, the products with each operator, "set-up", "linear solves",
+        "final checks", "compilation" and "other".
+    advice : str
+        After a slow path, what you could supply to avoid it; otherwise empty.
+    """
 
     x: Vector
     fun: float
@@ -161,7 +221,15 @@ class Result:
         return f"\n{'':13}".join(textwrap.wrap(text, 107, break_on_hyphens=False)).replace("\0", " ")
 
     def plot(self, axes: Any = None, *, against: Literal["iteration", "time", "evaluations"] = "iteration") -> Any:
-        """Draw both residuals on matplotlib axes, new by default, and return them. `against` is the horizontal axis."""
+        """Draw both residuals with matplotlib, and return the axes.
+
+        Parameters
+        ----------
+        axes : matplotlib Axes, optional
+            By default those of a new figure.
+        against : "iteration", "time" or "evaluations"
+            The horizontal axis.
+        """
         if against not in AXES:
             raise ValueError(f"against is {against!r}; expected one of {', '.join(map(repr, AXES))}")
         if axes is None:

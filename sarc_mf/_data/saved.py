@@ -1,4 +1,4 @@
-"""A solver's state as named numbers and arrays. docs/checkpoints.md lists the names."""
+"""A solver's state as named numbers and arrays. docs/checkpoint-format.md lists the names."""
 
 import math
 from collections.abc import Callable, Collection

@@ -15,11 +15,12 @@ def _finished(solver: Solver) -> Solver:
 
 
 def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
-    """Minimise `problem` from `x0`.
+    """Minimise `problem` from `x0`, and return a `Result`. A solve that fails returns its best point and a status.
 
     Parameters
     ----------
     problem : Problem
+        The functions, with whatever derivatives there are.
     x0 : array or Result
         The start. A `Result` also hands on its multipliers, σ and the penalty.
     tol : float, optional
@@ -34,11 +35,11 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     max_evaluations : int, optional
         The limit on calls of the objective, all checks included.
     time_limit : float, optional
-        In seconds. It also interrupts inner solves and differences.
+        In seconds. It also interrupts inner solves and differences, but not a callback.
     callback : Result -> bool, optional
         Called after every iteration. Return True, or raise StopIteration, to stop.
     verbose : bool
-        Print the iteration table.
+        Print the iteration table. It always goes to the logger "sarc_mf", at level INFO.
     inner_tol : float, optional
         A fixed relative tolerance for inner solves, in place of one that follows the progress.
     lanczos_memory : float, default 2**30
@@ -57,12 +58,19 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     hessian_approximation : "differences", "lbfgs" or "sr1", optional
         What stands in for a `hessian` that the problem lacks. By default it is BFGS, or Gauss-Newton
         for a sum of squares. With more than a few constraints, it is differences of the gradient.
+        It also sets aside a Hessian that an adapter has derived.
     linear_solver : "auto", "direct" or "iterative"
-        "direct" factorises an assembled Jacobian, and "iterative" avoids that.
+        "direct" factorises an assembled Jacobian or KKT matrix. "iterative" factorises nothing but a coarsest grid
+        and a metric. If a factorisation fails, LSQR still takes over.
     checkpoint : path, optional
         A file that is rewritten, atomically, after every iteration.
     resume : bool
         Continue from `checkpoint` if it exists. Without this, an existing file is an error.
+
+    Raises
+    ------
+    TypeError, ValueError
+        For bad input, such as a wrong shape or a start that cannot be evaluated. The message names the cause.
     """
     return _finished(Solver(problem, x0, **keywords)).result()
 

@@ -52,12 +52,15 @@ class Solver:
         self._take_up(problem, x0, is_first=True)
 
     def _take_up(self, problem: Problem, x0: Any, is_first: bool) -> None:
-        options, team, self._started = self._options, self._team, time.perf_counter()
-        self._work.restart(math.inf if options.time_limit is None else self._started + options.time_limit)
+        team, limit, self._started = self._team, self._options.time_limit, time.perf_counter()
+        self._work.restart(math.inf if limit is None else self._started + limit)
         warm = x0 if isinstance(x0, Result) else None
         x = team.together(lambda: as_vector(x0 if warm is None else warm.x, "x0"))
         if (empty := team.all(not x.size)) or not team.all(np.isfinite(x).all()):
             raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
+        self._stated, wants_hessian = problem, self._options.hessian_approximation is None
+        problem = self._work.clock.run("hessian", problem._as_solved_from, x, wants_hessian)
+        self._options = options = Options.for_problem(problem, self._keywords)
         self._reporter = Reporter(options.verbose, team)
         self._history: list[Iteration] = []
         self._earlier_seconds = 0.0  # Of the runs before a checkpoint.
@@ -85,13 +88,12 @@ class Solver:
         x0 : array or Result, optional
             By default the latest result. An array starts cold, but still on the old set-up.
         """
-        problem = self._problem if problem is None else _checked(problem)
+        problem = self._stated if problem is None else _checked(problem)
         if problem.comm != self._problem.comm:
             raise ValueError("problem has another comm than the solver's; expected the same ranks")
-        options, start = Options.for_problem(problem, self._keywords), self.result() if x0 is None else x0
+        start = self.result() if x0 is None else x0
         before, counts = dict(vars(self)), replace(self._work.counts)
         try:
-            self._options = options
             self._take_up(problem, start, is_first=False)
         except BaseException:  # The solver is left as it was.
             vars(self).update(before)

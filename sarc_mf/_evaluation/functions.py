@@ -107,7 +107,11 @@ class Functions:
 
     def _vector(self, name: str, size: int | None, x: Vector) -> Vector:
         """A reduction must follow at once, for any error to reach all ranks."""
-        return self._team.eventually(self._called(name, lambda value: as_vector(value, name, size), x), size or 0)
+
+        def convert(value: Any) -> Vector:
+            return np.array([as_scalar(value, name)]) if name == "objective" else as_vector(value, name, size)
+
+        return self._team.eventually(self._called(name, convert, x), size or 0)
 
     def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
         tally, like = self.tally(count), self._latest.get(name)
@@ -142,9 +146,7 @@ class Functions:
         elif self.problem.gradient is True:
             own = self._both(x)[0]
         else:
-            own = self._team.eventually(
-                self._called("objective", lambda value: np.array([as_scalar(value, "objective")]), x), 1
-            ).item()
+            own = self._vector("objective", 1, x).item()
         f = own
         if self._team.distributed:  # The same bits on every rank.
             f, total = map(float, self._team.sums(np.array([own if self._team.rank == 0 else 0 * own, own])))

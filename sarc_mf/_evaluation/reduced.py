@@ -105,6 +105,9 @@ class Reduced(Functions):
     def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
         return convert(getattr(self.problem, name)(*arguments))
 
+    def _vector(self, name: str, size: int | None, x: Vector) -> Vector:
+        return as_vector(getattr(self.problem, name)(x), name, size)
+
     def _operator(self, value: Any, name: str, shape: tuple[int, int], count: str, symmetric: bool = False) -> Operator:
         if isinstance(value, LinearOperator):
             return Operator(shape, value.matvec, value.rmatvec)

@@ -167,7 +167,7 @@ def sensitivity(
         )
     options = Options(rtol=rtol, linear_solver=linear_solver, recover_sparsity=recover_sparsity)
     try:
-        evaluator, x, multipliers = _evaluator(problem, result, options)
+        evaluator, x, multipliers = _evaluator(problem._as_solved_from(result.x), result, options)
         with np.errstate(all="ignore"):
             bounds = ActiveBounds(evaluator, x, multipliers)
             linear, weak = bounds.linearised(options)

@@ -1,4 +1,8 @@
-"""Ready PDE-constrained problems of any size. Each function takes the grid size and returns a `Case`."""
+"""Ready PDE-constrained problems of any size. Each function returns a `Case`.
+
+Each takes `size`, the number of grid points a side, and `beta`, the weight of the regularisation.
+`CASES` is a dict of them all, by name.
+"""
 
 from collections.abc import Callable
 

@@ -26,12 +26,28 @@ class Picture(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    """A ready problem. It can be pickled, and so sent to a process pool.
+
+    Attributes
+    ----------
+    problem : Problem
+        With all its derivatives and metrics.
+    x0 : array
+        The start.
+    state_shape, control_shape : tuple
+        The shapes of the two grids.
+    axes : pair of str
+        What their first two indices run along.
+    pictures : function or None
+        What the command line draws of x, if not those two fields.
+    """
+
     problem: Problem
     x0: Vector
     state_shape: tuple[int, ...]
     control_shape: tuple[int, ...]
-    axes: tuple[str, str] = ("x₁", "x₂")  # What the first two array indices run along.
-    pictures: Callable[[Vector], list[Picture]] | None = None  # What to draw of x, if not its two fields.
+    axes: tuple[str, str] = ("x₁", "x₂")
+    pictures: Callable[[Vector], list[Picture]] | None = None
 
     def fields(self, x: Vector) -> tuple[Vector, Vector]:
         """The state and the control in x, shaped as their grids."""

@@ -1,15 +1,17 @@
 """A matrix-free problem from two JAX functions."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._api.problem import Problem
+from .._api.problem import DerivedHessian, Problem
+from .._data.failure import EvaluationError
 from .._linalg.spaces.vectors import Map, Vector
 from ._loading import required
-from ._products import jacobian_by_products, symmetric_operator
+from ._products import jacobian_by_products, jacobian_in_reverse, symmetric_operator
 
 
 def _data(traced: Any) -> Iterator[Any]:
@@ -30,9 +32,9 @@ def _require_double(jax: Any, function: Callable[..., Any], name: str, x: Vector
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(function)(x, p)
     for value in (*_data(traced), *traced.out_avals):
-        if jax.numpy.issubdtype(value.dtype, np.floating) and value.dtype != np.float64:
+        if jax.numpy.issubdtype(value.dtype, np.inexact) and value.dtype not in (np.float64, np.complex128):
             raise TypeError(
-                f"{name} uses {value.dtype} data; expected float64. Make its constants with NumPy, "
+                f"{name} uses {value.dtype} data; expected float64 or complex128. Make its constants with NumPy, "
                 'or call jax.config.update("jax_enable_x64", True) before making them'
             )
     return int(traced.out_avals[0].size)
@@ -59,6 +61,9 @@ class Derivatives:
         def backward(x: Any, p: Any, w: Any, start: int, stop: int) -> Any:
             return jax.vjp(lambda z: c(x.at[start:stop].set(z), p), x[start:stop])[1](w)[0]
 
+        def curvature(x: Any, p: Any, multipliers: Any, v: Any) -> Any:
+            return jax.jvp(lambda z: slope(z, p, multipliers), (x,), (v,))[1]
+
         def pulled_back(p: Any, x: Any, multipliers: Any, bar_g: Any, bar_c: Any) -> Any:
             return jax.vjp(lambda q: (slope(x, q, multipliers), c(x, q)), p)[1]((bar_g, bar_c))[0]
 
@@ -67,16 +72,45 @@ class Derivatives:
             self._compiled, (f, jax.grad(f), c, pulled_back)
         )
         self._products = [self._compiled(each, static_argnums=(3, 4)) for each in (forward, backward)]
-        self._curvature = self._compiled(lambda x, p, lam, v: jax.jvp(lambda z: slope(z, p, lam), (x,), (v,))[1])
+        self._curvature, self._forward, self._second = self._compiled(curvature), forward, curvature
+        self._modes: dict[tuple[str, int], bool] = {}
 
     def _compiled(self, function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
         jitted = self._jax.jit(function, **settings)
 
         def call(*arguments: Any) -> Any:
-            with self._jax.enable_x64(True):
-                return self._jax.tree_util.tree_map(np.asarray, jitted(*arguments))
+            try:
+                with self._jax.enable_x64(True):
+                    return self._jax.tree_util.tree_map(np.asarray, jitted(*arguments))
+            except (RuntimeError, ValueError) as error:  # Only the text of a host callback's exception comes through.
+                if found := re.search(r"^\S*EvaluationError\b:? ?(.*)", str(error), re.MULTILINE):
+                    raise EvaluationError(found[1]) from error
+                raise
 
         return call
+
+    def _can_push(self, name: str, function: Callable[..., Any], x: Vector, *arguments: Any) -> bool:
+        """Whether a function in forward mode can be compiled. One through `custom_vjp` or a callback cannot."""
+        if (name, x.size) not in self._modes:
+            try:
+                with self._jax.enable_x64(True):
+                    self._jax.jit(function).lower(x, *arguments)
+                self._modes[name, x.size] = True
+            except (TypeError, ValueError, NotImplementedError):
+                self._modes[name, x.size] = False
+        return self._modes[name, x.size]
+
+    def _has_forward_mode(self, x: Vector, p: Any) -> bool:
+        return self._can_push("constraints", lambda x, p: self._forward(x, p, x, 0, x.size), x, p)
+
+    def _has_hessian(self, x: Vector, p: Any) -> bool:
+        """A `custom_vjp` gives first derivatives only, even where JAX could differentiate its rules."""
+
+        def first(x: Any, p: Any) -> Any:
+            return self._jax.jvp(lambda z: self._functions["objective"](z, p), (x,), (x,))
+
+        is_smooth = self._has_forward_mode(x, p) and self._can_push("objective", first, x, p)
+        return is_smooth and self._can_push("hessian", self._second, x, p, np.zeros(self._rows[x.size]), x)
 
     def problem(self, p: Any, state_control: bool = False, preconditioner: Any = None, **keywords: Any) -> Problem:
         def checked(x: Any) -> Vector:
@@ -85,22 +119,27 @@ class Derivatives:
                 self._rows[x.size] = sizes[1]
             return x
 
-        def jacobian(x: Vector) -> LinearOperator:
+        def jacobian(x: Vector) -> Any:
             def products(columns: slice) -> tuple[Map, Map]:
                 (forward, backward), ends = self._products, (columns.start, columns.stop)
                 return lambda v: forward(x, p, _flat(v), *ends), lambda w: backward(x, p, _flat(w), *ends)
 
             x = checked(x)
-            return jacobian_by_products(products, x, self._rows[x.size], state_control, preconditioner)
+            rows, blocks = self._rows[x.size], (state_control, preconditioner)
+            if self._has_forward_mode(x, p):
+                return jacobian_by_products(products, x, rows, *blocks)
+            backward = products(slice(0, x.size))[1]
+            return jacobian_in_reverse(
+                lambda z: self._residual(z, p), backward, x, rows, keywords.get("bounds"), *blocks
+            )
 
         def hessian(x: Vector, multipliers: Vector) -> LinearOperator:
             return symmetric_operator(np.size(x), lambda v: self._curvature(_flat(x), p, _flat(multipliers), _flat(v)))
 
         if self._has_constraints:
             keywords |= {"constraints": lambda x: self._residual(checked(x), p), "jacobian": jacobian}
-        return Problem(
-            lambda x: self._value(checked(x), p), lambda x: self._gradient(_flat(x), p), hessian=hessian, **keywords
-        )
+        keywords["hessian"] = DerivedHessian(hessian, lambda x: self._has_hessian(checked(x), p))
+        return Problem(lambda x: self._value(checked(x), p), lambda x: self._gradient(_flat(x), p), **keywords)
 
 
 def _flat(array: Any) -> Vector:
@@ -117,6 +156,9 @@ def from_jax(
 ) -> Problem:
     """A `Problem` whose derivatives are compiled JAX products, in float64 whatever JAX's default is.
 
+    With ``custom_vjp`` or ``odeint`` inside, only first derivatives are taken, in reverse mode.
+    A NaN, or an `EvaluationError` in a host callback, shortens the step.
+
     Parameters
     ----------
     objective, constraints : functions of a one-dimensional array that JAX can trace
@@ -126,6 +168,11 @@ def from_jax(
         An approximate inverse of the state block. It implies `state_control`.
     **keywords
         Passed to `Problem`, such as `metric`.
+
+    Raises
+    ------
+    TypeError
+        At the first evaluation, if a function uses data in single precision.
     """
     residual = None if constraints is None else lambda x, _: constraints(x)
     derivatives = Derivatives(required("jax", "from_jax"), lambda x, _: objective(x), residual)

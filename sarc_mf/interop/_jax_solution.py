@@ -71,6 +71,10 @@ def jax_solution(
 
     Parameters
     ----------
+    objective, constraints : functions of x and p that JAX can trace
+        `constraints` may be None.
+    x0 : array
+        The first start.
     **keywords
         Those of `from_jax`, such as `bounds`, and those of `solve`, such as `tol`.
     """

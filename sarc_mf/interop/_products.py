@@ -7,7 +7,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._api.jacobian import StateControlJacobian
-from .._linalg.spaces.vectors import Map, Vector
+from .._data.box import Box
+from .._evaluation.differences.second import difference_operator
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import EPS, Map, Vector
+
+# With reverse mode alone, up to this many constraints get an adjoint each, as in a simulation code.
+_FEW_ROWS = 20
 
 
 def jacobian_by_products(
@@ -29,3 +35,32 @@ def jacobian_by_products(
 
 def symmetric_operator(size: int, product: Callable[[Vector], Any]) -> LinearOperator:
     return LinearOperator((size, size), lambda v: product(v.ravel()), lambda v: product(v.ravel()), dtype=np.float64)
+
+
+def by_differences(function: Map, x: Vector, bounds: Any) -> Map:
+    """Products with the derivative of a function, which is called only within the bounds."""
+    box = None if bounds is None else Box.checked(bounds, "bounds", x.size)
+    return difference_operator(function, x, function(x), Space(x.size), box, EPS).apply
+
+
+def in_columns(forward: Map, backward: Map, size: int) -> Callable[[slice], tuple[Map, Map]]:
+    """The products with a range of columns, from those with the whole."""
+
+    def products(columns: slice) -> tuple[Map, Map]:
+        margins = columns.start, size - columns.stop
+        return lambda v: forward(np.pad(np.ravel(v), margins)), lambda w: backward(np.ravel(w))[columns]
+
+    return products
+
+
+def jacobian_in_reverse(
+    constraints: Map, backward: Map, x: Vector, rows: int, bounds: Any, state_control: bool, preconditioner: Any
+) -> Any:
+    """For a tool that has only products with the transpose. Those are all that a success rests on."""
+    if rows > _FEW_ROWS:
+        products = in_columns(by_differences(constraints, x, bounds), backward, x.size)
+        return jacobian_by_products(products, x, rows, state_control, preconditioner)
+    matrix = np.reshape([backward(unit) for unit in np.eye(rows)], (rows, x.size))
+    if not state_control and preconditioner is None:
+        return matrix
+    return jacobian_by_products(in_columns(matrix.dot, matrix.T.dot, x.size), x, rows, state_control, preconditioner)

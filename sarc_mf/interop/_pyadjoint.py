@@ -1,16 +1,27 @@
 """A problem from a reduced functional of pyadjoint."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._api.problem import LinkedProblem
+from .._api.problem import DerivedHessian, LinkedProblem
+from .._data.failure import EvaluationError
 from .._linalg.spaces.vectors import Vector
 from ._dolfinx_layout import BlockMatrix, Field, Layout
 from ._loading import required
 from ._products import symmetric_operator
+
+# PETSc's codes for a zero pivot, a floating-point error, and solvers that have not converged.
+_DIVERGED = {71, 72, 81, 82, 91}
+
+
+def _is_divergence(error: Exception) -> bool:
+    """Firedrake has a class for it, PETSc a code, and legacy FEniCS only words."""
+    return getattr(error, "ierr", None) in _DIVERGED or "converge" in f"{type(error).__name__} {error}".lower()
 
 
 class _Tape:
@@ -34,9 +45,27 @@ class _Tape:
         starts = [0, *self.ends.tolist()]
         return [c.assign_numpy(each, x, k)[0] for c, each, k in zip(self.controls, into, starts, strict=False)]
 
+    @contextlib.contextmanager
+    def _solving(self) -> Iterator[None]:
+        """A solve that diverges is an `EvaluationError`. Its output is the next one's guess, and so is put back."""
+        blocks = self._functional.tape.get_blocks() if hasattr(self._functional, "tape") else []
+        solves = [block for block in blocks if hasattr(block, "get_reference_problem")]  # Those of dolfinx-adjoint.
+        guesses = [(output, output.checkpoint) for block in solves for output in block.get_outputs()]
+        try:
+            yield
+            if any(block.get_reference_problem().solver.getConvergedReason() < 0 for block in solves):
+                raise RuntimeError("a solve on the tape has not converged")
+        except Exception as error:
+            for output, guess in guesses:
+                output.checkpoint = guess
+            if _is_divergence(error):
+                raise EvaluationError(str(error).strip().rpartition("\n")[2]) from error
+            raise
+
     def objective(self, x: Vector) -> float:
         self._x = self._gradient = None
-        value = float(self._functional(self._functional.controls.delist(self.objects(x))))
+        with self._solving():
+            value = float(self._functional(self._functional.controls.delist(self.objects(x))))
         self._x = x.copy()
         return value
 
@@ -44,23 +73,38 @@ class _Tape:
         if self._x is None or not (np.array_equal(x, self._x) and np.array_equal(x, self.read())):
             self.objective(x)
         if self._gradient is None:
-            self._gradient = self.vector(self._functional.derivative())
+            with self._solving():
+                self._gradient = self.vector(self._functional.derivative())
         return self._gradient
 
     def product(self, x: Vector, direction: Vector) -> Vector:
         self.gradient(x)  # The second-order adjoint needs the first.
         return self.vector(self._functional.hessian(self._functional.controls.delist(self.objects(direction))))
 
+    def has_hessian(self, x: Vector) -> bool:
+        try:
+            self.product(x, np.ones(x.size))
+        except NotImplementedError:
+            return False
+        return True
+
     @functools.cached_property
     def _duals(self) -> list[Any]:
         """Objects of the type that a derivative has."""
         found = self._functional.derivative()
-        return [each._ad_copy() for each in (found if isinstance(found, list | tuple) else [found])]
+        as_control = required("pyadjoint", "from_pyadjoint").Control
+        return [as_control(each).copy_data() for each in (found if isinstance(found, list | tuple) else [found])]
 
     def riesz(self, dual: Vector) -> Vector:
-        pairs = zip(self.controls, self.objects(dual, self._duals), strict=True)
-        # dolfinx-adjoint takes a dual function's vector.
-        return self.vector([c._ad_convert_riesz(getattr(each, "x", each), riesz_map=c.riesz_map) for c, each in pairs])
+        """A control maps only its own adjoint value, so the dual stands in for that."""
+        primals = []
+        for control, each in zip(self.controls, self.objects(dual, self._duals), strict=True):
+            own, control.adj_value = control.adj_value, getattr(each, "x", each)  # dolfinx-adjoint keeps a vector.
+            try:
+                primals.append(control.get_derivative(apply_riesz=True))
+            finally:
+                control.adj_value = own
+        return self.vector(primals)
 
     def read(self) -> Vector:
         return self.vector([control.tape_value() for control in self.controls])
@@ -93,12 +137,14 @@ def _gram_matrix(control: Any, size: int) -> Any:
 def from_pyadjoint(functional: Any, *, hessian: bool = True, **keywords: Any) -> LinkedProblem:
     """A `Problem` from a `ReducedFunctional`. Solve it from its `x0`, and the result is in the controls.
 
+    A solve on the tape that does not converge shortens the step.
+
     Parameters
     ----------
     functional : pyadjoint.ReducedFunctional
         The `riesz_map` of each `Control` gives the metric.
     hessian : bool
-        Whether the tape can give Hessian products. Otherwise see `solve`'s `hessian_approximation`.
+        Whether to take Hessian products from the tape, if it has them.
     **keywords
         Passed to `Problem`, such as `bounds`.
     """
@@ -122,7 +168,9 @@ def from_pyadjoint(functional: Any, *, hessian: bool = True, **keywords: Any) ->
                 **keywords,
             }
     if hessian:
-        keywords["hessian"] = lambda x, _: symmetric_operator(size, quiet(lambda v: tape.product(x, v)))
+        keywords["hessian"] = DerivedHessian(
+            lambda x, _: symmetric_operator(size, quiet(lambda v: tape.product(x, v))), quiet(tape.has_hessian)
+        )
     return LinkedProblem(
         quiet(tape.objective), quiet(tape.gradient), _read=quiet(tape.read), _write=quiet(tape.write), **keywords
     )

@@ -194,8 +194,9 @@ class _Translation:
             return lambda result: callback(result.x)
         if set(parameters) == {"intermediate_result"}:
             return lambda result: callback(intermediate_result=self.result(result))
-        required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-        if len(required) == 2:
+        # Any other default is the caller's own, as in `lambda x, log=log: ...`.
+        places = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        if len(places) >= 2 and (places[1].default is places[1].empty or places[1].default is None):
             return lambda result: callback(result.x.copy(), self.result(result))
         return lambda result: callback(result.x)
 
@@ -218,6 +219,9 @@ def _box(bounds: Any, size: int) -> Box | None:
 def _solver_keywords(options: dict[str, Any]) -> dict[str, Any]:
     """Our options for SciPy's. Those of `solve` pass through, and any other draws a warning, as in SciPy."""
     options = {name: value for name, value in options.items() if value is not None}
+    for name in ("tol", "gtol"):  # Zero switches SciPy's test off, and leaves the end to its others.
+        if options.get(name) == 0:
+            del options[name]
     if "ftol" in options:
         options["tol"] = max(options.pop("ftol"), _LEAST_FTOL)
     for theirs, ours in (("gtol", "tol"), ("maxiter", "max_iter"), ("maxfun", "max_evaluations")):
@@ -243,8 +247,40 @@ def sarc(
 ) -> Any:
     """A method for ``scipy.optimize.minimize(..., method=sarc_mf.sarc)``.
 
-    It takes what trust-constr and SLSQP take, and a LinearOperator or `StateControlJacobian` as a
-    constraint's Jacobian. docs/scipy.md lists the options and the fields of the `OptimizeResult`.
+    It takes what trust-constr and SLSQP take, and warns of anything that it does not use.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp
+        As in `minimize`. Missing derivatives are made by differences, or by a quasi-Newton model.
+    bounds : Bounds, or pairs with None
+        They hold at every evaluation. A solution lies on its active bounds if the stopping test holds there too.
+    constraints : dict, LinearConstraint or NonlinearConstraint, or a list of them
+        A constraint's `jac` may also give a LinearOperator, or a `StateControlJacobian` if it is the only one.
+    callback : function, optional
+        ``callback(xk)``, ``callback(intermediate_result)``, or trust-constr's ``callback(xk, state)``, in which
+        `state` may default to None. ``StopIteration`` or True stops the solve.
+    tol, gtol : float, optional
+        The `tol` of `solve`, in the 2-norm. Zero is taken as none.
+    ftol : float, optional
+        The same, but no less than 1e-8, as the objective's error is quadratic in the residuals.
+    maxiter, maxfun : int, optional
+        Its `max_iter` and `max_evaluations`.
+    disp, verbose, iprint : optional
+        Level 1 prints the summary, and level 2 the iterations as well.
+    eps, finite_diff_rel_step : float, optional
+        The step of central differences, until they prove inaccurate.
+    **options
+        Any option of `solve`; and `metric`, `multiplier_metric` and the two preconditioners of `Problem`.
+
+    Returns
+    -------
+    OptimizeResult
+        With the fields of SLSQP (``jac`` is the gradient; ``multipliers`` are for f − λᵀc, equalities first) and
+        those of trust-constr (``v`` is for f + vᵀc, with the bounds' last; ``optimality`` and ``constr_violation`` are
+        maximum norms). Its ``status`` is 0 converged, 1 iteration limit, 2 infeasible, 3 unbounded, 4 stalled,
+        5 non-finite, 6 bad derivatives, 7 time limit, 8 out of memory, 9 evaluation limit, 99 stopped by the callback,
+        or −1 in a callback before the end.
     """
     x0 = as_vector(x0, "x0")
     box = _box(bounds, x0.size)

@@ -1,47 +1,183 @@
 """A matrix-free problem from two PyTorch functions."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._api.problem import Problem
+from .._api.problem import DerivedHessian, Problem
+from .._data.failure import EvaluationError
+from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
 from ._loading import required
-from ._products import jacobian_by_products, symmetric_operator
+from ._products import by_differences, in_columns, jacobian_by_products, jacobian_in_reverse, symmetric_operator
+
+# A product from differentiating a backward pass must agree this well with a difference, or with the transpose.
+_AGREEMENT = 1e-4
 
 
-@contextlib.contextmanager
-def _in_double(torch: Any) -> Iterator[None]:
-    """So that tensors which the user's function makes are float64, and its graph is kept even under `no_grad`."""
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
-    try:
-        with torch.enable_grad():
-            yield
-    finally:
-        torch.set_default_dtype(before)
+def _mapped(function: Callable[[Any], Any], tree: Any) -> Any:
+    if type(tree) in (list, tuple):
+        return type(tree)(_mapped(function, each) for each in tree)
+    return {key: _mapped(function, each) for key, each in tree.items()} if type(tree) is dict else function(tree)
 
 
-@contextlib.contextmanager
-def _refusing_single(torch: Any, name: str) -> Iterator[None]:
-    """PyTorch would promote such data without a word."""
-    seen = set[Any]()
+class _Autograd:
+    """Calls of the user's functions and of their backward passes."""
 
-    class Watcher(torch.overrides.TorchFunctionMode):
-        def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            given = [each for item in args for each in (item if isinstance(item, list | tuple) else [item])]
-            seen.update(each.dtype for each in given if torch.is_tensor(each) and each.is_floating_point())
-            return function(*args, **(kwargs or {}))
+    def __init__(self, functions: dict[str, Any], device: Any) -> None:
+        self._torch, self._functions, self._device = required("torch", "from_torch"), functions, device
+        self._watched = set(functions)  # Until a call has shown that their data need no care.
 
-    try:
-        with Watcher():
-            yield
-    finally:  # Some operations fail on mixed types, and this says why.
-        if single := seen - {torch.float64}:
-            raise TypeError(f"{name} uses {single.pop()} data; expected float64. Make its tensors with that dtype")
+    @contextlib.contextmanager
+    def _recording(self) -> Iterator[None]:
+        """New tensors are float64, and a graph is kept even under `no_grad` or `inference_mode`."""
+        torch, before = self._torch, self._torch.get_default_dtype()
+        torch.set_default_dtype(torch.float64)
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                yield
+        except torch.linalg.LinAlgError as error:
+            raise EvaluationError(str(error)) from error
+        finally:
+            torch.set_default_dtype(before)
+
+    @contextlib.contextmanager
+    def _watching(self, name: str) -> Iterator[None]:
+        """PyTorch would promote single precision without a word. Data made in inference mode must be copied."""
+        torch, seen, copies = self._torch, set[Any](), list[bool]()
+
+        def usable(value: Any) -> Any:
+            if not torch.is_tensor(value):
+                return value
+            if value.is_floating_point() or value.is_complex():
+                seen.add(value.dtype)
+            copies.append(value.is_inference())
+            return value.clone() if copies[-1] else value
+
+        class Watcher(torch.overrides.TorchFunctionMode):
+            def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+                return function(*_mapped(usable, args), **_mapped(usable, kwargs or {}))
+
+        try:
+            with Watcher():
+                yield
+        finally:  # Some operations fail on mixed types, and this says why.
+            if single := seen - {torch.float64, torch.complex128}:
+                raise TypeError(f"{name} uses {single.pop()} data; expected float64 or complex128")
+        if not any(copies):
+            self._watched.discard(name)
+
+    def tensor(self, array: Vector, is_leaf: bool = False) -> Any:
+        with self._recording():
+            return self._torch.tensor(
+                np.ravel(array), dtype=self._torch.float64, device=self._device, requires_grad=is_leaf
+            )
+
+    @staticmethod
+    def array(value: Any) -> Vector:
+        return value.detach().clone().cpu().numpy()  # The derivative of a sign is a zero without storage.
+
+    def evaluated(self, name: str, x: Any) -> Any:
+        function = self._functions[name]
+        with self._recording(), self._watching(name) if name in self._watched else contextlib.nullcontext():
+            if not self._torch.is_tensor(value := x[:0] if function is None else function(x)):
+                raise TypeError(f"{name} returns a {type(value).__name__}; expected a tensor that autograd can follow")
+            return value.reshape(-1 if name == "constraints" else ())
+
+    def value(self, name: str, x: Vector) -> Vector:
+        return self.array(self.evaluated(name, self.tensor(x)))
+
+    def lagrangian(self, leaf: Any, multipliers: Vector) -> Any:
+        with self._recording():
+            return self.evaluated("objective", leaf) - self.tensor(multipliers) @ self.evaluated("constraints", leaf)
+
+    def pulled(self, output: Any, leaf: Any, weights: Any = None, again: bool = False) -> Any:
+        """Zero if the output does not depend on the leaf."""
+        torch = self._torch
+        with self._recording():
+            found = (
+                output.requires_grad and torch.autograd.grad(output, leaf, weights, True, again, allow_unused=True)[0]
+            )
+            return found if torch.is_tensor(found) else torch.zeros_like(leaf)
+
+    def product(self, output: Any, leaf: Any, vector: Vector) -> Vector:
+        return self.array(self.pulled(output, leaf, self.tensor(vector)))
+
+    def has_custom_function(self, output: Any) -> bool:
+        """Its backward pass may leave the graph, and autograd then takes its derivative for zero."""
+        waiting, seen = [output.grad_fn], set[Any]()
+        while waiting:
+            if (node := waiting.pop()) is not None and node not in seen:
+                if isinstance(node, self._torch.autograd.function.BackwardCFunction):
+                    return True
+                seen.add(node)
+                waiting.extend(each for each, _ in node.next_functions)
+        return False
+
+
+class _Derivatives:
+    def __init__(self, autograd: _Autograd, bounds: Any, state_control: bool, preconditioner: Any) -> None:
+        self._autograd, self._bounds, self._blocks = autograd, bounds, (state_control, preconditioner)
+        self._has_forward_mode = self._has_curvature = True  # Until a test has failed.
+
+    def gradient(self, x: Vector) -> Vector:
+        autograd, leaf = self._autograd, self._autograd.tensor(x, is_leaf=True)
+        return autograd.array(autograd.pulled(autograd.evaluated("objective", leaf), leaf))
+
+    def _forward(self, c: Any, leaf: Any, backward: Map) -> Map | None:
+        """Jᵀw is linear in w, so its own reverse derivative is the product with J, if it has one."""
+        autograd, v, w = self._autograd, Space(leaf.numel()).random(0), Space(c.numel()).random(1)
+        weights = autograd.tensor(np.zeros(w.size), is_leaf=True)
+        try:
+            forward = functools.partial(autograd.product, autograd.pulled(c, leaf, weights, again=True), weights)
+            image, back = forward(v), backward(w)
+        except RuntimeError:
+            return None
+        terms = np.linalg.norm(image) + np.linalg.norm(back)
+        return None if abs(w @ image - v @ back) > _AGREEMENT**2 * terms else forward
+
+    def jacobian(self, x: Vector) -> Any:
+        autograd, leaf = self._autograd, self._autograd.tensor(x, is_leaf=True)
+        c = autograd.evaluated("constraints", leaf)
+        backward = functools.partial(autograd.product, c, leaf)
+        if self._has_forward_mode and (forward := self._forward(c, leaf, backward)):
+            return jacobian_by_products(in_columns(forward, backward, x.size), x, c.numel(), *self._blocks)
+        self._has_forward_mode, constraints = False, functools.partial(autograd.value, "constraints")
+        return jacobian_in_reverse(constraints, backward, x, c.numel(), self._bounds, *self._blocks)
+
+    def _differenced(self, x: Vector, multipliers: Vector) -> Map:
+        def slope(z: Vector) -> Vector:
+            leaf = self._autograd.tensor(z, is_leaf=True)
+            return self._autograd.array(self._autograd.pulled(self._autograd.lagrangian(leaf, multipliers), leaf))
+
+        return by_differences(slope, np.ravel(x), self._bounds)
+
+    def _curvature(self, x: Vector, multipliers: Vector) -> Map | None:
+        """Products by a second backward pass, unless there is none, or a difference belies it."""
+        autograd, leaf, probe = self._autograd, self._autograd.tensor(x, is_leaf=True), Space(np.size(x)).random(0)
+        lagrangian = autograd.lagrangian(leaf, multipliers)
+        try:
+            product = functools.partial(autograd.product, autograd.pulled(lagrangian, leaf, again=True), leaf)
+            image = product(probe)
+        except RuntimeError:
+            return None
+        if not autograd.has_custom_function(lagrangian):
+            return product
+        difference = self._differenced(x, multipliers)(probe)
+        return product if np.linalg.norm(image - difference) <= _AGREEMENT * np.linalg.norm(difference) else None
+
+    def has_hessian(self, x: Vector) -> bool:
+        multipliers = Space(self._autograd.value("constraints", x).size).random(1)
+        return self._curvature(x, multipliers) is not None
+
+    def hessian(self, x: Vector, multipliers: Vector) -> LinearOperator:
+        product = self._curvature(x, multipliers) if self._has_curvature else None
+        self._has_curvature = product is not None
+        return symmetric_operator(np.size(x), product or self._differenced(x, multipliers))
 
 
 def from_torch(
@@ -55,57 +191,29 @@ def from_torch(
 ) -> Problem:
     """A `Problem` whose derivatives are products from PyTorch's autograd, in float64.
 
-    The functions take a one-dimensional tensor on `device`. The other arguments are those of `from_jax`.
+    If a backward pass cannot be differentiated, as one in NumPy cannot, only first derivatives are taken.
+    A NaN, a ``torch.linalg.LinAlgError`` or an `EvaluationError` shortens the step.
+
+    Parameters
+    ----------
+    objective, constraints : functions of a one-dimensional tensor
+    state_control : bool
+        Whether the constraints determine the first m variables, the state, from the rest.
+    preconditioner : LinearOperator, or x -> LinearOperator, optional
+        An approximate inverse of the state block. It implies `state_control`.
+    device : optional
+        Where that tensor is put.
+    **keywords
+        Passed to `Problem`, such as `metric`.
+
+    Raises
+    ------
+    TypeError
+        At the first evaluation, if a function uses data in single precision.
     """
-    torch, functions = required("torch", "from_torch"), {"objective": objective, "constraints": constraints}
-    unchecked = set(functions)
-
-    def tensor(array: Vector) -> Any:
-        return torch.tensor(np.ravel(array), dtype=torch.float64, device=device)
-
-    def evaluated(name: str, x: Any) -> Any:
-        function = functions[name]
-        with _in_double(torch), _refusing_single(torch, name) if name in unchecked else contextlib.nullcontext():
-            if not torch.is_tensor(value := x[:0] if function is None else function(x)):
-                raise TypeError(f"{name} returns a {type(value).__name__}; expected a tensor that autograd can follow")
-            value = value.reshape(-1 if name == "constraints" else ())
-        unchecked.discard(name)
-        return value
-
-    def pulled(output: Any, leaf: Any, weights: Any = None, again: bool = False) -> Any:
-        """Zero if the output does not depend on the leaf."""
-        with _in_double(torch):
-            found = (
-                output.requires_grad and torch.autograd.grad(output, leaf, weights, True, again, allow_unused=True)[0]
-            )
-        return found if torch.is_tensor(found) else torch.zeros_like(leaf)
-
-    def array(value: Any) -> Vector:
-        return value.detach().cpu().numpy()
-
-    def gradient(x: Vector) -> Vector:
-        return array(pulled(evaluated("objective", leaf := tensor(x).requires_grad_()), leaf))
-
-    def jacobian(x: Vector) -> LinearOperator:
-        c = evaluated("constraints", leaf := tensor(x).requires_grad_())
-        # Jᵀw is linear in w, so its own reverse derivative is the product with J.
-        back = pulled(c, leaf, weights := torch.zeros_like(c, requires_grad=True), again=True)
-
-        def products(columns: slice) -> tuple[Map, Map]:
-            def forward(v: Vector) -> Vector:
-                return array(pulled(back, weights, tensor(np.pad(np.ravel(v), (columns.start, x.size - columns.stop)))))
-
-            return forward, lambda w: array(pulled(c, leaf, tensor(w)))[columns]
-
-        return jacobian_by_products(products, x, c.numel(), state_control, preconditioner)
-
-    def hessian(x: Vector, multipliers: Vector) -> LinearOperator:
-        leaf = tensor(x).requires_grad_()
-        with _in_double(torch):
-            lagrangian = evaluated("objective", leaf) - tensor(multipliers) @ evaluated("constraints", leaf)
-        slope = pulled(lagrangian, leaf, again=True)
-        return symmetric_operator(x.size, lambda v: array(pulled(slope, leaf, tensor(v))))
-
+    autograd = _Autograd({"objective": objective, "constraints": constraints}, device)
+    derivatives = _Derivatives(autograd, keywords.get("bounds"), state_control, preconditioner)
     if constraints is not None:
-        keywords |= {"constraints": lambda x: array(evaluated("constraints", tensor(x))), "jacobian": jacobian}
-    return Problem(lambda x: array(evaluated("objective", tensor(x))), gradient, hessian=hessian, **keywords)
+        keywords |= {"constraints": functools.partial(autograd.value, "constraints"), "jacobian": derivatives.jacobian}
+    hessian = DerivedHessian(derivatives.hessian, derivatives.has_hessian)
+    return Problem(functools.partial(autograd.value, "objective"), derivatives.gradient, hessian=hessian, **keywords)

@@ -133,3 +133,35 @@ def test_ipopt_style_structures_and_missing_methods():
     short = type("Short", (Chain,), {"jacobian": lambda self, x: x})()
     with pytest.raises(ValueError, match=r"Short.jacobian has shape \(3,\); expected shape \(4,\)"):
         sarc_mf.solve(interop.from_ipopt(short), [1, 2, 3])
+
+
+class CyIpoptEvaluationError(ArithmeticError):
+    """As cyipopt has it."""
+
+
+def test_ipopt_style_failures_shapes_and_none():
+    class Logarithms:
+        hessian = hessianstructure = jacobianstructure = None
+
+        def objective(self, x):
+            return x @ x
+
+        def gradient(self, x):
+            return 2 * x.reshape(2, 2)
+
+        def constraints(self, x):
+            if x.min() <= 0:
+                raise CyIpoptEvaluationError
+            return np.log(x).reshape(2, 2)
+
+        def jacobian(self, x):
+            return np.diag(1 / x)
+
+    result = sarc_mf.solve(interop.from_ipopt(Logarithms(), cl=np.full((2, 2), -3), cu=-3), np.full(4, 5.0))
+    assert result.x == pytest.approx(np.exp(-3), rel=1e-5) and not all(row.accepted for row in result.history)
+
+
+def test_ipopt_style_hessian_with_both_triangles_is_named():
+    full = type("Full", (Chain,), {"hessianstructure": lambda self: np.nonzero(np.ones((3, 3)))})()
+    with pytest.raises(ValueError, match=r"has both \(1, 0\) and \(0, 1\)"):
+        interop.from_ipopt(full)

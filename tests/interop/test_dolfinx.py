@@ -73,3 +73,11 @@ def test_pyadjoint():
     assert [fine["top"], hidden["top"]] == pytest.approx([2 * np.pi**2 / (1 + 4e-3 * np.pi**4)] * 2, rel=2e-3)
     assert max(fine["hessian_products"], hidden["hessian_products"] / 2) <= coarse["hessian_products"] + 5
     assert bounded["top"] == pytest.approx(10, abs=1e-5) and bounded["hessian"] == 0
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("dolfinx_adjoint"), reason="dolfinx-adjoint is missing")
+def test_diverged_solve_on_a_tape_is_a_failed_point():
+    """PETSc may raise, or only note it."""
+    loud, silent = job(1, "diverging_tape")
+    assert all(answer["success"] and answer["has_failed"] for answer in (loud, silent))
+    assert loud["fun"] == pytest.approx(silent["fun"], rel=1e-6)

@@ -48,6 +48,68 @@ def test_double_precision_constants_inside_jit_are_taken():
     assert_allclose(sarc_mf.solve(from_jax(objective, jnp.sum), [1, 2], tol=1e-13).x, data - data.mean(), atol=1e-12)
 
 
+def exponential(on_host):
+    """With a reverse rule alone. On the host it fails beyond 3."""
+
+    def simulate(x):
+        if x.max() > 3:
+            raise sarc_mf.EvaluationError("it diverged")
+        return np.exp(x)
+
+    @jax.custom_vjp
+    def exp(x):
+        return jax.pure_callback(simulate, jax.ShapeDtypeStruct(x.shape, x.dtype), x) if on_host else jnp.exp(x)
+
+    def backward(y, w):
+        return (jax.pure_callback(np.multiply, jax.ShapeDtypeStruct(y.shape, y.dtype), y, w) if on_host else y * w,)
+
+    exp.defvjp(lambda x: (y := exp(x), y), backward)
+    return exp
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+@pytest.mark.parametrize("rows", [1, 30])
+def test_custom_vjp(on_host, rows):
+    """Each y = exp u is nearest to (0, 1) at (1, 0)."""
+    exp = exponential(on_host)
+    problem = from_jax(lambda x: jnp.sum(x[:rows] ** 2 + (x[rows:] - 1) ** 2), lambda x: x[:rows] - exp(x[rows:]))
+    result = sarc_mf.solve(problem, np.ones(2 * rows))
+    assert result.success and not result.counts.hessian
+    assert_allclose(result.x, np.repeat([1, 0], rows), atol=1e-4)
+
+
+def test_failure_on_the_host_shortens_the_step():
+    exp = exponential(on_host=True)
+    result = sarc_mf.solve(from_jax(lambda x: 0.0, lambda x: exp(x) - 15), [-3.0])
+    assert result.x == pytest.approx(np.log(15)) and not all(row.accepted for row in result.history)
+
+
+def test_odeint():
+    from jax.experimental.ode import odeint
+
+    def misfit(x):
+        times = jnp.linspace(0.0, 1.0, 4)
+        return jnp.sum(
+            (odeint(lambda y, t, k: -k * y, x[0], times, x[1], rtol=1e-11, atol=1e-11) - 2 * jnp.exp(-times)) ** 2
+        )
+
+    result = sarc_mf.solve(from_jax(misfit), [1, 2])
+    assert result.success and result.x == pytest.approx([2, 1], abs=1e-4)
+
+
+def test_single_precision_that_is_complex_or_comes_by_keyword():
+    wave, data = np.ones(2, np.complex64) / 3, np.ones(2, np.float32) / 3
+    by_keyword = jax.jit(lambda x, *, target: jnp.sum((x - target) ** 2))
+    for objective in (lambda x: jnp.sum(abs(x - wave) ** 2), lambda x: by_keyword(x, target=data)):
+        with pytest.raises(TypeError, match=r"objective uses (complex64|float32)"):
+            sarc_mf.solve(from_jax(objective), [1, 2], tol=1e-12)
+
+
+def test_hessian_need_not_be_used():
+    result = sarc_mf.solve(from_jax(lambda x: jnp.cosh(x - 1).sum()), [0, 3], hessian_approximation="lbfgs")
+    assert result.x == pytest.approx(1, abs=1e-5) and not result.counts.hessian
+
+
 def nearest(**keywords):
     """The nearest point to p["target"] on a circle of radius p["radius"], which is r t / ‖t‖."""
     return jax_solution(

@@ -216,3 +216,11 @@ def test_nothing_is_silently_ignored(keywords, name):
 def test_wrong_input(keywords, complaint):
     with pytest.raises((TypeError, ValueError), match=complaint):
         ours(**keywords)
+
+
+def test_callback_with_an_optional_state_and_a_zero_gtol():
+    counts, log = [], []
+    for callback in (lambda x, state=None: counts.append(state.nit), lambda x, own=log: own.append(x)):
+        result = minimize(rosen, [0.0, 0.0], jac=rosen_der, method=sarc_mf.sarc, callback=callback, options={"gtol": 0})
+        assert result.success and result.x == pytest.approx(1, abs=1e-5)
+    assert counts == list(range(1, len(log) + 1))

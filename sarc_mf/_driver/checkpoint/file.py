@@ -1,4 +1,4 @@
-"""Checkpoint files. docs/checkpoints.md describes the format."""
+"""Checkpoint files. docs/checkpoint-format.md describes the format."""
 
 import contextlib
 import os

@@ -32,11 +32,24 @@ from .steps import check_steps
 def check_derivatives(problem: Problem | Stepper, x: Any, multipliers: Any = None) -> Report:
     """Test a problem's derivatives, metrics and preconditioners near `x`, from products alone.
 
-    The tests are made at a seeded point within about 10% of `x`, inside the bounds, because terms
-    often vanish at a start such as zero. `multipliers` default to seeded numbers. Print the
-    report to see which callback is at fault and the likely slip; its `ok` says whether all passed.
+    Derivatives are tested by Taylor remainders, the adjoint identity and symmetry, to a relative error of 1e-6.
+    Metrics are tested for symmetry and positivity, and a preconditioner for whether it speeds up solves.
 
-    Any `Stepper` that the problem calls is tested step by step. One may also be passed alone, with a control.
+    Parameters
+    ----------
+    problem : Problem or Stepper
+        Any `Stepper` that a problem calls is tested too, step by step.
+    x : array
+        The tests are made at a seeded point within about 10% of it, inside the bounds, because terms often vanish
+        at a start such as zero.
+    multipliers : array, optional
+        For the Hessian. By default they are seeded numbers.
+
+    Returns
+    -------
+    report
+        Print it to see which callback is at fault, and the likely slip. Its `ok` says whether all tests passed,
+        and its `checks` lists them, each with `callback`, `test`, `ok` and `finding`.
     """
     if isinstance(problem, Stepper):
         with np.errstate(all="ignore"):
@@ -48,7 +61,7 @@ def check_derivatives(problem: Problem | Stepper, x: Any, multipliers: Any = Non
     steppers: dict[Stepper, Vector] = {}
     watching = WATCHED.set(steppers)
     try:
-        evaluator = Evaluator(Functions(problem, point.size, Work(team=team)))
+        evaluator = Evaluator(Functions(problem._as_solved_from(point), point.size, Work(team=team)))
         with np.errstate(all="ignore"):
             point = _nearby(evaluator, point)
             checks.extend(_checks(evaluator, point, multipliers))

@@ -36,7 +36,7 @@ def difference_operator(slope: Map, x: Vector, base: Vector, space: Space, box: 
     def product(vector: Vector) -> Vector:
         length = space.norm(vector)
         if length == 0:
-            return np.zeros(x.size)
+            return np.zeros(base.size)
         if not math.isfinite(length):
             raise SolveFailure("the solver's own vector has overflowed")
         width = reach / length
@@ -45,7 +45,7 @@ def difference_operator(slope: Map, x: Vector, base: Vector, space: Space, box: 
         except NonFinite:  # x is at the edge of the functions' domain.
             return along(-width * vector) / -width
 
-    return Operator((x.size, x.size), product, product)
+    return Operator((base.size, x.size), product, product)
 
 
 def second_differences(first: Differences, x: Vector, weights: Vector) -> Operator:
