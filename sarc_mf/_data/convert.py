@@ -76,6 +76,8 @@ def real_array(value: Any, name: str) -> Vector:
                 f"{name} is a PETSc {type(value).__name__}; expected it wrapped by sarc_mf.interop.from_petsc"
             )
         value = value.getArray(readonly=True)
+    if hasattr(value, "__DM__"):  # A structure of CasADi's.
+        value = value.__DM__()
     try:
         array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
     except ValueError as error:

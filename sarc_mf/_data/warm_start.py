@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.vectors import EPS, Vector
 from .scaling import UNSCALED, Scaling
 
 _SECANTS = 3
@@ -27,6 +27,7 @@ class WarmStart:
     largest_violation: float
     secants: tuple[Secant, ...] = ()
     scaling: Scaling = UNSCALED  # Those of all the above, and of the result's σ and penalty.
+    precision: float = EPS  # Of the gradient.
 
     def for_other_variables(self) -> "WarmStart":
         return (

@@ -290,6 +290,8 @@ class Solver:
             warm_start = self._run.warm_start(state, ending.status is Status.CONVERGED)
         if self._functions.problem is not self._problem:
             warm_start = warm_start.for_other_variables()
+        if isinstance(state, State):
+            warm_start = replace(warm_start, precision=self._run.evaluator.uncertainty.precision)
         (sigma, penalty), bound_multipliers = _parameters(state), point.bound_multipliers
         return Result(
             x=point.x.copy(),

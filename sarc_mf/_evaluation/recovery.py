@@ -1,5 +1,7 @@
 """Which of the user's operators get sparse copies, and when."""
 
+import math
+
 from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, blocks_of, named_blocks
 from .._linalg.recovery.recoverer import Recoverer
 from .._linalg.spaces.vectors import SparseMatrix
@@ -9,9 +11,9 @@ from .._linalg.spaces.work import Work
 BYTES_PER_ENTRY = 64
 # With fewer variables than this, or at most this many rows, a search would cost as much as reading the operator whole.
 _FEWEST_VARIABLES, _FEW_ROWS = 100, 40
-# A Hessian that has had this many products is copied, though no single Lanczos run was long.
-_MANY_PRODUCTS = 100
-_HESSIAN = "hessian"
+_HESSIAN, _WHOLE_JACOBIAN = "hessian", ""
+# These are copied after so many products, though no single run was long.
+_MANY_PRODUCTS = {_HESSIAN: 100, _WHOLE_JACOBIAN: 600}
 
 
 def _block_pattern(pattern: SparseMatrix, name: str, states: int) -> SparseMatrix:
@@ -51,7 +53,7 @@ class Recovery:
     def _copy(self, name: str, given: Operator) -> Operator:
         recoverer, counts, stand_in = self._recoverers[name], self._work.counts, given
         spent = counts.hessian_products if name == _HESSIAN else counts.jacobian_products
-        is_wanted = self._is_wanted or name in self._resumed or (name == _HESSIAN and spent >= _MANY_PRODUCTS)
+        is_wanted = self._is_wanted or name in self._resumed or spent >= _MANY_PRODUCTS.get(name, math.inf)
         if recoverer.is_active or (is_wanted and recoverer.is_due(given, spent)):
             others = sum(each.entries for each in self._recoverers.values() if each is not recoverer)
             stand_in = recoverer.copy(given, self._most_entries - others)

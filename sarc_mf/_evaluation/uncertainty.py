@@ -43,6 +43,10 @@ class Uncertainty:
         if any(stale):
             self._functions.forget_first_derivatives()
 
+    def take_precision(self, precision: float) -> None:
+        """That of an earlier solve. At its solution, cancellation leaves any gradient with few bits."""
+        self.precision, self._may_be_single = precision, False
+
     def notice(self, gradient: Vector) -> None:
         """A gradient is taken to be single precision while all its entries fit that, and some need most of it."""
         if not (self._may_be_single and self._functions.gives("gradient")):

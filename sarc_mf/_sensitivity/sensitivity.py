@@ -116,6 +116,7 @@ def _evaluator(problem: Problem, result: Result, options: Options) -> tuple[Eval
     ):
         raise ValueError("result is for another problem: the objective or the number of constraints differs at its x")
     evaluator = Evaluator(functions, options.recovery_memory if options.recover_sparsity else 0.0).scaled_by(scaling)
+    evaluator.uncertainty.take_precision(result._warm_start.precision)
     if evaluator.uncertainty.is_rough(result.x):
         evaluator.uncertainty.sharpen(result.x, 0.0)
     return evaluator, result.x / scaling.variables, result.multipliers / scaling.multipliers

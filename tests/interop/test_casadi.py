@@ -35,10 +35,10 @@ def test_sparse_parameter(kind, p):
 
 def test_failed_evaluation_is_no_value():
     x = ca.MX.sym("x")
-    problem = from_casadi({"x": x, "f": ca.solve(ca.diag(ca.vertcat(x, 1)), ca.DM.ones(2), "qr")[0]})
-    assert problem.objective(np.array([2.0])) == 0.5
+    problem = from_casadi({"x": x, "f": ca.solve(ca.blockcat(x, 1, 1, 1), ca.DM([1, 2]), "qr")[0]})
+    assert problem.objective(np.array([2.0])) == pytest.approx(-1)
     with pytest.raises(sarc_mf.EvaluationError):
-        problem.objective(np.zeros(1))
+        problem.objective(np.ones(1))
 
 
 def test_integrator_that_fails_shortens_the_step():
@@ -100,7 +100,7 @@ def test_empty_parts_scalars_and_functions():
     x, p = ca.SX.sym("x", 2), ca.SX.sym("p", 2)
     agrees({"x": x, "f": ca.sumsqr(x - 1), "g": [], "p": []}, [0, 0], lbx=[], lbg=[], ubg=[], p=[])
     agrees({"x": x, "f": ca.sumsqr(x - p), "p": p}, [0, 0], p=3, ubx=ca.DM(2))
-    agrees(ca.Function("nlp", [x, p], [ca.sumsqr(x - p), ca.sum1(x)]), [0, 0], p=[1, 2], lbg=0, ubg=0)
+    agrees(ca.Function("nlp", [x, p], [ca.sumsqr(x - p), ca.sum1(x)], ["x", "p"], ["f", "g"]), [0, 0], p=[1, 2], lbg=0, ubg=0)
 
 
 def test_hessian_need_not_be_used():

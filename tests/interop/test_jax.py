@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sarc_mf
+from asv_benchmarks import bench_assimilation
 from sarc_mf.interop import from_jax, jax_solution
 
 jax = pytest.importorskip("jax")
@@ -138,3 +139,12 @@ def test_jacobian_of_a_solution_with_bounds_and_no_constraints():
 def test_failed_solve_has_no_solution():
     with pytest.raises(RuntimeError, match="iteration limit"):
         nearest(max_iter=0)({"target": np.array([3.0, 4.0]), "radius": 2.0, "power": 2})
+
+
+@pytest.mark.sweep
+def test_weak_constraint_4d_var():
+    """Its first columns pass for a state block, but run the chaotic model backwards. The objective is Ipopt's."""
+    weights, targets, x0 = bench_assimilation.experiment()
+    result = sarc_mf.solve(bench_assimilation.jax_problem(weights, targets), x0, max_iter=60)
+    assert result.success and result.fun == pytest.approx(634.5532105, rel=1e-7)
+    assert result.counts.jacobian_products < 3000

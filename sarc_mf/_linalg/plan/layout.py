@@ -1,5 +1,6 @@
 """Finding a state block in a plain sparse Jacobian."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,8 +28,9 @@ from ..spaces.work import SolveFailure
 _FEWEST_ROWS, FEWEST_WITH_SIDE_ROWS = 1500, 300
 # Nor if factors of the whole cost no more than this many products, as an iteration with a state block does.
 _WORTHWHILE = 500.0
-# A state block that was found is refused if a control moves the state this many times as far.
-_AMPLIFICATION = 1e4
+# A state block that was found is refused if a control moves the state this many times as far, or the worst
+# control the second number.
+_AMPLIFICATION, _WORST_AMPLIFICATION = 1e4, 3e4
 # At most this many rows are taken as side constraints. One that is this many times as long as most is among them.
 _MOST_SIDE_ROWS, _LONG = 20, 20
 
@@ -141,9 +143,16 @@ def without_repeats(jacobian: Operator, repeats: Repeats) -> Operator:
 
 def is_stable(projector: Projector, space: Space) -> bool:
     """Whether the state block can be solved with, and does not magnify the control beyond reason."""
-    control = 1 + projector.coordinates.random(0)
+    controls = projector.coordinates
+    control = 1 + controls.random(0)
     try:
-        return space.norm(projector.lift(control, 1e-2)) <= _AMPLIFICATION * projector.coordinates.norm(control)
+        step = projector.lift(control, 1e-2)
+        first = space.norm(step) / controls.norm(control)
+        if first > _AMPLIFICATION or first * math.sqrt(controls.dimension) <= _AMPLIFICATION:
+            return first <= _AMPLIFICATION
+        # A chaotic model magnifies a few directions only, which one step of the power method finds.
+        worst = controls.riesz(projector.reduce(space.lower(step), 1e-2))
+        return controls.norm(worst) / space.norm(step) <= _WORST_AMPLIFICATION
     except SolveFailure:
         return False
 

@@ -21,6 +21,8 @@ _FULL_ROWS_DUE = 300
 _COARSE = 1e-10
 # A copy passes for the operator itself if it agrees within this multiple of the rounding that was measured.
 _MOST_LOOSENING = 100.0
+# So does a Hessian's that is as accurate as differences would be. Its rows often cancel inside the product.
+_AS_DIFFERENCES = 1e-7
 
 
 def _ones(pattern: SparseMatrix) -> SparseMatrix:
@@ -78,7 +80,8 @@ class Recoverer:
         if self._estimate is None:
             return operator
         # A copy that is old or rough may still precondition.
-        is_whole = not (self._estimate.rank or self._has_failed or self._tolerance > _MOST_LOOSENING * self._measured)
+        allowed = max(_MOST_LOOSENING * self._measured, _AS_DIFFERENCES * self._symmetric)
+        is_whole = not (self._estimate.rank or self._has_failed or self._tolerance > allowed)
         sparse = self._estimate.sparse
         return (
             MatrixOperator(sparse) if is_whole else Operator(operator.shape, operator.apply, operator.adjoint, sparse)
