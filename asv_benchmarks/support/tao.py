@@ -1,16 +1,14 @@
 """The PETSc example by TAO's LCL, with the multigrid that sarc_mf uses across ranks."""
 
-import contextlib
 import math
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from sarc_mf import Problem
-from sarc_mf.interop._petsc.solvers import HYPRE
+from sarc_mf.interop._petsc.solvers import HYPRE, options
 
 
 class Setting(NamedTuple):
@@ -19,25 +17,13 @@ class Setting(NamedTuple):
     phase_2: int  # Its quasi-Newton steps for each linearisation.
 
 
-@contextlib.contextmanager
-def _options(values: dict[str, Any]) -> Iterator[None]:
-    options = PETSc.Options()
-    for name, value in values.items():
-        options[name] = value
-    try:
-        yield
-    finally:
-        for name in values:
-            options.delValue(name)
-
-
 def _multigrid_cg(matrix: Any, solver: Any) -> None:
     """The hierarchy is kept, as ours is."""
     solver.setType("cg")
     solver.setOperators(matrix)
     solver.getPC().setType("hypre")
     solver.getPC().setOptionsPrefix("peer_")
-    with _options({f"peer_{name}": value for name, value in HYPRE.items()}):
+    with options(HYPRE, "peer_"):
         solver.getPC().setFromOptions()
     solver.getPC().setReusePreconditioner(True)
 
@@ -102,7 +88,7 @@ class Lcl:
         tao.setJacobianDesign(lambda *arguments: None, design)
         tao.setTolerances(0.0, 0.0, 0.0)
         tao.setMonitor(lambda tao: self._monitor(tao, start + limit))
-        with _options({"tao_lcl_phase2_niter": self._setting.phase_2, "tao_max_it": 1000}):
+        with options({"tao_lcl_phase2_niter": self._setting.phase_2, "tao_max_it": 1000}):
             tao.setFromOptions()
         _multigrid_cg(self._state, tao.getKSP())
         tao.getKSP().setTolerances(self._setting.rtol)

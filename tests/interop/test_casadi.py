@@ -100,7 +100,13 @@ def test_empty_parts_scalars_and_functions():
     x, p = ca.SX.sym("x", 2), ca.SX.sym("p", 2)
     agrees({"x": x, "f": ca.sumsqr(x - 1), "g": [], "p": []}, [0, 0], lbx=[], lbg=[], ubg=[], p=[])
     agrees({"x": x, "f": ca.sumsqr(x - p), "p": p}, [0, 0], p=3, ubx=ca.DM(2))
-    agrees(ca.Function("nlp", [x, p], [ca.sumsqr(x - p), ca.sum1(x)], ["x", "p"], ["f", "g"]), [0, 0], p=[1, 2], lbg=0, ubg=0)
+    agrees(
+        ca.Function("nlp", [x, p], [ca.sumsqr(x - p), ca.sum1(x)], ["x", "p"], ["f", "g"]),
+        [0, 0],
+        p=[1, 2],
+        lbg=0,
+        ubg=0,
+    )
 
 
 def test_hessian_need_not_be_used():

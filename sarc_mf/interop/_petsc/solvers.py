@@ -24,8 +24,8 @@ HYPRE = {
 _GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 # Large aggregates suit vector fields, and are too weak for a scalar one.
 _SCALAR_GAMG = {**_GAMG, "pc_gamg_threshold": 0.01, "pc_gamg_aggressive_coarsening": 0, "mg_levels_ksp_max_it": 2}
-# Each MUMPS has AMF, and its own choice may draw random numbers.
-_METIS, _AMF = 5, 2
+# MUMPS's orderings, as its own choice may draw random numbers. With fewer rows METIS costs more than it saves.
+_METIS, _AMF, _DISSECTED = 5, 2, 30_000
 # The room that MUMPS leaves for delayed pivots, in percent. The next is tried if one is too little.
 _ROOM = 100, 1000
 
@@ -40,27 +40,36 @@ def has_options_for(kind: str) -> bool:
 
 
 @contextlib.contextmanager
+def options(settings: Mapping[str, Any], prefix: str = "") -> Iterator[None]:
+    """Those that the user has not set hold for a while."""
+    known = petsc().Options(prefix or None)
+    missing = [name for name in settings if not known.hasName(name)]
+    try:
+        for name in missing:
+            known[name] = settings[name]
+        yield
+    finally:
+        for name in missing:
+            known.delValue(name)
+
+
+@contextlib.contextmanager
 def configured(matrix: Any, kind: str, settings: Mapping[str, Any]) -> Iterator[Any]:
     """A PC to be completed. It is set up on leaving."""
-    library = petsc()
+    library, prefix = petsc(), f"sarc_mf_{kind}_"
     library.garbage_cleanup(matrix.getComm())
-    options, inverse = library.Options(f"sarc_mf_{kind}_"), library.PC().create(matrix.getComm())
-    missing = [name for name in settings if not options.hasName(name)]
-    inverse.setOptionsPrefix(options.prefix)
+    inverse = library.PC().create(matrix.getComm())
+    inverse.setOptionsPrefix(prefix)
     inverse.setOperators(matrix)
     inverse.setType(kind)
     try:
-        for name in missing:
-            options[name] = settings[name]
-        yield inverse
-        inverse.setFromOptions()
-        inverse.setUp()
-        inverse.setUpOnBlocks()
+        with options(settings, prefix):
+            yield inverse
+            inverse.setFromOptions()
+            inverse.setUp()
+            inverse.setUpOnBlocks()
     except library.Error as error:
         raise SolveFailure(f"PETSc could not set up {kind}") from error
-    finally:
-        for name in missing:
-            options.delValue(name)
 
 
 def made(matrix: Any, kind: str, settings: Mapping[str, Any]) -> Any:
@@ -83,7 +92,7 @@ def aggregation(matrix: Any, modes: np.ndarray | None) -> Any:
 
 
 def _mumps(matrix: Any, kind: str, settings: Mapping[str, Any]) -> Any:
-    ordering = _METIS if has("metis") else _AMF
+    ordering = _METIS if has("metis") and matrix.getSize()[0] > _DISSECTED else _AMF
     for room in _ROOM:
         own = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": room}
         inverse = made(matrix, kind, {**own, **settings})
