@@ -139,6 +139,7 @@ class Solver:
 
     @property
     def done(self) -> bool:
+        """Whether the solve has ended."""
         return self._ending is not None
 
     @property

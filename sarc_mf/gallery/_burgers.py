@@ -107,7 +107,7 @@ def burgers(size: int = 64, *, beta: float = 1e-2, viscosity: float = 0.02) -> C
 
     `size` implicit Euler steps to t = 1 on `size` interior points, with zero boundary values. The
     first state is also the target at all times. Every derivative is a LinearOperator, and the
-    linearised time stepper is the preconditioner.
+    linearised time stepper is the preconditioner. ν is the `viscosity`.
     """
     check_parameters(size, beta=beta, viscosity=viscosity)
     if size < 3:

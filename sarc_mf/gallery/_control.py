@@ -98,6 +98,7 @@ def convection(size: int = 64, *, beta: float = 1e-3, diffusion: float = 1e-3) -
 
     First-order upwind differences on size² interior points, with zero boundary values. The wind
     turns about the centre of the unit square with speed up to 2, and y_d is a bump off the centre.
+    ε is the `diffusion`.
     """
     check_parameters(size, beta=beta, diffusion=diffusion)
     h, (x1, x2) = interior_points(size, 2)

@@ -73,6 +73,7 @@ def navier_stokes(size: int = 64, *, beta: float = 1e-2, reynolds: float = 100.0
 
     −Δv/Re + ∇·(v v) + ∇p = u and ∇·v = 0 in the unit square, with v = (1, 0) on the top side. The MAC scheme on size²
     cells, with central convection and one pressure held at zero. The objective is ½‖v − v_Stokes‖² + β/2 ‖u‖².
+    Re is `reynolds`.
     """
     check_parameters(size, beta=beta, reynolds=reynolds)
     model = _Cavity(size, beta, reynolds)

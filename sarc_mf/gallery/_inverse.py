@@ -29,7 +29,7 @@ def inverse_diffusion(size: int = 64, *, beta: float = 1e-4, noise: float = 0.01
 def positive_diffusion(size: int = 64, *, beta: float = 1e-4, noise: float = 0.01) -> Case:
     """As `inverse_diffusion`, with the coefficient 1 + q kept at 0.5 or more by a bound.
 
-    The true coefficient falls to 0.37 in its hollow, so the bound is active there.
+    The true coefficient falls to 0.37 in its hollow, so the bound is active there. `noise` is that of the data.
     """
     case = _recovery(size, beta, noise, _shifted)
     return replace(case, problem=replace(case.problem, bounds=(np.repeat([-np.inf, -0.5], size * size), np.inf)))

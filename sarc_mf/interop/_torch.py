@@ -58,7 +58,9 @@ class _Autograd:
             copies.append(value.is_inference())
             return value.clone() if copies[-1] else value
 
-        class Watcher(torch.overrides.TorchFunctionMode):
+        mode: Any = torch.overrides.TorchFunctionMode
+
+        class Watcher(mode):
             def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
                 return function(*_mapped(usable, args), **_mapped(usable, kwargs or {}))
 

@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from sarc_mf._linalg.spaces.basis import _BLOCK_ENTRIES
+
 ROOT = Path(__file__).parents[2]
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
 
@@ -186,5 +188,6 @@ def test_petsc_example_and_adapter():
         assert answer["adapter"] < 1e-10
         assert "from_petsc" in answer["raw"]
     assert all(answer["peak"] < 0.6 * answers[1][0]["peak"] for answer in answers[2])
-    assert all(answer["peak"] < 0.8 * answers[2][0]["peak"] for answer in answers[3])
+    fixed = 2 * 8 * _BLOCK_ENTRIES  # Lanczos's two bases begin with a block each.
+    assert all(answer["peak"] - fixed < 0.8 * (answers[2][0]["peak"] - fixed) for answer in answers[3])
     assert "0.4516990549" in mpiexec(2, "examples/petsc_multigrid.py", 32).stdout

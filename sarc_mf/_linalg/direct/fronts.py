@@ -1,5 +1,6 @@
 """The fronts of a multifrontal LDLᵀ factorisation. Threads take subtrees, and then one takes the rest of the tree."""
 
+import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -135,9 +136,9 @@ class _Branch(NamedTuple):
 def _has_room_for_threads(analysis: Analysis) -> bool:
     """OpenBLAS maps a buffer for each thread that calls it, and tries for ever if a limit on memory refuses that."""
     threads = min(allowed_threads(), len(analysis.subtrees))
-    try:
-        np.empty(int(8 * _MOST_FILL * analysis.entries) + threads * _THREAD_BYTES, np.uint8)  # It touches no page.
-    except MemoryError:
+    try:  # It touches no page.
+        mmap.mmap(-1, int(8 * _MOST_FILL * analysis.entries) + threads * _THREAD_BYTES, access=mmap.ACCESS_COPY).close()
+    except (OSError, MemoryError):
         return False
     return True
 

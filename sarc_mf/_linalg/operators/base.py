@@ -96,7 +96,7 @@ class StoredOperator(Operator, ABC):
         """An operator on the same processes, with no entries beyond each one's own block."""
 
     def shifted(self, diagonal: Vector) -> "StoredOperator":
-        return self._with_own(plus_diagonal(scipy.sparse.csr_array(self.own), diagonal, FACTORISED_SIZE))
+        return self._with_own(plus_diagonal(scipy.sparse.csr_array(self.own), diagonal))
 
     def scaled(self, left: Vector | float, right: Vector | float) -> "StoredOperator":
         if not scipy.sparse.issparse(own := self.own):
@@ -259,7 +259,12 @@ def diagonal_like(like: StoredOperator, diagonal: Vector) -> StoredOperator:
     """A diagonal matrix, stored with the pattern of another, so that one analysis serves the factors of both."""
     if isinstance(like.matrix, np.ndarray):
         return MatrixOperator(np.diag(diagonal))
-    return like.mapped(np.zeros_like).shifted(diagonal)
+    zero = like.mapped(np.zeros_like)
+    return (
+        MatrixOperator(plus_diagonal(zero.own, diagonal, FACTORISED_SIZE))
+        if like.is_assembled
+        else zero.shifted(diagonal)
+    )
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ def cycle(transfers: list[_Prolongation], blocks: list[list[Any]], kept: np.ndar
     sets = [library.IS().createStride(kept.size, 2 * first + k, 2, comm=comm) for k in range(2)]
     finest = matrix = assembly.joined(blocks, comm, sets)
     matrix.setBlockSize(2)
-    levels = []
+    levels: list[tuple[Any, Any, Any]] = []
     for transfer in transfers:
         if levels and is_coarse_enough(matrix.getSize()[0] // 2, comm.tompi4py().allreduce(np.count_nonzero(kept))):
             break
