@@ -20,3 +20,4 @@ add_module_names = False
 html_theme = "furo"
 html_title = "sarc_mf"
 html_show_copyright = False
+napoleon_use_param = False  # Parameters that share a description are shown once.
