@@ -150,8 +150,8 @@ sarc_mf.solve(*published.dirichlet_control(17, dimension=3), linear_solver="iter
 problem, x0 = published.dirichlet_control(30, dimension=3)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + {spare} * 2**20, -1))
-result = sarc_mf.solve(problem, x0, linear_solver="direct", max_iter=1, time_limit=2)
-assert result.status.name in ("OUT_OF_MEMORY", "ITERATION_LIMIT", "TIME_LIMIT"), result
+result = sarc_mf.solve(problem, x0, linear_solver="direct", max_iter=1, time_limit=60)
+assert result.status.name in ("OUT_OF_MEMORY", "ITERATION_LIMIT"), result
 assert result.history[-1].projector != "KKT factors" or result.status.name == "OUT_OF_MEMORY"
 assert result.x.shape == x0.shape
 """
