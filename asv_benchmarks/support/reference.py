@@ -90,8 +90,10 @@ class Reference:
                 return np.inf, np.inf
             if self.bounds or self.constraint_bounds:
                 return self._with_limits(x, c, g, jacobian, active)
-            reduced = scipy.linalg.null_space(jacobian).T @ g if g.any() and c.size else g
-            return float(np.linalg.norm(c)), float(np.linalg.norm(reduced))
+            if g.any() and c.size:  # Jᵀλ is taken out first, as N's rounding error would leak it into Nᵀg.
+                g = g - jacobian.T @ np.linalg.lstsq(jacobian.T, g, rcond=None)[0]
+                g = scipy.linalg.null_space(jacobian).T @ g
+            return float(np.linalg.norm(c)), float(np.linalg.norm(g))
 
     def _with_limits(
         self, x: np.ndarray, c: np.ndarray, g: np.ndarray, jacobian: np.ndarray, active: float
