@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import math
-import resource
 import statistics
 import subprocess
 import sys
@@ -44,7 +43,6 @@ class Run(NamedTuple):
     seconds: float
     iterations: int
     objective: float
-    megabytes: float
 
 
 def _spelled_out(problem: Problem, x0: np.ndarray, plain: bool = False) -> Problem:
@@ -115,14 +113,13 @@ def _build(label: str, assembled: bool = False) -> published.Benchmark:
 def _measure(label: str, setting: str) -> Run:
     solve = _ipopt if setting in IPOPT else _ours
     runs = [solve(*(benchmark := _build(label, assembled=solve is _ipopt)), setting)]
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     if solve is _ours or runs[0][0] < 1:  # Our first run loads kernels.
         runs += [solve(*benchmark, setting) for _ in range(2)]
-    return Run(*min(runs), megabytes)
+    return Run(*min(runs))
 
 
 def _best(label: str, settings: list[str]) -> Run:
-    best = Run(math.inf, 0, math.nan, math.nan)
+    best = Run(math.inf, 0, math.nan)
     for tried, setting in enumerate(settings):
         if tried == 2 and best.seconds == math.inf:  # Another ordering will not save it.
             break
@@ -144,7 +141,7 @@ def _row(label: str, with_plain: bool) -> tuple[list[str], float]:
     print(label, *own, peer, sep="\n  ", flush=True)
     if math.inf in (run.seconds for run in own):
         raise SystemExit(f"{label} was not solved")
-    first, last = (f"{run.seconds:.2f} s, {run.iterations} it., {run.megabytes:.0f} MB" for run in (ours, peer))
+    first, last = (f"{run.seconds:.2f} s, {run.iterations} it." for run in (ours, peer))
     cells = [f"`{label}`", f"{x0.size:,}", f"{ours.objective:.7g}", first, *(f"{run.seconds:.2f} s" for run in own[1:])]
     if peer.seconds == math.inf:
         return [*cells, f"not solved in {LIMIT} s", ""], math.inf

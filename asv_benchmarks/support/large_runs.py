@@ -111,12 +111,18 @@ def warm_up() -> None:
         _ours(cases.build(label), None)
 
 
+def _peak_megabytes() -> float:
+    if sys.platform == "linux":  # There `ru_maxrss` starts at the parent's size.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
 def _measure(solver: str, label: str, setting: Any) -> Run:
     if solver == "sarc_mf":
         warm_up()
     case = cases.build(label if solver == "sarc_mf" else label.removesuffix(" operators"))  # Peers get the matrices.
     x, multipliers, iterations, seconds = SOLVERS[solver](case, setting)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    megabytes = _peak_megabytes()
     for _ in range(min(4, int(10 / seconds))):  # The best of up to five, where they are quick.
         seconds = min(seconds, SOLVERS[solver](case, setting)[-1])
     error = cases.kkt_error(case.problem, x, multipliers)
