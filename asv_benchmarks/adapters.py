@@ -78,7 +78,7 @@ def main() -> None:
     text = (
         f"{pages.table(['ranks', 'objective', 'iterations', 'Lanczos steps', 'V-cycles'], rows)}\n\n"
         f"In one process FEniCSx assembles for {assembly:.2f} s, and the adapter copies for {adapter:.2f} s. "
-        f"The solver takes {solver:.2f} s, which is {solver / own:.1f} times the gallery's {own:.2f} s, "
+        f"The solver takes {solver:.2f} s, which is {solver / own:.1f} times as long as on the gallery's problem, "
         f"or {(solver + adapter) / own:.1f} times with the copying. "
         "Most of the excess is solves with the consistent mass matrix.\n"
         f"On the gallery's problem, one sensitivity takes {first:.0%} of the solve's time with its set-up, "

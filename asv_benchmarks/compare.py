@@ -176,10 +176,11 @@ def write_products() -> None:
     rows = []
     for label in bench_products.BareOperators.params:
         assembled, bare = bench_products.beside_assembled(label).values()
-        counts, times = bare.counts, [f"{each.time:.2f} s" for each in (assembled, bare)]
-        work = [counts.jacobian_products + counts.hessian_products, counts.recovery_products]
-        rows.append([f"`{label}`", f"{bare.x.size:,}", *times, f"{bare.time / assembled.time:.1f}", *work])
-    text = pages.table(["problem", "variables", "assembled", "products alone", "ratio", "products", "for copies"], rows)
+        work = [bare.counts.jacobian_products + bare.counts.hessian_products, bare.counts.recovery_products]
+        rows.append(
+            [f"`{label}`", f"{bare.x.size:,}", f"{bare.time:.2f} s", f"{bare.time / assembled.time:.1f}", *work]
+        )
+    text = pages.table(["problem", "variables", "time", "over the assembled solve's", "products", "for copies"], rows)
     ipopt = measured("Ipopt", "semilinear2d 256")
     speedup = ipopt.seconds / ours("semilinear2d 256 operators").seconds if ipopt else math.nan
     tried, untried = bench_products.with_and_without_attempt("spectral 48 operators").values()
