@@ -100,6 +100,8 @@ def build(label: str) -> Programme:
 
 def problem_of(label: str, p: Programme) -> sarc_mf.Problem:
     problem = from_casadi(p.nlp, **p.sides)
+    # The first call derives the Hessian. Ipopt's is derived before its clock starts, so ours is too.
+    problem.hessian(p.x0, np.zeros(p.nlp["g"].numel() if "g" in p.nlp else 0))
     if not label.endswith("operators"):
         return problem
     if problem.constraints is None:
