@@ -99,7 +99,8 @@ def test_tol_below_rounding_ends_promptly():
         constraints=LinearConstraint(np.ones(50), 0, 10),
     )
     assert "rounding" in result.message and result.nfev < 100
-    assert_allclose(result.x, 10 * weights**0.25 / np.sum(weights**0.25), rtol=1e-8)
+    # A height with a hundredth of the objective can be wrong by 6e-8 before the objective's last digit changes.
+    assert_allclose(result.x, 10 * weights**0.25 / np.sum(weights**0.25), rtol=1e-7)
 
 
 @pytest.mark.parametrize("has_gradient", [False, True])
