@@ -70,6 +70,7 @@ def test_posterior_variance():
     assert names["variance"] == pytest.approx(np.diag(np.linalg.inv(seen.T @ seen + names["prior"])), rel=1e-3)
 
 
+@pytest.mark.sweep
 def test_four_d_var():
     names = example("four_d_var")
     assert names["result"].success

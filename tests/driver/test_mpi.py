@@ -58,6 +58,7 @@ def test_ranks_reach_the_serial_optimum(ranks):
 
 
 @all_sizes
+@pytest.mark.sweep
 def test_every_rank_makes_the_same_decision(ranks):
     answers = job(ranks, "decisions")
     for answer in answers:
@@ -95,6 +96,7 @@ def test_only_rank_0_prints():
         *(pytest.param(*each, marks=pytest.mark.sweep) for each in [("blocks", 0, 6, 2), ("bounds", 2, 5, 4)]),
     ],
 )
+@pytest.mark.sweep
 def test_checkpoint_survives_a_rank_that_dies_while_writing(kind, rank, write, first, tmp_path):
     """The other ranks have written their next parts. Rank 0's even writes are those of the index."""
     path = tmp_path / "solve.npz"

@@ -24,6 +24,7 @@ def test_gallery_passes(name):
     assert report.ok, report
 
 
+@pytest.mark.sweep
 def test_small_problems_pass():
     names = [*testsets.small_table(), "HS62", "HS71", "HS105", "HS112"]
     assert [

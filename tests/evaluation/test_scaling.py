@@ -60,6 +60,7 @@ powers = st.floats(-12, 12).map(lambda power: 10**power)
 
 @settings(max_examples=60)
 @given(names, st.sampled_from([0, 2, 3]), powers, powers, st.sampled_from([1.0, 1e-9, 1e9]))
+@pytest.mark.sweep
 def test_small_problems_in_any_units(name, derivatives, f, first_row, x):
     problem, x0, expected = small(name, derivatives)
     c = np.r_[first_row, np.ones(expected.multipliers.size - 1)]
