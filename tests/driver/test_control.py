@@ -50,8 +50,8 @@ def repeated_calls(problem, x0, **options):
     return repeated
 
 
-@pytest.mark.parametrize("hessian", [True, pytest.param(False, marks=pytest.mark.sweep)])
-@pytest.mark.parametrize("operators", [pytest.param(True, marks=pytest.mark.sweep), False])
+@pytest.mark.parametrize("hessian", [True, False])
+@pytest.mark.parametrize("operators", [True, False])
 @pytest.mark.sweep
 def test_no_callback_is_called_twice_on_small_problems(hessian, operators):
     for name in [*testsets.small_table(), "HS71", "HS21", "HS100", "ARGAUSS"]:

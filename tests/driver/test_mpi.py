@@ -91,10 +91,7 @@ def test_only_rank_0_prints():
 
 @pytest.mark.parametrize(
     ("kind", "rank", "write", "first"),
-    [
-        ("blocks", 1, 3, 2),
-        *(pytest.param(*each, marks=pytest.mark.sweep) for each in [("blocks", 0, 6, 2), ("bounds", 2, 5, 4)]),
-    ],
+    [("blocks", 1, 3, 2), ("blocks", 0, 6, 2), ("bounds", 2, 5, 4)],
 )
 @pytest.mark.sweep
 def test_checkpoint_survives_a_rank_that_dies_while_writing(kind, rank, write, first, tmp_path):
