@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .._driver.solve import solve
 from .._linalg.multigrid.cycle import Multigrid
-from .._linalg.operators.base import narrow_indices
+from .._linalg.operators.base import narrow_indices, plus_diagonal
 from .._linalg.spaces.work import Work
 from .._sensitivity.sensitivity import sensitivity
 from ._case import Case
@@ -35,6 +35,8 @@ def _multigrid() -> None:
 def _factorisations() -> None:
     _solved(convection(70), heat(18), bounded_state(30))
     _solved(elasticity3d(8), linear_solver="direct")
+    hollow = narrow_indices(scipy.sparse.csr_array([[0.0, 1.0], [1.0, 0.0]]))  # None of those adds to a pattern.
+    plus_diagonal(hollow, np.ones(2), compiled_size=0)
 
 
 def _copies() -> None:
