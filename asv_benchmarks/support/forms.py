@@ -1,15 +1,18 @@
 """Control problems and an inversion as FEniCSx forms, on any number of ranks."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem, mesh
-from mpi4py import MPI
 
 from sarc_mf import Problem
 from sarc_mf.interop import from_dolfinx
+
+with contextlib.suppress(ImportError):  # asv imports every module, also where FEniCSx is missing.
+    import ufl
+    from dolfinx import fem, mesh
+    from mpi4py import MPI
 
 
 def _unit_box(cells: int, dimension: int) -> Any:

@@ -1,14 +1,18 @@
 """The PETSc example by TAO's LCL, with the multigrid that sarc_mf uses across ranks."""
 
+import contextlib
 import math
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from sarc_mf import Problem
-from sarc_mf.interop._petsc.solvers import HYPRE, options
+
+with contextlib.suppress(ImportError):  # asv imports every module, also where PETSc is missing.
+    from petsc4py import PETSc
+
+    from sarc_mf.interop._petsc.solvers import HYPRE, options
 
 
 class Setting(NamedTuple):
