@@ -136,7 +136,7 @@ CASES = {
     "scale from the free variables": [secants("HS116"), secants("HS70"), secants("HS109", 0)],
     "units from the start": [simulation("kinetics"), secants("HS67"), secants("HS54", 1, tol=1e-9)],
     "no multipliers from a far or inconsistent step": [secants("HS109"), secants("HS15"), secants("HS61")],
-    "steps within the solver's error": [jittery(name) for name in ("obstacle", "resistivity", "wave")],
+    "steps within the solver's error": [jittery(name) for name in ("obstacle", "resistivity", "heating")],
     "Newton's method takes over": [secants("HS38"), of_size(chained, 100), of_size(stiff_quadratic, 100)],
     "penalty falls": [cutest("HS27")],
     "but slowly": [cutest("BT12", 3)],
