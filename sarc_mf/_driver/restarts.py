@@ -52,7 +52,8 @@ class Rescaling:
         has_failed = ending is not None and ending.status in SETBACKS
         if ending is not None and ending.status is Status.INFEASIBLE and scaling.is_identity and self.failure is None:
             return self, attempt  # Where the violation is least, its slopes vanish, and say nothing of a scale.
-        if not has_failed and (ending is not None or scaling.is_identity or not self._is_outgrown(attempt)):
+        is_open = ending is None or ending.status is Status.UNBOUNDED  # In too small a unit, any step looks endless.
+        if not (has_failed or (is_open and not scaling.is_identity and self._is_outgrown(attempt))):
             return self, attempt
         own = replace(self, failure=_better(self.failure, attempt)) if has_failed else self
         with contextlib.suppress(NonFinite, OutOfTime):

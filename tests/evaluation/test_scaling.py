@@ -13,6 +13,7 @@ from scipy.optimize import minimize, rosen, rosen_der
 import sarc_mf
 from asv_benchmarks.support import testsets
 from sarc_mf import Problem, Status, gallery
+from sarc_mf._evaluation.scaling import scales
 
 from ..helpers import true_residuals
 
@@ -157,6 +158,39 @@ def test_success_is_kept_where_more_digits_are_out_of_reach(max_iter):
 @pytest.mark.parametrize("start", [1e-12, 1e-5])
 def test_tiny_start_is_no_tiny_scale(start):
     assert_allclose(sarc_mf.solve(Problem(rosen, rosen_der), [start, 2]).x, 1, atol=1e-5)
+
+
+def solve_from_noise(name, size):
+    reference = testsets.load(name)
+    result = sarc_mf.solve(reference.watched().problem(), size * np.cos(np.arange(reference.x0.size)), max_iter=100)
+    return result, max(reference.residuals(result.x))
+
+
+@pytest.mark.parametrize("name", ["HS12", "HS43", "S338"])
+def test_ordinary_step_from_a_tiny_start_shows_nothing_unbounded(name):
+    result, residual = solve_from_noise(name, 1e-17)
+    assert result.success and residual < 1e-5
+
+
+@pytest.mark.parametrize("start", [1e-17, 1e-9])
+def test_unbounded_problem_is_still_named_from_a_tiny_start(start):
+    problem = Problem(lambda x: -x.sum(), lambda x: -np.ones(2), lambda x: x[:1] - x[1:], lambda x: np.array([[1, -1]]))
+    result = sarc_mf.solve(problem, [start, start])
+    assert result.status is Status.UNBOUNDED and result.fun < -1e10
+
+
+@pytest.mark.parametrize(
+    ("safeguard", "off", "name"),
+    [
+        *(("_without_false_hints", lambda *given: given[-1], name) for name in ("HS28", "HS74", "TRO4X4")),
+        *(("row_changes", lambda *given: 0.0, name) for name in ("CLUSTER", "DENSCHNFNE", "HS22")),
+    ],
+)
+def test_start_that_stands_for_zero_gives_no_unit(safeguard, off, name, monkeypatch):
+    result, residual = solve_from_noise(name, 1e-12)
+    assert result.success and residual < 1e-4
+    monkeypatch.setattr(scales, safeguard, off)
+    assert solve_from_noise(name, 1e-12)[0].nit > 1.5 * result.nit
 
 
 def test_units_that_are_outgrown_are_found_anew():

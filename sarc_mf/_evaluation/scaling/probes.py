@@ -102,11 +102,23 @@ def at_edge(gaps: Map, x0: Vector, x: Vector, anywhere: Callable[[np.ndarray], b
     return x, found
 
 
+def _nearby(evaluator: Evaluator, x: Vector, sizes: Vector) -> Vector:
+    """A point about this far from x, in a direction that is smooth on a mesh."""
+    space = evaluator.space
+    aim = x + sizes * outwards(evaluator.box, x) * (1 + 0.3 * space.random(8) * (space.dimension <= FEW))
+    return aim if evaluator.box is None else evaluator.box.towards(x, aim)
+
+
 def secant_slope(evaluator: Evaluator, x: Vector, share: float) -> float:
-    """The objective's slope over this share of the size of x, in a direction that is smooth on a mesh."""
-    space, sizes = evaluator.space, np.maximum(abs(x), evaluator.scaling.lengths / evaluator.scaling.variables)
-    aim = x + share * sizes * outwards(evaluator.box, x) * (1 + 0.3 * space.random(8) * (space.dimension <= FEW))
-    aim = aim if evaluator.box is None else evaluator.box.towards(x, aim)
+    """The objective's slope over this share of the size of x."""
+    aim = _nearby(evaluator, x, share * np.maximum(abs(x), evaluator.scaling.lengths / evaluator.scaling.variables))
     with contextlib.suppress(NonFinite):
-        return abs(evaluator.objective(aim) - evaluator.objective(x)) / (space.norm(aim - x) or math.inf)
+        return abs(evaluator.objective(aim) - evaluator.objective(x)) / (evaluator.space.norm(aim - x) or math.inf)
+    return 0.0
+
+
+def row_changes(evaluator: Evaluator, x: Vector, sizes: Vector) -> Vector | float:
+    """How much each constraint changes over a move of these sizes."""
+    with contextlib.suppress(NonFinite):
+        return abs(evaluator.constraints(x) - evaluator.constraints(_nearby(evaluator, x, sizes)))
     return 0.0

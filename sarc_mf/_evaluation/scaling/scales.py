@@ -9,12 +9,14 @@ from ..._data.scaling import Factors, Scaling
 from ..._linalg.operators.base import blocks_of, row_norms, transposed
 from ..._linalg.spaces.vectors import Vector
 from ..evaluator import Evaluator
-from .probes import FEW, LARGE, SMALL, Doubt, Probe, at_edge, outwards, secant_slope
+from .probes import FEW, LARGE, SMALL, Doubt, Probe, at_edge, outwards, row_changes, secant_slope
 
 # Rows that share a unit may be this large, as a differential operator's are.
 _LARGE_OPERATOR = 1e10
 # A small objective is scaled to have a gradient of this size. A large one needs only a looser tolerance.
 _SCALED_SLOPE = 0.1
+# A secant spans this share of the variables' sizes.
+_SECANT = 0.03
 # Among many rows, this many may have their own, if they are this far from the median.
 _OUTLIERS, _APART = 20, 1e6
 
@@ -84,6 +86,25 @@ def _own_lengths(evaluator: Evaluator, x: Vector, gaps: Vector, hints: Vector, g
     return np.where((lengths > 1) & (lengths <= LARGE) | (lengths == 0), 1.0, lengths)
 
 
+def _without_false_hints(evaluator: Evaluator, x: Vector, hints: Vector, lengths: Vector) -> Vector:
+    """The lengths, widened if a violated row needs an ordinary move from entries of the start that are tiny.
+
+    Such entries stand for zero. Yet homogeneous rows take their size from the start, and so seem to bear them out.
+    """
+    if not ((is_tiny := (hints > 0) & (hints < SMALL)).any() and (lengths < SMALL).any()):
+        return lengths
+    space, jacobian = evaluator.space, evaluator.jacobian(x)
+    violations = -evaluator.row_bounds.room(evaluator.constraints(x))
+    slopes = row_norms(jacobian, 1.0, space)
+    is_ordinary = (violations >= SMALL * slopes) & (violations <= LARGE * slopes)
+    is_out_of_reach = violations > LARGE * row_norms(jacobian, np.where(is_tiny, hints, lengths), space)
+    if not (is_ordinary & is_out_of_reach).any():
+        return lengths
+    # A steep column still shows a small unit, and so does a narrow box.
+    columns = np.hypot(evaluator.gradient(x), row_norms(transposed(jacobian), 1.0, evaluator.multiplier_space))
+    return np.maximum(lengths, np.minimum(1 / np.maximum(columns, 1.0), _widths(evaluator)))
+
+
 def _common_length(evaluator: Evaluator, x: Vector, gap: float, hints: Vector) -> float:
     """From the objective alone, along its steepest descent."""
     space, gradient = evaluator.space, evaluator.gradient(x)
@@ -119,6 +140,11 @@ def _row_scales(evaluator: Evaluator, x: Vector, variables: Factors) -> Factors:
     heights, blocks = np.maximum(_row_gaps(evaluator, x), row_norms(jacobian, variables, space)), blocks_of(jacobian)
     is_alone = not space.team.distributed
     if is_alone and rows.size <= FEW and blocks is None and evaluator.problem.multiplier_metric is None:
+        is_near_zero = (x != 0) & (abs(x) < SMALL * variables)
+        if is_near_zero.any() and (is_flat := (heights > 0) & (heights < SMALL)).any():
+            # The start may only be near a stationary point of those rows. From there they grow as a square.
+            changes = row_changes(evaluator, x, _SECANT * is_near_zero * variables) / _SECANT**2
+            heights = np.where(is_flat & (SMALL * changes > heights), np.minimum(changes, 1.0), heights)
         return _unit(heights)
     is_apart = np.zeros(rows.size, bool)
     if is_alone and heights.any():
@@ -141,7 +167,7 @@ def find_scaling(evaluator: Evaluator, x0: Vector, x: Vector, guess: Factors) ->
 
     x, heights = at_edge(gaps, x0, x, lambda flags: not space.everywhere(~flags))
     if isinstance(guess, np.ndarray) and blocks_of(evaluator.jacobian(x)) is None:
-        lengths: Factors = _own_lengths(evaluator, x, heights, hints, guess)
+        lengths: Factors = _without_false_hints(evaluator, x, hints, _own_lengths(evaluator, x, heights, hints, guess))
         variables = _unit(lengths)
     else:
         lengths, size = _common_length(evaluator, x, heights[0], hints), space.norm(np.ones(x.size))
@@ -150,5 +176,5 @@ def find_scaling(evaluator: Evaluator, x0: Vector, x: Vector, guess: Factors) ->
     scaling = Scaling(variables, _row_scales(evaluator, x, variables), lengths)
     slope = space.dual_norm(evaluator.gradient(x) * variables)
     if slope < SMALL:  # The start may only be near a stationary point.
-        slope = max(slope, secant_slope(evaluator.scaled_by(scaling), x / variables, 0.03) / 0.03)
+        slope = max(slope, secant_slope(evaluator.scaled_by(scaling), x / variables, _SECANT) / _SECANT)
     return replace(scaling, objective=2.0 ** round(math.log2(slope / _SCALED_SLOPE))) if 0 < slope < SMALL else scaling
