@@ -1,5 +1,6 @@
 """A problem with explicit derivatives, and a KKT test that owes nothing to any solver."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -111,8 +112,10 @@ class Reference:
         columns = np.vstack([rows[values - lower <= active], -rows[upper - values <= active], np.zeros(x.size)]).T
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         try:
-            weights = scipy.optimize.nnls(columns, g, maxiter=100 * columns.size)[0]
-        except np.linalg.LinAlgError:  # SciPy 1.12's cannot take dependent columns.
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", scipy.linalg.LinAlgWarning)
+                weights = scipy.optimize.nnls(columns, g, maxiter=100 * columns.size)[0]
+        except (np.linalg.LinAlgError, scipy.linalg.LinAlgWarning):  # SciPy 1.12's cannot take dependent columns.
             weights = scipy.optimize.lsq_linear(columns, g, (0, np.inf), method="bvls", tol=1e-14).x
         used, residual = columns[:, weights > 0], g - columns @ weights
         residual = residual - used @ np.linalg.lstsq(used, residual, rcond=None)[0]  # Removes rounding error.
