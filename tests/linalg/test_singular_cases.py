@@ -227,19 +227,31 @@ def test_elasticity_by_aggregation():
     assert sarc_mf.solve(case.problem, case.x0, linear_solver="iterative").success
 
 
-def test_change_in_a_file_that_kernels_inline_is_not_served_from_the_cache(tmp_path):
-    folder = tmp_path / "kernels"
-    folder.mkdir()
+def run_kernel(root, value, version="numba.__version__"):
+    """What a kernel returns in a new process. It inlines `value` from another file, and is cached under `root`."""
+    folder = root / "kernels"
+    folder.mkdir(exist_ok=True)
     shutil.copy(loading.__file__, folder)
     (folder / "__init__.py").touch()
-    (folder / "outer.py").write_text(
-        "from .inner import value\nfrom .loading import kernel\nrun = kernel(reorder=False)(lambda: value())\n"
-    )
-    for value in (1, 22):
-        (folder / "inner.py").write_text(f"from .loading import inlined\n@inlined\ndef value():\n    return {value}\n")
-        code = "from kernels.outer import run; print(run())"
-        assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == f"{value}\n"
-    assert list(folder.glob("__pycache__/*.nbi")) or "NUMBA_CACHE_DIR" in os.environ
+    (folder / "inner.py").write_text(f"from .loading import inlined\n@inlined\ndef value():\n    return {value}\n")
+    if not (outer := folder / "outer.py").exists():
+        outer.write_text(
+            "from .inner import value\nfrom .loading import kernel\nrun = kernel(reorder=False)(lambda: value())\n"
+        )
+    code = f"import numba; numba.__version__ = {version}; from kernels.outer import run; print(run())"
+    settings = {**os.environ, "NUMBA_CACHE_DIR": str(root / "cache")}
+    return int(subprocess.check_output([sys.executable, "-c", code], cwd=root, env=settings))
+
+
+def test_change_in_a_file_that_kernels_inline_is_not_served_from_the_cache(tmp_path):
+    assert [run_kernel(tmp_path, value) for value in (1, 22)] == [1, 22]
+    assert list(tmp_path.rglob("*.nbi"))
+
+
+def test_versions_of_numba_share_no_cached_code(tmp_path):
+    for version, files in (("numba.__version__", 1), ("numba.__version__", 1), ("'0.0.1'", 2)):
+        assert run_kernel(tmp_path, 1, version) == 1
+        assert len(list(tmp_path.rglob("*.nbc"))) == files
 
 
 @pytest.mark.sweep

@@ -76,10 +76,15 @@ def compiled(module: str = "basic") -> ModuleType:
 
 
 @functools.cache
-def _sources_digest() -> str:
-    """numba's cache watches only a kernel's own file, and would miss a change in one that it calls."""
+def _cache_tag() -> str:
+    """A digest of the kernels' sources and of numba's version, which keeps their cached code apart.
+
+    numba watches only a kernel's own file, and would miss a change in one that it calls.
+    It also writes its index before the code, so a second process could load what another version left in that file.
+    """
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return f"{zlib.crc32(sources):08x}"
+    version = import_quietly("numba").__version__
+    return f"{zlib.crc32(sources + version.encode()):08x}"
 
 
 def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
@@ -99,7 +104,7 @@ def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., 
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            function.__qualname__ += f"_{_sources_digest()}"  # The cache's files take this name.
+            function.__qualname__ += f"_{_cache_tag()}"  # The cache's files take this name.
             dispatcher = jit(function, cache=True)
         except (RuntimeError, OSError):
             COMPILATION.is_cached = False
