@@ -3,7 +3,6 @@
 The multipliers then grow without limit as μ falls, and the residuals vanish whether or not the point is a minimum.
 """
 
-from .._evaluation.scaling.probes import FEW
 from .._linalg.operators.base import row_norms
 from .._linalg.spaces.vectors import Vector
 from .._method.restoration.escape import has_linear_constraints
@@ -16,7 +15,9 @@ DEGENERATE = (
 )
 # The signs of that: the bounds' multipliers per gradient, and the logarithm of the multipliers' recent growth.
 _CANCELLATION, _GROWTH = 30.0, 0.7
-# In a small problem, which a new start costs little, this multiple is enough alone.
+# Up to this many variables a new start costs little ...
+_FEW = 200
+# ... and this multiple is enough alone.
 _VAST = 1e3
 # The new start is this share of a typical length beyond the point.
 _JUMP = 0.03
@@ -25,7 +26,7 @@ _JUMP = 0.03
 def is_degenerate(state: State) -> bool:
     point, form = state.point, barrier_of(state.point).form
     is_growing = state.evidence.multiplier_growth >= _GROWTH
-    if not (is_growing or form.evaluator.space.dimension <= FEW) or (z := point.summary.bound_multipliers) is None:
+    if not (is_growing or form.evaluator.space.dimension <= _FEW) or (z := point.summary.bound_multipliers) is None:
         return False
     evaluator, summary, row_bounds = form.evaluator, point.summary, form.row_bounds
     space, rows = evaluator.space, evaluator.multiplier_space

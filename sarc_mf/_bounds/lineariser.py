@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._data.box import MARGIN, WARM_MARGIN
 from .._data.frozen import replace
 from .._data.values import Values
 from .._linalg.operators.base import Operator, blocks_of
@@ -19,8 +20,6 @@ from .separable import coupled_duals, separable_duals
 _KEEP_DUAL = 0.01
 # A common step for all of them is at least this share of Newton's, or a few that jam would hold back the rest.
 _LEAST_DUAL_STEP = 0.5
-# A start keeps this share of a bound's size, or of the gap between two, from it.
-MARGIN = 1e-2
 # A barrier that begins near a solution is that of at least this share of the first residuals.
 _LEAST_PROGRESS = 1e-5
 # Where f is nearly linear, its curvature is taken as this share of gradient over length.
@@ -100,6 +99,11 @@ class BarrierLineariser(Lineariser):
     def restarted(self, old: Point, x: Vector) -> Point:
         barrier = barrier_of(old)
         return self.on_barrier(old, barrier.parameter.restarted(barrier.form), x, np.zeros(old.multipliers.size))
+
+    def returned(self, old: Point, x: Vector) -> Point:
+        form = barrier_of(old).form
+        slacks = form.row_bounds.interior(form.evaluator.constraints(x), WARM_MARGIN)[form.slacks.rows]
+        return super().returned(old, form.slacks.join(x, slacks))
 
     def resumed(self, point: Point) -> Point:
         form = barrier_of(point).form

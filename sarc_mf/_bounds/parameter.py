@@ -59,6 +59,13 @@ class Relaxation(NamedTuple):
     def at(self, mu: float) -> Vector:
         return min(max(mu / self.mu, _LEAST_RELAXATION * self.tol / self.size), 1.0) * self.offset
 
+    def narrowed(self, mu: float) -> Self:
+        """For good. If it grew again when μ rises, the iterates could cycle between two sets of constraints."""
+        if mu >= self.mu:
+            return self
+        share = min(max(mu / self.mu, _LEAST_RELAXATION * self.tol / self.size), 1.0)
+        return self._replace(offset=share * self.offset, mu=mu, size=share * self.size)
+
 
 @dataclass(frozen=True, eq=False)
 class BarrierParameter:
@@ -107,7 +114,8 @@ class BarrierParameter:
 
     def predicted(self, mu: float, weights: Vector) -> Self:
         """`weights` lists the lower bounds, and then the upper ones."""
-        return replace(self, mu=mu, weights=(weights[: self.weights[0].size], weights[self.weights[0].size :]))
+        sides = weights[: self.weights[0].size], weights[self.weights[0].size :]
+        return replace(self, mu=mu, weights=sides, relaxation=self.relaxation and self.relaxation.narrowed(mu))
 
     def after_stall(self, form: StandardForm, duals: Vector, counts: bool) -> Self | None:
         """A barrier problem that has stalled is as solved as it can be. None if that has happened too often."""

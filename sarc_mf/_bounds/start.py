@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from .._api.result import Result
-from .._data.box import Box
+from .._data.box import MARGIN, WARM_MARGIN, Box
 from .._data.frozen import replace
 from .._data.values import Summary
 from .._linalg.operators.base import blocks_of
@@ -18,11 +18,10 @@ from .._method.points.point import Context, Point
 from . import kkt
 from .barrier import Barrier
 from .boundary import Boundary, Duals
-from .lineariser import MARGIN, boundary_of, curvature_scale
+from .lineariser import boundary_of, curvature_scale
 from .parameter import BarrierParameter, cold_mu, typical_change
 from .standard_form import StandardForm
 
-_WARM_MARGIN = 1e-6  # In place of `MARGIN`.
 # A warm start's μ is the cold one times the square of this multiple of its residuals' share of their first values. That
 # share counts as at least the second figure.
 _WARM_REACH, _LEAST_SHARE = 0.5, 1e-5
@@ -33,7 +32,7 @@ _MIXED, _NEAR, _INTERPOLATED = 0.01, 0.2, 1e-4
 
 def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:
     """The nearest point that keeps a margin from each bound."""
-    return box.interior(x, _WARM_MARGIN if warm else MARGIN, lengths)
+    return box.interior(x, WARM_MARGIN if warm else MARGIN, lengths)
 
 
 def _on_barrier(

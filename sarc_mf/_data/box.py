@@ -10,6 +10,9 @@ from .convert import as_vector
 
 # A bound of this size is none, as in Ipopt and AMPL.
 INFINITY = 1e19
+# A start keeps this share of a bound's size, or of the gap between two, from it.
+MARGIN = 1e-2
+WARM_MARGIN = 1e-6  # For one that is near a solution.
 
 
 def _constant(value: float, size: int) -> Vector:

@@ -28,6 +28,11 @@ class Scaling:
     def multipliers(self) -> Factors:
         return self.objective / self.rows
 
+    @property
+    def sizes(self) -> Factors:
+        """The lengths, in the method's units."""
+        return self.lengths / self.variables
+
     def is_like(self, other: "Scaling") -> bool:
         return all(np.all(vars(self)[name] == vars(other)[name]) for name in ("variables", "rows", "objective"))
 

@@ -18,11 +18,10 @@ from .._data.saved import Unfit
 from .._data.scaling import UNSCALED, Scaling
 from .._data.values import Summary
 from .._data.warm_start import WarmStart
-from .._evaluation.differences.first import Differenced
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.reduced import Reduced, count_states, has_bounded_state, solved_state
-from .._evaluation.scaling.scales import find_scaling, first_lengths
+from .._evaluation.scaling.scales import find_scaling
 from .._linalg.spaces.clock import SET_UP
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
@@ -52,25 +51,24 @@ def fingerprint(run: Run) -> dict[str, Any]:
 def inside(evaluator: Evaluator, x: Vector, warm: bool) -> Vector:
     """The user's x in the method's units, and inside the bounds."""
     x = x if evaluator.scaling.is_identity else x / evaluator.scaling.variables
-    return x if evaluator.box is None else interior(evaluator.box, x, warm)
+    if evaluator.box is None:
+        return x
+    sizes = evaluator.scaling.sizes  # A flat block's unit may be far above its size.
+    return interior(evaluator.box, x, warm, 1.0 if evaluator.scaling.is_identity else np.minimum(sizes, 1.0))
 
 
 def scaling_at(plain: Evaluator, options: Options, x0: Vector) -> Scaling:
-    """With a `tol`, which is in the user's units, only the differences need to know the variables' sizes."""
-    problem = plain.problem
-    is_given = not (plain.functions.differenced_gradient or isinstance(problem.jacobian, Differenced))
-    if options.fixed_tol is not None and is_given and (problem.jacobian or not problem.constraints):
+    """The paper's rules know no units, and only their differences need the variables' sizes."""
+    if options.follows_paper and not plain.uncertainty.parts:
         return UNSCALED
-    x0 = x0 if plain.box is None else plain.box.clip(x0)
-    guess = first_lengths(plain, x0)
-    scaling = find_scaling(plain, x0, x0 if plain.box is None else interior(plain.box, x0, False, guess), guess)
-    return scaling if options.fixed_tol is None else Scaling(lengths=scaling.lengths)
+    scaling = find_scaling(plain, x0 if plain.box is None else plain.box.clip(x0))
+    return Scaling(lengths=scaling.lengths) if options.follows_paper else scaling
 
 
 def _scaling(plain: Evaluator, options: Options, x: Vector, warm: Result | None) -> Scaling:
     if warm is not None:
         scaling = warm._warm_start.scaling
-        return scaling if options.fixed_tol is None else Scaling(lengths=scaling.lengths)
+        return Scaling(lengths=scaling.lengths) if options.follows_paper else scaling
     plain.work.most_evaluations -= 1  # One is kept for the start.
     try:
         return plain.work.clock.run(SET_UP, scaling_at, plain, options, x)

@@ -28,7 +28,7 @@ from .advice import advice
 from .checkpoint.file import Checkpoint, CheckpointFile
 from .messages import message, metric_faults
 from .report import Reporter
-from .restarts import Attempt, Rescaling
+from .rescaling import Rescaling
 
 
 class Solver:
@@ -113,18 +113,15 @@ class Solver:
             self._take_up_counts(checkpoint)
             with self._file.refusing():
                 self._run, self._state = launch.resume(plain, self._options, checkpoint)
-                self._rescaling = self._first_rescaling(x).loaded(checkpoint.state, self._run.evaluator)
+                self._rescaling = Rescaling.load(checkpoint.state)
         else:
             self._run, self._state = launch.start(plain, self._options, x, warm, set_up)
-            self._rescaling = self._first_rescaling(x)
+            self._rescaling = Rescaling()
             self._history.append(self._row(self._run, self._state, Outcome(True, 0.0, math.nan)))
             self._store()  # A file that cannot be written is an error now, while nothing is at stake.
         self._causes = metric_faults(plain)
         self._reporter.row(self._history[-1], _solvers(self._state))
         self._conclude()
-
-    def _first_rescaling(self, x: Vector) -> Rescaling:
-        return Rescaling(self._options, None if self._run.evaluator.scaling.is_identity else x)
 
     def _take_up_counts(self, checkpoint: Checkpoint) -> None:
         counts = self._work.counts
@@ -160,9 +157,7 @@ class Solver:
         self._apply_limits()  # An exception may have come between the last step and its conclusion.
         if not isinstance(self._state, State) or self.done:
             return None
-        rescaling, run, state = self._rescaling, self._run, self._run.advance(self._state)
-        if self._options.fixed_tol is None:
-            rescaling, (run, state) = rescaling.after(Attempt(run, state))
+        rescaling, run, state = self._rescaling.after(self._run, self._run.advance(self._state), self._options)
         row = self._row(run, state, state.outcome) if state.outcome else None
         self._rescaling, self._run, self._state = rescaling, run, state
         if row:

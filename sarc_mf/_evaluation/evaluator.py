@@ -100,6 +100,11 @@ class Evaluator:
         """Whether a Hessian by differences of values costs no more than a few gradients."""
         return bool(self.uncertainty.parts) and self.space.size <= FEW_VARIABLES
 
+    @property
+    def has_hessian_matrix(self) -> bool:
+        """Whether the latest Hessian that the user has given was assembled."""
+        return self.functions.has_hessian_matrix
+
     def given_hessian(self, x: Vector, multipliers: Vector) -> Operator:
         hessian = self.functions.hessian(self.users_x(x), self.users_multipliers(multipliers))
         return self._scaled("hessian", hessian, 1 / self.scaling.gradient, self.scaling.variables)
@@ -203,8 +208,12 @@ class Evaluator:
         return inverse and self._scaled("jacobian_preconditioner", inverse, factors, factors)
 
     def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
-        """Only its shape matters, and with one of these all variables have the same unit."""
-        return self.functions.hessian_preconditioner(self.users_x(x), self.users_multipliers(multipliers))
+        """Only its shape matters, which one unit for all variables leaves alone."""
+        inverse = self.functions.hessian_preconditioner(self.users_x(x), self.users_multipliers(multipliers))
+        if inverse is None or not isinstance(units := self.scaling.variables, np.ndarray):
+            return inverse
+        factors = 1 / units[units.size - inverse.shape[0] :]
+        return self._scaled("hessian_preconditioner", inverse, factors, factors)
 
 
 def _summed(terms: list[Operator], size: int, tally: Callable[[], None]) -> Operator:

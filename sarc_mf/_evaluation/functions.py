@@ -81,6 +81,7 @@ class Functions:
                 raise ValueError(f"{name} is missing, and differences would gather x; under MPI, supply it")
         self.states = 0  # As a `StateControlJacobian` has declared them.
         self.ranks_disagree = False  # On the objective's value.
+        self.has_hessian_matrix = False
         self._rows: int | None = None
         self._memos = _Memos(space)
         self._latest: dict[str, StoredOperator] = dict(earlier._latest) if earlier else {}
@@ -277,6 +278,7 @@ class Functions:
 
     def _hessian(self, x: Vector, multipliers: Vector) -> Operator:
         hessian = self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
+        self.has_hessian_matrix = isinstance(hessian, StoredOperator)
         if self._symmetry_checks and (hessian.is_assembled or self.work.counts.hessian_products >= _MANY_PRODUCTS):
             require_symmetric(hessian, self.space)
             self._symmetry_checks = self._symmetry_checks - 1 if hessian.is_assembled else 0

@@ -14,7 +14,6 @@ from .._api.result import Result
 from .._data.convert import as_vector
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
-from .._evaluation.scaling.probes import FEW
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Counts, NonFinite, Work
@@ -24,6 +23,8 @@ from .variance import pointwise_variance
 
 # The least curvature is an artefact of the solve's error if one more Newton step changes it by this share.
 _UNSETTLED = 0.2
+# That is tested up to this many variables.
+_FEW = 200
 
 
 class Sensitivity:
@@ -172,7 +173,7 @@ def sensitivity(
         with np.errstate(all="ignore"):
             bounds = ActiveBounds(evaluator, x, multipliers)
             linear, weak = bounds.linearised(options)
-            if evaluator.space.dimension <= FEW:
+            if evaluator.space.dimension <= _FEW:
                 _require_settled_curvature(linear, bounds)
     except NonFinite as error:
         raise ValueError(

@@ -134,21 +134,25 @@ class Tangential:
                 return True
         return rival._lanczos.exhausted
 
-    def search(self, steps: int, allowed: float = math.inf) -> None:
-        """Explore from a random vector, for fewer steps if they show that the curvature is positive.
+    def search(self, steps: int, most: int) -> bool:
+        """Explore from a random vector. True once the curvature has shown itself negative, or positive throughout.
 
-        It goes past the `allowed` steps only for as long as each step halves the least curvature. The first
-        must leave it below its own error bound.
+        Past these `steps` it goes on, up to the `most`, only while each step lowers the least curvature by a third.
         """
-        least = 0.0
-        for count in range(1, steps + 1):
+        least = math.inf
+        for count in range(1, most + 1):
             self.explore(count)
             if self.steps < count or self.null.dimension * quadrature.weight_below_zero(self._lanczos) < _OVERLOOKED:
+                return True
+            before, least = least, float(self.curvatures[0])
+            if least < 0 and least > (1 + _SETTLED) * before:
+                return True
+            if count >= steps and not least < 2 / 3 * before:
                 break
-            if allowed < steps:
-                before, least = least if count > 1 else 2 * self._lanczos.couplings[0], float(self.curvatures[0])
-                if count >= allowed and not least < before / 2:
-                    break
+            if self._review is not None and count >= self._review_at:
+                self._review_at *= 2
+                self._review(LongRun(count, self.curvatures[-1] / (least or 1.0), lambda _: False))
+        return least < 0 or self._lanczos.exhausted
 
     def cauchy_length(self) -> float:
         """The length of the quadratic model's minimiser along the gradient; 0 if it has none."""
@@ -170,6 +174,9 @@ class Tangential:
 
     def _residual(self, sigma: float, longest: float) -> float:
         return self._lanczos.couplings[-1] * abs(self._minimiser(sigma, longest)[-1])
+
+    def relative_residual(self, sigma: float) -> float:
+        return self._residual(sigma, math.inf) / self.slope if self.steps else 0.0
 
     def _has_settled(self, sigma: float, longest: float) -> bool:
         """Whether the latest quarter of the steps has hardly changed a step along negative curvature.

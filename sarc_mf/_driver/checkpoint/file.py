@@ -15,7 +15,7 @@ from ..._linalg.spaces.team import Team
 from ..._linalg.spaces.work import Counts
 from . import archive, migrations
 
-FORMAT, VERSION = "sarc_mf checkpoint", 3
+FORMAT, VERSION = "sarc_mf checkpoint", 4
 
 
 @dataclass(frozen=True)

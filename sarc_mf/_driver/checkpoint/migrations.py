@@ -12,9 +12,16 @@ VERSION_1_ARRAYS = {"curvature_scale": "stiffness"}
 def migrated(state: dict[str, Any], version: int) -> Record:
     if not state:  # The index of a solve under MPI.
         return {}
-    for step in (_from_version_1, _from_version_2)[version - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
         state = step(state)
     return {**state}
+
+
+def _from_version_3(state: dict[str, Any]) -> Record:
+    """Its entries for an attempt in other units go unread. Those that later versions of it added may be missing."""
+    evidence = {"multiplier_growth": 0.0, "degenerate_f": None, "has_returned": False}
+    elastic = {f"elastic_{name}": value for name, value in evidence.items()}
+    return {**evidence, **elastic, "rescalings": 0, "largest_at_rescaling": 0.0, "solve_number": 0, **state}
 
 
 def _from_version_2(state: dict[str, Any]) -> Record:

@@ -5,7 +5,7 @@ import numpy as np
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from . import patterns
-from .base import StoredOperator
+from .base import Operator, StoredOperator
 
 
 def row_sums(matrix: StoredOperator) -> Vector:
@@ -44,3 +44,14 @@ def dominance_lacking(matrix: StoredOperator, space: Space) -> Vector:
     diagonal = matrix.diagonal()
     others = 0.0 if is_diagonal(matrix, space) else (1 - 1e-12) * (absolute_sums(matrix) - abs(diagonal))
     return np.maximum(others - diagonal, 0.0)
+
+
+def is_diagonally_dominant(operator: Operator, space: Space) -> bool:
+    """Whether Gershgorin's test proves a symmetric map positive semidefinite. One without entries fails it."""
+    if isinstance(dense := operator.matrix, np.ndarray):
+        return bool((2 * dense.diagonal() >= abs(dense).sum(axis=1)).all())
+    return isinstance(operator, StoredOperator) and space.everywhere(dominance_lacking(operator, space) == 0)
+
+
+def has_negative_diagonal(operator: Operator, space: Space) -> bool:
+    return isinstance(operator, StoredOperator) and space.least(operator.diagonal()) < 0

@@ -121,6 +121,9 @@ class Projector(NullSpace, ABC):
         plain._inverse_hessian, plain.preconditioned, plain.has_users_norm = None, False, False
         return plain
 
+    def is_spanned_by(self, count: int) -> bool:
+        return self.exact and self.full_rank and count >= self.dimension
+
     def project(self, dual: Vector, rtol: float) -> Vector:
         """The step in the null space that represents `dual` there."""
         return self.lift(self.riesz(self.reduce(dual, rtol)), rtol)

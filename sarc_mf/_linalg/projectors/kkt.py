@@ -68,9 +68,6 @@ class KKTProjector(Projector):
         image = hessian.apply(step)
         return image if self.system.raised is None else image + self.system.raised * step
 
-    def is_spanned_by(self, count: int) -> bool:
-        return self.exact and self.full_rank and count >= self.dimension
-
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         return self._solve(None, c, rtol)[0]
 

@@ -34,6 +34,7 @@ from ..states.phases import LeavingSaddle, Optimality
 from ..states.set_up import SetUp
 from ..states.state import Outcome, Restoration, State, load_phase
 from ..states.workspace import Workspace
+from ..steps.budget import WHOLE_SEARCH
 from ..steps.forcing import Forcing
 from ..stopping.accuracy import judged, settled, with_measured_noise
 from ..stopping.certificate import certify
@@ -146,7 +147,7 @@ class Run:
             return restoration.restore(state, state.phase, self._like)
         state, subproblems = self._workspace.subproblems(state)
         if isinstance(state.phase, LeavingSaddle):
-            subproblems.search_curvature()
+            subproblems.search_curvature(WHOLE_SEARCH)
         state = iterate(state, subproblems, self._may_restore)
         needs_hessian = state.point.hessian is None and not state.point.minimises_model
         return self._tried(state) if state.outcome is None and needs_hessian else state
@@ -220,6 +221,7 @@ class Run:
         if fault:
             state = State(lineariser, point, *parts, Incumbent(point.summary), Goal(self._options.first_tolerance))
             return state.ended(Status.BAD_DERIVATIVES, fault)
+        point = point.with_tolerance(Goal(point.tolerance).aim(point)) if not self.evaluator.scaling.is_identity else point
         with contextlib.suppress(OutOfTime, SolveFailure, Switch, MemoryError):  # The first step meets these again.
             point = lineariser.with_estimated_multipliers(point)
             point = lineariser.with_hessian(point if warm else gauss_newton.at_start(point))

@@ -169,6 +169,10 @@ class Lineariser:
         """A point of the problem itself that no step from `old` has led to, so that its multipliers are unknown."""
         return self.point(old.context, old.nlp.values(x), np.zeros(old.multipliers.size), old.quasi_newton)
 
+    def returned(self, old: Point, x: Vector) -> Point:
+        """An earlier iterate, from the user's variables alone."""
+        return self.resumed(self.restarted(old, x))
+
     def resumed(self, point: Point) -> Point:
         """A point from `restarted`, made ready for steps."""
         return self.with_estimated_multipliers(point)

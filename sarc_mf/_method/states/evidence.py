@@ -28,6 +28,7 @@ class Evidence:
     non_finite: str | None = None  # The function to blame for the latest rejections.
     multiplier_growth: float = 0.0  # The logarithm of their growth, with earlier steps fading.
     degenerate_f: float | None = None  # Where multipliers without a limit have been met, and looked past.
+    has_returned: bool = False  # To the best point, from a stationary one above it.
 
     @property
     def doubts_derivatives(self) -> bool:
@@ -73,6 +74,9 @@ class Evidence:
     def past_degenerate(self, f: float) -> Self:
         return replace(self, multiplier_growth=0.0, degenerate_f=f)
 
+    def after_return(self) -> Self:
+        return replace(self, has_returned=True)
+
     def with_derivatives_checked(self) -> Self:
         return replace(self, suspect_steps=0)
 
@@ -83,15 +87,19 @@ class Evidence:
             "non_finite": self.non_finite,
             "multiplier_growth": self.multiplier_growth,
             "degenerate_f": self.degenerate_f,
+            "has_returned": self.has_returned,
         }
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
-        own = cls(saved.optional("least_curvature", -math.inf), saved.count("suspect_steps"), saved.text("non_finite"))
-        if "multiplier_growth" not in saved:  # Format 1.
-            return own
-        growth, f = saved.number("multiplier_growth", -math.inf), saved.optional("degenerate_f", -math.inf)
-        return replace(own, multiplier_growth=growth, degenerate_f=f)
+        return cls(
+            saved.optional("least_curvature", -math.inf),
+            saved.count("suspect_steps"),
+            saved.text("non_finite"),
+            saved.number("multiplier_growth", -math.inf),
+            saved.optional("degenerate_f", -math.inf),
+            saved.choice("has_returned", (False, True)),
+        )
 
 
 @dataclass(frozen=True)

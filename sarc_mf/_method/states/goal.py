@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from ..._api.options import Options
 from ..._data.frozen import replace
 from ..._data.saved import Record, Saved
+from ..._data.scaling import Factors
 from ..._data.tolerance import DEFAULT_TOL, Tolerance
 from ..points.point import Point
 
@@ -41,13 +44,31 @@ class Goal:
     def is_overdue(self) -> bool:
         return self.steps_left == 0
 
-    def floors(self, point: Point) -> tuple[float, float]:
+    @staticmethod
+    def floors(point: Point) -> tuple[float, float]:
         """The optimality and the violation below which noise hides any gain."""
         return max(NOISES * point.gradient_noise, ROUNDING * point.gradient_norm), NOISES * point.noise
 
+    def aim(self, point: Point) -> Tolerance:
+        """What is wanted. A `tol` is in the user's units, and is converted at the rate of this point's residuals."""
+        scaling, summary, tol = point.evaluator.scaling, point.summary, point.options.fixed_tol
+        if tol is None or scaling.is_identity:
+            return self.wanted
+
+        def limit(own: float, users: float, units: Factors) -> float:
+            return tol * own / users if own and users else tol * point.space.least(1 / np.atleast_1d(units))
+
+        violation, optimality = summary.reported or (summary.violation, summary.optimality)
+        relative = 0.0 if self.first_slope is None else (point.options.rtol or 0.0) * self.first_slope
+        return Tolerance(
+            max(limit(summary.optimality, optimality, scaling.gradient), relative),
+            limit(summary.violation, violation, scaling.rows),
+            limit(0.0, 0.0, scaling.variables),
+        )
+
     def in_force(self, point: Point, largest_optimality: float, largest_violation: float) -> Tolerance:
         """What is wanted, as far as it can be had."""
-        wanted, (optimality, feasibility) = self.wanted, self.floors(point)
+        wanted, (optimality, feasibility) = self.aim(point), self.floors(point)
         if point.options.fixed_tol is not None:  # The floor is a goal only if tol is all but out of reach.
             is_hopeless = point.summary.error_bar > 0.7 * wanted.optimality
             return replace(wanted, optimality=optimality) if is_hopeless else wanted

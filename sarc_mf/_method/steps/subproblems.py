@@ -13,18 +13,17 @@ from ..._steps.normal import Normal, NormalStep
 from ..._steps.tangential import PROBE_STEPS, Tangential, Target
 from ..points.point import Point
 from ..points.step import Step
+from .budget import Budget, is_simulated, simulations_allowed
 from .forcing import TOL_SHARE, Tolerances
 from .predictor import Predictor
 
-# In the norm of the Hessian made convex, the spectrum is gathered at 1, and a short search finds what lies apart.
-_PRECONDITIONED_PROBE_STEPS = 12
 # A looser run would miss the flat directions, which hold most of the error in x.
 _ESTIMATE_FORCING = 0.03
 # A few very flat directions show only when the rest of the residual is gone. With exact projections the run aims at
 # this share, for this many steps, or for three times as many with an assembled Hessian.
 _DEEP_FORCING, _DEEP_STEPS = 1e-9, 20
-# Where each product is a simulation, a check gets this share of the gradients so far; the estimate at least so many.
-CHECK_SHARE, _FEWEST_ESTIMATE_STEPS = 0.08, 6
+# Where products are simulations, it gets more than half the budget if that half has left this share.
+_PROMISING = 1e-3
 _TINY = 12  # Dimensions of the null space.
 # Below this share of Newton's step, its normal part would be lost. The second is for a step along a flat direction.
 _LEAST_SHARE, _FLAT_SHARE = 1e-3, 0.1
@@ -54,7 +53,8 @@ class Subproblems:
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
         self._unit_product: Vector | None = None
-        self._searched = False
+        self._searched = self._is_decided = False
+        self._estimate_steps = 0  # Those that were simulations.
 
     @property
     def _hessian(self) -> Operator:
@@ -130,15 +130,16 @@ class Subproblems:
         """The Ritz values behind the latest step, in rising order."""
         return np.zeros(0) if self._tangential is None else self._tangential.curvatures
 
-    def search_curvature(self, allowed: float = math.inf) -> Vector:
-        """Ritz values from a Lanczos run with a random start. Later steps from here follow the least of them."""
+    def search_curvature(self, budget: Budget) -> tuple[Vector, bool]:
+        """Ritz values from a Lanczos run with a random start, and whether they settle the curvature's sign.
+
+        Later steps from here follow the least of them.
+        """
         if not self._searched or self._tangential is None:
             search = self._subproblem(np.zeros(self._space.size), self._fixed or 1e-4)
-            projector = self.point.projector
-            inexact = _PRECONDITIONED_PROBE_STEPS if projector.holds_hessian else PROBE_STEPS
-            search.search(2 * PROBE_STEPS if projector.exact else inexact, allowed)
+            self._is_decided = search.search(max(budget.steps - self._estimate_steps, budget.steps // 2), budget.most)
             self._tangential, self._searched = search, True
-        return self._tangential.curvatures
+        return self._tangential.curvatures, self._is_decided
 
     @functools.cached_property
     def to_solution(self) -> tuple[Vector, Vector]:
@@ -155,11 +156,17 @@ class Subproblems:
             gradient, convex, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
         )
         sigma = subproblem.slope / point.length**2  # Without curvature, this gives a step as long as x.
-        if point.minimises_model and point.evaluator.functions.gives("gradient"):
-            subproblem.limit(max(_FEWEST_ESTIMATE_STEPS, int(CHECK_SHARE * point.work.counts.gradient)))
+        deep = _DEEP_STEPS * (3 if self._hessian.is_assembled else 1)
+        if is_simulated(point):
+            # A run that is converging fast is worth the whole budget, as what it leaves may be very flat directions.
+            deep = simulations_allowed(point)
+            subproblem.converge(sigma, _DEEP_FORCING, most=deep // 2)
+            subproblem.limit(deep if subproblem.relative_residual(sigma) < _PROMISING else deep // 2)
         if point.projector.exact:
-            subproblem.converge(sigma, _DEEP_FORCING, most=_DEEP_STEPS * (3 if self._hessian.is_assembled else 1))
-        return subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0], self.normal.newton.vector
+            subproblem.converge(sigma, _DEEP_FORCING, most=deep)
+        step = subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0]
+        self._estimate_steps = subproblem.steps if is_simulated(point) else 0
+        return step, self.normal.newton.vector
 
     @functools.cached_property
     def _newton(self) -> Step:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._data.frozen import replace
 from ..._data.tolerance import DEFAULT_TOL, Tolerance
 from ..._evaluation.differences.first import SHORT_STEP
-from ..._evaluation.scaling.probes import FEW, secant_slope
+from ..._evaluation.scaling.scales import secant_slope
 from ..._linalg.spaces.clock import CHECKS
 from ..._linalg.spaces.vectors import Vector
 from ..points.point import Point
@@ -17,14 +17,17 @@ from ..states.phases import LeavingSaddle, Optimality
 from ..states.state import Restoration, State
 from ..states.workspace import Workspace
 
-# With no tol, Newton's step must be within this share of x. A variable counts as at least the second share of its size.
-ACCURACY, _LEAST_SIZE = 5e-5, 0.1
-# A point is worth falling back on up to this error. Below the second, noise is measured before more is asked.
-TOLERABLE, _NEAR_ROUNDING = 0.1, 1e-8
-# Rounding could explain a residual that has fallen to this share of its largest.
-_NEAR_FLOOR = 1e-11
-# A large problem that is this accurate, or any whose residual is rounding, gets only this many more iterations.
-_NEARLY, _LAST_DIGIT_STEPS = 1e-3, 6
+# With no tol, Newton's step must be within this share of x in the norm ...
+ACCURACY = 5e-5
+# ... and within this multiple of that in each entry.
+_ENTRY_SLACK = 10.0
+# A variable counts as at least this share of its block's length.
+_LEAST_SIZE = 0.1
+# A point is worth falling back on up to this error.
+TOLERABLE = 0.1
+# One with at most this error gets only so many more of Newton's steps.
+_NEARLY = 1e-3
+_LAST_DIGIT_STEPS = 6
 # A start whose gradient is below this share of a later one had none, and `rtol` is relative to that one.
 _NO_SLOPE = 1e-9
 # A stricter tolerance aims this far inside what is needed.
@@ -40,11 +43,13 @@ def judged(state: State, workspace: Workspace) -> State:
     if (first := state.goal.first_slope) is not None and first < _NO_SLOPE * state.point.summary.optimality:
         state = replace(state, goal=Goal.first(state.point.options, state.point.space.dual_norm(state.point.slope)))
     if _has_failed_at_short_range(state):
-        is_free = state.point.options.fixed_tol is None and state.point.is_feasible
-        state = (sharpened(state) if _is_rough(state.point) else is_free and with_measured_noise(state)) or state
+        if _is_rough(state.point):
+            state = sharpened(state) or state
+        elif state.point.options.fixed_tol is None and state.point.is_feasible:
+            state = with_measured_noise(state) or state
     while (state := _with_tolerance_in_force(state)).point.meets_tol:
         state.point.work.check_time()
-        point, wanted = state.point, state.goal.wanted
+        point, wanted = state.point, state.goal.aim(state.point)
         is_blurred = point.optimality > wanted.optimality and point.optimality <= NOISES * point.summary.error_bar
         if (is_blurred or _is_rough(point)) and (sharper := sharpened(state)):
             state = sharper
@@ -101,33 +106,12 @@ def with_measured_noise(state: State) -> State | None:
 
 
 def _relative_size(point: Point, step: Vector) -> float:
-    """Entry by entry for a few variables, and otherwise in the norm.
-
-    Without a metric it is also taken with each variable in units of its curvature, which no scaling of x can change.
-    """
-    evaluator, x = point.evaluator, point.summary.x
-    space, least = evaluator.space, _LEAST_SIZE * evaluator.scaling.lengths / evaluator.scaling.variables
-    step, has_metric = step[: x.size], evaluator.problem.metric is not None
-    if space.dimension <= FEW and not has_metric:
-        return -space.least(-abs(step) / np.maximum(abs(x), least))
-    size = space.norm(step) / max(space.norm(x), space.norm(np.full(x.size, least)))
-    if has_metric or (weights := _curvature_weights(point)) is None:
-        return size
-    return max(
-        size, space.norm(weights * step) / max(space.norm(weights * x), space.norm(np.where(weights > 0, least, 0.0)))
-    )
-
-
-def _curvature_weights(point: Point) -> Vector | None:
-    """The roots of the sizes of the Hessian's diagonal entries, with a geometric mean of 1. None if all are zero."""
-    evaluator = point.evaluator
-    if not evaluator.has_hessian:
-        return None
-    space, hessian = evaluator.space, evaluator.hessian(point.summary.x, point.multipliers)
-    sizes = abs(hessian.apply(space.signs.astype(float)) if hessian.stored is None else hessian.stored.diagonal())
-    is_curved = (sizes > 0).astype(float)
-    logarithms, count = space.pairs((np.log(sizes + 1 - is_curved), is_curved), (is_curved, is_curved))
-    return np.sqrt(sizes / math.exp(logarithms / count)) if count else None
+    """With each block in units of its length: in the norm, and entry by entry, so that a field hides no parameter."""
+    space, sizes, x = point.evaluator.space, point.evaluator.scaling.sizes, point.summary.x
+    step, x, least = step[: x.size] / sizes, x / sizes, np.full(x.size, _LEAST_SIZE)
+    typical = max(space.norm(x) / space.norm(least), 1.0) * least
+    worst = -space.least(-abs(step) / np.maximum(abs(x), typical))
+    return max(space.norm(step) / space.norm(typical), worst / min(_ENTRY_SLACK, space.dimension**0.25))
 
 
 def _is_rounding(point: Point, step: Vector) -> bool:
@@ -179,55 +163,47 @@ def estimated_errors(state: State, workspace: Workspace) -> tuple[State, list[fl
     return state, errors
 
 
+def _in_users_units(point: Point) -> list[float]:
+    """The factors by which the residuals exceed the default tol there, if that is within cheap reach.
+
+    Newton's steps double the digits, and with a Hessian that is a matrix they cost no more for that.
+    """
+    reported, floors = point.evaluator.scaling.reported(point.summary), Goal.floors(point)
+    is_cheap = point.options.rtol is None and point.quasi_newton is None and point.evaluator.has_hessian_matrix
+    return [
+        min(reported.optimality / DEFAULT_TOL, point.optimality / (floors[0] or 1e-300)) if is_cheap else 0.0,
+        min(reported.violation / DEFAULT_TOL, point.values.tested_violation / (floors[1] or 1e-300)),
+    ]
+
+
 def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
     """Whether the goal has been tightened, so that the point must be judged again."""
-    point, goal, options = state.point, state.goal, state.point.options
-    if goal.has_settled or isinstance(state.phase, LeavingSaddle):
+    goal, options, errors = state.goal, state.point.options, [0.0, 0.0]
+    if goal.has_settled or options.fixed_tol is not None or isinstance(state.phase, LeavingSaddle):
         return state, False
-    evaluator = point.evaluator
-    floors, residuals = goal.floors(point), (point.optimality, point.values.tested_violation)
-    is_open = [residual > floor for residual, floor in zip(residuals, floors, strict=True)]
-    reported, tol = point.evaluator.scaling.reported(point.summary), options.fixed_tol or DEFAULT_TOL
-    absolute, errors = [reported.optimality / tol * (options.rtol is None), reported.violation / tol], [0.0, 0.0]
-    if options.fixed_tol is None and options.rtol is None:
+    if options.rtol is None:
         state, errors = estimated_errors(state, workspace)
-        point = state.point
-    elif point.evaluator.scaling.is_identity:
-        return state, False
-    excess = [max(error / ACCURACY, size * each) for error, size, each in zip(errors, absolute, is_open, strict=True)]
+    point, evaluator, met = state.point, state.point.evaluator, state.point.tolerance
+    excess = [max(error / ACCURACY, factor) for error, factor in zip(errors, _in_users_units(point), strict=True)]
     if max(excess) <= 1:
         return state, False
-    if options.fixed_tol is None:
-        goal = _with_fallback(state, max(errors), [each > 1 for each in absolute])
-    tolerances = [
-        max(_MARGIN * residual / factor, 1e-300) if factor > 1 else old
-        for residual, factor, old in zip(
-            residuals, excess, (point.tolerance.optimality, point.tolerance.feasibility), strict=True
-        )
-    ]
+    if max(errors) <= TOLERABLE:
+        is_nearly_done = max(errors) <= _NEARLY or point.optimality <= ROUNDING * point.gradient_norm
+        steps = _LAST_DIGIT_STEPS if is_nearly_done and not point.quasi_newton else PATIENCE
+        goal = goal.with_fallback(met, point if evaluator.space.dimension <= _LARGEST_RESERVE else None, steps)
+    residuals, old = (point.optimality, point.values.tested_violation), (met.optimality, met.feasibility)
+    optimality, feasibility = (
+        max(_MARGIN * residual / factor, 1e-300) if factor > 1 else limit
+        for residual, factor, limit in zip(residuals, excess, old, strict=True)
+    )
     if errors[0] <= ACCURACY:  # Only an error in x is worth chasing below the rounding of the largest entries.
-        tolerances[0] = max(tolerances[0], floors[0])
+        optimality = max(optimality, Goal.floors(point)[0])
     elif point.quasi_newton and (
         evaluator.has_cheap_differences
         or (errors[0] > TOLERABLE and not evaluator.uncertainty.parts and not point.minimises_model)
     ):
         point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
-    state = replace(state, point=point, goal=goal.tightened(*tolerances))
-    return (max(errors) <= _NEAR_ROUNDING and with_measured_noise(state)) or state, True
-
-
-def _with_fallback(state: State, error: float, is_large: list[bool]) -> Goal:
-    """A residual that `is_large` in the user's units will do only if rounding could explain it."""
-    point, goal, size = state.point, state.goal, state.point.evaluator.space.dimension
-    if error > (ACCURACY if any(is_large) else TOLERABLE):
-        return goal
-    met, forcing = point.tolerance, state.forcing
-    optimality = _NEAR_FLOOR * forcing.largest_optimality if is_large[0] else met.optimality
-    feasibility = _NEAR_FLOOR * max(forcing.largest_violation, 1.0) if is_large[1] else met.feasibility
-    fallback = Tolerance(min(optimality, met.optimality) or 1e-300, min(feasibility, met.feasibility), met.distance)
-    is_nearly_done = (size > FEW and error <= _NEARLY) or point.optimality <= ROUNDING * point.gradient_norm
-    steps = _LAST_DIGIT_STEPS if is_nearly_done and not point.quasi_newton else PATIENCE
-    return goal.with_fallback(fallback, point if fallback == met and size <= _LARGEST_RESERVE else None, steps)
+    return replace(state, point=point, goal=goal.tightened(optimality, feasibility)), True
 
 
 def settled(state: State) -> State | None:
@@ -274,5 +250,5 @@ def attainable_tol(point: Point) -> float:
 
 def near_floor(state: State) -> Tolerance:
     """Where steps have stalled, noise is taken to explain residuals up to this."""
-    wanted, (optimality, feasibility) = state.goal.wanted, (3 * floor for floor in state.goal.floors(state.point))
+    wanted, (optimality, feasibility) = state.goal.aim(state.point), (3 * floor for floor in state.goal.floors(state.point))
     return Tolerance(max(optimality, wanted.optimality), max(feasibility, wanted.feasibility), wanted.distance)
