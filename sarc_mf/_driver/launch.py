@@ -59,7 +59,7 @@ def inside(evaluator: Evaluator, x: Vector, warm: bool) -> Vector:
 
 def scaling_at(plain: Evaluator, options: Options, x0: Vector) -> Scaling:
     """The paper's rules know no units, and only their differences need the variables' sizes."""
-    if options.follows_paper and not plain.uncertainty.parts:
+    if options.follows_paper and plain.functions.has_first_derivatives:
         return UNSCALED
     scaling = find_scaling(plain, x0 if plain.box is None else plain.box.clip(x0))
     return Scaling(lengths=scaling.lengths) if options.follows_paper else scaling

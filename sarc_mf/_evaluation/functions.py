@@ -257,6 +257,13 @@ class Functions:
     def jacobian(self, x: Vector) -> Operator:
         return self._memos.jacobian.get(x, lambda: self._jacobian(x))
 
+    @property
+    def has_first_derivatives(self) -> bool:
+        """Whether none is made by differences."""
+        problem = self.problem
+        given = [problem.gradient] if problem.constraints is None else [problem.gradient, problem.jacobian]
+        return not any(each is None or isinstance(each, Differenced) for each in given)
+
     def gives(self, name: str) -> bool:
         """Whether a first derivative is the user's own, at least in some rows that are not constant."""
         if differenced := getattr(self, f"differenced_{name}"):

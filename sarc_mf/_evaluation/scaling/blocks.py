@@ -6,7 +6,7 @@ Zero and infinity in it mean "unknown". Its *level* in a set of entries is the m
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,8 +19,10 @@ _JUMP = 0.6
 _SCATTER = 1.5  # Three standard deviations of log₁₀|z|, for a Gaussian z.
 # A vector is cut only where that difference is also this many standard errors.
 _SIGNIFICANT = 5.0
-# Neighbours whose levels are this far apart belong to different blocks, if one of them is in a short run.
-_OUTLIER = 2.5
+# An entry is an outlier if it is this far from its neighbours, and beyond the range of all the others.
+_OUTLIER = 1.5
+# If most neighbours are this far apart, there are no blocks, and each entry stands alone.
+_DISORDER = 1.0
 # A run is short below this many entries, and each of them then stands alone.
 _SHORT = 8
 # Interleaved blocks are sought up to this period ...
@@ -29,6 +31,11 @@ _LONGEST_PERIOD = 12
 _PERIOD_SAMPLE = 2400
 # A signal's zeros mark blocks if they begin or end at most this often.
 _MOST_EDGES = 4
+
+
+class Signal(NamedTuple):
+    sizes: Vector
+    cancellation: float  # The least of n entries may be n to this power too small, by chance.
 
 
 def margin(entries: Vector | float) -> Vector:
@@ -72,45 +79,67 @@ def _by_period(stretch: range, logs: Vector) -> list[range] | None:
     return None
 
 
+def _likeliest_cut(logs: Vector) -> tuple[int, float]:
+    """Between two runs of Gaussian entries, and the gap between their levels. Few are far too large by chance."""
+    squares, counts = 100 ** (logs - logs.max()) + 1e-300, np.arange(1, logs.size)
+    left = np.log10(np.cumsum(squares)[:-1] / counts)
+    right = np.log10(np.cumsum(squares[::-1])[:-1] / counts)[::-1]
+    best = int(np.argmin(counts * left + counts[::-1] * right))
+    return best + 1, abs(left[best] - right[best]) / 2
+
+
 def _by_jump(stretch: range, logs: Vector) -> list[range] | None:
-    """The most significant jump between the windows on either side of a place. A window spans a plane of a 3-D grid."""
+    """The most significant jump that shows both between near neighbours and between wide windows.
+
+    A window spans a plane of a 3-D grid, so that the ends of a grid's lines are no jumps.
+    """
     places = np.flatnonzero(~np.isnan(logs))
     logs, size = logs[places], places.size
     if size < _SHORT:
         return None
     window = max(round(size ** (2 / 3)), 2 * _SHORT)
+    totals, squares = (np.cumsum(np.append(0.0, each)) for each in (logs, logs * logs))
 
-    def on_both_sides(values: Vector) -> tuple[Vector, Vector]:
-        totals = np.cumsum(np.pad(values, window))
-        sums = totals[window:] - totals[:-window]
-        return sums[: size - 1], sums[window : window + size - 1]
+    def gaps(cuts: np.ndarray, width: int) -> tuple[Vector, Vector]:
+        """With their standard errors."""
+        first, last = np.maximum(cuts - width, 0), np.minimum(cuts + width, size)
+        left, right = (totals[cuts] - totals[first]) / (cuts - first), (totals[last] - totals[cuts]) / (last - cuts)
+        scatter = squares[last] - squares[first] - (cuts - first) * left**2 - (last - cuts) * right**2
+        return abs(left - right), np.sqrt(np.maximum(scatter, 1e-6) / ((cuts - first) * (last - cuts)))
 
-    (before, after), (left, right) = on_both_sides(np.ones(size)), on_both_sides(logs)
-    gaps = abs(left / before - right / after)
-    if not (gaps > _JUMP).any():
+    cuts = np.flatnonzero(abs(np.diff(logs)) > _JUMP / 2) + 1
+    cuts = cuts[gaps(cuts, _SHORT // 2)[0] > _JUMP]
+    wide, errors = gaps(cuts, window)
+    scores = np.where(wide > _JUMP, wide / errors, 0.0)
+    if scores.max(initial=0.0) <= _SIGNIFICANT:
         return None
-    scatter = np.add(*on_both_sides(logs * logs)) - left * left / before - right * right / after
-    errors = np.sqrt(np.maximum(scatter, 1e-6) / (before * after))
-    scores = np.where(gaps > _JUMP, gaps / errors, 0.0)
-    return _cut(stretch, [places[scores.argmax() + 1]]) if scores.max() > _SIGNIFICANT else None
+    first = max(cuts[scores.argmax()] - window, 0)
+    cut, gap = _likeliest_cut(logs[first : first + 2 * window])
+    cut += first
+    return _cut(stretch, [places[cut]]) if gap > margin(min(cut, size - cut)) else None
 
 
-def _outliers(logs: Vector) -> np.ndarray:
-    """The places of short runs that are far from their neighbours."""
+def _outliers(logs: Vector, cancellation: float) -> np.ndarray:
+    """Their places."""
     places = np.flatnonzero(~np.isnan(logs))
-    edges = np.flatnonzero(abs(np.diff(logs[places])) > _OUTLIER) + 1
-    if not edges.size:
-        return edges
-    lengths = np.diff(edges, prepend=0, append=places.size)
-    return places[np.repeat(lengths < _SHORT, lengths)]
+    logs = logs[places]
+    steps = abs(np.diff(logs))
+    if 2 * np.count_nonzero(steps > _DISORDER) > steps.size:
+        return places
+    lengths = np.diff(np.flatnonzero(steps > _OUTLIER) + 1, prepend=0, append=places.size)
+    if not (is_short := np.repeat(lengths < _SHORT, lengths)).any() or is_short.all():
+        return places[:0]
+    others = logs[~is_short]
+    lowest = others.mean() - _OUTLIER - cancellation * np.log10(logs.size)
+    return places[is_short & ((logs > others.max() + _JUMP) | (logs < lowest))]
 
 
-def _stretches(stretch: range, signal: Vector, is_alone: np.ndarray) -> Iterator[range]:
+def _stretches(stretch: range, signal: Signal, is_alone: np.ndarray) -> Iterator[range]:
     """Those in which the signal has one level. Entries that fit none are marked in `is_alone`."""
     waiting = [stretch]
     while waiting:
         stretch = waiting.pop()
-        values = signal[stretch.start : stretch.stop : stretch.step]
+        values = signal.sizes[stretch.start : stretch.stop : stretch.step]
         if len(stretch) < _SHORT:
             is_alone[stretch] = True
         elif values.max() <= 10**_JUMP * values.min():
@@ -120,7 +149,7 @@ def _stretches(stretch: range, signal: Vector, is_alone: np.ndarray) -> Iterator
             if parts := _by_zeros(stretch, ~np.isnan(logs)) or _by_period(stretch, logs) or _by_jump(stretch, logs):
                 waiting += parts
             else:
-                is_alone[stretch.start + stretch.step * _outliers(logs)] = True
+                is_alone[stretch.start + stretch.step * _outliers(logs, signal.cancellation)] = True
                 yield stretch
 
 
@@ -151,9 +180,9 @@ class Blocks:
         return cls(labels, team.sums(np.bincount(labels, minlength=count).astype(np.float64)), team)
 
     @classmethod
-    def found(cls, signals: Sequence[Vector], states: int, team: Team) -> Self:
+    def found(cls, signals: Sequence[Signal], states: int, team: Team) -> Self:
         """The first `states` entries are a block of their own, as multigrid needs one unit for them."""
-        size = signals[0].size
+        size = signals[0].sizes.size
         stretches, is_alone = [range(states, size)], np.zeros(size, bool)
         for signal in signals:
             stretches = [part for stretch in stretches for part in _stretches(stretch, signal, is_alone)]
@@ -163,7 +192,9 @@ class Blocks:
         labels[is_alone] = len(stretches) + np.arange(np.count_nonzero(is_alone))
         if team.distributed or labels.any():
             own = cls.of(labels[states:], ALONE)
-            levels = np.transpose([own.levels(signal[states:]) for signal in signals])
+            # An entry that stands alone may be small by chance, and so joins only others such.
+            evidence = [*(signal.sizes for signal in signals), is_alone * 1.0]
+            levels = np.transpose([own.levels(each[states:]) for each in evidence])
             labels[states:] = alike(levels, own.entries, team)[own.labels]
         if not team.all(not states) and not team.all(states == size):
             labels[states:] += 1

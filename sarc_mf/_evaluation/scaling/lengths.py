@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.operators.base import blocks_of, row_norms, transposed
+from ..._linalg.operators.base import Operator, StoredOperator, blocks_of, row_norms, transposed
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite
 from ..evaluator import Evaluator
-from .blocks import Blocks
+from .blocks import Blocks, Signal
 
 # A probe spans this share of the length that it is to confirm ...
 _PROBE = 0.1
@@ -19,6 +19,10 @@ _PROBE_RANGE = 30.0
 _PROBE_GROWTH = 1e4
 # A change in a function counts from this multiple of its noise.
 _VISIBLE = 30.0
+# The gain that f's slopes promise counts as at least this share of its value.
+_LEAST_GAIN = 1e-4
+# The cancellation in a norm from a few random products, as `Signal` counts it.
+_ESTIMATED = 0.25
 # A start is taken for the length unless the derivatives call for this multiple of it.
 _START_TRUSTED = 10.0
 
@@ -59,6 +63,14 @@ def _inverse(values: Vector) -> Vector:
     return 1 / np.where(values > 0, values, np.inf)
 
 
+def _known_hessian(evaluator: Evaluator, x: Vector) -> Operator | None:
+    """That of f, if it is to be had without differences."""
+    zeros = np.zeros(evaluator.multiplier_space.size)
+    if evaluator.has_hessian:
+        return evaluator.given_hessian(x, zeros)
+    return evaluator.gauss_newton(x, zeros) if evaluator.residual_form(x) == "matrix" else None
+
+
 class Lines:
     """The functions along one line through x for each block, which is that of its steepest descent.
 
@@ -70,16 +82,20 @@ class Lines:
         self._evaluator, self._x, self._values = evaluator, x, evaluator.values(x)
         self._gradient, jacobian = evaluator.gradient(x), evaluator.jacobian(x)
         space, rows = evaluator.space, evaluator.multiplier_space
-        self._hessian = evaluator.given_hessian(x, np.zeros(rows.size)) if evaluator.has_hessian else None
-        start, room = abs(x0), widths(evaluator)
-        signals = [start, room, self._signal_of_f()]
+        self._hessian = _known_hessian(evaluator, x)
+        self.has_hessian = self._hessian is not None
+        self.has_matrix = isinstance(self._hessian, StoredOperator)
+        noise = space.random(0)
+        self._rough = (noise + 3 * np.sign(noise)) / 4  # No entry is small.
+        start, room, columns = abs(x0), widths(evaluator), np.zeros(x.size)
         self._heights = self._weights = np.zeros(rows.size)
         if rows.dimension:
             self._weights = _inverse(row_norms(jacobian, 1.0, space))
             self._heights = row_gaps(evaluator, x)
             if not space.everywhere(start == 0):
                 self._heights = np.maximum(self._heights, row_norms(jacobian, start, space))
-            signals.append(row_norms(transposed(jacobian), self._weights, rows))
+            columns = row_norms(transposed(jacobian), self._weights, rows)
+        signals = [Signal(room, 0.0), Signal(columns, _ESTIMATED), *self._signals_of_f(), Signal(start, 1.0)]
         self.states = declared.shape[0] if (declared := blocks_of(jacobian)) else 0
         # That preconditioner is for J M⁻¹ Jᵀ, which different units would change.
         is_one_block = evaluator.problem.jacobian_preconditioner is not None
@@ -88,59 +104,81 @@ class Lines:
         self._widths = np.where(blocks.sums(np.isinf(room)) > 0, np.nan, _known(blocks.rms(room)))
         self._first_order = space.pair(abs(self._gradient), start)
         count = blocks.entries.size
-        self.bends, self._probed, self._by_rows = np.full(count, np.nan), np.zeros(count), np.full((2, count), np.nan)
+        self.bends, self._probed, self._by_rows = np.full(count, np.nan), np.zeros(count), np.full((4, count), np.nan)
         for block in range(count):
             if self._hessian is not None:
                 direction = self._direction(block)
                 self.bends[block] = abs(space.pair(self._hessian.apply(direction), direction))
             if not rows.everywhere(self._heights == 0):
-                self._note_rows(block, self._rough_slopes(block))
+                self._note_rows(block, *self._row_slopes(block))
 
-    def _signal_of_f(self) -> Vector:
-        hessian, space = self._hessian, self._evaluator.space
-        if hessian is None:
-            return abs(self._gradient)
-        return np.sqrt(abs(hessian.apply(space.signs * 1.0) if hessian.stored is None else hessian.stored.diagonal()))
+    def _signals_of_f(self) -> list[Signal]:
+        hessian, slopes = self._hessian, Signal(abs(self._gradient), 1.0)
+        if isinstance(hessian, StoredOperator):
+            return [Signal(np.sqrt(abs(hessian.diagonal())), 0.0)]
+        return [slopes] if hessian is None else [Signal(np.sqrt(abs(hessian.apply(self._rough))), 0.5), slopes]
+
+    def columns(self) -> Vector:
+        """The typical norm of a column of J in each block; NaN if all are zero."""
+        jacobian, rows = self._evaluator.jacobian(self._x), self._evaluator.multiplier_space
+        if not rows.dimension:
+            return np.full(self.bends.size, np.nan)
+        return _known(self.blocks.rms(row_norms(transposed(jacobian), 1.0, rows)))
+
+    def spread_through_rows(self, lengths: Vector) -> None:
+        """A block whose length is unknown gets one from the terms of the other blocks in its rows."""
+        is_unknown, evaluator = np.isnan(lengths), self._evaluator
+        if is_unknown.all() or not (is_unknown.any() and evaluator.multiplier_space.dimension):
+            return
+        moves = np.where(is_unknown, 0.0, lengths)[self.blocks.labels]
+        heights, self._heights = self._heights, row_norms(evaluator.jacobian(self._x), moves, evaluator.space)
+        for block in np.flatnonzero(is_unknown).tolist():
+            self._note_rows(block, *self._row_slopes(block))
+        self._heights = heights
 
     def _direction(self, block: int) -> Vector:
         """Its entries have a root mean square of 1."""
         is_own, size = self.blocks.labels == block, self.slopes[block] / self.blocks.entries[block]
         return is_own * (self._gradient / -size if size else outwards(self._evaluator, self._x))
 
-    def _rough_slopes(self, block: int) -> Vector:
-        """Those of the constraints, along a direction in which their terms do not cancel."""
-        rough = self._evaluator.space.random(0)
-        rough = (rough + 3 * np.sign(rough)) / 4 * (self.blocks.labels == block)
-        return abs(self._evaluator.jacobian(self._x).apply(rough))
+    def _row_slopes(self, block: int) -> tuple[Vector, Vector]:
+        """Those of the constraints along a rough direction, and along a constant one."""
+        jacobian, is_own = self._evaluator.jacobian(self._x), self.blocks.labels == block
+        return abs(jacobian.apply(self._rough * is_own)), abs(jacobian.apply(1.0 * is_own))
 
-    def _note_rows(self, block: int, slopes: Vector) -> None:
-        """The move that changes the most sensitive rows by their heights, and the one that fits all heights best."""
+    def _note_rows(self, block: int, rough: Vector, smooth: Vector) -> None:
+        """A rough move changes a differential operator's rows far more than a smooth one, so they give a wide range."""
+        entries, slopes = self.blocks.entries[block], np.maximum(rough, smooth)
         shares, weighted = slopes * _inverse(self._heights), slopes * self._weights**2
-        count, square, fitted, norm = self._evaluator.multiplier_space.pairs(
-            (np.sign(shares), np.sign(shares)), (shares, shares), (weighted, self._heights), (weighted, slopes)
+        count, square, fitted, norm, by_smooth = self._evaluator.multiplier_space.pairs(
+            (np.sign(shares), np.sign(shares)),
+            (shares, shares),
+            (weighted, self._heights),
+            (weighted, slopes),
+            (weighted, smooth),
         )
-        self._by_rows[:, block] = _known(np.array([np.sqrt(count / square), fitted / norm]))
+        # The move that changes the most sensitive rows by their heights, and the one that fits all heights best.
+        near, far = np.sqrt(count / square), fitted / norm
+        cancellation = min((norm / by_smooth) ** 2, entries)
+        self._by_rows[:, block] = _known(np.array([near / np.sqrt(entries), near, far, far * cancellation]))
 
     def _by_objective(self, change: Vector | float) -> Vector:
         return np.fmin(_known(change / self.slopes), _known(np.sqrt(2 * change / self.bends)))
 
     def lengths(self) -> Lengths:
-        """f has two sizes: its value, which may hold a constant, and its slope's gain, which may be nothing by chance.
-
-        A rough move changes a differential operator's rows far more than a smooth one, so rows give a wide range.
-        """
-        entries, (near, far) = self.blocks.entries, self._by_rows
-        descents = np.fmin(np.fmin(self.slopes / self.bends, self._widths), far)
-        gains = np.where(np.isnan(self.bends), np.nan, _known(self.slopes * descents / 2))
-        sizes = _known(np.array([abs(self._values.f), np.fmax.reduce([self._first_order, *gains])]))
-        low, high = self._by_objective(np.fmin(*sizes) * entries / entries.sum()), self._by_objective(np.fmax(*sizes))
-        least = np.fmin(np.fmin(low, near / np.sqrt(entries)), self._widths)
-        most = np.fmin(np.fmax(high, far * entries), self._widths)
-        even = self._by_objective(np.fmax(*sizes) * entries / entries.sum())
-        likely = np.where(least > 1, np.fmin(low, near), np.where(np.isnan(even), far, even))
-        likely = np.fmin(likely, self._widths)
-        likely = np.where(likely < _START_TRUSTED * self.starts, self.starts, np.fmax(likely, self.starts))
-        return Lengths(np.fmax(least, self.starts), likely, np.fmax(most, self.starts))
+        """f has two sizes: its value, which may hold a constant, and its slope's gain, which may vanish by chance."""
+        (nearest, near, far, farthest), shares = self._by_rows, self.blocks.entries / self.blocks.entries.sum()
+        descents = np.fmin(np.fmin(self.slopes / self.bends, self._widths), farthest)
+        gains = np.where(np.isnan(self.bends), np.nan, self.slopes * descents / 2)
+        value, gain = _known(np.array([abs(self._values.f), np.fmax.reduce([self._first_order, *_known(gains)])]))
+        least = np.fmin(self._by_objective(shares * np.fmin(value, gain)), nearest)
+        largest = np.fmax.reduce([value, gain, *_known(self.bends * self.starts**2 / 2)])
+        most = np.fmax(self._by_objective(largest), farthest)
+        likely = self._by_objective(shares * np.fmax(gain, _LEAST_GAIN * value if gain > 0 else value))
+        by_rows = np.sqrt(far * farthest)
+        likely = np.where(least > 1, np.fmin(likely, near), np.where(np.isnan(likely), by_rows, likely))
+        least, likely, most = (np.fmax(np.fmin(each, self._widths), self.starts) for each in (least, likely, most))
+        return Lengths(least, np.where(likely < _START_TRUSTED * self.starts, self.starts, likely), most)
 
     def probe(self, wanted: np.ndarray, lengths: Vector) -> bool:
         """Measure the wanted blocks over a share of these lengths. False if all of them have been."""
@@ -170,7 +208,7 @@ class Lines:
                 linear = 4 * (evaluator.objective(x + move / 2) - here.f) - change
             self.slopes[block] = abs(linear) / step if abs(linear) > noise else 0.0
         self.bends[block] = 2 * abs(change - linear) / step**2 if abs(change - linear) > noise else 0.0
-        if evaluator.multiplier_space.dimension:
+        if not evaluator.multiplier_space.everywhere(self._heights == 0):
             slopes = abs(there.c - here.c) / step
-            is_given = evaluator.functions.gives("jacobian")
-            self._note_rows(block, np.maximum(slopes, self._rough_slopes(block)) if is_given else slopes)
+            known = self._row_slopes(block) if evaluator.functions.gives("jacobian") else (0.0, 0.0)
+            self._note_rows(block, *(np.maximum(slopes, each) for each in known))

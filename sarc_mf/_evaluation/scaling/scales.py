@@ -13,7 +13,7 @@ from ..._linalg.spaces.team import ALONE
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite
 from ..evaluator import Evaluator
-from .blocks import Blocks, alike, margin
+from .blocks import Blocks, Signal, alike, margin
 from .lengths import Lengths, Lines, outwards, row_gaps, widths
 
 # Variables, rows and slopes of f from this size ...
@@ -23,13 +23,13 @@ LARGE = 1e3
 # A small f is scaled to the first slope, and a large one to the second.
 _RAISED_SLOPE = 0.1
 _LOWERED_SLOPE = 10.0
-# With up to this many constraints, f's curvature is taken to be what holds the variables.
-_FEW_ROWS = 20
 # Where f is nearly linear along a block, its bend counts as this share of slope / length.
 _LEAST_BEND = 0.1
 # A block that is flat beside the largest gets at most this multiple of its length as its unit.
 _MOST_STRETCH = 1e4
-_ROUNDS = 5  # Of probes.
+# Curvatures differ if their units do by this share of the margin for chance.
+_SURE = 0.7
+_ROUNDS = 6  # Of probes.
 # A start on a bound is looked at again from this share of its margin.
 _EDGE = 1e-12
 # A secant spans this share of the variables' sizes.
@@ -51,13 +51,11 @@ def _is_odd(lengths: Lengths) -> np.ndarray:
     return (lengths.most < SMALL) | (lengths.least > LARGE)
 
 
-def _by_size(lengths: Lengths, entries: Vector) -> Vector:
+def _filled(lengths: Lengths) -> Vector:
     """A block of which nothing is known is like the others, if those agree that the units are odd."""
-    is_odd, is_known = _is_odd(lengths), ~np.isnan(lengths.likely)
-    units = np.where(is_odd, lengths.likely, 1.0)
-    if is_known.any() and ((units[is_known] < 1).all() or (units[is_known] > 1).all()):
-        units[~is_known] = np.median(units[is_known])
-    return _shared(units, entries) if is_odd.any() else units
+    sizes, is_known = _sizes(lengths), ~np.isnan(lengths.likely)
+    is_agreed = is_known.any() and _is_odd(lengths)[is_known].all() and np.ptp(np.sign(sizes[is_known] - 1)) == 0
+    return np.where(is_known, sizes, np.median(sizes[is_known]) if is_agreed else 1.0)
 
 
 def _within_metric(units: Vector, masses: Vector) -> Vector:
@@ -66,36 +64,47 @@ def _within_metric(units: Vector, masses: Vector) -> Vector:
     return np.where((left < SMALL) | (left > LARGE), units, 1.0)
 
 
-def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector) -> Vector:
-    """Units in which all blocks have the curvature of the largest, unless they have about that already."""
+def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_metric: bool) -> Vector:
+    """Units in which all blocks have the curvature of the largest, if they differ, and J's columns bear that out."""
     entries = lines.blocks.entries
     curvatures = np.fmax(lines.bends, _LEAST_BEND * lines.slopes / lengths) / masses
     if not (is_curved := curvatures > 0).any():
         return units
     main = np.argmax(entries * is_curved)
-    ratios = np.sqrt(curvatures[main] / curvatures)
-    if (abs(np.log10(ratios * units[main] / units)) <= margin(np.minimum(entries, entries[main])))[is_curved].all():
+    # Each block's unit, in decades above that of the main one.
+    by_curvature = np.log10(np.minimum(np.sqrt(curvatures[main] / curvatures), _MOST_STRETCH * lengths / lengths[main]))
+    columns = lines.columns() / np.sqrt(masses / entries)
+    by_columns, by_size = np.log10(columns[main] / columns), np.log10(units / units[main])
+    limits = _SURE * margin(np.minimum(entries, entries[main]))
+    is_apart = abs(by_curvature) > limits
+    is_borne_out = is_curved & ~(is_apart & (by_columns * np.sign(by_curvature) <= limits))
+    if not (is_borne_out & (is_apart | (by_size != 0))).any():
         return units
-    ratios = np.where(is_curved, np.minimum(ratios, _MOST_STRETCH * lengths / lengths[main]), lengths / lengths[main])
-    return _shared(ratios * lengths[main], entries)
+    anchor = units[main] if has_metric else lengths[main]
+    return _shared(anchor * 10 ** np.where(is_borne_out, by_curvature, by_size), entries)
 
 
-def _may_balance(evaluator: Evaluator, lines: Lines) -> bool:
-    return lines.blocks.entries.size > 1 and evaluator.multiplier_space.dimension <= _FEW_ROWS and not lines.states
+def _may_balance(lines: Lines) -> bool:
+    """Factors of the Hessian need no such help, and neither does a step in the control alone."""
+    return lines.blocks.entries.size > 1 and not (lines.has_matrix or lines.states)
 
 
 def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengths]:
     """Values are spent only on the blocks of which the derivatives leave a doubt."""
-    lines = Lines(evaluator, x0, x)
+    lines, has_spread = Lines(evaluator, x0, x), False
     for _ in range(_ROUNDS):
         lengths = lines.lengths()
         is_in_doubt = _is_odd(lengths) & (lengths.likely != lines.starts)
-        if evaluator.has_hessian:  # It may only be flat at the start.
+        if lines.has_hessian:  # It may only be flat at the start.
             is_in_doubt &= lengths.least > LARGE
         else:
-            is_in_doubt |= np.isnan(lines.bends) & (np.isnan(lengths.likely) | _may_balance(evaluator, lines))
-        if not lines.probe(is_in_doubt, _sizes(lengths)):
+            is_in_doubt |= np.isnan(lines.bends) & (np.isnan(lengths.likely) | _may_balance(lines))
+        if lines.probe(is_in_doubt, np.nan_to_num(lengths.likely, nan=1.0)):
+            continue
+        if has_spread:
             break
+        lines.spread_through_rows(lengths.likely)
+        has_spread = True
     return lines, lines.lengths()
 
 
@@ -112,7 +121,7 @@ def _first_lengths(evaluator: Evaluator, x0: Vector) -> Factors:
     sizes = abs(x0) if box is None else np.where(room < SMALL, np.maximum(room, abs(x0)), abs(x0) * (box.room(x0) > 0))
     largest = -evaluator.space.least(-sizes)
     common, is_tiny = largest if 0 < largest < SMALL else 1.0, (sizes > 0) & (sizes < SMALL)
-    return np.where(is_tiny, sizes, common) if evaluator.uncertainty.parts and is_tiny.any() else common
+    return np.where(is_tiny, sizes, common) if is_tiny.any() and not evaluator.functions.has_first_derivatives else common
 
 
 def _from_start(evaluator: Evaluator, x0: Vector) -> tuple[Vector, Lines, Lengths]:
@@ -122,8 +131,9 @@ def _from_start(evaluator: Evaluator, x0: Vector) -> tuple[Vector, Lines, Length
     there, the guess was far too wide.
     """
     guess, box = _first_lengths(evaluator, x0), evaluator.box
-    evaluator.uncertainty.use_lengths(guess)
     x = x0 if box is None else box.interior(x0, MARGIN, guess)
+    evaluator.constraints(x)  # It counts the rows, which differences need.
+    evaluator.uncertainty.use_lengths(guess)
     lines, lengths = _surveyed(evaluator, x0, x)
     if box is None:
         return x, lines, lengths
@@ -137,10 +147,15 @@ def _from_start(evaluator: Evaluator, x0: Vector) -> tuple[Vector, Lines, Length
     return x, lines, lengths
 
 
-def nearby(evaluator: Evaluator, x: Vector, share: float) -> tuple[Values, float] | None:
-    """The values this share of x's size away, in a direction that is smooth on a mesh, and their distance."""
+def _smooth_move(evaluator: Evaluator, x: Vector) -> Vector:
+    """About as long as x, in a direction that is smooth on a mesh."""
     space, sizes = evaluator.space, np.maximum(abs(x), evaluator.scaling.sizes)
-    aim = x + share * sizes * outwards(evaluator, x) * (1 + 0.3 * space.random(8) / space.dimension**0.5)
+    return sizes * outwards(evaluator, x) * (1 + 0.3 * space.random(8) / space.dimension**0.5)
+
+
+def nearby(evaluator: Evaluator, x: Vector, share: float) -> tuple[Values, float] | None:
+    """The values this share of x's size away, and their distance."""
+    space, aim = evaluator.space, x + share * _smooth_move(evaluator, x)
     aim = aim if evaluator.box is None else evaluator.box.towards(x, aim)
     with contextlib.suppress(NonFinite):
         return evaluator.values(aim), space.norm(aim - x) or math.inf
@@ -161,7 +176,7 @@ def _row_units(scaled: Evaluator, x: Vector, states: int) -> Factors:
     heights = np.maximum(row_gaps(scaled, x), row_norms(scaled.jacobian(x), 1.0, space))
     if scaled.problem.metric is not None or scaled.problem.multiplier_metric is not None:
         heights = heights / np.sqrt(rows.diagonal() * space.norm(np.ones(space.size)) ** 2 / space.dimension)
-    blocks = Blocks.found([heights], states, space.team)
+    blocks = Blocks.found([Signal(heights, 0.25)], states, space.team)
     sizes = 10 ** blocks.levels(heights)
     if (sizes < SMALL).any() and (found := nearby(scaled, x, _SECANT)):
         # The start may only be near a stationary point of those rows. From there they grow as a square.
@@ -173,7 +188,11 @@ def _row_units(scaled: Evaluator, x: Vector, states: int) -> Factors:
 
 def _objective_unit(scaled: Evaluator, x: Vector) -> float:
     slope = scaled.space.dual_norm(scaled.gradient(x))
-    if slope < SMALL:  # The start may only be near a stationary point.
+    if slope < SMALL and scaled.has_hessian:  # The start may only be near a stationary point.
+        hessian = scaled.given_hessian(x, np.zeros(scaled.multiplier_space.size))
+        move = _smooth_move(scaled, x)
+        slope = max(slope, abs(scaled.space.pair(hessian.apply(move), move)) / scaled.space.norm(move))
+    elif slope < SMALL:
         slope = max(slope, secant_slope(scaled, x, _SECANT) / _SECANT)
     if 0 < slope < SMALL:
         return 2.0 ** round(math.log2(slope / _RAISED_SLOPE))
@@ -184,12 +203,12 @@ def find_scaling(evaluator: Evaluator, x0: Vector) -> Scaling:
     """`evaluator` is in the user's units, and `x0` within its bounds."""
     x, lines, found = _from_start(evaluator, x0)
     blocks, masses = lines.blocks, lines.blocks.sums(evaluator.space.diagonal())
-    units = _by_size(found, blocks.entries)
-    lengths = np.where(np.isnan(found.likely), units, _sizes(found))
+    lengths = _filled(found)
+    units = _shared(lengths, blocks.entries) if _is_odd(found).any() else np.ones(lengths.size)
     if evaluator.problem.metric is not None:
         units = _within_metric(units, masses)
-    if _may_balance(evaluator, lines):
-        units = _balanced(lines, units, lengths, masses)
+    if _may_balance(lines):
+        units = _balanced(lines, units, lengths, masses, evaluator.problem.metric is not None)
     variables, sizes = blocks.spread(units), blocks.spread(_shared(lengths, blocks.entries))
     scaled, x = evaluator.scaled_by(Scaling(variables, lengths=sizes)), x / variables
     return Scaling(variables, _row_units(scaled, x, lines.states), sizes, _objective_unit(scaled, x))

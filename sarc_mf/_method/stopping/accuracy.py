@@ -21,6 +21,8 @@ from ..states.workspace import Workspace
 ACCURACY = 5e-5
 # ... and within this multiple of that in each entry.
 _ENTRY_SLACK = 10.0
+# The default tol is pursued in the user's units only until the error is this small, unless that is cheap.
+_AMPLE = 3e-7
 # A variable counts as at least this share of its block's length.
 _LEAST_SIZE = 0.1
 # A point is worth falling back on up to this error.
@@ -163,17 +165,20 @@ def estimated_errors(state: State, workspace: Workspace) -> tuple[State, list[fl
     return state, errors
 
 
-def _in_users_units(point: Point) -> list[float]:
-    """The factors by which the residuals exceed the default tol there, if that is within cheap reach.
+def _in_users_units(state: State, error: float) -> list[float]:
+    """The factors by which the residuals exceed the default tol there, as far as that is worth pursuing.
 
-    Newton's steps double the digits, and with a Hessian that is a matrix they cost no more for that.
+    With a Hessian that is a matrix, each step doubles the digits at no greater cost.
     """
-    reported, floors = point.evaluator.scaling.reported(point.summary), Goal.floors(point)
-    is_cheap = point.options.rtol is None and point.quasi_newton is None and point.evaluator.has_hessian_matrix
-    return [
-        min(reported.optimality / DEFAULT_TOL, point.optimality / (floors[0] or 1e-300)) if is_cheap else 0.0,
-        min(reported.violation / DEFAULT_TOL, point.values.tested_violation / (floors[1] or 1e-300)),
-    ]
+    point, floors = state.point, Goal.floors(state.point)
+    reported = point.evaluator.scaling.reported(point.summary)
+    optimality, violation = reported.optimality / DEFAULT_TOL, reported.violation / DEFAULT_TOL
+    is_in_reach = point.optimality > optimality * max(floors[0], ROUNDING * state.forcing.largest_optimality)
+    if point.options.rtol is not None:
+        optimality = 0.0
+    elif not (is_in_reach and point.evaluator.has_hessian_matrix):
+        optimality = min(optimality, error / _AMPLE)
+    return [optimality, min(violation, point.values.tested_violation / (floors[1] or 1e-300))]
 
 
 def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
@@ -184,7 +189,8 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
     if options.rtol is None:
         state, errors = estimated_errors(state, workspace)
     point, evaluator, met = state.point, state.point.evaluator, state.point.tolerance
-    excess = [max(error / ACCURACY, factor) for error, factor in zip(errors, _in_users_units(point), strict=True)]
+    wanted = _in_users_units(state, errors[0])
+    excess = [max(error / ACCURACY, factor) for error, factor in zip(errors, wanted, strict=True)]
     if max(excess) <= 1:
         return state, False
     if max(errors) <= TOLERABLE:
