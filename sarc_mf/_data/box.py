@@ -53,7 +53,7 @@ class Box:
     def unlimited(cls, size: int) -> "Box":
         return cls(np.full(size, -np.inf), np.full(size, np.inf))
 
-    def opened(self, infinity: float) -> "Box":
+    def opened(self, infinity: float = INFINITY) -> "Box":
         """Without the bounds that are at least this far out."""
         if not any(np.isfinite(side[abs(side) >= infinity]).any() for side in (self.lower, self.upper)):
             return self

@@ -33,8 +33,10 @@ class Scaling:
         """The lengths, in the method's units."""
         return self.lengths / self.variables
 
-    def is_like(self, other: "Scaling") -> bool:
-        return all(np.all(vars(self)[name] == vars(other)[name]) for name in ("variables", "rows", "objective"))
+    def is_like(self, other: "Scaling", within: float = 1.0) -> bool:
+        """Whether no unit differs by more than this factor, in this process."""
+        ratios = (vars(self)[name] / vars(other)[name] for name in ("variables", "rows", "objective"))
+        return all(np.all((ratio <= within) & (ratio >= 1 / within)) for ratio in ratios)
 
     @property
     def is_identity(self) -> bool:

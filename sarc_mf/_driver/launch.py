@@ -144,6 +144,10 @@ def start(
     plain: Evaluator, options: Options, x: Vector, warm: Result | None, set_up: SetUp | None
 ) -> tuple[Run, State | Unstarted]:
     """`plain` is in the user's units."""
+    if not options.follows_paper:
+        with contextlib.suppress(NonFinite, OutOfTime):  # The start meets either again.
+            plain.functions.find_implied_bounds(x if plain.box is None else interior(plain.box, x, warm=True))
+        plain = Evaluator(plain.functions, plain.recovery_memory)
     scaling = _scaling(plain, options, x, warm)
     box = Evaluator(plain.functions, scaling=scaling)
     usual, nearer = inside(box, x, warm is not None), inside(box, x, True)
@@ -194,12 +198,13 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
     require({"variables": size})
     if not team.all(checkpoint.history):
         raise Unfit(DAMAGED)
-    plain.functions.load(saved)
     # Slacks follow x. Only a call at x can tell how many there should be, so for now the file's size limits them.
     x = saved.array("x", range(size, size + checkpoint.file_size))[:size]
     try:
         own = x * Scaling.load(saved, size, range(checkpoint.file_size)).variables
-        rows = plain.constraints(own if plain.box is None else plain.box.clip(own)).size
+        own = own if plain.box is None else plain.box.clip(own)
+        plain.functions.load(saved, own)
+        rows = plain.constraints(own).size
         require({"constraints": rows})
         scaling = Scaling.load(saved, size, rows)
         for infinity in (INFINITY, math.inf):  # Format 1 took any finite limit for a limit.

@@ -23,6 +23,8 @@ from . import launch
 
 # A unit is outgrown once x has moved by this factor towards a size of 1 in the user's units.
 _OUTGROWN = 1e4
+# New units are worth a new start if one differs by more than this factor.
+_ALIKE = 30.0
 _MOST_RESCALINGS = 4
 
 
@@ -42,7 +44,7 @@ class Rescaling:
         with contextlib.suppress(NonFinite, OutOfTime):
             found = launch.scaling_at(evaluator.scaled_by(UNSCALED), options, x)
             own = replace(own, largest=-evaluator.space.least(-abs(x) / found.variables))
-            if not evaluator.work.team.all(found.is_like(evaluator.scaling)):
+            if not evaluator.work.team.all(found.is_like(evaluator.scaling, _ALIKE)):
                 return own, *_started(state, evaluator.scaled_by(found), x, options)
         evaluator.uncertainty.use_lengths(evaluator.scaling.lengths)
         return own, run, state

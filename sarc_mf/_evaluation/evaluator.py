@@ -18,6 +18,7 @@ from .differences.second import FEW_VARIABLES, difference_operator, second_diffe
 from .functions import Functions
 from .recovery import Recovery
 from .scaled_operators import Scaler
+from .scaling.blocks import Blocks
 from .uncertainty import Uncertainty
 
 
@@ -38,7 +39,7 @@ class Evaluator:
         self.has_hessian = self.problem.hessian is not None
         self.has_hessian_preconditioner = self.problem.hessian_preconditioner is not None
         self.box = functions.box and scaled_box(functions.box.opened(infinity), scaling.variables)
-        self._recovery_memory = 0.0 if self.work.team.distributed else recovery_memory
+        self.recovery_memory = 0.0 if self.work.team.distributed else recovery_memory
         self._infinity, self._is_unscaled, self._scaler = infinity, scaling.is_identity, Scaler()
 
     # These three are known once the constraints have been evaluated.
@@ -49,16 +50,22 @@ class Evaluator:
 
     @functools.cached_property
     def recovery(self) -> Recovery:
-        return Recovery(self.work, self._recovery_memory, *self.functions.patterns)
+        return Recovery(self.work, self.recovery_memory, *self.functions.patterns)
 
     @functools.cached_property
     def row_bounds(self) -> Box:
         return scaled_box(self.functions.row_bounds.opened(self._infinity), self.scaling.rows)
 
+    @functools.cached_property
+    def blocks(self) -> Blocks:
+        """The variables that have the same length."""
+        exponents = np.broadcast_to(np.frexp(self.scaling.lengths)[1], self.space.size)
+        return Blocks.of(exponents - int(self.space.team.least(exponents.min(initial=2000))), self.space.team)
+
     def scaled_by(self, scaling: Scaling, infinity: float = INFINITY) -> "Evaluator":
         """The same functions, with all that has been learned of them."""
         self.uncertainty.use_lengths(scaling.lengths)
-        return Evaluator(self.functions, self._recovery_memory, scaling, self.uncertainty, infinity)
+        return Evaluator(self.functions, self.recovery_memory, scaling, self.uncertainty, infinity)
 
     def users_x(self, x: Vector) -> Vector:
         return x if self._is_unscaled else x * self.scaling.variables

@@ -22,6 +22,7 @@ from .._linalg.spaces.team import T
 from .._linalg.spaces.vectors import SparseMatrix, Vector, copied
 from .._linalg.spaces.work import NonFinite, Work
 from .differences.first import Differenced, Differences
+from .implied_bounds import ImpliedBounds
 from .memo import Memo
 from .residuals import Residuals
 from .symmetry import require_symmetric
@@ -82,6 +83,7 @@ class Functions:
         self.states = 0  # As a `StateControlJacobian` has declared them.
         self.ranks_disagree = False  # On the objective's value.
         self.has_hessian_matrix = False
+        self._implied: ImpliedBounds | None = None
         self._rows: int | None = None
         self._memos = _Memos(space)
         self._latest: dict[str, StoredOperator] = dict(earlier._latest) if earlier else {}
@@ -300,19 +302,37 @@ class Functions:
         flat = self.hessian(x, np.zeros(rows.size)).apply(probe)
         return not self.space.everywhere(flat == self._hessian(x, rows.random(0)).apply(probe))
 
+    def find_implied_bounds(self, x: Vector) -> None:
+        """Where the objective is differenced, take the constraints that are bounds for bounds too."""
+        if self.gives("gradient") or self.problem.constraint_bounds is None or not self.constraints(x).size:
+            return
+        if (matrix := self.jacobian(x).matrix) is not None:
+            box = self.box or Box.unlimited(x.size)
+            self._keep_within(ImpliedBounds.found(self.constraints, matrix, x, box, self.row_bounds.opened()))
+
+    def _keep_within(self, implied: ImpliedBounds) -> None:
+        if (implied.rows >= 0).any():
+            self._implied, self.box = implied, implied.box
+            for differenced in filter(None, (self.differenced_gradient, self.differenced_jacobian)):
+                for _, part in differenced.parts:
+                    part.box = self.box
+
     def whole_point(self, point: Summary) -> Summary:
-        """In all of the user's variables, if these functions have eliminated some."""
-        return point
+        """In the terms of the user's problem, if these functions have changed it."""
+        return point if self._implied is None else self._implied.as_constraints(point)
 
     def with_true_residuals(self, point: Summary) -> Summary:
         """Those of the eliminated equations too."""
         return point
 
     def save(self) -> Record:
-        return {}
+        return {} if self._implied is None else self._implied.save()
 
-    def load(self, saved: Saved) -> None:
-        """Take up what `save` gave."""
+    def load(self, saved: Saved, x: Vector) -> None:
+        """Take up what `save` gave at x."""
+        if saved.has_array("implied_rows"):
+            count = self.constraints(x).size
+            self._keep_within(ImpliedBounds.load(saved, self.box or Box.unlimited(x.size), count))
 
     def forget_operators(self) -> None:
         self._memos.forget_operators(self.space)

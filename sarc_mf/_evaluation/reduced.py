@@ -241,6 +241,6 @@ class Reduced(Functions):
     def save(self) -> Record:
         return {"state_guess": self._guess}
 
-    def load(self, saved: Saved) -> None:
+    def load(self, saved: Saved, x: Vector) -> None:
         if saved.has_array("state_guess"):
             self._guess = saved.array("state_guess", self._states)

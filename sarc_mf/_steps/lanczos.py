@@ -82,14 +82,22 @@ class Lanczos:
         ), length
 
     def _orthogonalise(self, dual: Vector) -> None:
-        """Lost orthogonality brings back converged eigenvalues, and inexact solves lose it fast."""
-        if self._duals is None and len(self._basis):
-            dual -= self._null.coordinates.lower(self._basis.combine(self._basis.pairings(dual)))
-        elif self._duals is not None and len(self._duals) >= _SHORT_RUN:
+        """Lost orthogonality brings back converged eigenvalues, and inexact solves lose it fast.
+
+        A second pass follows if the first has taken off most of the vector, or its errors would grow from step to step.
+        """
+        if not len(self._basis) or (self._duals is not None and len(self._duals) < _SHORT_RUN):
+            return
+        space = self._null.coordinates
+        for _ in range(2):
             overlaps = self._basis.pairings(dual)
-            if abs(overlaps).max() > _ASYMMETRIC * self._largest:
+            if self._duals is not None and abs(overlaps).max() > _ASYMMETRIC * self._largest:
                 raise SolveFailure("the Hessian's products are not those of a symmetric matrix")
-            dual -= self._duals.combine(overlaps)
+            part = space.lower(self._basis.combine(overlaps)) if self._duals is None else self._duals.combine(overlaps)
+            dual -= part
+            removed, left = space.plain_norms(part, dual)
+            if removed < left:
+                return
 
     def _image(self, front: _Front, rtol: float) -> tuple[float, Vector]:
         """The first half of a step: the curvature, and the Hessian's product."""
@@ -159,7 +167,6 @@ class Lanczos:
         noise = 1e-6 * math.sqrt(abs(null.coordinates.pair(start, null.riesz(start))))
         if null.coordinates.plain_norm(start) <= 1e-9 * null.coordinates.plain_norm(dual):
             return False
-        self._orthogonalise(start)
         self._orthogonalise(start)
         front, _ = self._normalised(start, start, noise)
         self._front = front and front._replace(coupling=0.0)

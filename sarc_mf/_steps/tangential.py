@@ -34,6 +34,8 @@ _EQUAL_GAINS, _LAST_STEPS, _CLEARLY = 0.05, 4, 10.0
 # The search for negative curvature ends once an eigenvector below zero could have at most this share of the weight
 # that it is expected to have in a random vector.
 _OVERLOOKED = 1e-6
+# A check is making quick progress while each step leaves at most this share of the least curvature.
+_FALLING = 2 / 3
 # A step that should be the last may go this far beyond its forcing term to meet the stopping test.
 _FURTHEST = 0.03
 # Meeting that test ends no run above this share of the first residual, or a small gradient would get steepest descent.
@@ -85,10 +87,6 @@ class Tangential:
         self._model: CubicModel | None = None
         self._restarted, self._most_steps = False, null.most_steps
 
-    def limit(self, steps: int) -> None:
-        """Let no later call of `converge` go beyond these."""
-        self._most_steps = min(steps, self._most_steps)
-
     @property
     def steps(self) -> int:
         return len(self._lanczos.diagonal)
@@ -108,7 +106,7 @@ class Tangential:
         if self._restarted:
             return False
         self._restarted = True
-        return self._lanczos.restart(self._space.random(1), self._rtol)
+        return self._lanczos.restart(self._space.random(1) * np.sqrt(self._space.diagonal()), self._rtol)
 
     def explore(self, steps: int) -> None:
         """Grow the space to `steps` vectors, going past a breakdown, or until nothing is left to find."""
@@ -137,7 +135,7 @@ class Tangential:
     def search(self, steps: int, most: int) -> bool:
         """Explore from a random vector. True once the curvature has shown itself negative, or positive throughout.
 
-        Past these `steps` it goes on, up to the `most`, only while each step lowers the least curvature by a third.
+        Past these `steps` it goes on, up to the `most`, only while the least curvature is falling fast.
         """
         least = math.inf
         for count in range(1, most + 1):
@@ -147,12 +145,28 @@ class Tangential:
             before, least = least, float(self.curvatures[0])
             if least < 0 and least > (1 + _SETTLED) * before:
                 return True
-            if count >= steps and not least < 2 / 3 * before:
+            if count >= steps and not least < _FALLING * before:
                 break
             if self._review is not None and count >= self._review_at:
                 self._review_at *= 2
                 self._review(LongRun(count, self.curvatures[-1] / (least or 1.0), lambda _: False))
         return least < 0 or self._lanczos.exhausted
+
+    def deepen(self, sigma: float, forcing: float, steps: int, most: int) -> None:
+        """Converge, and let no later call go further.
+
+        Past these `steps` it goes on, up to the `most`, only if it is converging fast or finding flatter directions.
+        """
+        least, residual = math.inf, self.slope
+        for count in range(max(self.steps, 1), most + 1):
+            self.converge(sigma, forcing, most=count)
+            if self.steps < count:
+                break
+            before, least = least, float(self.curvatures[0])
+            residual = min(residual, self._residual(sigma, math.inf))
+            if count >= steps and not (least < _FALLING * before or residual < _FALLING ** (2 * count) * self.slope):
+                break
+        self._most_steps = min(self.steps, self._most_steps)
 
     def cauchy_length(self) -> float:
         """The length of the quadratic model's minimiser along the gradient; 0 if it has none."""
@@ -174,9 +188,6 @@ class Tangential:
 
     def _residual(self, sigma: float, longest: float) -> float:
         return self._lanczos.couplings[-1] * abs(self._minimiser(sigma, longest)[-1])
-
-    def relative_residual(self, sigma: float) -> float:
-        return self._residual(sigma, math.inf) / self.slope if self.steps else 0.0
 
     def _has_settled(self, sigma: float, longest: float) -> bool:
         """Whether the latest quarter of the steps has hardly changed a step along negative curvature.

@@ -17,6 +17,7 @@ from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, Map, Vector
 from ..._linalg.spaces.work import NonFinite
 from ..evaluator import Evaluator
+from .fit import NODES, Fit
 
 # Relative errors below the first may be honest: single precision, or an inner solve. Those above the second are not.
 _HONEST, _GROSS = 1e-5, 1e-3
@@ -25,6 +26,12 @@ _NEAR, _FORGIVEN = 1e-7, 30.0
 # Widths of differences, as shares of each variable's size. Their ratio is no whole number, so that two
 # differences of rounded values cannot agree exactly by accident.
 _FIRST_WIDTH, _WIDEST, _RATIO, _MOST_WIDTHS = 1e-5, 2e-2, 10.7, 5
+# An error in a slope is harmful from this share of the curvature, by which share of its size it would move x.
+_HARMFUL = 1e-3
+# Where noise leaves that open, cubics are fitted over these spans ...
+_SPANS = (0.03, 0.1, 0.3)
+# ... and refute a slope that is this many standard deviations from theirs.
+_DEVIATIONS = 6.0
 
 _GRADIENT = "the gradient disagrees with differences of the objective"
 _JACOBIAN = "the Jacobian disagrees with differences of the constraints"
@@ -149,16 +156,17 @@ def _directions(evaluator: Evaluator, x: Vector, gradient: Vector, blocks: list[
 
     The usual errors are a wrong factor, a missing term and a missing constant: multiples of g, of x and of 1.
     """
-    space, sizes = evaluator.space, np.maximum(abs(x), 1.0)
+    space, shares = evaluator.space, np.minimum(10 * evaluator.scaling.sizes, 1.0)  # Of a block that is below its unit.
+    sizes = np.maximum(abs(x), shares)
     diagonal, inwards = space.diagonal(), _inwards(evaluator, x, sizes)
 
     def rough(block: np.ndarray, count: float) -> _Direction:
         roots = np.sqrt(diagonal)  # The entries are to have equal weight in the metric.
-        vector = inwards(_rough(space, 4) * block * space.least((sizes * roots)[block]) / roots)
+        vector = inwards(_rough(space, 4) * block * shares * space.least((sizes / shares * roots)[block]) / roots)
         return _Direction(vector, space.norm(vector) / np.sqrt(count))
 
     def smooth(block: np.ndarray) -> _Direction:
-        slopes = gradient * block / diagonal
+        slopes = gradient * block * shares / diagonal
         slopes *= sizes / (-space.least(-abs(slopes)) or 1.0)
         slopes += (x / 2 + sizes / 4) * block
         vector = inwards(slopes)
@@ -172,7 +180,7 @@ def _directions(evaluator: Evaluator, x: Vector, gradient: Vector, blocks: list[
 
 def _inwards(evaluator: Evaluator, x: Vector, sizes: Vector) -> Map:
     """Turns entries of a direction away from a near bound, and from zero, where a function's domain often ends."""
-    box, small = evaluator.box, np.flatnonzero((abs(x) < 100 * _FIRST_WIDTH) & (x != 0))
+    box, small = evaluator.box, np.flatnonzero((abs(x) < 100 * _FIRST_WIDTH * sizes) & (x != 0))
 
     def turned(direction: Vector) -> Vector:
         direction[small] = np.copysign(direction[small], x[small])
@@ -231,6 +239,10 @@ class _Test:
         """A forward difference, with no allowance for its own error."""
         return abs(self.claim.change(near) / width - self._slope) <= self._allowed
 
+    def is_blind(self, near: Values) -> bool:
+        """Whether the function has not changed at all, as it would not if its values were rounded coarsely."""
+        return self.claim.change(near) == 0
+
     def _error(self, difference: _Difference) -> float:
         return abs(difference.slope - self._slope)
 
@@ -240,13 +252,14 @@ class _Test:
         self.claim.changes.extend(abs(each) for each in (difference.near, difference.far) if each)
         forgiven = min(_NEAR * abs(difference.curvature), _FORGIVEN * self._allowed_error)
         rounding = 4 * (self.claim.noise + 10 * EPS * abs(difference.far)) / width
-        return self._error(difference) <= self._allowed + forgiven + rounding
+        return not difference.is_flat and self._error(difference) <= self._allowed + forgiven + rounding
 
     @property
     def wants_wider(self) -> bool:
         """Noise calls for wider differences, and strong curvature for narrower ones."""
-        found = self._differences
-        return len(found) > 1 and self._error(found[-1]) <= self._error(found[0])
+        if not (found := self._differences):
+            return False
+        return found[0].is_flat or (len(found) > 1 and self._error(found[-1]) <= self._error(found[0]))
 
     def _witness(self) -> _Difference | None:
         """A difference that agrees with both its neighbours far better than with the claim."""
@@ -278,6 +291,29 @@ class _Test:
                 return abs(self._space.pair(self.claim.gradient_at(x + step), self._vector) - slope) > error / 3
         return False
 
+    @property
+    def may_hide_error(self) -> bool:
+        """Whether the differences so far leave room for an error that would move the solution noticeably."""
+        seen = [each for each in self._differences if not each.is_flat]
+        return bool(seen) and min(map(self._error, seen)) > _HARMFUL * abs(seen[-1].curvature)
+
+    def is_refuted_by_fits(self, evaluator: Evaluator, x: Vector) -> bool:
+        """Where noise swamps single differences. Fits over two spans must agree, and show the error in mid-span too."""
+        box, before = evaluator.box, None
+        room = np.inf if box is None else np.where(self._vector > 0, box.upper - x, x - box.lower)
+        longest = 0.9 * self._space.least(np.where(self._vector != 0, room / abs(self._vector), np.inf))
+        for span in (each for each in _SPANS if each <= longest):
+            changes = [self.claim.change(evaluator.values(x + span * node * self._vector)) for node in NODES[1:]]
+            fit = Fit.of(span, np.array([0.0, *changes]))
+            error = abs(fit.slope - self._slope) - self._allowed
+            if error + 3 * fit.deviation <= _HARMFUL * abs(fit.curvature):
+                return False
+            if before and error > _DEVIATIONS * fit.deviation and fit.agrees_with(before):
+                middle = self._space.pair(self.claim.gradient_at(x + span / 2 * self._vector), self._vector)
+                return abs(middle - fit.middle_slope) > error / 3
+            before = fit
+        return False
+
 
 def _fault_along(evaluator: Evaluator, x: Vector, direction: _Direction, claims: list[_Claim]) -> str | None:
     """One evaluation usually clears them all."""
@@ -286,7 +322,11 @@ def _fault_along(evaluator: Evaluator, x: Vector, direction: _Direction, claims:
         with contextlib.suppress(NonFinite):
             near = evaluator.values(x + _NEAR * direction.vector)
             if all(test.agrees_with(_NEAR, near) for test in tests):
-                return None
+                if not (tests := [test for test in tests if test.is_blind(near)]):
+                    return None
+                far = evaluator.values(x + _FIRST_WIDTH * _RATIO**3 * direction.vector)
+                if not (tests := [test for test in tests if not test.is_blind(far)]):  # They are constant.
+                    return None
     width = narrowest = widest = max(test.first_width for test in tests)
     for _ in range(_MOST_WIDTHS):
         evaluator.work.check_time()
@@ -294,9 +334,13 @@ def _fault_along(evaluator: Evaluator, x: Vector, direction: _Direction, claims:
             near, far = (evaluator.values(x + reach * direction.vector) for reach in (width, 2 * width))
             tests = [test for test in tests if not test.is_cleared_by(width, near, far)]
         if not tests:
-            break
+            return None
         if refuted := next((test for test in tests if test.is_refuted(evaluator, x)), None):
             return refuted.claim.fault
         width = widest * _RATIO if tests[0].wants_wider and widest * _RATIO <= _WIDEST else narrowest / _RATIO
         narrowest, widest = min(narrowest, width), max(widest, width)
+    with contextlib.suppress(NonFinite):
+        for test in tests:
+            if test.may_hide_error and test.is_refuted_by_fits(evaluator, x):
+                return test.claim.fault
     return None

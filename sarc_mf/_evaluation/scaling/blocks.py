@@ -153,15 +153,15 @@ def _stretches(stretch: range, signal: Signal, is_alone: np.ndarray) -> Iterator
                 yield stretch
 
 
-def alike(levels: Vector, entries: Vector, team: Team) -> np.ndarray:
+def alike(levels: Vector, entries: Vector, reach: Vector | float, team: Team) -> np.ndarray:
     """A label for each row of levels. The largest of any rank that has none yet gives a new one to all that are near it."""
-    labels, reach, count = np.full(entries.size, -1), margin(entries)[:, None], 0
+    labels, count = np.full(entries.size, -1), 0
     levels = np.where(np.isnan(levels), 1e4, levels)  # An unknown level is near only another such.
     while (most := -team.least(-float((free := entries * (labels < 0)).max(initial=0)))) > 0:
         has_most = free.max(initial=0) == most
         is_leader = team.least(team.rank if has_most else team.ranks) == team.rank
         leader = team.sums(levels[free.argmax()] if is_leader else np.zeros(levels.shape[1]))
-        labels[(labels < 0) & (abs(levels - leader) <= reach).all(axis=1)] = count
+        labels[(labels < 0) & (abs(levels - leader).max(axis=1) <= reach)] = count
         count += 1
     return labels
 
@@ -195,12 +195,14 @@ class Blocks:
             # An entry that stands alone may be small by chance, and so joins only others such.
             evidence = [*(signal.sizes for signal in signals), is_alone * 1.0]
             levels = np.transpose([own.levels(each[states:]) for each in evidence])
-            labels[states:] = alike(levels, own.entries, team)[own.labels]
+            labels[states:] = alike(levels, own.entries, margin(own.entries), team)[own.labels]
         if not team.all(not states) and not team.all(states == size):
             labels[states:] += 1
         return cls.of(labels, team)
 
     def sums(self, values: Vector) -> Vector:
+        if self.entries.size == 1:
+            return self.team.sums(np.array([np.sum(values, dtype=np.float64)]))
         return self.team.sums(np.bincount(self.labels, values, self.entries.size))
 
     def rms(self, values: Vector) -> Vector:

@@ -105,6 +105,7 @@ class Lines:
         self._first_order = space.pair(abs(self._gradient), start)
         count = blocks.entries.size
         self.bends, self._probed, self._by_rows = np.full(count, np.nan), np.zeros(count), np.full((4, count), np.nan)
+        self.hidden_bends = np.zeros(count)  # The largest that noise would have kept from a probe.
         for block in range(count):
             if self._hessian is not None:
                 direction = self._direction(block)
@@ -181,10 +182,10 @@ class Lines:
         return Lengths(least, np.where(likely < _START_TRUSTED * self.starts, self.starts, likely), most)
 
     def probe(self, wanted: np.ndarray, lengths: Vector) -> bool:
-        """Measure the wanted blocks over a share of these lengths. False if all of them have been."""
+        """Measure the wanted blocks over a share of these lengths, and any that were over far more. False if none is."""
         steps, before = _PROBE * lengths, self._probed
         steps = np.where(before > 0, np.clip(steps, before / _PROBE_GROWTH, before * _PROBE_GROWTH), steps)
-        is_due = wanted & ((steps > _PROBE_RANGE * before) | (before > _PROBE_RANGE * steps))
+        is_due = (wanted & (steps > _PROBE_RANGE * before)) | (before > _PROBE_RANGE * steps)
         for block in np.flatnonzero(is_due).tolist():
             self._probed[block] = steps[block]
             try:
@@ -207,6 +208,7 @@ class Lines:
             with contextlib.suppress(NonFinite):
                 linear = 4 * (evaluator.objective(x + move / 2) - here.f) - change
             self.slopes[block] = abs(linear) / step if abs(linear) > noise else 0.0
+        self.hidden_bends[block] = 2 * noise / step**2
         self.bends[block] = 2 * abs(change - linear) / step**2 if abs(change - linear) > noise else 0.0
         if not evaluator.multiplier_space.everywhere(self._heights == 0):
             slopes = abs(there.c - here.c) / step

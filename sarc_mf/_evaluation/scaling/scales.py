@@ -20,6 +20,8 @@ from .lengths import Lengths, Lines, outwards, row_gaps, widths
 SMALL = 1e-3
 # ... up to this one need no unit.
 LARGE = 1e3
+# Bounds' margins and first radii assume a length near 1, so variables need one from this size down.
+_SHORT = 1e-2
 # A small f is scaled to the first slope, and a large one to the second.
 _RAISED_SLOPE = 0.1
 _LOWERED_SLOPE = 10.0
@@ -42,13 +44,13 @@ def _power_of_two(sizes: Vector) -> Vector:
 
 def _shared(units: Vector, entries: Vector) -> Vector:
     """Blocks whose units are alike take that of the largest among them."""
-    labels = alike(np.log10(units)[:, None], entries, ALONE)
+    labels = alike(np.log10(units)[:, None], entries, margin(np.inf), ALONE)
     leaders = [np.argmax(entries * (labels == label)) for label in range(labels.max() + 1)]
     return _power_of_two(units[leaders][labels])
 
 
 def _is_odd(lengths: Lengths) -> np.ndarray:
-    return (lengths.most < SMALL) | (lengths.least > LARGE)
+    return (lengths.most < _SHORT) | (lengths.least > LARGE)
 
 
 def _filled(lengths: Lengths) -> Vector:
@@ -67,8 +69,8 @@ def _within_metric(units: Vector, masses: Vector) -> Vector:
 def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_metric: bool) -> Vector:
     """Units in which all blocks have the curvature of the largest, if they differ, and J's columns bear that out."""
     entries = lines.blocks.entries
-    curvatures = np.fmax(lines.bends, _LEAST_BEND * lines.slopes / lengths) / masses
-    if not (is_curved := curvatures > 0).any():
+    curvatures = np.fmax(np.fmax(lines.bends, lines.hidden_bends), _LEAST_BEND * lines.slopes / lengths) / masses
+    if not (is_curved := (lines.bends > 0) | (lines.slopes > 0)).any():
         return units
     main = np.argmax(entries * is_curved)
     # Each block's unit, in decades above that of the main one.
@@ -142,7 +144,7 @@ def _from_start(evaluator: Evaluator, x0: Vector) -> tuple[Vector, Lines, Length
         with contextlib.suppress(NonFinite, ArithmeticError):
             edge = x - margins + _EDGE * margins
             near, found = _surveyed(evaluator, x0, edge)
-            if ((found.most < SMALL) & (found.likely > LARGE * _EDGE * near.blocks.rms(margins))).any():
+            if ((found.most < _SHORT) & (found.likely > LARGE * _EDGE * near.blocks.rms(margins))).any():
                 return edge, near, found
     return x, lines, lengths
 

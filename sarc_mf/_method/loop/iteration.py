@@ -55,7 +55,7 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
         merit=state.merit.after(point, step, verdict),
         phase=phase.after_trial(point, state.point, step, verdict),
         evidence=state.evidence.after_trial(verdict, step),
-        outcome=Outcome(verdict.accepted, step.length, verdict.ratio),
+        outcome=Outcome(verdict.accepted, step.length, verdict.ratio, not verdict.negligible),
     )
 
 

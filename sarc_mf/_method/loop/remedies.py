@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from ..._api.result import Status
 from ..._data.frozen import replace
 from ..hessians.bfgs import BFGS
 from ..points.point import Point
@@ -13,20 +12,27 @@ from ..stopping.accuracy import near_floor, sharpened, with_measured_noise
 
 Remedy = Callable[[State, Workspace], State | None]
 
+_MOST_RESTARTS = 4  # Of one restoration phase.
+
 
 def is_nearly_feasible(point: Point) -> bool:
     return point.values.tested_violation <= max(point.tolerance.feasibility, 100 * point.noise)
 
 
-def _is_last_try(state: State) -> bool:
-    """Otherwise restoration is still to come."""
-    return is_nearly_feasible(state.point) or isinstance(state.phase, Restoration)
+def _may_blame_noise(state: State) -> bool:
+    """Not while restoration is still to come, nor once it has converged: noise would have kept it from that.
+
+    Each remedy starts it again, at a point where what is known of noise may no longer hold. So they are counted.
+    """
+    if isinstance(phase := state.phase, Restoration):
+        return not phase.has_converged and phase.restarts < _MOST_RESTARTS
+    return is_nearly_feasible(state.point)
 
 
 def sharpen_differences(state: State, workspace: Workspace) -> State | None:
     """The last resort is to take what tiny steps have met for noise, as the jumps of an adaptive integrator are."""
-    if not _is_last_try(state):
-        return None
+    if not _may_blame_noise(state):
+        return sharpened(state) if isinstance(state.phase, Restoration) and not state.phase.restarts else None
     is_explained = state.point.with_tolerance(near_floor(state)).meets_tol
     seen_noise = state.merit.noise_seen * state.point.evaluator.scaling.objective / 3
     return sharpened(state) or (None if is_explained else sharpened(state, seen_noise))
@@ -61,10 +67,7 @@ def with_fewer_pairs(state: State) -> State | None:
 
 
 def measure_noise(state: State, workspace: Workspace) -> State | None:
-    """Noise would have kept restoration from converging."""
-    inner = state.phase.inner if isinstance(state.phase, Restoration) else None
-    has_converged = inner is not None and inner.ending is not None and inner.ending.status is Status.CONVERGED
-    return with_measured_noise(state) if _is_last_try(state) and not has_converged else None
+    return with_measured_noise(state) if _may_blame_noise(state) else None
 
 
 def change_projector(state: State, workspace: Workspace) -> State | None:

@@ -21,8 +21,12 @@ MakeRun = Callable[[Evaluator, Options], Loop]
 
 # The phase ends when it has left this share of the violation.
 _RESTORED = 0.5
-# The elastic problem is solved to this tolerance. If rounding forbids that, the second figure shows a minimum too.
-_TOL, _STATIONARY = 1e-8, 1e-5
+# The elastic problem is solved to this tolerance ...
+_TOL = 1e-8
+# ... or with differences to this one.
+_DIFFERENCED_TOL = 3e-6
+# If rounding forbids that, this one shows a minimum too.
+_STATIONARY = 1e-5
 _PREFIX = "elastic_"
 
 
@@ -32,8 +36,8 @@ def begun(state: State) -> State:
 
 
 def _run(make_run: MakeRun, point: Point, elastic: Elastic) -> Loop:
-    given = point.options
-    options = Options(tol=_TOL, linear_solver=given.linear_solver, lanczos_memory=given.lanczos_memory)
+    given, tol = point.options, _TOL if point.evaluator.functions.has_first_derivatives else _DIFFERENCED_TOL
+    options = Options(tol=tol, linear_solver=given.linear_solver, lanczos_memory=given.lanczos_memory)
     return make_run(Evaluator(elastic), replace(options, check_derivatives=False))
 
 

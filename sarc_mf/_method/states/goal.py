@@ -1,5 +1,6 @@
 """The tolerance that a solve aims at. Without a `tol` it may tighten, and noise may loosen it."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,12 +13,21 @@ from ..._data.scaling import Factors
 from ..._data.tolerance import DEFAULT_TOL, Tolerance
 from ..points.point import Point
 
-# Until the first test of accuracy, no residual need fall below this share of its largest, which rounding may forbid.
-_PROVISIONAL = 1e-11
 # A residual is at its floor within this many times its noise, and optimality also at this share of the gradient.
 NOISES, ROUNDING = 4.0, 1e-13
+# A gain shows in f from this multiple of its noise.
+_VISIBLE_GAIN = 1e3
 # A stricter tolerance gets this many iterations.
 PATIENCE = 60
+
+
+def _largest_error_bar(point: Point) -> float:
+    """That noise in the values can explain. At a greater slope, f shows whether a step gains.
+
+    A difference is also uncertain across a steep bend or a kink, but that is no reason to stop.
+    """
+    noise = point.values.f_noise + point.multiplier_norm * point.weighted_noise
+    return math.sqrt(_VISIBLE_GAIN * noise * max(point.gradient_norm, 1.0) / point.length)
 
 
 @dataclass(frozen=True)
@@ -60,23 +70,26 @@ class Goal:
 
         violation, optimality = summary.reported or (summary.violation, summary.optimality)
         relative = 0.0 if self.first_slope is None else (point.options.rtol or 0.0) * self.first_slope
+        own = limit(summary.optimality, optimality, scaling.gradient)
+        if isinstance(scaling.variables, np.ndarray) and not self.has_settled:
+            # The user's norm adds up slopes in different units, and hides the blocks whose unit is large.
+            own = min(own, max(tol / min(scaling.objective, 1.0), self.floors(point)[0]))
         return Tolerance(
-            max(limit(summary.optimality, optimality, scaling.gradient), relative),
+            max(own, relative),
             limit(summary.violation, violation, scaling.rows),
             limit(0.0, 0.0, scaling.variables),
         )
 
-    def in_force(self, point: Point, largest_optimality: float, largest_violation: float) -> Tolerance:
+    def in_force(self, point: Point, is_gaining: bool) -> Tolerance:
         """What is wanted, as far as it can be had."""
         wanted, (optimality, feasibility) = self.aim(point), self.floors(point)
         if point.options.fixed_tol is not None:  # The floor is a goal only if tol is all but out of reach.
             is_hopeless = point.summary.error_bar > 0.7 * wanted.optimality
             return replace(wanted, optimality=optimality) if is_hopeless else wanted
-        if self.is_provisional:
-            optimality = max(optimality, _PROVISIONAL * max(largest_optimality, point.gradient_norm))
-            feasibility = max(feasibility, _PROVISIONAL * largest_violation)
-        elif self.first_slope is None:
+        if not self.is_provisional and self.first_slope is None:  # An error in x is chased below that share.
             optimality = NOISES * point.gradient_noise
+        if is_gaining:
+            optimality -= NOISES * max(point.summary.error_bar - _largest_error_bar(point), 0.0)
         return Tolerance(max(wanted.optimality, optimality), max(wanted.feasibility, feasibility), wanted.distance)
 
     def tightened(self, optimality: float, feasibility: float) -> Self:
@@ -87,9 +100,9 @@ class Goal:
         return replace(self, fallback=fallback, reserve=reserve, steps_left=min(steps, self.steps_left))
 
     def after_step(self) -> Self:
-        return (
-            self if self.fallback is None else replace(self, steps_left=max(self.steps_left - 1, 0), has_settled=False)
-        )
+        if self.fallback is None:
+            return self
+        return replace(self, steps_left=max(self.steps_left - 1, 0), has_settled=False)
 
     def settled(self, tolerance: Tolerance) -> Self:
         return replace(self, wanted=tolerance, reserve=None, steps_left=PATIENCE, has_settled=True)

@@ -24,6 +24,7 @@ class Outcome:
     accepted: bool
     step_norm: float
     ratio: float
+    is_resolved: bool = False  # Whether the gain that it promised was well above the noise in f.
 
 
 @dataclass(frozen=True)
@@ -53,19 +54,24 @@ class Restoration:
     first_violation: float
     run: Loop | None = None
     inner: "State | None" = None
+    restarts: int = 0
+
+    @property
+    def has_converged(self) -> bool:
+        return self.inner is not None and self.inner.ending is not None and self.inner.ending.status is Status.CONVERGED
 
     def restarted(self) -> Self:
-        return replace(self, run=None, inner=None)
+        return replace(self, run=None, inner=None, restarts=self.restarts + 1)
 
     def on_new_problem(self) -> Self:
         return self
 
     def save(self) -> Record:
-        return {"phase": "restoration", "restoring_from": self.first_violation}
+        return {"phase": "restoration", "restoring_from": self.first_violation, "restoration_restarts": self.restarts}
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
-        return cls(saved.number("restoring_from"))
+        return cls(saved.number("restoring_from"), restarts=saved.count("restoration_restarts"))
 
 
 Phase = Optimality | Restoration

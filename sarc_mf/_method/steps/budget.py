@@ -11,7 +11,7 @@ _FEWEST_SIMULATIONS = 15
 # Where it takes iterative solves, the search gets this share of the Lanczos steps so far ...
 _SOLVED_SHARE = 0.1
 # ... or else this many.
-_FEWEST_SOLVES = 2
+_FEWEST_SOLVES = 4
 
 
 class Budget(NamedTuple):

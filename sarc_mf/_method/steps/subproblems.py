@@ -22,8 +22,6 @@ _ESTIMATE_FORCING = 0.03
 # A few very flat directions show only when the rest of the residual is gone. With exact projections the run aims at
 # this share, for this many steps, or for three times as many with an assembled Hessian.
 _DEEP_FORCING, _DEEP_STEPS = 1e-9, 20
-# Where products are simulations, it gets more than half the budget if that half has left this share.
-_PROMISING = 1e-3
 _TINY = 12  # Dimensions of the null space.
 # Below this share of Newton's step, its normal part would be lost. The second is for a step along a flat direction.
 _LEAST_SHARE, _FLAT_SHARE = 1e-3, 0.1
@@ -156,14 +154,10 @@ class Subproblems:
             gradient, convex, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
         )
         sigma = subproblem.slope / point.length**2  # Without curvature, this gives a step as long as x.
-        deep = _DEEP_STEPS * (3 if self._hessian.is_assembled else 1)
         if is_simulated(point):
-            # A run that is converging fast is worth the whole budget, as what it leaves may be very flat directions.
-            deep = simulations_allowed(point)
-            subproblem.converge(sigma, _DEEP_FORCING, most=deep // 2)
-            subproblem.limit(deep if subproblem.relative_residual(sigma) < _PROMISING else deep // 2)
-        if point.projector.exact:
-            subproblem.converge(sigma, _DEEP_FORCING, most=deep)
+            subproblem.deepen(sigma, _DEEP_FORCING, simulations_allowed(point) // 2, 2 * simulations_allowed(point))
+        elif point.projector.exact:
+            subproblem.converge(sigma, _DEEP_FORCING, most=_DEEP_STEPS * (3 if self._hessian.is_assembled else 1))
         step = subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0]
         self._estimate_steps = subproblem.steps if is_simulated(point) else 0
         return step, self.normal.newton.vector

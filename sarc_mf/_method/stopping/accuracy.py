@@ -23,13 +23,13 @@ ACCURACY = 5e-5
 _ENTRY_SLACK = 10.0
 # The default tol is pursued in the user's units only until the error is this small, unless that is cheap.
 _AMPLE = 3e-7
-# A variable counts as at least this share of its block's length.
+# A block counts as at least this share of its length, or of the user's unit.
 _LEAST_SIZE = 0.1
 # A point is worth falling back on up to this error.
 TOLERABLE = 0.1
 # One with at most this error gets only so many more of Newton's steps.
-_NEARLY = 1e-3
-_LAST_DIGIT_STEPS = 6
+_NEARLY = 1e-2
+_LAST_DIGIT_STEPS = 12
 # A start whose gradient is below this share of a later one had none, and `rtol` is relative to that one.
 _NO_SLOPE = 1e-9
 # A stricter tolerance aims this far inside what is needed.
@@ -77,8 +77,8 @@ def _has_failed_at_short_range(state: State) -> bool:
 
 
 def _with_tolerance_in_force(state: State) -> State:
-    point, forcing = state.point, state.forcing
-    tolerance = state.goal.in_force(point, forcing.largest_optimality, forcing.largest_violation)
+    point = state.point
+    tolerance = state.goal.in_force(point, is_gaining=state.outcome is not None and state.outcome.is_resolved)
     return state if tolerance == point.tolerance else replace(state, point=point.with_tolerance(tolerance))
 
 
@@ -108,12 +108,15 @@ def with_measured_noise(state: State) -> State | None:
 
 
 def _relative_size(point: Point, step: Vector) -> float:
-    """With each block in units of its length: in the norm, and entry by entry, so that a field hides no parameter."""
-    space, sizes, x = point.evaluator.space, point.evaluator.scaling.sizes, point.summary.x
-    step, x, least = step[: x.size] / sizes, x / sizes, np.full(x.size, _LEAST_SIZE)
-    typical = max(space.norm(x) / space.norm(least), 1.0) * least
-    worst = -space.least(-abs(step) / np.maximum(abs(x), typical))
-    return max(space.norm(step) / space.norm(typical), worst / min(_ENTRY_SLACK, space.dimension**0.25))
+    """The largest over the blocks, each in its own norm; and entry by entry, so that a field hides no parameter."""
+    space, scaling, x = point.evaluator.space, point.evaluator.scaling, point.summary.x
+    step, blocks, weights = step[: x.size], point.evaluator.blocks, space.diagonal()
+    masses = blocks.sums(weights)
+    least = _LEAST_SIZE * np.minimum(scaling.lengths, 1.0) / scaling.variables
+    sizes = np.maximum(blocks.spread(np.sqrt(blocks.sums(weights * x * x) / masses)), least)
+    in_norm = math.sqrt(np.nanmax(blocks.sums(weights * (step / sizes) ** 2) / masses))
+    by_entry = -space.least(-abs(step) / np.maximum(abs(x), sizes))
+    return max(in_norm, by_entry / min(_ENTRY_SLACK, space.dimension**0.25))
 
 
 def _is_rounding(point: Point, step: Vector) -> bool:
@@ -190,7 +193,7 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
         state, errors = estimated_errors(state, workspace)
     point, evaluator, met = state.point, state.point.evaluator, state.point.tolerance
     wanted = _in_users_units(state, errors[0])
-    excess = [max(error / ACCURACY, factor) for error, factor in zip(errors, wanted, strict=True)]
+    excess = [max(min(error, 1.0) / ACCURACY, factor) for error, factor in zip(errors, wanted, strict=True)]
     if max(excess) <= 1:
         return state, False
     if max(errors) <= TOLERABLE:
@@ -215,8 +218,13 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
 def settled(state: State) -> State | None:
     """The state with a looser tolerance, if the one that was wanted has proved out of reach and that one will do."""
     goal, point = state.goal, state.point
-    if point.options.fixed_tol is not None or goal.has_settled:
+    if goal.has_settled:
         return None
+    if point.options.fixed_tol is not None:  # Only what was asked beyond the user's own test can be given up.
+        goal = goal.settled(goal.wanted)
+        point = point.with_tolerance(goal.aim(point))
+        is_news = point.meets_tol and not state.point.meets_tol
+        return replace(state, point=point, goal=goal, phase=Optimality(), ending=None).restarted() if is_news else None
     for tolerance in (near_floor(state), goal.fallback):
         if tolerance and (point := state.point.with_tolerance(tolerance)).meets_tol:
             break

@@ -41,7 +41,7 @@ def certify(state: State, workspace: Workspace, check_curvature: bool | None) ->
     if is_short and _is_swamped(point):
         return state.ended(Status.STALLED, _SWAMPED)
     error, curvature = 0.0, Curvature.CONVEX
-    if state.goal.has_settled:
+    if state.goal.has_settled and options.fixed_tol is None:
         state, errors = estimated_errors(state, workspace)
         if (error := max(errors)) > TOLERABLE:
             return state.ended(Status.STALLED)
