@@ -1,6 +1,7 @@
 """The scaling with which the method sees x, c and f. Its factors are powers of two, and so round nothing."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,19 @@ from .values import Summary
 Factors = Vector | float  # One for each entry, or one for all.
 
 
+def is_one(factors: Factors) -> bool:
+    return not isinstance(factors, np.ndarray) and factors == 1
+
+
+def times(vector: Vector, factors: Factors) -> Vector:
+    """It may be the vector itself."""
+    return vector if is_one(factors) else vector * factors
+
+
+def over(vector: Vector, factors: Factors) -> Vector:
+    return vector if is_one(factors) else vector / factors
+
+
 @dataclass(frozen=True, eq=False)
 class Scaling:
     variables: Factors = 1.0
@@ -20,11 +34,11 @@ class Scaling:
     lengths: Factors = 1.0  # The size that each variable has, even where it is zero, in the user's units.
     objective: float = 1.0
 
-    @property
+    @cached_property
     def gradient(self) -> Factors:
         return self.objective / self.variables
 
-    @property
+    @cached_property
     def multipliers(self) -> Factors:
         return self.objective / self.rows
 
@@ -40,7 +54,7 @@ class Scaling:
 
     @property
     def is_identity(self) -> bool:
-        return type(self.variables) is type(self.rows) is float and self.variables == self.rows == self.objective == 1
+        return is_one(self.variables) and is_one(self.rows) and self.objective == 1
 
     def reported(self, summary: Summary) -> Summary:
         """In the user's units."""
@@ -49,7 +63,7 @@ class Scaling:
         if self.is_identity:
             return summary
         x, multipliers, z = (
-            summary.x * self.variables,
+            times(summary.x, self.variables),
             summary.multipliers * self.multipliers,
             summary.bound_multipliers,
         )
@@ -57,7 +71,8 @@ class Scaling:
         return replace(summary, x=x, f=summary.f * self.objective, multipliers=multipliers, bound_multipliers=z)
 
     def save(self) -> Record:
-        return {f"unit_{name}": value for name, value in vars(self).items() if np.ndim(value) or value != 1}
+        units = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {f"unit_{name}": value for name, value in units.items() if not is_one(value)}
 
     @classmethod
     def load(cls, saved: Saved, variables: int, rows: int | range) -> Self:
@@ -75,5 +90,4 @@ UNSCALED = Scaling()
 
 
 def scaled_box(box: Box, factors: Factors) -> Box:
-    is_identity = np.ndim(factors) == 0 and factors == 1
-    return box if is_identity else Box(box.lower / factors, box.upper / factors)
+    return box if is_one(factors) else Box(box.lower / factors, box.upper / factors)

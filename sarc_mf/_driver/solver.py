@@ -19,10 +19,10 @@ from .._linalg.spaces.clock import CHECKS, OTHER
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Work
-from .._method.loop.run import SETBACKS, Run
+from .._method.loop.run import Run
 from .._method.states.evidence import Incumbent
 from .._method.states.set_up import SetUp
-from .._method.states.state import Ending, Outcome, State
+from .._method.states.state import SETBACKS, Ending, Outcome, State
 from . import launch
 from .advice import advice
 from .checkpoint.file import Checkpoint, CheckpointFile

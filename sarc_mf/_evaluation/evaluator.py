@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._data.box import INFINITY, Box
-from .._data.scaling import UNSCALED, Factors, Scaling, scaled_box
+from .._data.scaling import UNSCALED, Factors, Scaling, over, scaled_box, times
 from .._data.tolerance import Tolerance
 from .._data.values import Summary, Values
 from .._linalg.operators.base import MatrixOperator, Operator, scaled_difference
@@ -68,20 +68,19 @@ class Evaluator:
         return Evaluator(self.functions, self.recovery_memory, scaling, self.uncertainty, infinity)
 
     def users_x(self, x: Vector) -> Vector:
-        return x if self._is_unscaled else x * self.scaling.variables
+        return times(x, self.scaling.variables)
 
     def users_multipliers(self, multipliers: Vector) -> Vector:
-        return multipliers if self._is_unscaled else multipliers * self.scaling.multipliers
+        return times(multipliers, self.scaling.multipliers)
 
     def _scaled(self, name: str, operator: Operator, left: Factors, right: Factors) -> Operator:
-        return operator if self._is_unscaled else self._scaler(name, operator, left, right)
+        return self._scaler(name, operator, left, right)
 
     def objective(self, x: Vector) -> float:
         return self.functions.objective(self.users_x(x)) / self.scaling.objective
 
     def constraints(self, x: Vector) -> Vector:
-        c = self.functions.constraints(self.users_x(x))
-        return c if self._is_unscaled else c / self.scaling.rows
+        return over(self.functions.constraints(self.users_x(x)), self.scaling.rows)
 
     def values(self, x: Vector) -> Values:
         if not self.space.is_finite(x):
@@ -93,7 +92,7 @@ class Evaluator:
     def gradient(self, x: Vector) -> Vector:
         gradient = self.functions.gradient(self.users_x(x))
         self.uncertainty.notice(gradient)
-        return gradient if self._is_unscaled else gradient / self.scaling.gradient
+        return over(gradient, self.scaling.gradient)
 
     def jacobian(self, x: Vector) -> Operator:
         jacobian = self.functions.jacobian(self.users_x(x))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.scaling import Factors
+from .._data.scaling import Factors, is_one
 from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, StoredOperator
 
 
@@ -20,6 +20,8 @@ class Scaler:
         self._matrices: dict[str, tuple[StoredOperator, StoredOperator]] = {}
 
     def __call__(self, name: str, operator: Operator, left: Factors, right: Factors) -> Operator:
+        if is_one(left) and is_one(right):
+            return operator
         if (latest := self._operators.get(name)) is None or latest[0] is not operator:
             self._operators[name] = latest = operator, self._scaled(name, operator, left, right)
         return latest[1]
@@ -36,7 +38,7 @@ class Scaler:
             y, u = (_part(right, each) for each in (operator.split.state, operator.split.control))
             state, control = self("state", operator.state, left, y), self("control", operator.control, left, u)
             inverse = operator.preconditioner and self("inverse", operator.preconditioner, 1 / y, 1 / left)
-            return BlockOperator(state, control, operator.split, inverse, operator.modes)
+            return BlockOperator(state, control, operator.split, inverse, operator.modes)  # The state has one unit.
         if not isinstance(operator, StoredOperator):
             return _scaled_products(operator, left, right)
         if (latest := self._matrices.get(name)) is None or not operator.has_entries_of(latest[0]):

@@ -189,8 +189,10 @@ class Linearisation:
         return self._retried(self._flattest)
 
     def _flattest(self) -> Vector | None:
-        search = self._subproblem(np.zeros(self._point.values.x.size), 1e-10)
-        search.explore(self._point.space.dimension)
+        space = self._point.space
+        is_free = np.pad(~self.active.variables, (0, space.size - self.x.size), constant_values=True)
+        search = self._subproblem(space.random(1) * is_free, 1e-10)
+        search.span()
         if not _is_definite(search.curvatures):
             raise np.linalg.LinAlgError(SINGULAR)
         if not search.steps:

@@ -116,6 +116,11 @@ class Tangential:
             slack = math.sqrt(sizes.max() / max(sizes[-3:].max(), 1e-4 * sizes.max())) if sizes.any() else 1.0
             self._lanczos.extend(max(self._rtol, min(slack * self._rtol, _LOOSEST)))
 
+    def span(self) -> None:
+        """Grow the gradient's Krylov space until it is invariant."""
+        while self.steps < self._space.dimension and not self._lanczos.exhausted:
+            self._lanczos.extend(self._rtol)
+
     def _loses_to(self, null: NullSpace) -> bool:
         """Whether as many steps in other coordinates come clearly nearer to the quadratic model's minimum."""
         if (own := quadrature.gains(self._lanczos)) is None:

@@ -142,7 +142,7 @@ def header(**fields):
         (lambda data: archive(x=np.zeros(3)), CASE, "not a sarc_mf checkpoint"),
         (lambda data: archive(header=np.array([{}])), CASE, "not a sarc_mf checkpoint"),
         (lambda data: header(format="other", version=1), CASE, "not sarc_mf's"),
-        (lambda data: header(format="sarc_mf checkpoint", version=4), CASE, "version 4"),
+        (lambda data: header(format="sarc_mf checkpoint", version=5), CASE, "version 5"),
         (bytes, gallery.semilinear2d(9), "variables = 128, but this problem has 162"),
         (bytes, gallery.semilinear2d(8, beta=1e-3), "another problem"),
         (bytes, gallery.bounded_control(8), "limits"),

@@ -80,8 +80,8 @@ def test_functions_that_change_in_place():
 def test_secants_are_kept():
     model = fields.obstacle()
     near = cases.with_target_moved(model.problem, model.x0, 0.01)
-    solver = finished(model.problem, model.x0, tol=1e-6)
-    warm, result = sarc_mf.solve(near, solver.result(), tol=1e-6), solver.resolve(near)
+    solver = finished(model.problem, model.x0, **(options := {"tol": 1e-6, "check_curvature": False}))
+    warm, result = sarc_mf.solve(near, solver.result(), **options), solver.resolve(near)
     assert result.success and result.counts.gradient < 0.9 * warm.counts.gradient
 
 

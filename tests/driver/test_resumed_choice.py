@@ -34,10 +34,16 @@ def singular_state_block():
     return reformed(problem, lambda j: sarc_mf.StateControlJacobian(j[:, :1], j[:, 1:]), lambda h: h), reference.x0
 
 
+def ill_conditioned():
+    matrix = random_spd(np.random.default_rng(0), 150, 1e6)
+    functions = lambda x: x @ matrix @ x / 2 - 100 * x.sum() + np.sum(x**4), lambda x: matrix @ x - 100 + 4 * x**3
+    return sarc_mf.Problem(*functions, hessian=lambda x, lam: matrix + np.diag(12 * x**2)), np.zeros(150)
+
+
 SWITCHES = {
     "failed": harmful,
     "recovered": operators,
-    "slow": lambda: badly_scaled(150, np.diag),
+    "slow": ill_conditioned,
     "state_failures": singular_state_block,
     "points_ignoring_state": lambda: bratu_fold(32),
 }
@@ -87,14 +93,12 @@ def test_block_method_that_has_failed_is_not_tried_again(tmp_path, monkeypatch):
 
 
 def test_rescaling_goes_on_as_without_a_break(tmp_path):
-    """The constraints cannot be met, so the scaled attempt fails, and is kept while another is made without scaling."""
+    """Near the start, the logarithm makes x look tiny."""
     problem = sarc_mf.Problem(
-        lambda x: 1e12 * (x @ x), lambda x: 2e12 * x, lambda x: [1e12 * (x @ x) + 1], lambda x: [2e12 * x]
+        lambda x: x[0] - np.log(x[0]), lambda x: 1 - 1 / x, hessian=lambda x, lam: np.diag(x**-2.0), bounds=(0, None)
     )
-    x0 = np.array([1e-6, 2e-6])
-    problem = dataclasses.replace(problem, hessian=lambda x, lam: 2e12 * (1 - lam[0]) * np.eye(2))
-    whole = sarc_mf.solve(problem, x0)
-    result, states = in_pieces(problem, x0, tmp_path / "solve.npz", whole.nit - 1)
-    assert any("failure_status" in state for state in states) and states[-1]["rescalings"]
+    whole = sarc_mf.solve(problem, [1e-14])
+    result, states = in_pieces(problem, [1e-14], tmp_path / "solve.npz", whole.nit - 1)
+    assert states[-1]["rescalings"]
     assert (result.status, result.nit) == (whole.status, whole.nit)
-    assert result.x == pytest.approx(whole.x, abs=1e-9)
+    assert result.x == pytest.approx(1, abs=1e-5)

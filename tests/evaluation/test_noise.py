@@ -86,7 +86,7 @@ def test_variable_below_the_usual_step(start):
 def test_differences_keep_to_the_domain():
     positive = {"type": "ineq", "fun": lambda p: p}
     result = ours(lambda p: p @ (np.log(p) + np.array([0, 0, 20])), np.ones(3) / 3, constraints=[total(1), positive])
-    assert_allclose(result.x, np.array([1, 1, np.exp(-20)]) / (2 + np.exp(-20)), rtol=1e-3)
+    assert_allclose(result.x, np.array([1, 1, np.exp(-20)]) / (2 + np.exp(-20)), atol=1e-6)
 
 
 def test_start_on_the_domains_edge():

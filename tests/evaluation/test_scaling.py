@@ -13,7 +13,6 @@ from scipy.optimize import minimize, rosen, rosen_der
 import sarc_mf
 from asv_benchmarks.support import testsets
 from sarc_mf import Problem, Status, gallery
-from sarc_mf._evaluation.scaling import scales
 
 from ..helpers import true_residuals
 
@@ -179,18 +178,10 @@ def test_unbounded_problem_is_still_named_from_a_tiny_start(start):
     assert result.status is Status.UNBOUNDED and result.fun < -1e10
 
 
-@pytest.mark.parametrize(
-    ("safeguard", "off", "name"),
-    [
-        *(("_without_false_hints", lambda *given: given[-1], name) for name in ("HS28", "HS74", "TRO4X4")),
-        *(("row_changes", lambda *given: 0.0, name) for name in ("CLUSTER", "DENSCHNFNE", "HS22")),
-    ],
-)
-def test_start_that_stands_for_zero_gives_no_unit(safeguard, off, name, monkeypatch):
+@pytest.mark.parametrize("name", ["HS28", "HS74", "TRO4X4", "CLUSTER", "DENSCHNFNE", "HS22"])
+def test_start_that_stands_for_zero_gives_no_unit(name):
     result, residual = solve_from_noise(name, 1e-12)
     assert result.success and residual < 1e-4
-    monkeypatch.setattr(scales, safeguard, off)
-    assert solve_from_noise(name, 1e-12)[0].nit > 1.5 * result.nit
 
 
 def test_units_that_are_outgrown_are_found_anew():

@@ -34,7 +34,7 @@ def test_unprovoked_curvature_search_is_short(bounds):
         reduced.PoissonControl(40, bounds=bounds).ours(1e-8, check_curvature=choice).counts.hessian_products
         for choice in (None, False, True)
     )
-    assert 0 < default - none <= 0.15 * default < full - none
+    assert 0 < default - none <= min(max(15, none / 3), full - none)
 
 
 @pytest.mark.parametrize("hessian", ["exact", "lbfgs"])

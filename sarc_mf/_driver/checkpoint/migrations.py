@@ -21,7 +21,7 @@ def _from_version_3(state: dict[str, Any]) -> Record:
     """Its entries for an attempt in other units go unread. Those that later versions of it added may be missing."""
     evidence = {"multiplier_growth": 0.0, "degenerate_f": None, "has_returned": False}
     elastic = {f"elastic_{name}": value for name, value in evidence.items()}
-    counts = dict.fromkeys(("rescalings", "restoration_restarts", "solve_number"), 0)
+    counts = dict.fromkeys(("rescalings", "restoration_restarts", "futile_steps", "solve_number"), 0)
     return {**evidence, **elastic, **counts, "largest_at_rescaling": 0.0, **state}
 
 

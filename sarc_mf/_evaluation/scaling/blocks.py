@@ -4,6 +4,7 @@ A *signal* is an array that is proportional to each entry's unit, or to its inve
 Zero and infinity in it mean "unknown". Its *level* in a set of entries is the mean of its decimal logarithms.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -36,6 +37,11 @@ _MOST_EDGES = 4
 class Signal(NamedTuple):
     sizes: Vector
     cancellation: float  # The least of n entries may be n to this power too small, by chance.
+    slack: float = 0.0  # Decades by which levels may differ, beyond the usual, without a difference of units.
+
+    def margin_below(self, entries: int, total: int) -> float:
+        """The decades by which so few of the entries may be below the rest, as those at a grid's edge often are."""
+        return self.slack + (_OUTLIER + _JUMP) / 2 + self.cancellation * math.log10(total / entries)
 
 
 def margin(entries: Vector | float) -> Vector:
@@ -53,7 +59,8 @@ def _cut(stretch: range, places: Sequence[int]) -> list[range]:
     return [stretch[start:stop] for start, stop in zip([0, *places], [*places, len(stretch)], strict=True)]
 
 
-def _by_zeros(stretch: range, is_known: np.ndarray) -> list[range] | None:
+def _by_zeros(stretch: range, logs: Vector, signal: Signal) -> list[range] | None:
+    is_known = ~np.isnan(logs)
     edges = np.flatnonzero(is_known[1:] != is_known[:-1]) + 1
     if not edges.size:
         return None
@@ -65,7 +72,7 @@ def _by_zeros(stretch: range, is_known: np.ndarray) -> list[range] | None:
     return None
 
 
-def _by_period(stretch: range, logs: Vector) -> list[range] | None:
+def _by_period(stretch: range, logs: Vector, signal: Signal) -> list[range] | None:
     """The shortest period whose phases have different levels."""
     places = np.flatnonzero(~np.isnan(logs[:_PERIOD_SAMPLE]))
     logs = logs[places]
@@ -74,21 +81,21 @@ def _by_period(stretch: range, logs: Vector) -> list[range] | None:
         counts = np.bincount(phases, minlength=period)
         levels = np.bincount(phases, logs, period) / counts
         gap = levels.max() - levels.min()
-        if gap > _JUMP and gap > _SIGNIFICANT * np.std(logs - levels[phases]) * np.sqrt(2 / counts.min()):
+        if gap > _JUMP + signal.slack and gap > _SIGNIFICANT * np.std(logs - levels[phases]) * np.sqrt(2 / counts.min()):
             return [stretch[first::period] for first in range(period)]
     return None
 
 
 def _likeliest_cut(logs: Vector) -> tuple[int, float]:
-    """Between two runs of Gaussian entries, and the gap between their levels. Few are far too large by chance."""
+    """Between two runs of Gaussian entries, and the rise in level there. Few are far too large by chance."""
     squares, counts = 100 ** (logs - logs.max()) + 1e-300, np.arange(1, logs.size)
     left = np.log10(np.cumsum(squares)[:-1] / counts)
     right = np.log10(np.cumsum(squares[::-1])[:-1] / counts)[::-1]
     best = int(np.argmin(counts * left + counts[::-1] * right))
-    return best + 1, abs(left[best] - right[best]) / 2
+    return best + 1, (right[best] - left[best]) / 2
 
 
-def _by_jump(stretch: range, logs: Vector) -> list[range] | None:
+def _by_jump(stretch: range, logs: Vector, signal: Signal) -> list[range] | None:
     """The most significant jump that shows both between near neighbours and between wide windows.
 
     A window spans a plane of a 3-D grid, so that the ends of a grid's lines are no jumps.
@@ -110,28 +117,42 @@ def _by_jump(stretch: range, logs: Vector) -> list[range] | None:
     cuts = np.flatnonzero(abs(np.diff(logs)) > _JUMP / 2) + 1
     cuts = cuts[gaps(cuts, _SHORT // 2)[0] > _JUMP]
     wide, errors = gaps(cuts, window)
-    scores = np.where(wide > _JUMP, wide / errors, 0.0)
+    scores = np.where(wide > _JUMP + signal.slack, wide / errors, 0.0)
     if scores.max(initial=0.0) <= _SIGNIFICANT:
         return None
     first = max(cuts[scores.argmax()] - window, 0)
-    cut, gap = _likeliest_cut(logs[first : first + 2 * window])
+    cut, rise = _likeliest_cut(logs[first : first + 2 * window])
     cut += first
-    return _cut(stretch, [places[cut]]) if gap > margin(min(cut, size - cut)) else None
+    below = cut if rise > 0 else size - cut
+    least = margin(min(cut, size - cut)) + signal.slack
+    if below < min(window, size / 4):
+        least = max(least, signal.margin_below(below, size))
+    return _cut(stretch, [places[cut]]) if abs(rise) > least else None
 
 
-def _outliers(logs: Vector, cancellation: float) -> np.ndarray:
+def _by_halves(stretch: range, logs: Vector, signal: Signal) -> list[range] | None:
+    """Where the level changes steadily, but too far for one unit."""
+    places = np.flatnonzero(~np.isnan(logs))
+    if places.size < _SHORT:
+        return None
+    first, second = np.array_split(logs[places], 2)
+    is_steep = abs(first.mean() - second.mean()) > _OUTLIER + signal.slack
+    return _cut(stretch, [places[first.size]]) if is_steep else None
+
+
+def _outliers(logs: Vector, signal: Signal) -> np.ndarray:
     """Their places."""
     places = np.flatnonzero(~np.isnan(logs))
     logs = logs[places]
     steps = abs(np.diff(logs))
-    if 2 * np.count_nonzero(steps > _DISORDER) > steps.size:
+    if 2 * np.count_nonzero(steps > _DISORDER + signal.slack) > steps.size:
         return places
     lengths = np.diff(np.flatnonzero(steps > _OUTLIER) + 1, prepend=0, append=places.size)
     if not (is_short := np.repeat(lengths < _SHORT, lengths)).any() or is_short.all():
         return places[:0]
     others = logs[~is_short]
-    lowest = others.mean() - _OUTLIER - cancellation * np.log10(logs.size)
-    return places[is_short & ((logs > others.max() + _JUMP) | (logs < lowest))]
+    lowest = others.mean() - _OUTLIER - signal.margin_below(1, logs.size)
+    return places[is_short & ((logs > others.max() + _JUMP + signal.slack) | (logs < lowest))]
 
 
 def _stretches(stretch: range, signal: Signal, is_alone: np.ndarray) -> Iterator[range]:
@@ -146,10 +167,11 @@ def _stretches(stretch: range, signal: Signal, is_alone: np.ndarray) -> Iterator
             yield stretch
         else:
             logs = _logarithms(values)
-            if parts := _by_zeros(stretch, ~np.isnan(logs)) or _by_period(stretch, logs) or _by_jump(stretch, logs):
+            splits = (split(stretch, logs, signal) for split in (_by_zeros, _by_period, _by_jump, _by_halves))
+            if parts := next(filter(None, splits), None):
                 waiting += parts
             else:
-                is_alone[stretch.start + stretch.step * _outliers(logs, signal.cancellation)] = True
+                is_alone[stretch.start + stretch.step * _outliers(logs, signal)] = True
                 yield stretch
 
 
@@ -203,7 +225,7 @@ class Blocks:
     def sums(self, values: Vector) -> Vector:
         if self.entries.size == 1:
             return self.team.sums(np.array([np.sum(values, dtype=np.float64)]))
-        return self.team.sums(np.bincount(self.labels, values, self.entries.size))
+        return self.team.sums(np.bincount(self.labels, values, self.entries.size).astype(np.float64))
 
     def rms(self, values: Vector) -> Vector:
         return np.sqrt(self.sums(values * values) / self.entries)

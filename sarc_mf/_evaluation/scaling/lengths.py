@@ -21,8 +21,12 @@ _PROBE_GROWTH = 1e4
 _VISIBLE = 30.0
 # The gain that f's slopes promise counts as at least this share of its value.
 _LEAST_GAIN = 1e-4
-# The cancellation in a norm from a few random products, as `Signal` counts it.
-_ESTIMATED = 0.25
+# Cancellation, as `Signal` counts it: in an entry that has a sign ...
+_SIGNED = 0.7
+# ... and in a norm from a few random products.
+_ESTIMATED = 0.2
+# A change of units would show in the start or the bounds too. Beside those, a gradient has this many decades of slack.
+_OVERRULED = 2.0
 # A start is taken for the length unless the derivatives call for this multiple of it.
 _START_TRUSTED = 10.0
 
@@ -30,6 +34,7 @@ _START_TRUSTED = 10.0
 class Lengths(NamedTuple):
     """For each block, as the root mean square of its entries. They are NaN where nothing is known."""
 
+    starts: Vector
     least: Vector
     likely: Vector
     most: Vector
@@ -95,8 +100,11 @@ class Lines:
             if not space.everywhere(start == 0):
                 self._heights = np.maximum(self._heights, row_norms(jacobian, start, space))
             columns = row_norms(transposed(jacobian), self._weights, rows)
-        signals = [Signal(room, 0.0), Signal(columns, _ESTIMATED), *self._signals_of_f(), Signal(start, 1.0)]
+        has_sizes = space.share((start > 0) | (room < np.inf)) == 1
+        signals = [Signal(room, 0.0), Signal(columns / space.diagonal(), _ESTIMATED), Signal(start, _SIGNED)]
+        signals[2:2] = self._signals_of_f(_OVERRULED if has_sizes else 0.0)
         self.states = declared.shape[0] if (declared := blocks_of(jacobian)) else 0
+        self.has_states = declared is not None
         # That preconditioner is for J M⁻¹ Jᵀ, which different units would change.
         is_one_block = evaluator.problem.jacobian_preconditioner is not None
         self.blocks = blocks = Blocks.found(signals, space.size if is_one_block else self.states, space.team)
@@ -113,11 +121,15 @@ class Lines:
             if not rows.everywhere(self._heights == 0):
                 self._note_rows(block, *self._row_slopes(block))
 
-    def _signals_of_f(self) -> list[Signal]:
-        hessian, slopes = self._hessian, Signal(abs(self._gradient), 1.0)
+    def _signals_of_f(self, slack: float) -> list[Signal]:
+        """Per unit of the metric, or a graded mesh would pass for blocks."""
+        hessian, weights = self._hessian, self._evaluator.space.diagonal()
         if isinstance(hessian, StoredOperator):
-            return [Signal(np.sqrt(abs(hessian.diagonal())), 0.0)]
-        return [slopes] if hessian is None else [Signal(np.sqrt(abs(hessian.apply(self._rough))), 0.5), slopes]
+            return [Signal(np.sqrt(abs(hessian.diagonal()) / weights), 0.0)]
+        slopes = Signal(abs(self._gradient) / weights, _SIGNED, slack)
+        if hessian is None:
+            return [slopes]
+        return [Signal(np.sqrt(abs(hessian.apply(self._rough)) / weights), _SIGNED / 2), slopes]
 
     def columns(self) -> Vector:
         """The typical norm of a column of J in each block; NaN if all are zero."""
@@ -126,15 +138,20 @@ class Lines:
             return np.full(self.bends.size, np.nan)
         return _known(self.blocks.rms(row_norms(transposed(jacobian), 1.0, rows)))
 
-    def spread_through_rows(self, lengths: Vector) -> None:
-        """A block whose length is unknown gets one from the terms of the other blocks in its rows."""
-        is_unknown, evaluator = np.isnan(lengths), self._evaluator
-        if is_unknown.all() or not (is_unknown.any() and evaluator.multiplier_space.dimension):
+    def spread_through_rows(self, lengths: Vector, is_wanted: np.ndarray) -> None:
+        """Where rows with no height have told nothing of the wanted blocks, the terms of the other blocks give them one.
+
+        That is weak evidence of a small length, as a state may sum up the terms of all its rows.
+        """
+        is_wanted, evaluator = is_wanted & np.isnan(self._by_rows[1]), self._evaluator
+        moves = np.where(is_wanted, 0.0, np.nan_to_num(lengths))
+        if not (is_wanted.any() and moves.any() and evaluator.multiplier_space.dimension):
             return
-        moves = np.where(is_unknown, 0.0, lengths)[self.blocks.labels]
-        heights, self._heights = self._heights, row_norms(evaluator.jacobian(self._x), moves, evaluator.space)
-        for block in np.flatnonzero(is_unknown).tolist():
+        heights = self._heights
+        self._heights = row_norms(evaluator.jacobian(self._x), moves[self.blocks.labels], evaluator.space)
+        for block in np.flatnonzero(is_wanted).tolist():
             self._note_rows(block, *self._row_slopes(block))
+        self._by_rows[-1, is_wanted] *= self.blocks.entries[is_wanted]
         self._heights = heights
 
     def _direction(self, block: int) -> Vector:
@@ -179,7 +196,7 @@ class Lines:
         by_rows = np.sqrt(far * farthest)
         likely = np.where(least > 1, np.fmin(likely, near), np.where(np.isnan(likely), by_rows, likely))
         least, likely, most = (np.fmax(np.fmin(each, self._widths), self.starts) for each in (least, likely, most))
-        return Lengths(least, np.where(likely < _START_TRUSTED * self.starts, self.starts, likely), most)
+        return Lengths(self.starts, least, np.where(likely < _START_TRUSTED * self.starts, self.starts, likely), most)
 
     def probe(self, wanted: np.ndarray, lengths: Vector) -> bool:
         """Measure the wanted blocks over a share of these lengths, and any that were over far more. False if none is."""

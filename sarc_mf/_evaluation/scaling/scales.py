@@ -16,15 +16,19 @@ from ..evaluator import Evaluator
 from .blocks import Blocks, Signal, alike, margin
 from .lengths import Lengths, Lines, outwards, row_gaps, widths
 
-# Variables, rows and slopes of f from this size ...
+# Sizes from this one ...
 SMALL = 1e-3
 # ... up to this one need no unit.
-LARGE = 1e3
-# Bounds' margins and first radii assume a length near 1, so variables need one from this size down.
-_SHORT = 1e-2
+LARGE = 1e4
+# That range is narrower by this factor, at each end, for a size that the start itself shows, and for a large slope of f.
+_SHOWN = 10.0
 # A small f is scaled to the first slope, and a large one to the second.
 _RAISED_SLOPE = 0.1
 _LOWERED_SLOPE = 10.0
+# Blocks share a unit if their sizes are within this many decades ...
+_SIZES_ALIKE = 1.0
+# ... or the units that would balance their curvatures are within this many.
+_CURVATURES_ALIKE = 0.6
 # Where f is nearly linear along a block, its bend counts as this share of slope / length.
 _LEAST_BEND = 0.1
 # A block that is flat beside the largest gets at most this multiple of its length as its unit.
@@ -42,15 +46,16 @@ def _power_of_two(sizes: Vector) -> Vector:
     return np.exp2(np.round(np.log2(sizes)))
 
 
-def _shared(units: Vector, entries: Vector) -> Vector:
-    """Blocks whose units are alike take that of the largest among them."""
-    labels = alike(np.log10(units)[:, None], entries, margin(np.inf), ALONE)
+def _shared(units: Vector, entries: Vector, reach: float = _SIZES_ALIKE) -> Vector:
+    """Blocks whose units are within `reach` decades take that of the largest among them."""
+    labels = alike(np.log10(units)[:, None], entries, reach, ALONE)
     leaders = [np.argmax(entries * (labels == label)) for label in range(labels.max() + 1)]
     return _power_of_two(units[leaders][labels])
 
 
 def _is_odd(lengths: Lengths) -> np.ndarray:
-    return (lengths.most < _SHORT) | (lengths.least > LARGE)
+    is_small = lengths.most < np.where(np.isnan(lengths.starts), SMALL, SMALL * _SHOWN)
+    return is_small | (lengths.least > LARGE) | (lengths.starts > LARGE / _SHOWN)
 
 
 def _filled(lengths: Lengths) -> Vector:
@@ -79,16 +84,17 @@ def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_
     by_columns, by_size = np.log10(columns[main] / columns), np.log10(units / units[main])
     limits = _SURE * margin(np.minimum(entries, entries[main]))
     is_apart = abs(by_curvature) > limits
-    is_borne_out = is_curved & ~(is_apart & (by_columns * np.sign(by_curvature) <= limits))
-    if not (is_borne_out & (is_apart | (by_size != 0))).any():
+    is_borne_out = is_curved & ~(is_apart & (abs(by_columns - by_curvature) > margin(np.minimum(entries, entries[main]))))
+    # A metric states how the blocks weigh, unless their sizes belie it.
+    if not (is_borne_out & ((is_apart & (not has_metric)) | (by_size != 0))).any():
         return units
     anchor = units[main] if has_metric else lengths[main]
-    return _shared(anchor * 10 ** np.where(is_borne_out, by_curvature, by_size), entries)
+    return _shared(anchor * 10 ** np.where(is_borne_out, by_curvature, by_size), entries, _CURVATURES_ALIKE)
 
 
 def _may_balance(lines: Lines) -> bool:
     """Factors of the Hessian need no such help, and neither does a step in the control alone."""
-    return lines.blocks.entries.size > 1 and not (lines.has_matrix or lines.states)
+    return lines.blocks.entries.size > 1 and not (lines.has_matrix or lines.has_states)
 
 
 def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengths]:
@@ -105,14 +111,14 @@ def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengt
             continue
         if has_spread:
             break
-        lines.spread_through_rows(lengths.likely)
+        lines.spread_through_rows(lengths.likely, np.isnan(lengths.likely) | (_is_odd(lengths) & np.isnan(lengths.starts)))
         has_spread = True
     return lines, lines.lengths()
 
 
 def _sizes(lengths: Lengths) -> Vector:
     """The user's own unit, as far as the evidence admits it."""
-    admitted = np.fmin(np.fmax(lengths.least, 1.0), lengths.most)
+    admitted = np.fmin(np.fmax(np.where(np.isnan(lengths.starts), lengths.least, lengths.starts), 1.0), lengths.most)
     return np.where(_is_odd(lengths), lengths.likely, admitted)
 
 
@@ -140,11 +146,11 @@ def _from_start(evaluator: Evaluator, x0: Vector) -> tuple[Vector, Lines, Length
     if box is None:
         return x, lines, lengths
     margins = (x - x0) * ((abs(x0) < SMALL) & np.isinf(widths(evaluator)))
-    if (lengths.likely < 10 * lines.blocks.rms(margins)).any():
+    if (lengths.likely < 3 * lines.blocks.rms(margins)).any():
         with contextlib.suppress(NonFinite, ArithmeticError):
             edge = x - margins + _EDGE * margins
             near, found = _surveyed(evaluator, x0, edge)
-            if ((found.most < _SHORT) & (found.likely > LARGE * _EDGE * near.blocks.rms(margins))).any():
+            if ((_is_odd(found)) & (found.likely > _EDGE / SMALL * near.blocks.rms(margins))).any():
                 return edge, near, found
     return x, lines, lengths
 
@@ -198,7 +204,7 @@ def _objective_unit(scaled: Evaluator, x: Vector) -> float:
         slope = max(slope, secant_slope(scaled, x, _SECANT) / _SECANT)
     if 0 < slope < SMALL:
         return 2.0 ** round(math.log2(slope / _RAISED_SLOPE))
-    return 2.0 ** round(math.log2(slope / _LOWERED_SLOPE)) if LARGE < slope < math.inf else 1.0
+    return 2.0 ** round(math.log2(slope / _LOWERED_SLOPE)) if LARGE / _SHOWN < slope < math.inf else 1.0
 
 
 def find_scaling(evaluator: Evaluator, x0: Vector) -> Scaling:

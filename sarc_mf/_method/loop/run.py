@@ -44,7 +44,6 @@ from .iteration import iterate
 from .remedies import is_nearly_feasible, turn_to_newton, with_fallback_projector, with_fewer_pairs, with_projector_of
 from .rules import RULES
 
-SETBACKS = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
 # A quasi-Newton model that was the solver's own choice is given up after this many gradients for each variable, but no
 # fewer than the second number.
 _PER_VARIABLE, _LEAST_PATIENCE = 10, 60
@@ -71,11 +70,15 @@ class Run:
             self._workspace.clear()
             state = replace(state, point=state.lineariser.revisited(state.point))
         self._unfinished = True
-        before, state = state, self._next(replace(state, outcome=None, goal=state.goal.after_step()))
+        before, state = state, self._next(replace(state, outcome=None, goal=state.goal.unsettled()))
+        state = replace(state, goal=state.goal.after_step(before.point, state.point))
         if state.ending is not None and state.ending.status is Status.NON_FINITE and not state.evidence.non_finite:
             state = self._stepped_back(before, state, state.ending.detail)
-        if state.goal.is_overdue if state.ending is None else state.ending.status in SETBACKS:
+        if state.has_failed:
             state = self.settling(state)
+        elif state.ending is None and state.goal.is_overdue:
+            fallen = self.settling(state)
+            state = replace(state, goal=state.goal.without_fallback()) if fallen.has_failed else fallen
         self._unfinished = False
         return state
 

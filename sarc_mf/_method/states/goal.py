@@ -17,8 +17,10 @@ from ..points.point import Point
 NOISES, ROUNDING = 4.0, 1e-13
 # A gain shows in f from this multiple of its noise.
 _VISIBLE_GAIN = 1e3
-# A stricter tolerance gets this many iterations.
-PATIENCE = 60
+# A stricter tolerance gets this many iterations ...
+_PATIENCE = 60
+# ... and this many that are futile.
+_MOST_FUTILE = 3
 
 
 def _largest_error_bar(point: Point) -> float:
@@ -38,7 +40,8 @@ class Goal:
     is_provisional: bool = False
     fallback: Tolerance | None = None  # One that would do ...
     reserve: Point | None = None  # ... and a point that has met it, unless that is large.
-    steps_left: int = PATIENCE
+    steps_left: int | None = None  # While x lacks digits.
+    futile_steps: int = 0
     has_settled: bool = False  # For the fallback, at the present point.
     first_slope: float | None = None  # What `rtol` is relative to.
 
@@ -52,7 +55,7 @@ class Goal:
 
     @property
     def is_overdue(self) -> bool:
-        return self.steps_left == 0
+        return self.steps_left == 0 or self.futile_steps >= _MOST_FUTILE
 
     @staticmethod
     def floors(point: Point) -> tuple[float, float]:
@@ -96,16 +99,28 @@ class Goal:
         wanted = Tolerance(optimality, feasibility, self.wanted.distance)
         return replace(self, wanted=wanted, is_provisional=False)
 
-    def with_fallback(self, fallback: Tolerance, reserve: Point | None, steps: int) -> Self:
-        return replace(self, fallback=fallback, reserve=reserve, steps_left=min(steps, self.steps_left))
+    def with_fallback(self, fallback: Tolerance, reserve: Point | None, is_accurate: bool) -> Self:
+        steps_left = _PATIENCE if self.steps_left is None and not is_accurate else self.steps_left
+        return replace(self, fallback=fallback, reserve=reserve, steps_left=steps_left)
 
-    def after_step(self) -> Self:
+    def without_fallback(self) -> Self:
+        return replace(self, fallback=None, reserve=None, steps_left=None, futile_steps=0)
+
+    def unsettled(self) -> Self:
+        """For the next point."""
+        return self if self.fallback is None else replace(self, has_settled=False)
+
+    def after_step(self, old: Point, new: Point) -> Self:
+        """Newton's step is futile if it neither halves the residuals nor changes the first six digits of f."""
         if self.fallback is None:
             return self
-        return replace(self, steps_left=max(self.steps_left - 1, 0), has_settled=False)
+        before, after = (max(each.optimality, each.values.tested_violation) for each in (old, new))
+        is_futile = after > before / 2 and math.isclose(new.summary.f, old.summary.f, rel_tol=1e-6)
+        futile_steps = self.futile_steps + int(is_futile and new.quasi_newton is None)
+        return replace(self, steps_left=self.steps_left and self.steps_left - 1, futile_steps=futile_steps)
 
     def settled(self, tolerance: Tolerance) -> Self:
-        return replace(self, wanted=tolerance, reserve=None, steps_left=PATIENCE, has_settled=True)
+        return replace(self, wanted=tolerance, reserve=None, steps_left=None, futile_steps=0, has_settled=True)
 
     def save(self, options: Options) -> Record:
         if self.first_slope is not None:
@@ -118,7 +133,7 @@ class Goal:
                 "fallback_optimality": self.fallback.optimality,
                 "fallback_feasibility": self.fallback.feasibility,
             }
-            record["steps_left"] = self.steps_left
+            record |= {"steps_left": self.steps_left, "futile_steps": self.futile_steps}
         return record
 
     @classmethod
@@ -132,6 +147,7 @@ class Goal:
         goal = cls.first(options, saved.number("first_slope") if "first_slope" in saved else slope)
         if not (goal.is_provisional and "wanted_optimality" in saved):
             return goal
-        if "steps_left" not in saved:
+        if "fallback_optimality" not in saved:
             return cls(tolerance("wanted"))
-        return cls(tolerance("wanted"), fallback=tolerance("fallback"), steps_left=saved.count("steps_left"))
+        steps_left = None if saved.optional("steps_left") is None else saved.count("steps_left")
+        return cls(tolerance("wanted"), False, tolerance("fallback"), None, steps_left, saved.count("futile_steps"))

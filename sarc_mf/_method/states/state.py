@@ -16,6 +16,8 @@ from .evidence import Evidence, Incumbent, Origin
 from .goal import Goal
 from .phases import LeavingSaddle, Optimality
 
+SETBACKS = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -107,6 +109,10 @@ class State:
     def penalty(self) -> float:
         """π, which counts as zero until the first step has set it."""
         return self.merit.penalty or 0.0
+
+    @property
+    def has_failed(self) -> bool:
+        return self.ending is not None and self.ending.status in SETBACKS
 
     def ended(self, status: Status, detail: str = "") -> Self:
         return replace(self, ending=Ending(status, detail))

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+from ..._linalg.operators.base import StoredOperator
 from ..points.point import Point
 
-# Where each product is a simulation, the checks get this share of the gradients so far ...
+# Up to this many variables, a Hessian's product is taken to be cheap.
+_SMALL = 200
+# Where each may be a simulation, the checks get this share of those so far ...
 _SIMULATED_SHARE = 1 / 3
 # ... or else this many.
 _FEWEST_SIMULATIONS = 15
@@ -31,18 +34,22 @@ def is_simulated(point: Point) -> bool:
 
 
 def simulations_allowed(point: Point) -> int:
-    return max(int(_SIMULATED_SHARE * point.work.counts.gradient), _FEWEST_SIMULATIONS)
+    gradients, products = point.evaluator.functions.gradients, point.work.counts.hessian_products
+    spent = gradients + products if point.evaluator.has_hessian else gradients
+    return max(int(_SIMULATED_SHARE * spent), _FEWEST_SIMULATIONS)
 
 
 def for_search(point: Point, is_suspect: bool) -> Budget:
-    projector, evaluator = point.projector, point.evaluator
-    if is_simulated(point) and not is_suspect:
-        return Budget(simulations_allowed(point), 2 * simulations_allowed(point))
-    is_differenced = bool(evaluator.uncertainty.parts) and not evaluator.has_cheap_differences
-    if projector.exact and (is_suspect or not is_differenced):
-        return WHOLE_SEARCH
+    projector, evaluator, counts = point.projector, point.evaluator, point.work.counts
+    if projector.exact:
+        is_small = evaluator.has_cheap_differences if evaluator.uncertainty.parts else point.space.dimension <= _SMALL
+        is_cheap = isinstance(point.hessian, StoredOperator) or (is_small and not is_simulated(point))
+        if is_suspect or is_cheap:
+            return WHOLE_SEARCH
+        steps = simulations_allowed(point)
+        return Budget(steps, 2 * steps)
     if projector.holds_hessian:
         return _PRECONDITIONED_SEARCH
     if is_suspect:
         return _ITERATIVE_SEARCH
-    return Budget(max(int(_SOLVED_SHARE * point.work.counts.lanczos_steps), _FEWEST_SOLVES), _ITERATIVE_SEARCH.most)
+    return Budget(max(int(_SOLVED_SHARE * counts.lanczos_steps), _FEWEST_SOLVES), _ITERATIVE_SEARCH.most)

@@ -12,7 +12,7 @@ from ..._linalg.spaces.clock import CHECKS
 from ..._linalg.spaces.vectors import Vector
 from ..points.point import Point
 from ..points.programme import with_model_step
-from ..states.goal import NOISES, PATIENCE, ROUNDING, Goal
+from ..states.goal import NOISES, ROUNDING, Goal
 from ..states.phases import LeavingSaddle, Optimality
 from ..states.state import Restoration, State
 from ..states.workspace import Workspace
@@ -21,15 +21,14 @@ from ..states.workspace import Workspace
 ACCURACY = 5e-5
 # ... and within this multiple of that in each entry.
 _ENTRY_SLACK = 10.0
-# The default tol is pursued in the user's units only until the error is this small, unless that is cheap.
-_AMPLE = 3e-7
+# The default tol is pursued in the user's units until the error is this small ...
+_AMPLE = 2e-7
+# ... and further if the optimality is within this factor of it.
+_NEARLY = 30.0
 # A block counts as at least this share of its length, or of the user's unit.
 _LEAST_SIZE = 0.1
 # A point is worth falling back on up to this error.
 TOLERABLE = 0.1
-# One with at most this error gets only so many more of Newton's steps.
-_NEARLY = 1e-2
-_LAST_DIGIT_STEPS = 12
 # A start whose gradient is below this share of a later one had none, and `rtol` is relative to that one.
 _NO_SLOPE = 1e-9
 # A stricter tolerance aims this far inside what is needed.
@@ -168,6 +167,11 @@ def estimated_errors(state: State, workspace: Workspace) -> tuple[State, list[fl
     return state, errors
 
 
+def _violation(point: Point) -> float:
+    """A barrier relaxes the constraints, so either may be the larger."""
+    return max(point.values.tested_violation, point.summary.violation)
+
+
 def _in_users_units(state: State, error: float) -> list[float]:
     """The factors by which the residuals exceed the default tol there, as far as that is worth pursuing.
 
@@ -179,9 +183,9 @@ def _in_users_units(state: State, error: float) -> list[float]:
     is_in_reach = point.optimality > optimality * max(floors[0], ROUNDING * state.forcing.largest_optimality)
     if point.options.rtol is not None:
         optimality = 0.0
-    elif not (is_in_reach and point.evaluator.has_hessian_matrix):
+    elif optimality > _NEARLY and not (is_in_reach and point.evaluator.has_hessian_matrix):
         optimality = min(optimality, error / _AMPLE)
-    return [optimality, min(violation, point.values.tested_violation / (floors[1] or 1e-300))]
+    return [optimality, min(violation, _violation(point) / (floors[1] or 1e-300))]
 
 
 def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
@@ -197,10 +201,9 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
     if max(excess) <= 1:
         return state, False
     if max(errors) <= TOLERABLE:
-        is_nearly_done = max(errors) <= _NEARLY or point.optimality <= ROUNDING * point.gradient_norm
-        steps = _LAST_DIGIT_STEPS if is_nearly_done and not point.quasi_newton else PATIENCE
-        goal = goal.with_fallback(met, point if evaluator.space.dimension <= _LARGEST_RESERVE else None, steps)
-    residuals, old = (point.optimality, point.values.tested_violation), (met.optimality, met.feasibility)
+        reserve = point if evaluator.space.dimension <= _LARGEST_RESERVE else None
+        goal = goal.with_fallback(met, reserve, is_accurate=max(errors) <= ACCURACY and point.quasi_newton is None)
+    residuals, old = (point.optimality, _violation(point)), (met.optimality, met.feasibility)
     optimality, feasibility = (
         max(_MARGIN * residual / factor, 1e-300) if factor > 1 else limit
         for residual, factor, limit in zip(residuals, excess, old, strict=True)
