@@ -10,11 +10,10 @@ TIME_LIMIT = 10.0
 
 
 def _run(seed: int) -> tuple[str, str, bool, str, float]:
-    run = planted.run(planted.Recipe.drawn(seed), time_limit=TIME_LIMIT)
+    run = planted.run(planted.Recipe.hard(seed), time_limit=TIME_LIMIT)
     if not run.is_solved:
         print(run.recipe, "|", run.result.status.value, run.fault, flush=True)
-    form = "operators" if run.recipe.operators else "matrices"
-    return form, run.result.status.value, run.is_solved, run.fault, run.result.time - TIME_LIMIT
+    return run.recipe.form, run.result.status.value, run.is_solved, run.fault, run.result.time - TIME_LIMIT
 
 
 def main() -> None:
@@ -23,7 +22,7 @@ def main() -> None:
     with ProcessPoolExecutor(2) as pool:
         runs = list(pool.map(_run, range(int(sys.argv[1]) if sys.argv[1:] else 1000)))
     rows = []
-    for form in ("matrices", "operators"):
+    for form in ("matrices", "operators", "first derivatives", "no derivatives"):
         _, statuses, solved, faults, overruns = zip(*(run for run in runs if run[0] == form), strict=True)
         others = Counter(status for status, is_solved in zip(statuses, solved, strict=True) if not is_solved)
         endings = ", ".join(f"{count} {status}" for status, count in others.most_common()) or "none"

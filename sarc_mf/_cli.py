@@ -111,10 +111,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         case = CASES[arguments.problem](**{name: given[name] for name in ("size", "beta") if name in given})
     except (ValueError, ImportError) as error:
         parser.error(str(error))
+    except MemoryError:
+        parser.error("the problem does not fit in memory; expected a smaller --size")
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         if not arguments.quiet:
             print(f"{arguments.problem}: {case.x0.size:,} variables", flush=True)
-        result = solve(case.problem, case.x0, verbose=not arguments.quiet, **options)
+        try:
+            result = solve(case.problem, case.x0, verbose=not arguments.quiet, **options)
+        except ValueError as error:  # The options do not suit this problem.
+            parser.error(str(error))
     _print(json.dumps(_as_json(arguments.problem, result), indent=2) if arguments.json else f"\n{result}")
     if arguments.plot:
         try:

@@ -75,6 +75,15 @@ def test_no_part_of_the_state_can_be_written_to():
             setattr(part, dataclasses.fields(part)[0].name, None)
 
 
+def test_every_integer_type_is_named():
+    """NumPy 1.26 takes `int` for 32 bits on Windows, in which counts of entries overflow."""
+    for module, tree in TREES.items():
+        for text in (ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Call)):
+            assert not re.fullmatch(r"np\.full\([^,]*, -?\d+\)|np\.\w+\(.*(, |dtype=)int\)|.*\.astype\(int\)", text), (
+                module
+            )
+
+
 def test_tests_are_laid_out_like_the_source():
     tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
     assert tested == {module[0].lstrip("_") for module in TREES if len(module) > 1} - {"data"}

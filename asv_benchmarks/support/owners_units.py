@@ -40,7 +40,9 @@ def fin(tip: float, cells: int = 12) -> Model:
 
     def temperatures(thickness: np.ndarray) -> np.ndarray:
         links = np.pad(2000 * cells * thickness, 1)
-        return solve_banded((1, 1), [-links[:-1], links[:-1] + links[1:] + film, -links[1:]], 500 * np.eye(cells + 1)[0])
+        return solve_banded(
+            (1, 1), [-links[:-1], links[:-1] + links[1:] + film, -links[1:]], 500 * np.eye(cells + 1)[0]
+        )
 
     problem = Problem(
         lambda thickness: temperatures(thickness)[0],

@@ -40,6 +40,10 @@ class Recipe:
     zero_hessian: bool = False  # The objective is a variable, which a constraint keeps above the function.
     operators: bool = False
     ending: Status = Status.CONVERGED
+    saddles: bool = False  # Further variables, each at the top of a double well at the start.
+    flat_directions: bool = False  # Further variables, with 10⁻⁸ of the others' curvature.
+    block: bool = False  # A stretch, or every third variable, is multiplied by 10^±3 to 10^±7.
+    derivatives: int = 2  # The highest that is given.
 
     @classmethod
     def drawn(cls, seed: int, largest: int = 5000) -> "Recipe":
@@ -50,9 +54,23 @@ class Recipe:
         switches = rng.random(8) < [0.75, 0.35, 0.25, 0.25, 0.25, 0.25, 0.15, 0.25]
         return cls(seed, size, kind, *map(bool, switches), ending)
 
+    @classmethod
+    def hard(cls, seed: int, largest: int = 5000) -> "Recipe":
+        """With what may lead to a wrong success as well. Without derivatives it is far smaller."""
+        plain, rng = cls.drawn(seed, largest), np.random.default_rng([seed, 2])
+        saddles, flat, block = map(bool, rng.random(3) < 0.2)
+        derivatives = int(rng.choice(3, p=[0.15, 0.15, 0.7]))
+        size = (30 + plain.size % 15, 30 + plain.size % 170, plain.size)[derivatives]
+        changes = {"saddles": saddles, "flat_directions": flat, "block": block, "derivatives": derivatives}
+        return dataclasses.replace(plain, size=size, operators=plain.operators and derivatives == 2, **changes)
+
+    @property
+    def form(self) -> str:
+        return ("no derivatives", "first derivatives", "operators" if self.operators else "matrices")[self.derivatives]
+
     def __str__(self) -> str:
-        switches = [name for name, value in vars(self).items() if value is True]
-        return " ".join([str(self.seed), self.kind, str(self.size), *switches, self.ending.value])
+        switches = [name for name, value in vars(self).items() if value is True and name != "operators"]
+        return " ".join([str(self.seed), self.kind, str(self.size), *switches, self.form, self.ending.value])
 
 
 class Planted(NamedTuple):
@@ -61,6 +79,7 @@ class Planted(NamedTuple):
     objective: float  # The least, if there is one.
     solution: np.ndarray | None  # If it is unique.
     scales: np.ndarray  # Of the variables.
+    further: int = 0  # How many are at the end for saddles and flat directions. Each is ±1 times its scale.
 
 
 @dataclasses.dataclass
@@ -186,16 +205,54 @@ def _epigraph(p: Problem) -> Problem:
     )
 
 
+def _with_further(p: Problem, wells: np.ndarray, springs: np.ndarray) -> Problem:
+    """Plus w (z² − 1)²/4 + s (z − 1)²/2 for further variables z, which no constraint holds."""
+    k = wells.size
+
+    def hessian(x: np.ndarray, multipliers: np.ndarray) -> Any:
+        own = scipy.sparse.diags_array(wells * (3 * x[-k:] ** 2 - 1) + springs)
+        return scipy.sparse.block_diag([p.hessian(x[:-k], multipliers), own], "csr")
+
+    def jacobian(x: np.ndarray) -> Any:
+        own = p.jacobian(x[:-k])
+        return scipy.sparse.hstack([own, scipy.sparse.csr_array((own.shape[0], k))], "csr")
+
+    return Problem(
+        lambda x: p.objective(x[:-k]) + wells @ (x[-k:] ** 2 - 1) ** 2 / 4 + springs @ (x[-k:] - 1) ** 2 / 2,
+        lambda x: np.append(p.gradient(x[:-k]), wells * (x[-k:] ** 3 - x[-k:]) + springs * (x[-k:] - 1)),
+        lambda x: p.constraints(x[:-k]),
+        jacobian,
+        hessian,
+        bounds=tuple(np.c_[p.bounds, np.repeat([[-np.inf], [np.inf]], k, axis=1)]),
+        constraint_bounds=p.constraint_bounds,
+    )
+
+
+def _block_units(recipe: Recipe, size: int) -> np.ndarray:
+    rng, places = np.random.default_rng([recipe.seed, 3]), np.arange(size)
+    is_own = places % 3 == 1 if rng.random() < 0.5 else places >= rng.uniform(0.3, 0.7) * size
+    return np.where(is_own, 10.0 ** (recipe.block * rng.integers(3, 8) * rng.choice([-1, 1])), 1.0)
+
+
 def build(recipe: Recipe) -> Planted:
     rng = np.random.default_rng([recipe.seed, 1])
     p, bend = _programme(recipe, rng), 0.4 * (recipe.kind == "nonlinear")
     columns = 10 ** (recipe.scaled_columns * rng.uniform(-2, 2, p.y.size))
+    columns *= _block_units(recipe, p.y.size)
     problem = _as_problem(p, bend, columns, 10 ** (recipe.scaled_rows * rng.uniform(-2, 2, p.rows.shape[0])))
     solution = columns * _unbent(p.y, bend)
     objective, x0 = problem.objective(solution), np.zeros(p.y.size)
     if recipe.zero_hessian:
         problem, x0 = _epigraph(problem), np.append(x0, 0.0)
         solution, columns = np.append(solution, objective), np.append(columns, max(abs(objective), 1.0))
+    # Differences of f could not show the slope along a flat direction.
+    wells = np.array(2 * [1.0] * recipe.saddles + 3 * [0.0] * (recipe.flat_directions and recipe.derivatives > 0))
+    if wells.size:
+        problem, x0 = _with_further(problem, wells, 1e-8 * (1 - wells)), np.append(x0, 0 * wells)
+    if recipe.derivatives < 2:
+        problem = dataclasses.replace(
+            problem, **dict.fromkeys(["gradient", "jacobian", "hessian"][2 * recipe.derivatives :])
+        )
     if recipe.operators:
         given = problem
         problem = dataclasses.replace(
@@ -203,7 +260,7 @@ def build(recipe: Recipe) -> Planted:
             jacobian=lambda x: products_only(given.jacobian(x)),
             hessian=lambda x, multipliers: products_only(given.hessian(x, multipliers)),
         )
-    return Planted(problem, x0, objective, None if recipe.kind == "linear" else solution, columns)
+    return Planted(problem, x0, objective, None if recipe.kind == "linear" else solution, columns, wells.size)
 
 
 class Run(NamedTuple):
@@ -226,9 +283,12 @@ def _fault(recipe: Recipe, planted: Planted, result: sarc_mf.Result) -> str:
         return f"the violation is {violation:.0e}"
     if (excess := abs(result.fun - planted.objective)) > 1e-5 * (abs(planted.objective) + recipe.size):
         return f"the objective is {excess:.0e} off"
+    x, further = np.split(result.x, [result.x.size - planted.further])
+    if (miss := abs(abs(further) - 1).max(initial=0.0)) > (0.1 if "flat" in result.message else 1e-3):
+        return f"a further variable is {miss:.0e} off"
     if planted.solution is None or "flat" in result.message:
         return ""
-    error, size = (np.linalg.norm(each / planted.scales) for each in (result.x - planted.solution, planted.solution))
+    error, size = (np.linalg.norm(each / planted.scales) for each in (x - planted.solution, planted.solution))
     return f"x is {error / size:.0e} off" if error > 3e-4 * size else ""
 
 

@@ -1,12 +1,14 @@
 """The objective of `Problem.least_squares`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .._data.convert import as_csr, as_vector, is_operator, real_array
+from .._data.epoch import Freshness
+from .._linalg.operators.patterns import rows_of
 from .._linalg.spaces.vectors import Vector
 
 
@@ -28,6 +30,15 @@ def _checked_regulariser(value: Any) -> Any:
     return diagonal if value.ndim == 2 and value.count_nonzero() == np.count_nonzero(diagonal) else value
 
 
+def _double(dtype: np.dtype) -> type:
+    return np.complex128 if dtype.kind == "c" else np.float64
+
+
+class Misfit(NamedTuple):
+    values: np.ndarray  # Zero where they are masked.
+    masked: np.ndarray  # Those places.
+
+
 class LeastSquares:
     """½‖r(x)‖² + ½ (x − reference)ᵀ R (x − reference), as a function. The solver also reads its parts."""
 
@@ -43,29 +54,45 @@ class LeastSquares:
             if not callable(function) or is_operator(function):
                 raise TypeError(f"{name} is of type {type(function).__name__}; expected a function of x")
         self._residual, self._jacobian, self._comm = residual, jacobian, comm
+        self._given = regulariser, reference
         self.regulariser, self._reference = _checked_regulariser(regulariser), as_vector(reference, "reference")
         if not np.isfinite(self._reference).all():
             raise ValueError("reference is not finite; expected finite numbers")
+        self._freshness = Freshness()
 
-    def residual(self, x: Vector) -> np.ndarray:
+    def renewed(self) -> "LeastSquares":
+        """With the regulariser and the reference as they are now."""
+        return LeastSquares(self._residual, self._jacobian, *self._given, self._comm)
+
+    def _renew(self) -> None:
+        if self._freshness.has_lapsed():
+            new = self.renewed()
+            self.regulariser, self._reference = new.regulariser, new._reference
+
+    def residual(self, x: Vector) -> Misfit:
         value = self._residual(x)
-        r = np.array(value).ravel()
+        r = np.ma.array(value, copy=True).ravel()
         if r.dtype.kind not in "fciub":
             raise TypeError(f"residual gave a {type(value).__name__}; expected an array of numbers")
-        return r.astype(np.complex128 if r.dtype.kind == "c" else np.float64, copy=False)
+        return Misfit(r.filled(0).astype(_double(r.dtype), copy=False), np.flatnonzero(np.ma.getmask(r)))
 
-    def jacobian(self, x: Vector, rows: int) -> Any:
-        """A matrix is copied."""
-        value = self._jacobian(x)
+    def jacobian(self, x: Vector, misfit: Misfit) -> Any:
+        """A matrix is copied, in double precision. Its rows for masked residuals are zero."""
+        value, rows = self._jacobian(x), misfit.values.size
         if scipy.sparse.issparse(value):
-            value = scipy.sparse.csr_array(value, copy=True)
+            value = scipy.sparse.csr_array(value, dtype=_double(value.dtype), copy=True)
         elif not hasattr(value, "rmatvec") and not is_operator(value):
-            value = np.array(value)
+            value = np.ma.filled(value, 0)
             if value.dtype.kind not in "fciub":
                 raise TypeError("residual_jacobian gave no numbers; expected a matrix or a LinearOperator")
+            value = np.array(value, _double(value.dtype))
             value = value.reshape(rows, x.size) if value.ndim < 2 and value.size == rows * x.size else value
         if tuple(getattr(value, "shape", (rows, x.size))) != (rows, x.size):
             raise ValueError(f"residual_jacobian has shape {value.shape}; expected {(rows, x.size)}")
+        if isinstance(value, np.ndarray):
+            value[misfit.masked] = 0
+        elif scipy.sparse.issparse(value) and misfit.masked.size:
+            value.data[np.isin(rows_of(value), misfit.masked)] = 0
         return value
 
     def regularised(self, v: Vector) -> Vector:
@@ -90,14 +117,16 @@ class LeastSquares:
         return adjoint_product(jacobian, r, x.size) + self.regularised(self._offset(x))
 
     def __call__(self, x: Any) -> float:
+        self._renew()
         x = as_vector(x, "x")
-        own = self.value(x, self.residual(x.copy()))
+        own = self.value(x, self.residual(x.copy()).values)
         return own if self._comm is None else self._comm.allreduce(own)
 
     def gradient(self, x: Any) -> Vector:
+        self._renew()
         x = as_vector(x, "x")
-        r = self.residual(x.copy())
-        return self.slope(x, r, self.jacobian(x.copy(), r.size))
+        misfit = self.residual(x.copy())
+        return self.slope(x, misfit.values, self.jacobian(x.copy(), misfit))
 
 
 def adjoint_product(jacobian: Any, r: np.ndarray, size: int) -> Vector:

@@ -14,6 +14,8 @@ from .result import Result
 # A quasi-Newton model that the solver has chosen gets at most this many gradients. Newton's method gets all of the
 # default max_iter after those.
 MOST_PATIENCE = 500
+# The error in f is quadratic in the residuals, so no precision of f calls for less than this of them.
+_LEAST_FTOL = 1e-8
 
 
 class Keywords(TypedDict, total=False):
@@ -59,13 +61,14 @@ class Options:
     hessian_approximation: Literal["differences", "lbfgs", "sr1"] | None = None
     checkpoint: str | os.PathLike[str] | None = None
     resume: bool = False
+    _ftol: float | None = None  # SciPy's: the precision of f, and of c, that is wanted beyond the usual.
 
     @classmethod
     def for_problem(cls, problem: Problem, keywords: Keywords) -> "Options":
         names = [field.name for field in fields(cls)]
         for name in keywords:
             if name not in names:
-                raise TypeError(f"unknown option {name!r}; expected one of {', '.join(names)}")
+                raise TypeError(f"unknown option {name!r}; expected one of {', '.join(Keywords.__annotations__)}")
         if keywords.get("hessian_approximation") is not None and not isinstance(problem.hessian, DerivedHessian | None):
             raise ValueError("hessian_approximation is given for a problem with a hessian; expected only one of them")
         may_start_on_secants = problem.hessian is None and keywords.get("hessian_approximation") is None
@@ -88,6 +91,8 @@ class Options:
         for name in ("rtol", "inner_tol"):
             if getattr(self, name) is not None:
                 self._number(name, lambda value: 0 < value < 1, "a number between 0 and 1")
+        if self._ftol is not None:
+            self._number("_ftol", lambda value: value > 0, "a positive number")
         self._choice("rules", ("default", "paper"))
         self._choice("linear_solver", ("auto", "direct", "iterative"))
         self._choice("recover_sparsity", (False, True))
@@ -112,6 +117,11 @@ class Options:
     def fixed_tol(self) -> float | None:
         """The tolerance, unless the solver is to find one. The paper's rules know of no other."""
         return DEFAULT_TOL if self.tol is None and self.follows_paper else self.tol
+
+    @property
+    def default_tol(self) -> float:
+        """What is pursued in the user's units when there is no `tol`."""
+        return min(max(self._ftol or DEFAULT_TOL, _LEAST_FTOL), DEFAULT_TOL)
 
     @property
     def first_tolerance(self) -> Tolerance:

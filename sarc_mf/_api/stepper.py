@@ -10,10 +10,13 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._data.convert import as_vector, is_operator
+from .._data.epoch import EPOCH, Freshness
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .trajectory import Trajectory
 
+# Each step is a call in Python, so that one sweep of more would take minutes, and its bookkeeping gigabytes.
+_MOST_STEPS = 10**7
 # While `check_derivatives` runs, each stepper that is called notes its control here.
 WATCHED: contextvars.ContextVar[dict["Stepper", Vector] | None] = contextvars.ContextVar("steppers", default=None)
 
@@ -31,8 +34,8 @@ def _numbers(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.
 
 
 def _require_sizes(steps: Any, memory: Any) -> None:
-    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or steps < 1:
-        raise ValueError(f"steps is {steps!r}; expected a whole number >= 1")
+    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or not 1 <= steps <= _MOST_STEPS:
+        raise ValueError(f"steps is {steps!r}; expected a whole number >= 1, and at most {_MOST_STEPS:,}")
     if not isinstance(memory, numbers.Real) or not float(memory) >= 0:
         raise ValueError(f"memory is {memory!r}; expected a number of bytes")
 
@@ -62,7 +65,8 @@ class Stepper:
     """A time stepper with its adjoint, as a function from a control to observations.
 
     ``run(u)`` gives the observations, and ``run.jacobian(u)`` their derivative. The sweeps, and the storage of states,
-    are done for you. The callbacks get copies, which they may overwrite.
+    are done for you. Within a solve each control is run once; any other call runs it anew. The
+    callbacks get copies, which they may overwrite.
 
     Parameters
     ----------
@@ -75,6 +79,7 @@ class Stepper:
     initial : array or None
         The first state, whose shape all states have. If it is None, the control is the first state.
     steps : int
+        At most 10,000,000.
     observe : matrix or LinearOperator, optional
         What is seen of the flattened state. By default all of it.
     times : sequence of int, optional
@@ -104,12 +109,18 @@ class Stepper:
                 raise TypeError(f"{name} is of type {type(function).__name__}; expected a function")
         _require_sizes(steps, memory)
         self._user_step, self._user_adjoint, self._user_tangent = step, adjoint, tangent
-        self._initial = None if initial is None else _numbers(initial, "initial")
-        self._observe, self._times, self._memory = _checked_observer(observe), _checked_times(times, steps), memory
-        self._team = team_of(comm)
+        self._given, self._times, self._memory = (initial, observe), _checked_times(times, steps), memory
+        self._team, self._freshness = team_of(comm), Freshness()
         self._rows: dict[int, list[int]] = {}  # Those of the observations, by time.
         for row, time in enumerate(self._times.tolist()):
             self._rows.setdefault(time, []).append(row)
+        self._read_data()
+
+    def _read_data(self) -> None:
+        """As it is now. Earlier runs are dropped, as whatever `step` closes over may have changed too."""
+        initial, observe = self._given
+        self._initial = None if initial is None else _numbers(initial, "initial")
+        self._observe = _checked_observer(observe)
         self._runs: list[tuple[Vector, Trajectory, np.ndarray]] = []  # The latest last.
         if self._initial is not None:
             self._require_observable(self._initial)
@@ -173,10 +184,17 @@ class Stepper:
 
     def __call__(self, u: Any) -> np.ndarray:
         """The observations, with a row for each of the `times`."""
+        if self._freshness.has_lapsed():
+            self._read_data()
         return self._run(self._control(u))[1].copy()
 
     def jacobian(self, u: Any) -> LinearOperator:
-        """The derivative of the flattened observations by the control. Each product is one sweep."""
+        """The derivative of the flattened observations by the control. Each product is one sweep.
+
+        It uses the states of the latest call with this control, unless another solve has begun since.
+        """
+        if EPOCH.get() is not None and self._freshness.has_lapsed():
+            self._read_data()
         u = self._control(u)
         observations = self._run(u)[1]
         return LinearOperator(

@@ -1,11 +1,11 @@
 """The step limiter of a barrier problem: the fraction-to-the-boundary rule, and a projected search."""
 
-import functools
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from .._caching import cached_property
 from .._data.box import Box
 from .._data.frozen import replace
 from .._data.values import Values
@@ -99,7 +99,7 @@ class Boundary(StepLimiter):
     def loosest_forcing(self, projector: Projector) -> float:
         return _STATE_FORCING if self.is_unseen_by(projector) else 1.0
 
-    @functools.cached_property
+    @cached_property
     def _allowed(self) -> Box:
         """The steps that the fraction-to-the-boundary rule allows."""
         if not self.barrier.parameter.mu:

@@ -1,9 +1,8 @@
 """The user's problem as min f(z) subject to c(x) − s = 0 and bounds on z = (x, s), with its norms."""
 
-import functools
-
 import numpy as np
 
+from .._caching import cached_property
 from .._data.box import Box
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.slacks import Slacks
@@ -58,7 +57,7 @@ class StandardForm:
         self.space, self.multiplier_space = slacks.space(space, self._slack_weights(sizes)), self._weighted_rows(sizes)
         self.anchor, self.damping = self._damping()
 
-    @functools.cached_property
+    @cached_property
     def inside(self) -> tuple[Box, Box]:
         """The points nearest to the bounds that are still told apart from them: for x, and for the slacks."""
         box, size = self.slacks.box, self.slacks.size

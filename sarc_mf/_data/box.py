@@ -1,18 +1,36 @@
 """Lower and upper bounds on a vector."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._linalg.spaces.vectors import Vector
 from .convert import as_vector
 
-# A bound of this size is none, as in Ipopt and AMPL.
-INFINITY = 1e19
 # A start keeps this share of a bound's size, or of the gap between two, from it.
 MARGIN = 1e-2
 WARM_MARGIN = 1e-6  # For one that is near a solution.
+
+
+class Infinity(NamedTuple):
+    """Which bounds only stand for none."""
+
+    least: float = 1e19  # As in Ipopt and AMPL ...
+    ratio: float = 1e9  # ... if they are also this many times the variable's unit, and its other bound.
+
+
+INFINITY = Infinity()
+
+
+def _may_be_pairs(bounds: Any, sides: list[Vector]) -> bool:
+    """Whether two sides of two entries are more likely SciPy's (lower, upper) for each of two variables."""
+    if any(side.size != 2 or not side[0] < side[1] for side in sides):
+        return False
+    is_fixed = sides[0] == sides[1]
+    if all(isinstance(side, np.ndarray) for side in bounds):
+        return isinstance(bounds, np.ndarray) and bool(is_fixed.any())
+    return isinstance(bounds, list) or bool(is_fixed.all() or (isinstance(bounds[0], tuple) and is_fixed.any()))
 
 
 def _constant(value: float, size: int) -> Vector:
@@ -34,6 +52,11 @@ class Box:
             as_vector(default if side is None else side, f"{name}'s {word} side")
             for side, default, word in zip(bounds, (-np.inf, np.inf), ("lower", "upper"), strict=True)
         ]
+        if _may_be_pairs(bounds, sides):
+            raise ValueError(
+                f"{name} is {bounds!r}, which may be (lower, upper), or SciPy's pair for each of two entries; "
+                "expected a tuple of two NumPy arrays: all the lower limits, and all the upper ones"
+            )
         if size is None:
             size = next((side.size for side in sides if side.size != 1), 1)
         for side in sides:
@@ -53,12 +76,17 @@ class Box:
     def unlimited(cls, size: int) -> "Box":
         return cls(np.full(size, -np.inf), np.full(size, np.inf))
 
-    def opened(self, infinity: float = INFINITY) -> "Box":
-        """Without the bounds that are at least this far out."""
-        if not any(np.isfinite(side[abs(side) >= infinity]).any() for side in (self.lower, self.upper)):
+    def opened(self, infinity: Infinity = INFINITY, units: Vector | float = 1.0) -> "Box":
+        """Without the bounds that stand for none."""
+        if not any(np.isfinite(side[abs(side) >= infinity.least]).any() for side in (self.lower, self.upper)):
             return self
+
+        def is_none(upper: Vector, lower: Vector) -> np.ndarray:
+            return (upper >= infinity.least) & (upper >= infinity.ratio * np.maximum(units, lower))
+
         return Box(
-            np.where(self.lower <= -infinity, -np.inf, self.lower), np.where(self.upper >= infinity, np.inf, self.upper)
+            np.where(is_none(-self.lower, -self.upper), -np.inf, self.lower),
+            np.where(is_none(self.upper, self.lower), np.inf, self.upper),
         )
 
     def towards(self, x: Vector, aim: Vector) -> Vector:

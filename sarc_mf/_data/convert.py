@@ -14,6 +14,7 @@ from .._linalg.spaces.clock import Clock
 from .._linalg.spaces.team import ALONE, Team
 from .._linalg.spaces.vectors import SparseMatrix, Vector, are_equal, copied
 from .._linalg.spaces.work import NonFinite, SolveFailure
+from .epoch import EPOCH
 from .failure import EvaluationError
 
 
@@ -24,6 +25,7 @@ class Caller:
         self.team, self._clock = team, clock or Clock()
         self.failure: EvaluationError | None = None  # The latest.
         self._settings: Any = np.geterr()
+        self._epoch = object()
 
     def __call__(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """Its time is reported under `name`. A failure that it reports counts as NaN."""
@@ -34,8 +36,12 @@ class Caller:
             raise NonFinite(name.removeprefix("products with ")) from error
 
     def unguarded(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        with np.errstate(**self._settings):
-            return self._clock.run(name, function, *arguments)
+        token = EPOCH.set(self._epoch)
+        try:
+            with np.errstate(**self._settings):
+                return self._clock.run(name, function, *arguments)
+        finally:
+            EPOCH.reset(token)
 
     @contextlib.contextmanager
     def silenced(self) -> Iterator[None]:
@@ -83,6 +89,8 @@ def real_array(value: Any, name: str) -> Vector:
     except ValueError as error:
         raise ValueError(f"{name} is ragged; expected an array of real numbers") from error
     _require_real(array.dtype, value, name)
+    if np.ma.is_masked(value):  # What lies under the mask is no number of the user's.
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
     return np.array(array, dtype=np.float64, order="C")
 
 

@@ -1,11 +1,11 @@
 """The scaling with which the method sees x, c and f. Its factors are powers of two, and so round nothing."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from .._caching import cached_property
 from .._linalg.spaces.vectors import Vector
 from .box import Box
 from .saved import Record, Saved

@@ -16,6 +16,7 @@ from .._bounds.start import interior
 from .._data.box import INFINITY
 from .._data.saved import Unfit
 from .._data.scaling import UNSCALED, Scaling
+from .._data.tolerance import DEFAULT_TOL
 from .._data.values import Summary
 from .._data.warm_start import WarmStart
 from .._evaluation.evaluator import Evaluator
@@ -32,6 +33,7 @@ from .._method.states.set_up import SetUp
 from .._method.states.state import State
 from .checkpoint.archive import DAMAGED
 from .checkpoint.file import Checkpoint
+from .checkpoint.migrations import EARLIER_INFINITIES
 from .messages import culprit
 
 
@@ -185,6 +187,14 @@ def _as_far_as_known(evaluator: Evaluator, x: Vector) -> Summary:
     return Summary(x, attempt(lambda: evaluator.objective(x)), violation, np.zeros(c.size), optimality)
 
 
+def _require_same_violation(evaluator: Evaluator, best: Summary) -> None:
+    with contextlib.suppress(OutOfTime):
+        c = evaluator.constraints(best.x if evaluator.box is None else evaluator.box.clip(best.x))
+        violation = evaluator.multiplier_space.dual_norm(c - evaluator.row_bounds.clip(c))
+        if not math.isclose(violation, best.violation, rel_tol=1e-3, abs_tol=DEFAULT_TOL):
+            raise Unfit("is for another problem: the constraints at its point have changed")
+
+
 def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[Run, State | Unstarted]:
     """Every size is compared with the problem's before an array of that size is read. It may raise `Unfit`."""
     team, saved, size = plain.work.team, checkpoint.state, plain.space.size
@@ -207,13 +217,14 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
         rows = plain.constraints(own).size
         require({"constraints": rows})
         scaling = Scaling.load(saved, size, rows)
-        for infinity in (INFINITY, math.inf):  # Format 1 took any finite limit for a limit.
+        for infinity in (INFINITY, *EARLIER_INFINITIES):
             evaluator = plain.scaled_by(scaling, infinity)
             run = choose_run(evaluator, options, x if evaluator.box is None else evaluator.box.clip(x))
             if team.all(run.layer_digest == checkpoint.problem.get("limits")):
                 break
         require(fingerprint(run))
         best = Incumbent.load(saved, size, rows)
+        _require_same_violation(evaluator, best.summary)
         try:
             return run, run.load(saved, best)
         except OutOfTime as signal:

@@ -8,6 +8,10 @@ from .._api.result import Result
 from .solver import Solver
 
 
+class _Single(Solver):
+    _is_alone = True
+
+
 def _finished(solver: Solver) -> Solver:
     while not solver.done:
         solver.step()
@@ -72,9 +76,9 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     TypeError, ValueError
         For bad input, such as a wrong shape or a start that cannot be evaluated. The message names the cause.
     """
-    return _finished(Solver(problem, x0, **keywords)).result()
+    return _finished(_Single(problem, x0, **keywords)).result()
 
 
 def solve_to_bounds(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     """As `solve`, for users of active-set methods, who expect a variable to equal its active bound."""
-    return _finished(Solver(problem, x0, **keywords))._result_on_bounds()
+    return _finished(_Single(problem, x0, **keywords))._result_on_bounds()

@@ -11,6 +11,7 @@ from .._api.options import Keywords, Options
 from .._api.problem import Problem
 from .._api.result import Iteration, Result, Status
 from .._data.convert import as_vector
+from .._data.saved import Unfit
 from .._data.values import Summary
 from .._data.warm_start import WarmStart
 from .._evaluation.evaluator import Evaluator
@@ -43,12 +44,15 @@ class Solver:
     """
 
     _state: State | launch.Unstarted
+    _waiting: Checkpoint | None  # One that has not been taken up yet.
+    _is_alone = False  # Whether no other solve can follow.
 
     def __init__(self, problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> None:
         self._keywords, self._options = keywords, Options.for_problem(_checked(problem), keywords)
         self._team = team_of(problem.comm)
         self._work = Work(team=self._team, most_evaluations=self._options.max_evaluations or math.inf)
         self._file = None if self._options.checkpoint is None else CheckpointFile(self._options.checkpoint, self._team)
+        self._number = 0  # Of this solve in the solver's sequence.
         self._take_up(problem, x0, is_first=True)
 
     def _take_up(self, problem: Problem, x0: Any, is_first: bool) -> None:
@@ -67,13 +71,16 @@ class Solver:
         self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
         self._problem = problem
         self._best: tuple[Incumbent, Summary] | None = None  # With that point in all of the user's variables.
-        checkpoint = self._file.load(options.resume) if self._file and is_first else None
+        if is_first:
+            self._waiting = self._file.load(options.resume) if self._file else None
+        else:
+            self._number += 1
         earlier = None if is_first or not team.all(self._given.space.size == x.size) else self._given
         set_up = SetUp.left_by(self._state) if earlier and isinstance(self._state, State) else None
         with launch.naming_sizes(warm):
             self._given: Functions = Functions(problem, x.size, self._work, options.check_derivatives, earlier=earlier)
             with np.errstate(all="ignore"):
-                self._work.clock.run(OTHER, self._begin, x, warm, checkpoint, set_up)
+                self._work.clock.run(OTHER, self._begin, x, warm, set_up)
 
     def resolve(self, problem: Problem | None = None, x0: Any = None) -> Result:
         """Solve a related problem, with the same options, and keep whatever set-up still serves.
@@ -104,17 +111,12 @@ class Solver:
             self.step()
         return self.result()
 
-    def _begin(self, x: Vector, warm: Result | None, checkpoint: Checkpoint | None, set_up: SetUp | None) -> None:
+    def _begin(self, x: Vector, warm: Result | None, set_up: SetUp | None) -> None:
         options = self._options
         self._functions, x, warm = launch.prepared(self._given, options, x, warm)
         may_recover = options.recover_sparsity and not options.follows_paper
         plain = Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
-        if self._file and checkpoint:
-            self._take_up_counts(checkpoint)
-            with self._file.refusing():
-                self._run, self._state = launch.resume(plain, self._options, checkpoint)
-                self._rescaling = Rescaling.load(checkpoint.state)
-        else:
+        if not self._resumed(plain):
             self._run, self._state = launch.start(plain, self._options, x, warm, set_up)
             self._rescaling = Rescaling()
             self._history.append(self._row(self._run, self._state, Outcome(True, 0.0, math.nan)))
@@ -123,10 +125,30 @@ class Solver:
         self._reporter.row(self._history[-1], _solvers(self._state))
         self._conclude()
 
+    def _resumed(self, plain: Evaluator) -> bool:
+        """Whether a checkpoint has been taken up. One from a later solve of a sequence waits for that, untouched."""
+        if self._file is None or (checkpoint := self._waiting) is None:
+            return False
+        counts, reductions = replace(self._work.counts), self._team.reductions
+        with self._file.refusing():
+            number = checkpoint.state.count("solve_number")
+            try:
+                self._take_up_counts(checkpoint)
+                self._run, self._state = launch.resume(plain, self._options, checkpoint)
+                self._rescaling = Rescaling.load(checkpoint.state)
+            except Unfit:
+                if self._is_alone or number <= self._number:
+                    raise
+                vars(self._work.counts).update(vars(counts))
+                self._history, self._tallied, self._earlier_seconds, self._team.reductions = [], (0, 0), 0.0, reductions
+                return False
+        self._waiting, self._number = None, number
+        return True
+
     def _take_up_counts(self, checkpoint: Checkpoint) -> None:
         counts = self._work.counts
         vars(counts).update(vars(checkpoint.counts))
-        self._history, self._tallied = checkpoint.history, (counts.lanczos_steps, counts.krylov_iterations)
+        self._history, self._tallied = [*checkpoint.history], (counts.lanczos_steps, counts.krylov_iterations)
         self._earlier_seconds = max((row.time for row in self._history), default=0.0)
         self._team.reductions += counts.reductions
 
@@ -229,12 +251,10 @@ class Solver:
         )
 
     def _store(self) -> None:
-        if self._file and isinstance(self._state, State):
-            problem, state = (
-                launch.fingerprint(self._run),
-                self._run.save(self._state) | self._rescaling.save() | self._functions.save(),
-            )
-            self._file.store(problem, state, self._history, self._work.counts)
+        if self._file and self._waiting is None and isinstance(self._state, State):
+            state = self._run.save(self._state) | self._rescaling.save() | self._functions.save()
+            state["solve_number"] = self._number
+            self._file.store(launch.fingerprint(self._run), state, self._history, self._work.counts)
 
     def _checkpoint(self) -> None:
         """A long solve is worth more than its next checkpoint, so a full disk does not end it."""

@@ -1,12 +1,12 @@
 """The user's problem as the method sees it: in the method's units, with a Hessian and with error bars."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._data.box import INFINITY, Box
+from .._caching import cached_property
+from .._data.box import INFINITY, Box, Infinity
 from .._data.scaling import UNSCALED, Factors, Scaling, over, scaled_box, times
 from .._data.tolerance import Tolerance
 from .._data.values import Summary, Values
@@ -31,38 +31,38 @@ class Evaluator:
         recovery_memory: float = 0.0,
         scaling: Scaling = UNSCALED,
         uncertainty: Uncertainty | None = None,
-        infinity: float = INFINITY,
+        infinity: Infinity = INFINITY,
     ) -> None:
-        """`recovery_memory` is the bytes that sparse copies of operators may take. A limit at `infinity` is none."""
+        """`recovery_memory` is the bytes that sparse copies of operators may take."""
         self.functions, self.scaling, self.uncertainty = functions, scaling, uncertainty or Uncertainty(functions)
         self.problem, self.work, self.space = functions.problem, functions.work, functions.space
         self.has_hessian = self.problem.hessian is not None
         self.has_hessian_preconditioner = self.problem.hessian_preconditioner is not None
-        self.box = functions.box and scaled_box(functions.box.opened(infinity), scaling.variables)
+        self.box = functions.box and scaled_box(functions.box.opened(infinity, scaling.variables), scaling.variables)
         self.recovery_memory = 0.0 if self.work.team.distributed else recovery_memory
         self._infinity, self._is_unscaled, self._scaler = infinity, scaling.is_identity, Scaler()
 
     # These three are known once the constraints have been evaluated.
 
-    @functools.cached_property
+    @cached_property
     def multiplier_space(self) -> Space:
         return self.functions.multiplier_space
 
-    @functools.cached_property
+    @cached_property
     def recovery(self) -> Recovery:
         return Recovery(self.work, self.recovery_memory, *self.functions.patterns)
 
-    @functools.cached_property
+    @cached_property
     def row_bounds(self) -> Box:
-        return scaled_box(self.functions.row_bounds.opened(self._infinity), self.scaling.rows)
+        return scaled_box(self.functions.row_bounds.opened(self._infinity, self.scaling.rows), self.scaling.rows)
 
-    @functools.cached_property
+    @cached_property
     def blocks(self) -> Blocks:
         """The variables that have the same length."""
         exponents = np.broadcast_to(np.frexp(self.scaling.lengths)[1], self.space.size)
         return Blocks.of(exponents - int(self.space.team.least(exponents.min(initial=2000))), self.space.team)
 
-    def scaled_by(self, scaling: Scaling, infinity: float = INFINITY) -> "Evaluator":
+    def scaled_by(self, scaling: Scaling, infinity: Infinity = INFINITY) -> "Evaluator":
         """The same functions, with all that has been learned of them."""
         self.uncertainty.use_lengths(scaling.lengths)
         return Evaluator(self.functions, self.recovery_memory, scaling, self.uncertainty, infinity)

@@ -1,6 +1,5 @@
 """Checked, counted and remembered calls of the user's functions, in the user's units."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +10,7 @@ import scipy.sparse
 from .._api.jacobian import StateControlJacobian
 from .._api.least_squares import LeastSquares
 from .._api.problem import Problem
+from .._caching import cached_property
 from .._data.box import Box
 from .._data.convert import Caller, as_operator, as_pattern, as_scalar, as_vector, is_operator
 from .._data.metric import as_space
@@ -83,6 +83,7 @@ class Functions:
         self.states = 0  # As a `StateControlJacobian` has declared them.
         self.ranks_disagree = False  # On the objective's value.
         self.has_hessian_matrix = False
+        self._latest_jacobian: Operator | None = None
         self._implied: ImpliedBounds | None = None
         self._rows: int | None = None
         self._memos = _Memos(space)
@@ -90,7 +91,7 @@ class Functions:
         self._earlier_rows: Space | None = earlier.multiplier_space if earlier else None
         self.residuals: Residuals | None = None
         if isinstance(squares := problem.objective, LeastSquares) and problem.gradient == squares.gradient:
-            self.residuals = Residuals(squares, space, self.call, work)
+            self.residuals = Residuals(self._team.together(squares.renewed), space, self.call, work)
 
     @property
     def gradients(self) -> int:
@@ -194,7 +195,7 @@ class Functions:
         differences = Differences(name, function, value, self.space.size, self.box, self.work, pattern)
         return Differenced(lambda x: differences.at(x).jacobian, ((slice(None), differences),))
 
-    @functools.cached_property
+    @cached_property
     def differenced_gradient(self) -> Differenced | None:
         if (given := self.problem.gradient) is not None:
             return given if isinstance(given, Differenced) else None
@@ -202,7 +203,7 @@ class Functions:
             "objective", lambda x: np.array([self._objective(x)]), lambda x: np.array([self.objective(x)])
         )
 
-    @functools.cached_property
+    @cached_property
     def differenced_jacobian(self) -> Differenced | None:
         if (given := self.problem.jacobian) is not None or self.problem.constraints is None:
             return given if isinstance(given, Differenced) else None
@@ -229,7 +230,8 @@ class Functions:
             return self._as_jacobian(np.zeros((0, x.size)))
         if self.differenced_jacobian is not None and self.problem.jacobian is None:
             return self._as_jacobian(self.work.clock.run("differences", self.differenced_jacobian, x))
-        return self._evaluate("jacobian", self._as_jacobian, x)
+        self._latest_jacobian = self._evaluate("jacobian", self._as_jacobian, x)
+        return self._latest_jacobian
 
     def _as_jacobian(self, value: Any) -> Operator:
         m, n = self.multiplier_space.size, self.space.size
@@ -259,6 +261,11 @@ class Functions:
     def jacobian(self, x: Vector) -> Operator:
         return self._memos.jacobian.get(x, lambda: self._jacobian(x))
 
+    def jacobian_anew(self, x: Vector) -> None:
+        """After calls far from x, bring back there any simulation of which earlier operators are views."""
+        if self._latest_jacobian is not None and not self._latest_jacobian.is_assembled:
+            self._jacobian(x)
+
     @property
     def has_first_derivatives(self) -> bool:
         """Whether none is made by differences."""
@@ -281,6 +288,10 @@ class Functions:
             jacobian = memos.nearby_jacobian.get(x, lambda: self._as_jacobian(self.call("jacobian", given, x)))
         elif self.gives("jacobian"):
             jacobian = memos.nearby_jacobian.get(x, lambda: self._jacobian(x)) if is_nearby else self.jacobian(x)
+            if (
+                not jacobian.is_assembled and jacobian is not self._latest_jacobian
+            ):  # It may be a view that has moved on.
+                jacobian = self._jacobian(x)
         else:
             return slope
         return slope - jacobian.adjoint(multipliers)

@@ -58,7 +58,11 @@ class ImpliedBounds:
                 edges = edges - misses / slopes
                 edges[abs(edges) <= 10 * EPS * abs(x[columns])] = 0.0
                 places = side, columns[is_bound]
-                own.values[places], own.rows[places], own.slopes[places] = edges[is_bound], single[is_bound], slopes[is_bound]
+                own.values[places], own.rows[places], own.slopes[places] = (
+                    edges[is_bound],
+                    single[is_bound],
+                    slopes[is_bound],
+                )
         is_empty = own.values[0] >= own.values[1]  # The constraints themselves will show that.
         own.values[:, is_empty], own.rows[:, is_empty] = [box.lower[is_empty], box.upper[is_empty]], -1
         return own
@@ -85,6 +89,8 @@ class ImpliedBounds:
     @classmethod
     def load(cls, saved: Saved, box: Box, count: int) -> Self:
         """`count` is the number of constraints."""
-        values, rows, slopes = (saved.array(f"implied_{name}", 2, box.lower.size) for name in ("bounds", "rows", "slopes"))
+        values, rows, slopes = (
+            saved.array(f"implied_{name}", 2, box.lower.size) for name in ("bounds", "rows", "slopes")
+        )
         rows = np.clip(rows, -1, count - 1).astype(np.intp)
         return cls(np.where(rows >= 0, values, [box.lower, box.upper]), rows, slopes)

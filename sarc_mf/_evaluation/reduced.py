@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._api.options import Options
 from .._api.problem import Problem
-from .._data.box import INFINITY, Box
+from .._data.box import Box
 from .._data.convert import as_vector
 from .._data.saved import Record, Saved
 from .._data.tolerance import DEFAULT_TOL
@@ -27,8 +27,6 @@ from .memo import Memo
 _RTOL = 1e-10  # Of solves with the state block.
 # A state that leaves more than this share of tol gets at most so many Newton steps.
 _ALLOWED, _MOST_NEWTON_STEPS = 0.03, 4
-# Without side constraints, the state's equations are no longer evaluated once they have twice been met this well.
-_TRUSTED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +68,7 @@ def solved_state(full: Functions, guess: Vector, u: Vector) -> Vector:
 
 
 def has_bounded_state(full: Functions, states: int) -> bool:
-    box = (full.box or Box.unlimited(states)).opened(INFINITY)
+    box = (full.box or Box.unlimited(states)).opened()
     return not full.space.everywhere(np.isinf([box.lower[:states], box.upper[:states]]))
 
 
@@ -100,7 +98,7 @@ class Reduced(Functions):
         self.patterns = None, None
         self._solver = BlockSolver(full.work, factorise=options.linear_solver != "iterative")
         self._wholes, self._linearisations = Memo[Vector](full.space, 2), Memo[_Linearised](full.space, 2, 2)
-        self._verified, self._exact_states = Memo[Summary](full.space, 1, 1), 0
+        self._verified = Memo[Summary](full.space, 1, 1)
 
     def _evaluate(self, name: str, convert: Callable[[Any], T], *arguments: Vector) -> T:
         return convert(getattr(self.problem, name)(*arguments))
@@ -134,13 +132,11 @@ class Reduced(Functions):
         return excess[: self._states], full.multiplier_space.dual_norm(excess)
 
     def _solved(self, u: Vector) -> Vector:
+        """A solver that keeps a good guess hides the state's response to a small step, so that is always mended."""
         x = np.concatenate([solved_state(self._full, self._guess, u), u])
-        if self._exact_states >= 2 and not self._sides.total:
-            return x
-        residual, size = self._residual(x)
-        self._exact_states = self._exact_states + 1 if size <= _TRUSTED * self._tol else 0
-        for _ in range(_MOST_NEWTON_STEPS if self._full.problem.jacobian else 0):
-            if size <= _ALLOWED * self._tol:
+        (residual, size), is_kept = self._residual(x), self.space.everywhere(x[: self._states] == self._guess)
+        for count in range(_MOST_NEWTON_STEPS if self._full.problem.jacobian else 0):
+            if size <= (0.0 if is_kept and not count else _ALLOWED * self._tol):
                 break
             better = np.concatenate([x[: self._states] - self._solve(self._blocks(x), residual), u])
             residual, left = self._residual(better)

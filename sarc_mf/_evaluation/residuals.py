@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from .._api.least_squares import LeastSquares, adjoint_product
+from .._api.least_squares import LeastSquares, Misfit, adjoint_product
 from .._data.convert import Caller, is_operator
 from .._linalg.operators.base import MatrixOperator, Operator
 from .._linalg.spaces.space import Space
@@ -30,42 +30,46 @@ class Residuals:
 
     def __init__(self, squares: LeastSquares, space: Space, call: Caller, work: Work) -> None:
         self.squares, self._space, self._call, self._work = squares, space, call, work
-        self._values, self._jacobians = Memo[np.ndarray](space, 2, 2), Memo[Any](space, 1, 1)
+        self._values, self._jacobians = Memo[Misfit](space, 2, 2), Memo[Any](space, 1, 1)
         self._rows: int | None = None
         self._has_matvec: bool | None = None
 
-    def _checked(self, x: Vector) -> np.ndarray:
-        r = self._call("residual", self.squares.residual, x.copy())
-        if self._rows not in (None, r.size):
-            raise ValueError(f"residual has {r.size} entries; expected {self._rows}, as at the start")
-        if not np.isfinite(r).all():
+    def _checked(self, x: Vector) -> Misfit:
+        misfit = self._call("residual", self.squares.residual, x.copy())
+        if self._rows not in (None, misfit.values.size):
+            raise ValueError(f"residual has {misfit.values.size} entries; expected {self._rows}, as at the start")
+        if not np.isfinite(misfit.values).all():
             raise NonFinite("residual")
-        self._rows = r.size
-        return r
+        self._rows = misfit.values.size
+        return misfit
 
-    def _residual(self, x: Vector) -> np.ndarray:
-        def made() -> np.ndarray:
+    def _residual(self, x: Vector) -> Misfit:
+        def made() -> Misfit:
             self._work.count_evaluation()
             return self._space.team.together(lambda: self._checked(x))
 
         return self._values.get(x, made)
 
-    def _jacobian(self, x: Vector) -> Any:
-        def made() -> Any:
-            rows = self._residual(x).size
-            return self._space.team.together(
-                lambda: self._call("residual_jacobian", self.squares.jacobian, x.copy(), rows)
-            )
+    def _linearised(self, x: Vector) -> tuple[Any, np.ndarray]:
+        """The Jacobian, and the places of the masked residuals."""
+
+        def made() -> tuple[Any, np.ndarray]:
+            misfit, team = self._residual(x), self._space.team
+            jacobian = team.together(lambda: self._call("residual_jacobian", self.squares.jacobian, x.copy(), misfit))
+            return jacobian, misfit.masked
 
         return self._jacobians.get(x, made)
 
+    def _jacobian(self, x: Vector) -> Any:
+        return self._linearised(x)[0]
+
     def value(self, x: Vector) -> float:
-        team, r = self._space.team, self._residual(x)
-        return team.sum(team.together(lambda: self.squares.value(x, r)))
+        team, r = self._space.team, self._residual(x).values
+        return team.sum(team.together(lambda: self._call("regulariser", self.squares.value, x, r)))
 
     def gradient(self, x: Vector) -> Vector:
         self._work.counts.gradient += 1
-        r, jacobian = self._residual(x), self._jacobian(x)
+        r, jacobian = self._residual(x).values, self._jacobian(x)
         return self._space.team.together(lambda: self._call(_PRODUCTS, self.squares.slope, x, r, jacobian))
 
     def form(self, x: Vector) -> Literal["matrix", "products", "adjoint"]:
@@ -100,8 +104,10 @@ class Residuals:
             raise ValueError(f"residual_jacobian's matvec has {np.size(image)} entries; expected {self._rows}")
         return np.ravel(image)
 
-    def _product(self, jacobian: Any, vector: Vector) -> Vector:
-        return adjoint_product(jacobian, self._matvec(jacobian, vector), vector.size) + self.squares.regularised(vector)
+    def _product(self, jacobian: Any, masked: np.ndarray, vector: Vector) -> Vector:
+        image = np.array(self._matvec(jacobian, vector))
+        image[masked] = 0
+        return adjoint_product(jacobian, image, vector.size) + self.squares.regularised(vector)
 
     def adjoint_mismatch(self, x: Vector) -> float:
         """How far ‖J v‖² is from vᵀJᴴJ v, for a random v."""
@@ -113,9 +119,9 @@ class Residuals:
 
     def gauss_newton(self, x: Vector) -> Operator:
         """JᴴJ + R."""
-        jacobian, tally = self._jacobian(x), self._work.counts.tally("hessian_products")
+        (jacobian, masked), tally = self._linearised(x), self._work.counts.tally("hessian_products")
         if self.form(x) == "matrix":
-            square, regulariser = (jacobian.conj().T @ jacobian).real.astype(np.float64), self.regulariser(x.size)
+            square, regulariser = (jacobian.conj().T @ jacobian).real, self.regulariser(x.size)
             if not scipy.sparse.issparse(regulariser):
                 regulariser = scipy.sparse.diags_array(regulariser)
             square = square + regulariser
@@ -125,7 +131,7 @@ class Residuals:
             )
 
         def product(vector: Vector) -> Vector:
-            image = self._call(_PRODUCTS, self._product, jacobian, vector)
+            image = self._call(_PRODUCTS, self._product, jacobian, masked, vector)
             tally()
             if not self._space.is_finite(image):
                 raise NonFinite("residual_jacobian")

@@ -1,11 +1,11 @@
 """What is known of the errors in the user's functions and in their differences, in the user's units."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from .._caching import cached_property
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
 from .differences.first import Differences
@@ -31,7 +31,7 @@ class Uncertainty:
         self._slope: Vector | None = None
         self.lengths: Vector | float = 1.0  # The size of each variable where it is near zero.
 
-    @functools.cached_property
+    @cached_property
     def parts(self) -> list[tuple[slice | None, Differences]]:
         """Each function that is differenced, with its rows of c; None for the objective."""
         gradient, jacobian = self._functions.differenced_gradient, self._functions.differenced_jacobian

@@ -12,6 +12,7 @@ from .._bounds.boundary import Boundary
 from .._bounds.lineariser import BarrierLineariser, curvature_scale
 from .._bounds.parameter import BarrierParameter
 from .._bounds.standard_form import StandardForm
+from .._caching import cached_property
 from .._data.box import Box
 from .._data.tolerance import Tolerance
 from .._evaluation.evaluator import Evaluator
@@ -93,7 +94,11 @@ class Linearisation:
         evaluator = _GaussNewtonEvaluator(old.functions, 0.0, old.scaling, old.uncertainty)
         return Linearisation(evaluator, self.x, self.multipliers, self.active, self._point.options)
 
-    @functools.cached_property
+    @property
+    def is_gauss_newton(self) -> bool:
+        return isinstance(self.evaluator, _GaussNewtonEvaluator)
+
+    @cached_property
     def hessian(self) -> Operator:
         return self.evaluator.hessian(self.x, self.multipliers)
 

@@ -1,6 +1,5 @@
 """`sensitivity`."""
 
-import functools
 import math
 import warnings
 from typing import Any
@@ -11,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._api.options import Options
 from .._api.problem import Problem
 from .._api.result import Result
+from .._caching import cached_property
 from .._data.convert import as_vector
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
@@ -20,6 +20,7 @@ from .._linalg.spaces.work import Counts, NonFinite, Work
 from .active_set import ActiveBounds
 from .linearisation import SINGULAR, Linearisation
 from .variance import pointwise_variance
+from .verification import require_right_curvature, require_same_residuals
 
 # The least curvature is an artefact of the solve's error if one more Newton step changes it by this share.
 _UNSETTLED = 0.2
@@ -32,8 +33,9 @@ class Sensitivity:
 
     def __init__(self, linear: Linearisation, rtol: float) -> None:
         self._linear, self._rtol, self._scaling = linear, rtol, linear.evaluator.scaling
+        self._verified: set[Linearisation] = set()
 
-    @functools.cached_property
+    @cached_property
     def _posterior(self) -> Linearisation:
         return self._linear.with_gauss_newton()
 
@@ -57,6 +59,8 @@ class Sensitivity:
         try:
             with np.errstate(all="ignore"):
                 step, change = linear.solve(dg / scaling.gradient, dc / scaling.rows, self._rtol)
+                if linear not in self._verified and require_right_curvature(linear, step):
+                    self._verified.add(linear)
         except NonFinite as error:
             raise ValueError(f"{error} gave NaN or infinity at the solution") from None
         return step * scaling.variables, change * scaling.multipliers
@@ -120,6 +124,7 @@ def _evaluator(problem: Problem, result: Result, options: Options) -> tuple[Eval
     evaluator.uncertainty.take_precision(result._warm_start.precision)
     if evaluator.uncertainty.is_rough(result.x):
         evaluator.uncertainty.sharpen(result.x, 0.0)
+    require_same_residuals(evaluator, result)
     return evaluator, result.x / scaling.variables, result.multipliers / scaling.multipliers
 
 
@@ -132,6 +137,7 @@ def _require_settled_curvature(linear: Linearisation, bounds: ActiveBounds) -> N
     here = evaluator.space.pair(linear.hessian.apply(direction), direction)
     # A differenced product has another error in the opposite direction, so curvature that is all error shows too.
     there = evaluator.space.pair(evaluator.hessian(x, linear.multipliers + change).apply(-direction), -direction)
+    evaluator.functions.jacobian_anew(evaluator.users_x(linear.x))
     if not abs(there - here) < _UNSETTLED * here:
         raise np.linalg.LinAlgError(f"{SINGULAR}; or else the solve's tol was too loose to tell")
 
@@ -153,6 +159,8 @@ def sensitivity(
 
     Raises
     ------
+    ValueError
+        If the result does not solve this problem. At the first use, if the Hessian or a tangent is wrong.
     numpy.linalg.LinAlgError
         If the reduced Hessian is singular. For a large problem that shows only in a solve.
 

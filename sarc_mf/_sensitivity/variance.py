@@ -21,9 +21,14 @@ from .._linalg.projectors.state_control import control_coordinates
 from .._linalg.spaces.vectors import Map, SparseMatrix, Vector
 from .._linalg.spaces.work import SolveFailure, Work
 from .linearisation import SINGULAR, Linearisation
+from .verification import require_right_curvature
 
 # The directions are sampled this many at a time, with solves of this accuracy.
 _BLOCK, _RTOL = 16, 1e-9
+# An eigenvalue's error is about this share of the largest.
+_ROUNDING = 1e-14
+# A variance below this share of the prior's is left by cancellation, and gets a solve of its own.
+_CANCELLED = 1e-6
 # A proper prior's precision stays definite when this share of its diagonal is taken off.
 _PROPER = 1e-14
 
@@ -112,9 +117,24 @@ def pointwise_variance(linear: Linearisation, prior: Any, accuracy: float, max_r
         basis, images = np.hstack([basis, block]), np.hstack([images, data_part(block)])
         left = 0.0 if basis.shape[1] == free.size else float(np.linalg.norm(block.T @ images[:, -count:], 2))
     values, vectors = scipy.linalg.eigh(basis.T @ images)
-    if not 1 + values[0] > 1e-10:
-        raise np.linalg.LinAlgError(SINGULAR)
-    variance[free] -= (basis @ vectors) ** 2 @ (values / (1 + values))
+    stiffest = np.zeros(size)
+    stiffest[free] = basis @ vectors[:, -1]
+    require_right_curvature(linear, null.lift(stiffest, _RTOL))
+    is_lost = np.ones(free.size, bool)  # Rounding in the largest eigenvalue may swamp the small ones.
+    if _ROUNDING * abs(values).max() <= accuracy:
+        if not 1 + values[0] > 1e-10:
+            raise np.linalg.LinAlgError(SINGULAR)
+        of_prior = variance[free]
+        variance[free] -= (basis @ vectors) ** 2 @ (values / (1 + values))
+        is_lost = variance[free] < _CANCELLED * of_prior
+    if np.count_nonzero(is_lost) > max_rank:
+        raise np.linalg.LinAlgError(
+            "the prior is so weak that rounding swamps the variance; raise max_rank, or the prior"
+        )
+    for place in (linear.x.size - size + free[is_lost]).tolist():
+        unit = np.eye(1, linear.x.size, place)[0]
+        variance[place - linear.x.size] = -linear.solve(unit, 0 * linear.multipliers, accuracy / 100).step[place]
+    left = 0.0 if is_lost.all() else left
     return variance * np.broadcast_to(scaling.variables, linear.x.size)[-size:] ** 2 / scaling.objective, left
 
 

@@ -1,10 +1,10 @@
 """The normal step, (3) and (4): towards the constraints, but no further than a radius."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._caching import cached_property
 from .._linalg.projectors.base import Projector
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
@@ -29,7 +29,7 @@ class Normal:
         self._c, self._projector, self._space, self._rows, self._rtol = c, projector, space, rows, rtol
         self.none = NormalStep(np.zeros(space.size), 0.0, c, whole=True)
 
-    @functools.cached_property
+    @cached_property
     def newton(self) -> NormalStep:
         """The least-norm solution of J n = −c."""
         if self._rows.plain_norm(self._c) == 0:

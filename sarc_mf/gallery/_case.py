@@ -55,15 +55,21 @@ class Case:
         return x[:states].reshape(self.state_shape), x[states:].reshape(self.control_shape)
 
 
+# With a dozen entries for each, sparse matrices still have 32-bit indices. A solve takes about 1 kB a point.
+_MOST_POINTS = 25_000_000
+
+
 def problem_of(model: Any, metric: Any, multiplier_metric: Any) -> Problem:
     """From an object's five methods. Unlike closures, those can be pickled and sent to another process."""
     functions = model.objective, model.gradient, model.constraints, model.jacobian, model.hessian
     return Problem(*functions, metric=metric, multiplier_metric=multiplier_metric)
 
 
-def check_parameters(size: int, **positive: float) -> None:
+def check_parameters(size: int, dimension: int = 2, weight: int = 1, **positive: float) -> None:
     if not isinstance(size, numbers.Integral) or size < 2:
         raise ValueError(f"size is {size!r}; expected a whole number >= 2")
+    if size > (largest := int((_MOST_POINTS / weight) ** (1 / dimension) + 1e-9)):
+        raise ValueError(f"size is {size}; expected at most {largest}, as a larger problem needs over 25 GB")
     for name, value in positive.items():
         if not 0 < value < math.inf:
             raise ValueError(f"{name} is {value!r}; expected a positive number")

@@ -68,7 +68,7 @@ def _distributed(operator: SparseMatrix, cell: float, target: Vector, beta: floa
 
 
 def _semilinear(size: int, dimension: int, beta: float) -> Case:
-    check_parameters(size, beta=beta)
+    check_parameters(size, dimension, beta=beta)
     h, points = interior_points(size, dimension)
     target = np.exp(2 * points[0])
     for coordinate in points:

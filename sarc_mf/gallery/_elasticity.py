@@ -28,6 +28,10 @@ def _kron(factors: Sequence[SparseMatrix]) -> SparseMatrix:
     return scipy.sparse.csr_array(functools.reduce(lambda a, b: scipy.sparse.kron(a, b, "csr"), factors))
 
 
+# Each of size³ stands for four nodes, with about twenty times the entries of a scalar problem's.
+_WEIGHT = 80
+
+
 class _Beam:
     def __init__(self, size: int, beta: float) -> None:
         h, unit = 1 / size, np.eye(3)
@@ -84,7 +88,7 @@ def elasticity3d(size: int = 8, *, beta: float = 1e-2) -> Case:
     Linear elasticity under gravity on (0, 4) × (0, 1)², clamped at x₁ = 0. Trilinear elements on 4 size × size × size
     cubes, with consistent masses. The objective is ½‖y − y_d‖² + β/2 ‖u‖², where y_d lifts by 0.025 x₁ sin(πx₁/2).
     """
-    check_parameters(size, beta=beta)
+    check_parameters(size, 3, _WEIGHT, beta=beta)
     model = _Beam(size, beta)
     problem = problem_of(model, model.metric, model.metric[: np.prod(model.shape)])
     return Case(problem, np.zeros(model.metric.size), model.shape, (*model.shape[:2], 3), pictures=model.pictures)

@@ -28,7 +28,7 @@ def heat(size: int = 32, *, beta: float = 1e-4) -> Case:
     `size` implicit Euler steps to t = 1 from a cold plate, all at once, on size² interior points with zero boundary
     values. The objective is ½‖y − y_d‖² + β/2 ‖u‖² over space and time.
     """
-    check_parameters(size, beta=beta)
+    check_parameters(size, 3, beta=beta)
     h, (x1, x2) = interior_points(size, 2)
     angles, plate = 2 * np.pi * np.arange(1, size + 1)[:, None, None] / size, scipy.sparse.eye_array(size * size)
     target = np.exp(-((x1 - 0.5 - np.cos(angles) / 4) ** 2 + (x2 - 0.5 - np.sin(angles) / 4) ** 2) / 0.15**2)

@@ -91,7 +91,10 @@ def resistivity(size: int = 64, *, beta: float = 1e-5, noise: float = 0.01) -> C
     jump = scipy.sparse.block_diag(copies * [edges[:, free]], format="csr")
     mean = scipy.sparse.vstack(copies * [abs(edges) / 2], format="csr")
     equation = Conduction(jump, mean, _exponential, np.concatenate([5 * each / each.sum() for each in sources]))
-    line, seen = np.clip(np.rint(size * np.linspace(0.15, 0.85, 6)).astype(int), 1, size - 1), np.zeros(nodes.shape)
+    line, seen = (
+        np.clip(np.rint(size * np.linspace(0.15, 0.85, 6)).astype(np.int64), 1, size - 1),
+        np.zeros(nodes.shape),
+    )
     seen[np.ix_(line, line)] = 1
     truth, read = 1.5 * bump(0.35, 0.6, 0.2) - bump(0.7, 0.35, 0.15), np.tile(seen.ravel()[free], copies)
     data = read * equation.state(truth.ravel())

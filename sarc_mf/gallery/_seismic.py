@@ -44,7 +44,7 @@ class _Survey:
         phase = (np.pi * (_FREQUENCY * self.dt * np.arange(steps) - 1)) ** 2
         self._pulse = self.dt**2 * (1 - 2 * phase) * np.exp(-phase)  # Ricker's.
         first = np.zeros((2, *self._sources.shape))
-        nodes = np.clip(np.rint(self.receivers / self.h).astype(int) - 1, 0, size - 1)
+        nodes = np.clip(np.rint(self.receivers / self.h).astype(np.int64) - 1, 0, size - 1)
         seen = np.arange(first.size).reshape(first.shape)[0][:, nodes[:, 0], nodes[:, 1]].ravel()
         self.run = Stepper(
             self.step,
@@ -53,7 +53,7 @@ class _Survey:
             initial=first,
             steps=steps,
             observe=scipy.sparse.eye_array(first.size, format="csr")[seen],
-            times=np.unique(np.linspace(1, steps, _SAMPLES).astype(int)),
+            times=np.unique(np.linspace(1, steps, _SAMPLES).astype(np.int64)),
         )
         self.background = np.tile(1.1 - 0.2 * self.grid, (size, 1))
         self.truth = self.background + 0.15 * self.bump(0.4, 0.42, 0.1) - 0.12 * self.bump(0.63, 0.6, 0.08)
@@ -103,7 +103,7 @@ def seismic(size: int = 40, beta: float = 0.3) -> Case:
     the squared relative misfit at 30 receivers, plus β/2 ‖c − background‖², for 0.8 ≤ c ≤ 1.3. The data have 1% noise.
     x is the speed alone: the waves stay inside a `Stepper`.
     """
-    check_parameters(size, beta=beta)
+    check_parameters(size, 3, beta=beta)
     survey = _Survey(size)
     start, cell = survey.background.ravel(), survey.h**2
     problem = Problem.least_squares(

@@ -1,6 +1,5 @@
 """FEniCSx functions as one vector, and their forms as its vectors and matrices."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._caching import cached_property
 from .._linalg.spaces.vectors import Vector
 from ._petsc import assembly
 from ._petsc.adapter import UsersMatrix
@@ -81,7 +81,7 @@ class Layout:
     def numbers(self, k: int) -> np.ndarray:
         """The place on this rank of each dof of field k; −1 for one that a condition holds."""
         field = self.fields[k]
-        places = np.full(field.owned, -1)
+        places = np.full(field.owned, -1, np.int64)
         places[field.free] = self.starts[k] + np.arange(field.free.size)
         return places
 
@@ -148,7 +148,7 @@ class BlockMatrix:
         self._parts: dict[tuple[int, int], Any] = {}  # Across ranks, the blocks' free rows and columns ...
         self._whole: UsersMatrix | None = None  # ... and all of them together.
 
-    @functools.cached_property
+    @cached_property
     def _pattern(self) -> Any:
         """Its entries are their places among those of all the blocks, counted from 1."""
         parts, count, index = [np.zeros((3, 0), np.intp)], 1, np.dtype(np.int32)

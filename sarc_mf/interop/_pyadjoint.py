@@ -1,7 +1,6 @@
 """A problem from a reduced functional of pyadjoint."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._api.problem import DerivedHessian, LinkedProblem
+from .._caching import cached_property
 from .._data.failure import EvaluationError
 from .._linalg.spaces.vectors import Vector
 from ._dolfinx_layout import BlockMatrix, Field, Layout
@@ -88,7 +88,7 @@ class _Tape:
             return False
         return True
 
-    @functools.cached_property
+    @cached_property
     def _duals(self) -> list[Any]:
         """Objects of the type that a derivative has."""
         found = self._functional.derivative()

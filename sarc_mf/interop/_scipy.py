@@ -41,8 +41,6 @@ _CODES = {
     Status.STOPPED_BY_USER: 99,
 }
 _PROBLEM_KEYWORDS = ("metric", "multiplier_metric", "jacobian_preconditioner", "hessian_preconditioner")
-# SLSQP's ftol is a precision of f, whose error is quadratic in the residual that tol limits.
-_LEAST_FTOL = 1e-8
 _KEPT_MARGIN = 1e-10
 
 
@@ -75,7 +73,7 @@ class _Translation:
 
     def __init__(self, objective: Term, terms: list[Term], box: Box | None) -> None:
         self._objective, self._terms, self._box = objective, terms, box
-        self._ends = np.cumsum([term.size for term in terms], dtype=int)[:-1]
+        self._ends = np.cumsum([term.size for term in terms], dtype=np.int64)[:-1]
         self._row_bounds = Box(
             *(np.concatenate([[], *(vars(term.row_bounds)[side] for term in terms)]) for side in ("lower", "upper"))
         )
@@ -213,7 +211,7 @@ def _box(bounds: Any, size: int) -> Box | None:
         ]
         for k, pair in enumerate(bounds)
     ]
-    return Box.checked(tuple(zip(*pairs, strict=True)), "bounds", size) if pairs else None
+    return Box.checked(tuple(np.transpose(pairs)), "bounds", size) if pairs else None
 
 
 def _solver_keywords(options: dict[str, Any]) -> dict[str, Any]:
@@ -222,15 +220,16 @@ def _solver_keywords(options: dict[str, Any]) -> dict[str, Any]:
     for name in ("tol", "gtol"):  # Zero switches SciPy's test off, and leaves the end to its others.
         if options.get(name) == 0:
             del options[name]
-    if "ftol" in options:
-        options["tol"] = max(options.pop("ftol"), _LEAST_FTOL)
+    ftol = options.pop("ftol", None)
+    if ftol is not None:
+        options.pop("tol", None)  # As in SciPy's methods, where it is only the default for this.
     for theirs, ours in (("gtol", "tol"), ("maxiter", "max_iter"), ("maxfun", "max_evaluations")):
         if theirs in options:
             options[ours] = options.pop(theirs)
     for name in sorted(options.keys() - Keywords.__annotations__.keys()):
         ignored(f"the option {name!r}")
         del options[name]
-    return options
+    return options | ({"_ftol": ftol} if ftol else {})
 
 
 def sarc(
@@ -263,7 +262,7 @@ def sarc(
     tol, gtol : float, optional
         The `tol` of `solve`, in the 2-norm. Zero is taken as none.
     ftol : float, optional
-        The same, but no less than 1e-8, as the objective's error is quadratic in the residuals.
+        The precision of f that is wanted. It can only add to the accuracy that no `tol` gives.
     maxiter, maxfun : int, optional
         Its `max_iter` and `max_evaluations`.
     disp, verbose, iprint : optional

@@ -31,12 +31,45 @@ class _Autograd:
     def __init__(self, functions: dict[str, Any], device: Any) -> None:
         self._torch, self._functions, self._device = required("torch", "from_torch"), functions, device
         self._watched = set(functions)  # Until a call has shown that their data need no care.
+        # Random numbers depend on their precision, so a model that draws some is left in its owner's. It may take x in
+        # double precision all the same.
+        self._default = self._type = self._torch.float64
+        self._is_examined = False
+
+    def _draws(self, x: Vector) -> bool:
+        torch, draws = self._torch, list[bool]()
+        mode: Any = required("torch.utils._python_dispatch", "from_torch").TorchDispatchMode
+
+        class Listener(mode):
+            def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+                found = function(*args, **(kwargs or {}))
+                is_seeded = torch.Tag.nondeterministic_seeded in function.tags
+                draws.append(is_seeded and torch.is_tensor(found) and found.is_floating_point())
+                return found
+
+        with contextlib.suppress(Exception), self._recording(), Listener():  # The call that follows raises it again.
+            self._call_all(x)
+        return any(draws)
+
+    def _call_all(self, x: Vector) -> None:
+        for function in filter(None, self._functions.values()):
+            function(self._torch.tensor(np.ravel(x), dtype=self._type, device=self._device))
+
+    def _examine(self, x: Vector) -> None:
+        self._is_examined, owners = True, self._torch.get_default_dtype()
+        if owners == self._torch.float64 or not self._draws(x):
+            return
+        self._default, self._watched = owners, set()
+        try:
+            self._call_all(x)
+        except RuntimeError:  # It cannot mix the two.
+            self._type = owners
 
     @contextlib.contextmanager
     def _recording(self) -> Iterator[None]:
-        """New tensors are float64, and a graph is kept even under `no_grad` or `inference_mode`."""
+        """New tensors get the default type that was chosen, and a graph is kept even under `no_grad` or `inference_mode`."""
         torch, before = self._torch, self._torch.get_default_dtype()
-        torch.set_default_dtype(torch.float64)
+        torch.set_default_dtype(self._default)
         try:
             with torch.inference_mode(False), torch.enable_grad():
                 yield
@@ -74,10 +107,11 @@ class _Autograd:
             self._watched.discard(name)
 
     def tensor(self, array: Vector, is_leaf: bool = False) -> Any:
+        """The first is always an x."""
+        if not self._is_examined:
+            self._examine(array)
         with self._recording():
-            return self._torch.tensor(
-                np.ravel(array), dtype=self._torch.float64, device=self._device, requires_grad=is_leaf
-            )
+            return self._torch.tensor(np.ravel(array), dtype=self._type, device=self._device, requires_grad=is_leaf)
 
     @staticmethod
     def array(value: Any) -> Vector:
@@ -193,6 +227,7 @@ def from_torch(
 ) -> Problem:
     """A `Problem` whose derivatives are products from PyTorch's autograd, in float64.
 
+    A model that draws random numbers keeps PyTorch's default type for them, as they depend on it.
     If a backward pass cannot be differentiated, as one in NumPy cannot, only first derivatives are taken.
     A NaN, a ``torch.linalg.LinAlgError`` or an `EvaluationError` shortens the step.
 

@@ -13,8 +13,8 @@ from sarc_mf import gallery
 from sarc_mf._linalg.blocks import methods
 from sarc_mf._linalg.spaces.work import SolveFailure
 
-from ..helpers import assembled, products_only, reformed
-from ..method.test_method_cases import badly_scaled, bratu_fold
+from ..helpers import assembled, products_only, random_spd, reformed
+from ..method.test_method_cases import bratu_fold
 
 
 def harmful():

@@ -36,9 +36,7 @@ def test_differences_take_about_the_iterations_of_the_exact_hessian(name):
 def test_sr1_in_the_metric_is_independent_of_the_mesh():
     cases = [gallery.semilinear2d(size, beta=1e-2) for size in (16, 64)]
     options = {"hessian_approximation": "sr1", "check_curvature": False}
-    coarse, fine = (
-        solved(dataclasses.replace(c.problem, hessian=None), c.x0, 1e-6, **options) for c in cases
-    )
+    coarse, fine = (solved(dataclasses.replace(c.problem, hessian=None), c.x0, 1e-6, **options) for c in cases)
     assert fine.nit <= 1.5 * coarse.nit
     assert fine.counts.gradient <= fine.nit + 1
 

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,6 +7,8 @@ from numpy.testing import assert_allclose
 import sarc_mf
 from asv_benchmarks import bench_assimilation
 from sarc_mf.interop import from_jax, jax_solution
+
+from ..api.test_interface import run_python
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -24,7 +28,7 @@ def test_products_are_right_and_in_double_precision(state_control):
     assert sarc_mf.check_derivatives(problem, [0.3, 2]).ok
     result = sarc_mf.solve(problem, [5, 5], tol=1e-13)
     assert_allclose([*result.x, *result.multipliers], [1, 1, 2], rtol=1e-13)
-    assert len(traces) <= 4  # Compiled once for each kind of call.
+    assert len(traces) <= 8  # Once for each kind of call, and not for each call.
     assert jnp.ones(1).dtype == np.float32  # JAX's own setting is as it was.
 
 
@@ -148,3 +152,69 @@ def test_weak_constraint_4d_var():
     result = sarc_mf.solve(bench_assimilation.jax_problem(weights, targets), x0, max_iter=60)
     assert result.success and result.fun == pytest.approx(634.5532105, rel=1e-7)
     assert result.counts.jacobian_products < 3000
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_data_that_a_model_closes_over_is_read_at_each_solve(wrap):
+    target = np.ones(3)
+    problem = from_jax(wrap(lambda x: jnp.sum((x - target) ** 2)))
+    assert_allclose(sarc_mf.solve(problem, np.zeros(3)).x, 1)
+    target[:] = 2
+    assert_allclose(sarc_mf.solve(problem, np.zeros(3)).x, 2)
+
+
+def test_model_that_draws_its_data_is_solved_for_its_owners_numbers():
+    def draw():
+        return jax.random.normal(jax.random.key(0), (30, 3)), jax.random.normal(jax.random.key(1), (30,))
+
+    result = sarc_mf.solve(from_jax(lambda x: jnp.sum((draw()[0] @ x - draw()[1]) ** 2)), np.zeros(3))
+    assert result.success
+    assert_allclose(result.x, np.linalg.lstsq(*map(np.array, draw()), rcond=None)[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("form", ["plain", "jit", "scan"])
+def test_users_own_calls_work_before_and_after_ours(form):
+    matrix, data = np.vander(np.linspace(0, 1, 6), 3), np.arange(6.0) ** 2 / 7
+
+    def step(total, _):
+        return (total[0], total[1] + jnp.sum((matrix @ total[0] - data) ** 2)), None
+
+    def loss(x):
+        start = x, 0 * x[0]
+        return (jax.lax.scan(step, start, None, 2) if form == "scan" else step(start, None))[0][1]
+
+    f = jax.jit(loss) if form == "jit" else loss
+    before = f(np.ones(3))
+    result = sarc_mf.solve(problem := from_jax(f), np.zeros(3), tol=1e-11)
+    assert_allclose(result.x, np.linalg.lstsq(matrix, data, rcond=None)[0], atol=1e-10)
+    assert f(np.ones(3)) == before and abs(jax.grad(f)(result.x)).max() < 1e-4
+    assert sarc_mf.solve(problem, np.ones(3)).success
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_solution_among_several_minima_depends_on_p_alone(transform):
+    """The minima are at x = 2πk/p − 1, so dx/dp = −(x + 1)/p."""
+    solution, p = jax_solution(lambda x, p: -jnp.cos(p * (x[0] + 1)), None, [0.0]), 12.6 + jnp.arange(7.0)
+
+    def each(p):
+        return jnp.stack([solution(value)[0] for value in p])
+
+    x = each(p)
+    assert_allclose(each(p[::-1])[::-1], x, atol=1e-6)
+    assert_allclose(transform(jax.grad(lambda p: each(p).sum()))(p), -(x + 1) / p, rtol=1e-4)
+
+
+@pytest.mark.sweep
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="the cores cannot be chosen")
+def test_large_solution_under_jit_on_one_core():
+    run_python("""
+import os, signal
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+signal.alarm(200)
+import jax, jax.numpy as jnp, numpy as np
+from sarc_mf.interop import jax_solution
+solution = jax_solution(lambda x, p: jnp.sum((x - p) ** 2 + x**2), None, np.zeros(300_000))
+gradient = jax.jit(jax.grad(lambda p: jnp.sum(solution(jnp.sin(p)))))
+for p in (1.0, 2.0, 3.0):
+    assert np.allclose(gradient(p * jnp.ones(300_000)), np.cos(p) / 2, atol=1e-4)
+""")

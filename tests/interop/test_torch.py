@@ -97,3 +97,18 @@ def test_failed_factorisation_shortens_the_step():
 def test_hessian_need_not_be_used():
     result = sarc_mf.solve(from_torch(lambda x: torch.cosh(x - 1).sum()), [0, 3], hessian_approximation="lbfgs")
     assert result.x == pytest.approx(1, abs=1e-5) and not result.counts.hessian
+
+
+@pytest.mark.parametrize("mixes", [False, True])
+def test_model_that_draws_its_data_is_solved_for_its_owners_numbers(mixes):
+    def draw():
+        generator = torch.Generator().manual_seed(0)
+        return torch.randn(30, 3, generator=generator), torch.randn(30, generator=generator)
+
+    def loss(x):
+        matrix, data = draw()
+        return (((matrix * x).sum(dim=1) if mixes else matrix @ x) - data).square().sum()
+
+    result = sarc_mf.solve(from_torch(loss), np.zeros(3))
+    assert result.success and torch.get_default_dtype() == torch.float32
+    assert_allclose(result.x, np.linalg.lstsq(*(each.numpy() for each in draw()), rcond=None)[0], atol=1e-4)

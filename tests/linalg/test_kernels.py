@@ -136,3 +136,20 @@ def test_coarsening_falls_back_on_pyamgs_public_splitting(binding, monkeypatch):
     expected = next(classical_levels(matrix)).coarse
     monkeypatch.setattr(pyamg, "amg_core", binding)
     assert np.array_equal(next(classical_levels(matrix)).coarse, expected)
+
+
+@pytest.mark.sweep
+def test_each_signature_and_processor_has_cache_files_of_its_own(tmp_path, monkeypatch):
+    """numba numbers a kernel's files without a lock, so two first runs could give one number to different code."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    code = """
+import numpy as np
+from sarc_mf._linalg.kernels.loading import compiled
+for dtype in (np.float32, np.float64):
+    assert compiled().dot(np.ones(3, dtype), np.ones(3, dtype)) == 3
+"""
+    run_python(code)
+    monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
+    run_python(code)
+    run_python(code)
+    assert [path.suffixes[-2:] for path in tmp_path.rglob("*.nbc")] == 4 * [[".1", ".nbc"]]

@@ -21,6 +21,8 @@ from sarc_mf._linalg.direct.general import symmetric_factors
 from sarc_mf._linalg.kernels import threads
 from sarc_mf._linalg.spaces.work import Work
 
+from ..api.test_interface import run_python
+
 
 @pytest.mark.parametrize(
     "make", [lambda: gallery.semilinear2d(360), lambda: gallery.elasticity3d(6), lambda: gallery.navier_stokes(50)]
@@ -36,11 +38,53 @@ def test_results_do_not_depend_on_the_number(make, monkeypatch):
 def test_helpers_stay_alive_and_follow_the_settings(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.delitem(sys.modules, "threadpoolctl", raising=False)
+    monkeypatch.setattr(threads, "_quota", lambda: 8)
     for count in (3, 1):
         monkeypatch.setenv("OMP_NUM_THREADS", str(count))
         meeting = threading.Barrier(count, timeout=20)
         seen = [threads.each(lambda m=meeting: (m.wait(), threading.get_native_id())[1], 6 * [()]) for _ in range(3)]
         assert len(set(np.ravel(seen))) == count
+
+
+@pytest.mark.parametrize(
+    ("files", "count"),
+    [
+        ({"cpu.max": "250000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, 8),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_a_containers_quota_is_heeded(files, count, tmp_path):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    run_python(f"""
+import os, pathlib
+from sarc_mf._linalg.kernels import threads
+for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ.pop(name, None)
+os.sched_getaffinity, threads.CONTROL_GROUP = lambda _: range(8), pathlib.Path({str(tmp_path)!r})
+assert threads.allowed_threads() == {count}
+""")
+
+
+def test_threadpoolctl_is_heeded():
+    run_python("""
+import threading, numpy, threadpoolctl
+from sarc_mf._linalg.kernels import threads
+with threadpoolctl.threadpool_limits(1):
+    threads.each(pow, 8 * [(2, 3)])
+assert threading.active_count() == 1
+""")
+
+
+def test_helpers_have_the_callers_errstate(monkeypatch):
+    monkeypatch.setattr(threads, "allowed_threads", lambda: 2)
+    meeting = threading.Barrier(2, timeout=20)
+    with np.errstate(over="raise", divide="ignore"):
+        assert threads.each(lambda: (meeting.wait(), np.geterr())[1], [(), ()]) == 2 * [np.geterr()]
 
 
 def test_callers_in_several_threads():

@@ -13,8 +13,6 @@ from asv_benchmarks.support import owners_units
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import Problem, Status, gallery
 
-from ..helpers import swept
-
 
 def squares(weights, target, **keywords):
     return Problem(lambda x: weights @ (x - target) ** 2 / 2, lambda x: weights * (x - target), **keywords)
@@ -218,7 +216,7 @@ def test_contradiction_is_found_without_derivatives(form):
         assert result.status == 2 and result.nfev < 600
 
 
-@pytest.mark.parametrize("tip", swept([38, 45]))
+@pytest.mark.parametrize("tip", [38, 45])
 def test_fin_that_cannot_be_kept_warm_enough(tip):
     result = sarc_mf.solve(*owners_units.fin(tip))
     assert result.status is Status.INFEASIBLE and result.counts.objective < 5000

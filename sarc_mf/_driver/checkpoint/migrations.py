@@ -3,8 +3,11 @@
 import math
 from typing import Any
 
+from ..._data.box import Infinity
 from ..._data.saved import Record
 
+# Versions 2 and 3 took any limit of 1e19 or beyond for none, and version 1 none that was finite.
+EARLIER_INFINITIES = Infinity(ratio=0.0), Infinity(least=math.inf)
 # Each array that had another name in version 1, under its present one.
 VERSION_1_ARRAYS = {"curvature_scale": "stiffness"}
 

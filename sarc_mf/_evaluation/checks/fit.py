@@ -23,7 +23,9 @@ class Fit(NamedTuple):
         _, linear, square, cube = coefficients = _FIT @ values
         noise = np.linalg.norm(values - _POWERS @ coefficients) / np.sqrt(NODES.size - coefficients.size)
         deviation = float(noise * np.linalg.norm(_FIT[1]))
-        return cls(linear / span, deviation / span, (linear + square + 0.75 * cube) / span, (2 * square + 3 * cube) / span**2)
+        return cls(
+            linear / span, deviation / span, (linear + square + 0.75 * cube) / span, (2 * square + 3 * cube) / span**2
+        )
 
     def agrees_with(self, other: "Fit") -> bool:
         return abs(self.slope - other.slope) <= 3 * (self.deviation + other.deviation)

@@ -1,7 +1,6 @@
 """The Jacobian of one function, as cheaply as the progress of the solve allows."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..._data.box import Box
 from ..._linalg.operators.patterns import rows_of
 from ..._linalg.recovery.colouring import Colouring
@@ -50,7 +50,7 @@ class Derivative:
             return errors.dot(errors) * self._squared_gains
         return np.bincount(jacobian.indices, errors[rows_of(jacobian)] ** 2, self.gains.size) * self._squared_gains
 
-    @functools.cached_property
+    @cached_property
     def _squared_gains(self) -> Vector:
         return self.gains**2
 

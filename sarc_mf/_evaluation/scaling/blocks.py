@@ -81,7 +81,9 @@ def _by_period(stretch: range, logs: Vector, signal: Signal) -> list[range] | No
         counts = np.bincount(phases, minlength=period)
         levels = np.bincount(phases, logs, period) / counts
         gap = levels.max() - levels.min()
-        if gap > _JUMP + signal.slack and gap > _SIGNIFICANT * np.std(logs - levels[phases]) * np.sqrt(2 / counts.min()):
+        if gap > _JUMP + signal.slack and gap > _SIGNIFICANT * np.std(logs - levels[phases]) * np.sqrt(
+            2 / counts.min()
+        ):
             return [stretch[first::period] for first in range(period)]
     return None
 
@@ -177,7 +179,7 @@ def _stretches(stretch: range, signal: Signal, is_alone: np.ndarray) -> Iterator
 
 def alike(levels: Vector, entries: Vector, reach: Vector | float, team: Team) -> np.ndarray:
     """A label for each row of levels. The largest of any rank that has none yet gives a new one to all that are near it."""
-    labels, count = np.full(entries.size, -1), 0
+    labels, count = np.full(entries.size, -1, np.int64), 0
     levels = np.where(np.isnan(levels), 1e4, levels)  # An unknown level is near only another such.
     while (most := -team.least(-float((free := entries * (labels < 0)).max(initial=0)))) > 0:
         has_most = free.max(initial=0) == most

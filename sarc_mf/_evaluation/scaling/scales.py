@@ -84,7 +84,9 @@ def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_
     by_columns, by_size = np.log10(columns[main] / columns), np.log10(units / units[main])
     limits = _SURE * margin(np.minimum(entries, entries[main]))
     is_apart = abs(by_curvature) > limits
-    is_borne_out = is_curved & ~(is_apart & (abs(by_columns - by_curvature) > margin(np.minimum(entries, entries[main]))))
+    is_borne_out = is_curved & ~(
+        is_apart & (abs(by_columns - by_curvature) > margin(np.minimum(entries, entries[main])))
+    )
     # A metric states how the blocks weigh, unless their sizes belie it.
     if not (is_borne_out & ((is_apart & (not has_metric)) | (by_size != 0))).any():
         return units
@@ -111,7 +113,9 @@ def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengt
             continue
         if has_spread:
             break
-        lines.spread_through_rows(lengths.likely, np.isnan(lengths.likely) | (_is_odd(lengths) & np.isnan(lengths.starts)))
+        lines.spread_through_rows(
+            lengths.likely, np.isnan(lengths.likely) | (_is_odd(lengths) & np.isnan(lengths.starts))
+        )
         has_spread = True
     return lines, lines.lengths()
 
@@ -129,7 +133,9 @@ def _first_lengths(evaluator: Evaluator, x0: Vector) -> Factors:
     sizes = abs(x0) if box is None else np.where(room < SMALL, np.maximum(room, abs(x0)), abs(x0) * (box.room(x0) > 0))
     largest = -evaluator.space.least(-sizes)
     common, is_tiny = largest if 0 < largest < SMALL else 1.0, (sizes > 0) & (sizes < SMALL)
-    return np.where(is_tiny, sizes, common) if is_tiny.any() and not evaluator.functions.has_first_derivatives else common
+    return (
+        np.where(is_tiny, sizes, common) if is_tiny.any() and not evaluator.functions.has_first_derivatives else common
+    )
 
 
 def _from_start(evaluator: Evaluator, x0: Vector) -> tuple[Vector, Lines, Lengths]:

@@ -1,12 +1,12 @@
 """An assembled square block, and what its entries show about how to solve with it."""
 
-import functools
 import zlib
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..direct.forecast import Forecast, forecast
 from ..direct.general import Band
 from ..direct.ldl import SymmetricPattern
@@ -34,19 +34,19 @@ class Pattern:
     analysed: dict[bool, SymmetricPattern] = field(default_factory=dict)  # By whether the values are symmetric.
     factors_pay: bool = False  # Whether iterations on such a block have cost more than its factors would have.
 
-    @functools.cached_property
+    @cached_property
     def forecast(self) -> Forecast:
         return forecast(self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def band(self) -> Band:
         return Band(self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def probe(self) -> np.ndarray:
         return Space(self.matrix.shape[0]).random(0)
 
-    @functools.cached_property
+    @cached_property
     def stages(self) -> Stages | None:
         return Stages.of(self.matrix)
 
@@ -82,7 +82,7 @@ class Block:
     def related(self, matrix: SparseMatrix, modes: np.ndarray | None = None) -> "Block":
         return Block(matrix, self.work, self._patterns, modes)
 
-    @functools.cached_property
+    @cached_property
     def is_symmetric(self) -> bool:
         return MatrixOperator(self.matrix).is_symmetric(self.space)
 
@@ -99,7 +99,7 @@ class Block:
         is_plain = self.is_small or self.is_part or self.matrix.indices.dtype != np.int32 or is_diagonal(self.matrix)
         return None if is_plain else self.pattern.stages
 
-    @functools.cached_property
+    @cached_property
     def parts(self) -> list["Block"]:
         """The diagonal blocks of its block-triangular form, if it has one. Equal ones are one object."""
         parts: list[Block] = []
@@ -122,18 +122,18 @@ class Block:
         """Its parts, or else itself."""
         return [self] if self.stages is None else self.parts
 
-    @functools.cached_property
+    @cached_property
     def multiplier_rows(self) -> np.ndarray:
         """Where the diagonal is zero or of the rarer sign, as in the pressure rows of a flow."""
         diagonal = self.matrix.diagonal()
         return diagonal * np.sign(np.sign(diagonal).sum()) <= 0
 
-    @functools.cached_property
+    @cached_property
     def components(self) -> np.ndarray | None:
         """If it acts on a vector field, its rows by node and component."""
         return vector_components(self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def kind(self) -> Kind:
         if self.multiplier_rows.any():
             return "saddle"

@@ -3,7 +3,6 @@
 A block-triangular matrix is solved by substitution, and a method then applies to each of its diagonal blocks.
 """
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..direct.forecast import MOST_ENTRIES
 from ..kernels.loading import COMPILED_SIZE
 from ..multigrid.aggregation import aggregation_multigrid
@@ -72,7 +72,7 @@ class System:
     def has_saddle_point(self) -> bool:
         return self.block is not None and any(piece.kind == "saddle" for piece in self.block.pieces)
 
-    @functools.cached_property
+    @cached_property
     def as_matrix(self) -> StoredOperator:
         """What a preconditioner of the library's or PETSc's is made for."""
         stored = self.operator.stored if self.block is None else MatrixOperator(self.block.matrix)

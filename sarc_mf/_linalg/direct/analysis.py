@@ -1,11 +1,11 @@
 """The order of elimination for a symmetric pattern, and the fronts that follow from it."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..kernels.loading import compiled
 from ..spaces.vectors import SparseMatrix
 from ..spaces.work import SolveFailure, Work
@@ -45,20 +45,20 @@ def pivot_groups(constraints: SparseMatrix, places: np.ndarray, size: int) -> np
     taken, partner = is_full(lengths), places.copy()
     sizes, taken[places] = np.where(np.repeat(taken[places], own), 0.0, abs(constraints.data)), True
     compiled("elimination_tree").pair_rows(constraints.indptr, constraints.indices, sizes, taken, partner)
-    leaders = np.arange(size)
+    leaders = np.arange(size, dtype=np.int64)
     leaders[places] = partner
-    return (np.cumsum(leaders == np.arange(size)) - 1)[leaders]
+    return (np.cumsum(leaders == np.arange(size), dtype=np.int64) - 1)[leaders]
 
 
 def _minimum_degree(graph: Graph, sizes: np.ndarray, ranks: np.ndarray, work: Work) -> np.ndarray:
     """The nodes in order. Full rows go last, where each adds one row to the factor and no more."""
     kernels, count, total = compiled("minimum_degree"), sizes.size, int(sizes.sum())
-    full, turns = is_full(np.diff(graph[0])), np.full(count, count)
+    full, turns = is_full(np.diff(graph[0])), np.full(count, count, np.int64)
     waits, lists = np.where(ranks > 0, total + ranks, 0), np.empty(2 * (graph[1].size + count), np.int32)
     degrees, after, before, keys = (np.zeros(count, np.int32) for _ in range(4))
     queue = np.full(total + ranks.max() + 1, -1, np.int32), after, before, keys
-    marks = np.full(count, 1), np.full(count, -1, np.int32), np.full(count, 0)
-    state = np.zeros((count, 4), np.int32), degrees, np.arange(count), *marks
+    marks = np.full(count, 1, np.int64), np.full(count, -1, np.int32), np.full(count, 0, np.int64)
+    state = np.zeros((count, 4), np.int32), degrees, np.arange(count, dtype=np.int64), *marks
     used = kernels.begin(graph, sizes, full, waits, lists, state, queue)
     at = np.array([sizes[~full].sum(), used, 2, 0, 0, 0], np.int64)
     while at[0]:
@@ -90,7 +90,7 @@ def upper_pattern(rows: np.ndarray, columns: np.ndarray, names: np.ndarray, size
 
 def inverse_permutation(permutation: np.ndarray) -> np.ndarray:
     inverse = np.empty(permutation.size, np.int64)
-    inverse[permutation] = np.arange(permutation.size)
+    inverse[permutation] = np.arange(permutation.size, dtype=np.int64)
     return inverse
 
 
@@ -135,7 +135,7 @@ class Analysis:
             raise SolveFailure(TOO_LARGE)
         return best
 
-    @functools.cached_property
+    @cached_property
     def subtrees(self) -> list[tuple[int, int]]:
         """The ranges of fronts that threads may take, from the costliest down; none if that would not pay."""
         costs = np.append(0.0, np.cumsum((np.diff(self.starts) + _ASSEMBLY) * self.widths.astype(float) ** 2))
@@ -168,20 +168,22 @@ class Analysis:
     @classmethod
     def _in_order(cls, pattern: Graph, groups: np.ndarray, order: np.ndarray, work: Work) -> "Analysis":
         kernels, size, sizes = compiled("elimination_tree"), order.size, np.bincount(groups)
-        parent, moved, counts = np.full(size, -1), np.empty(size, np.int64), np.zeros(size, np.int64)
+        parent, moved, counts = np.full(size, -1, np.int64), np.empty(size, np.int64), np.zeros(size, np.int64)
         kernels.parents(*pattern, order, inverse_permutation(order), parent.copy(), parent)
         kernels.postorder(parent, np.ones(size, np.int64), np.empty(size, np.int64), moved)
         back = inverse_permutation(moved)
         order, parent = order[back], np.where(parent < 0, -1, moved[parent])[back]
         position, weights, begins = inverse_permutation(order), sizes[order], np.empty(size, bool)
-        counted, seen = 0, np.full(size, -1)
+        counted, seen = 0, np.full(size, -1, np.int64)
         while counted < size:
             work.check_time()
             counted = kernels.column_counts((*pattern, order, position), parent, weights, seen, counted, counts)
-        kernels.chain_siblings(parent, weights, counts, tuple(np.full(size, fill) for fill in (0, 0, 0, -1, -1)))
+        kernels.chain_siblings(
+            parent, weights, counts, tuple(np.full(size, fill, np.int64) for fill in (0, 0, 0, -1, -1))
+        )
         kernels.supernodes(parent, weights, counts, _ZEROS, begins)
-        last, front = np.flatnonzero(np.append(begins[1:], True)), np.cumsum(begins) - 1
-        starts, above = np.append(0, np.cumsum(weights)[last]), parent[last]
+        last, front = np.flatnonzero(np.append(begins[1:], True)), np.cumsum(begins, dtype=np.int64) - 1
+        starts, above = np.append(0, np.cumsum(weights, dtype=np.int64)[last]), parent[last]
         width, below = np.diff(starts).astype(float), counts[last]
         return cls(
             inverse_permutation(np.argsort(position[groups], kind="stable")),

@@ -30,7 +30,7 @@ class DenseFactors:
             scaled, self.scale = scaled * np.outer(factors, factors), self.scale * factors
         if not np.isfinite(scaled).all():
             raise SolveFailure("the matrix overflows")
-        is_row = np.arange(size) >= saddle.variables
+        is_row = np.arange(size, dtype=np.int64) >= saddle.variables
         scaled.flat[:: size + 1] -= saddle.corner * is_row
         packed, order, _ = scipy.linalg.lapack.dsytrf(scaled, lower=True, lwork=64 * size)
         # Each 2 × 2 pivot of Bunch and Kaufman has one negative eigenvalue.

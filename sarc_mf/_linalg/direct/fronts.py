@@ -149,7 +149,7 @@ class Fronts:
 
         def subtree(first: int, stop: int) -> _Sweep:
             try:
-                sweep = _Sweep(upper, analysis, zeros, first, np.arange(first, stop))
+                sweep = _Sweep(upper, analysis, zeros, first, np.arange(first, stop, dtype=np.int64))
                 sweep.run(stop, work, errors)
             except BaseException as error:
                 errors.append(error)

@@ -65,7 +65,7 @@ class BandFactors:
         lu, pivots, is_singular = scipy.linalg.lapack.dgbtrf(band.packed(data, 2 * width), width, width, overwrite_ab=1)
         if is_singular:
             raise SolveFailure("the matrix is singular")
-        if np.array_equal(pivots, np.arange(band.size)):
+        if np.array_equal(pivots, np.arange(band.size, dtype=np.int64)):
             self._lower, self._upper = np.asfortranarray(lu[2 * width :]), np.asfortranarray(lu[width : 2 * width + 1])
         else:
             self._lower, self._pivots = lu, pivots
@@ -89,7 +89,7 @@ class EmbeddedFactors:
 
     def __init__(self, matrix: SparseMatrix, work: Work) -> None:
         self._size = size = matrix.shape[0]
-        groups = functools.partial(pivot_groups, matrix, np.arange(size, 2 * size), 2 * size)
+        groups = functools.partial(pivot_groups, matrix, np.arange(size, 2 * size, dtype=np.int64), 2 * size)
         pattern = SymmetricPattern.after(None, size + rows_of(matrix), matrix.indices, groups, work)
         self._factors = SymmetricFactors(pattern, matrix.data, work)
         if self._factors.dependent.size:
@@ -115,7 +115,7 @@ def symmetric_factors(matrix: SparseMatrix, work: Work) -> tuple[SymmetricFactor
     """Those of a symmetric CSR matrix, and each row's position in the order of elimination."""
     rows = rows_of(matrix)
     lower = matrix.indices <= rows
-    singles = functools.partial(np.arange, matrix.shape[0])
+    singles = functools.partial(np.arange, matrix.shape[0], dtype=np.int64)
     pattern = SymmetricPattern.after(None, rows[lower], matrix.indices[lower], singles, work)
     return SymmetricFactors(pattern, matrix.data[lower], work), pattern.analysis.position
 

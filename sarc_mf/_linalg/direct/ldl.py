@@ -4,7 +4,6 @@ SciPy has only SuperLU, which gives no inertia once it pivots, orders the matrix
 """
 
 import copy
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..kernels.loading import compiled
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
@@ -95,7 +95,7 @@ class SymmetricFactors:
         self.fronts = Fronts(self._upper, pattern.analysis, zeros, work)
         self.negative = self.fronts.negative
 
-    @functools.cached_property
+    @cached_property
     def dependent(self) -> np.ndarray:
         dropped = np.concatenate([piece.dropped() for piece in self.fronts.pieces])
         return inverse_permutation(self._position)[dropped] if dropped.size else dropped

@@ -29,7 +29,7 @@ class UnsymmetricFactors:
         self._rest = np.empty(analysis.widths.sum(), np.uint32), np.empty((fronts, 2), np.int64), np.empty((size, 2))
         self._position, self._ones, self._widest = analysis.position, np.ones(size), width
         lists, at = (
-            (np.full(size, -1), np.empty(size, np.uint64), np.empty((fronts, 3), np.int64)),
+            (np.full(size, -1, np.int64), np.empty(size, np.uint64), np.empty((fronts, 3), np.int64)),
             np.zeros(7, np.int64),
         )
         stack, room = np.empty(width * width), np.empty(width * width)

@@ -87,6 +87,24 @@ def _cache_tag() -> str:
     return f"{zlib.crc32(sources + version.encode()):08x}"
 
 
+def _cached_apart(dispatcher: Any) -> Callable[[Any], Any]:
+    """Its `compile`, with files of their own for each signature and processor.
+
+    numba numbers a kernel's files without a lock, so two processes could take one number for different code.
+    """
+    load, function = dispatcher.compile, dispatcher.py_func
+    name = function.__qualname__
+
+    def call(signature: Any) -> Any:
+        with import_quietly("numba.core.compiler_lock").global_compiler_lock:
+            variant = repr((signature, dispatcher.targetctx.codegen().magic_tuple()))
+            function.__qualname__ = f"{name}_{zlib.crc32(variant.encode()):08x}"
+            dispatcher.enable_caching()
+            return load(signature)
+
+    return call
+
+
 def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first call. `reorder` lets sums be vectorised, which pays only in long loops.
 
@@ -99,7 +117,8 @@ def kernel(*, reorder: bool, allocates: bool = True) -> Callable[[Callable[..., 
     def jit(function: Callable[..., Any], cache: bool = False) -> Any:
         dispatcher = import_quietly("numba").njit(function, cache=cache, **settings)
         if dispatcher is not function:  # As it is with NUMBA_DISABLE_JIT.
-            dispatcher.compile = _counted(_announced(dispatcher.compile))
+            load = _cached_apart(dispatcher) if cache else dispatcher.compile
+            dispatcher.compile = _counted(_announced(load))
         return dispatcher
 
     def decorate(function: Callable[..., Any]) -> Any:

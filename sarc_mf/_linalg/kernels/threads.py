@@ -4,11 +4,15 @@ Work is divided by its size alone, so results do not depend on the number of thr
 used: it doubles compile time, and its pool does not survive `fork`.
 """
 
+import contextlib
 import functools
+import math
 import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +26,7 @@ SHARED_SIZE = 6 * PART_ENTRIES
 # Threads that are already inside one kernel can share tasks of this many entries. Each is woken for the second number.
 TASK_ENTRIES, _THREAD_ENTRIES = 25_000, 100_000
 _SETTINGS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
 def count_parts(entries: float, least: int = PART_ENTRIES) -> int:
@@ -34,11 +39,29 @@ def slices(size: int, parts: int) -> tuple[slice, ...]:
     return tuple(slice(size * k // parts, size * (k + 1) // parts) for k in range(parts))
 
 
+@functools.cache
+def _quota() -> float:
+    """The cores' worth of time that a container is allowed, under either version of Linux's control groups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            time, period = map(int, " ".join((CONTROL_GROUP / name).read_text() for name in names).split())
+            return time / period if time > 0 else math.inf
+    return math.inf
+
+
+@functools.cache
+def _blas() -> Any:
+    return sys.modules["threadpoolctl"].ThreadpoolController().select(user_api="blas")
+
+
 def allowed_threads() -> int:
-    """The cores that this process may use, unless a setting asks for fewer."""
+    """The cores that this process may use, unless a setting asks for fewer. `threadpoolctl` shows in BLAS's number."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = (os.environ.get(name, "").partition(",")[0].strip() for name in _SETTINGS)
-    return max(min([cores, *(int(each) for each in asked if each.isdecimal())]), 1)
+    limits = [cores, _quota(), *(int(each) for each in asked if each.isdecimal())]
+    if "threadpoolctl" in sys.modules:
+        limits += [each.num_threads for each in _blas().lib_controllers]
+    return max(int(min(limits)), 1)
 
 
 class _Job:
@@ -48,6 +71,7 @@ class _Job:
         self._function, self._waiting = function, list(enumerate(calls))[::-1]
         self.results: list[Any] = [None] * len(calls)
         self.errors: list[BaseException] = []
+        self.settings: Any = np.geterr()  # They are the calling thread's own.
 
     def work(self) -> None:
         try:
@@ -74,8 +98,10 @@ class _Helper:
     def _serve(self) -> None:
         while self._bell.get():
             with self._busy:
-                if self._job is not None:
-                    self._job.work()
+                if (job := self._job) is not None:
+                    with np.errstate(**job.settings):
+                        job.work()
+                del job  # It holds the caller's arrays.
 
     def offer(self, job: _Job) -> None:
         self._job = job

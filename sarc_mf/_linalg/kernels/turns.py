@@ -3,6 +3,8 @@
 Waking a thread from Python takes as long as a small task, and numba has no atomic operations of its own on a CPU.
 """
 
+import ctypes
+import sys
 from typing import Any
 
 from .basic import Array
@@ -10,6 +12,14 @@ from .loading import import_quietly, inlined
 
 # Places among the counters, a cache line apart.
 _TAKEN, _DONE = 0, 8
+
+# After this many looks, a thread that waits offers its core to others, as the one that it waits for may need it.
+_LOOKS = 512
+_YIELD = "sarc_mf_yield"
+_yield = ctypes.CDLL("kernel32").SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+import_quietly("llvmlite.binding").add_symbol(_YIELD, ctypes.cast(_yield, ctypes.c_void_p).value)
+_types = import_quietly("numba").types
+_give_way = _types.ExternalFunction(_YIELD, _types.int32())
 
 _extending = import_quietly("numba.extending")
 
@@ -37,6 +47,7 @@ def _raise_from(_: Any, counters: Any, place: Any, old: Any) -> Any:
 
 
 if import_quietly("numba").config.DISABLE_JIT:  # The interpreter does not switch threads within these lines.
+    _give_way = _yield
 
     def _read(counters: Any, place: Any) -> Any:
         return counters[place]
@@ -53,7 +64,9 @@ def take(needs: Array, counters: Array, patience: int) -> int:
 
     A thread waits only for one that has a task. So it may give up, as that one will go on.
     """
-    for _ in range(patience):
+    for look in range(1, patience + 1):
+        if look % _LOOKS == 0:
+            _give_way()
         task = _read(counters, _TAKEN)
         if task == needs.size:
             break

@@ -1,10 +1,10 @@
 """The KKT matrix [[H, Jᵀ], [J, 0]], laid out for factorisation with any diagonal added."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..direct.analysis import pivot_groups
 from ..direct.dense import DenseFactors
 from ..direct.ldl import Saddle, SymmetricFactors, SymmetricPattern
@@ -41,7 +41,7 @@ class Layout:
             return self
         return Layout(hessian, jacobian, self._pattern or self.earlier)
 
-    @functools.cached_property
+    @cached_property
     def lower(self) -> np.ndarray:
         """Which of the Hessian's entries are in its lower triangle."""
         return np.flatnonzero(self.hessian.indices <= rows_of(self.hessian))
@@ -74,7 +74,7 @@ class Layout:
             )
         return self._pattern
 
-    @functools.cached_property
+    @cached_property
     def in_earlier_order(self) -> SymmetricPattern:
         assert self.earlier is not None
         return SymmetricPattern.of(self.earlier.analysis, *self._entries())

@@ -1,12 +1,12 @@
 """GMRES on the KKT matrix of an elliptic problem, with multigrid as its preconditioner. Nothing large is factorised."""
 
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..blocks.preconditioners import Given
 from ..krylov.square import conjugate_gradients, gmres
 from ..multigrid.cycle import Multigrid
@@ -64,7 +64,7 @@ class KKTMultigrid(KKTSystem):
         self._convex: _Convexified | None = None
         self.raised, self._space = None, Space(0, work.team)
 
-    @functools.cached_property
+    @cached_property
     def _state_weights(self) -> Vector:
         """For the size of K y where y is smooth, which is some ten thousand times below that of its terms."""
         blocks = blocks_of(self._jacobian)

@@ -84,7 +84,7 @@ def aggregation_multigrid(
     are what it leaves of a random one (Brezina et al., 2004).
     """
     space = Space(matrix.shape[0])
-    nodes = np.arange(space.size)[:, None] if nodes is None else nodes
+    nodes = np.arange(space.size, dtype=np.int64)[:, None] if nodes is None else nodes
 
     def built(modes: np.ndarray) -> Multigrid:
         return Multigrid(
@@ -95,7 +95,7 @@ def aggregation_multigrid(
         return built(modes)
     width, product = nodes.shape[1], MatrixOperator(matrix).apply
     modes = np.zeros((space.size, width))
-    modes[nodes, np.arange(width)] = 1.0
+    modes[nodes, np.arange(width, dtype=np.int64)] = 1.0
     cycle, found = built(modes), []
     for seed in range(min(width * (width - 1) // 2, 3)):
         error = space.random(seed)

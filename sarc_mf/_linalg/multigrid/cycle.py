@@ -1,6 +1,5 @@
 """A compiled V(1,1)-cycle over an algebraic multigrid hierarchy."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..direct.analysis import with_room
 from ..direct.general import pivoted_factors
 from ..kernels.loading import compiled
@@ -200,7 +200,7 @@ class Multigrid:
         self._down = _schedule([(kinds.READ, spans), *hierarchy.down], entries)
         self._up = _schedule([*hierarchy.up, (kinds.WRITE, spans)], entries)
 
-    @functools.cached_property
+    @cached_property
     def _transposed_matrices(self) -> tuple[Triple, ...]:
         lower, upper, *transfers = self._matrices
         return _transposed(upper), _transposed(lower), *transfers

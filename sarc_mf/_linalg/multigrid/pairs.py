@@ -83,8 +83,8 @@ def kept_nodes(curvature: Vector, state: StoredOperator, typical: float, space: 
 def _keeping(prolongation: SparseMatrix, kept: Any) -> tuple[SparseMatrix, Any]:
     """The prolongation with a coarse node of its own for each kept node, and which coarse nodes are kept."""
     size, coarse = prolongation.shape[1], np.flatnonzero(kept[: prolongation.shape[1]])
-    added, source = size + np.flatnonzero(kept[size:]), np.full(kept.size, -1)
-    source[added] = size + np.arange(added.size)
+    added, source = size + np.flatnonzero(kept[size:]), np.full(kept.size, -1, np.int64)
+    source[added] = size + np.arange(added.size, dtype=np.int64)
     coarse_kept = np.arange(size + added.size) >= size
     coarse_kept[prolongation.indices[prolongation.indptr[coarse]]] = True
     if not added.size:
@@ -99,10 +99,10 @@ def _keeping(prolongation: SparseMatrix, kept: Any) -> tuple[SparseMatrix, Any]:
 def _factorised(matrix: Triple, work: Work) -> SymmetricFactors:
     starts, columns, entries = matrix
     size, count = 2 * (starts.size - 1), starts[-1]
-    rows = (np.repeat(np.arange(0, size, 2), np.diff(starts))[:, None] + [0, 0, 1, 1]).ravel()
+    rows = (np.repeat(np.arange(0, size, 2, dtype=np.int64), np.diff(starts))[:, None] + [0, 0, 1, 1]).ravel()
     columns = (2 * columns[:count, None].astype(np.int64) + [0, 1, 0, 1]).ravel()
     rows, columns, values = (each[rows <= columns] for each in (rows, columns, entries[:count].ravel()))
-    pattern = SymmetricPattern.of(Analysis.of(rows, columns, np.arange(size) // 2, work), rows, columns)
+    pattern = SymmetricPattern.of(Analysis.of(rows, columns, np.arange(size, dtype=np.int64) // 2, work), rows, columns)
     return SymmetricFactors(pattern, values, work)
 
 
@@ -115,7 +115,7 @@ class PairMultigrid:
         size, kept = transfers.order.size, kept[transfers.order]
         matrix = _room(size, sum(block.nnz for block in blocks))
         parts = tuple(unsigned_csr(narrow_indices(block)) for block in blocks)
-        kernels.interleave(parts, transfers.order, transfers.position, np.full(size, -1), matrix)
+        kernels.interleave(parts, transfers.order, transfers.position, np.full(size, -1, np.int64), matrix)
         self._levels: list[tuple[Any, ...]] = []
         for plain in transfers.prolongations:
             if self._levels and is_coarse_enough(kept.size, int(np.count_nonzero(kept))):

@@ -1,7 +1,6 @@
 """Linear maps as the solver sees them. Every product returns a new array and spares its argument."""
 
 import copy
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..kernels.loading import COMPILED_SIZE, compiled
 from ..kernels.threads import SHARED_SIZE, count_parts, each, entrywise, slices
 from ..spaces.space import Space
@@ -167,7 +167,7 @@ class MatrixOperator(StoredOperator):
         """A matrix that the user returns again is kept as one object."""
         return self.matrix is other.matrix
 
-    @functools.cached_property
+    @cached_property
     def _is_diagonal(self) -> bool:
         return self.shape[0] == self.shape[1] and is_diagonal(self.matrix)
 
@@ -183,11 +183,11 @@ class MatrixOperator(StoredOperator):
             each(compiled().csr_product, [(indptr[band.start :], indices, data, vector, out[band]) for band in bands])
         return out
 
-    @functools.cached_property
+    @cached_property
     def _transposed(self) -> Any:
         return self.matrix.T
 
-    @functools.cached_property
+    @cached_property
     def _column_bands(self) -> list[tuple[slice, slice]]:
         """Columns, with the rows that reach them. A matrix that is far from banded is left whole."""
         (m, n), count = self.shape, count_parts(self.matrix.nnz)
@@ -320,7 +320,7 @@ class BlockOperator(Operator):
             return None
         return self._whole
 
-    @functools.cached_property
+    @cached_property
     def _whole(self) -> SparseMatrix:
         m, n = self.shape
         places = self.split.join(np.arange(m, dtype=float), np.arange(m, n, dtype=float)).astype(np.intp)
@@ -351,7 +351,7 @@ class BorderedOperator(Operator):
     def assembled(self) -> Any:
         return self._whole if self.is_assembled else None
 
-    @functools.cached_property
+    @cached_property
     def _whole(self) -> SparseMatrix:
         whole = scipy.sparse.vstack([self.blocks.assembled(), scipy.sparse.csr_array(self.side_rows.matrix)], "csr")
         places = self.rows.join(*np.split(np.arange(self.shape[0], dtype=float), [self.blocks.shape[0]])).astype(

@@ -3,12 +3,12 @@
 Factors take them as they take any dependent rows. Solvers that need a square state block must not see them.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 
@@ -50,7 +50,7 @@ class Repeats:
         error = abs(image - self.spread(image[self.kept]))
         return bool(np.all(error <= _PARALLEL * (abs(image) + abs(self.factors) * abs(image[self.kept]).mean())))
 
-    @functools.cached_property
+    @cached_property
     def _squares(self) -> Vector:
         return self.summed(self.factors)
 

@@ -141,7 +141,7 @@ class Planner:
 
     def _note_slow(self, structure: Structure, history: History) -> None:
         """A Krylov iteration is slow. That calls for any factors that have been waiting, or else for sparse copies."""
-        if self._work.counts.krylov_iterations > _PATIENCE:
+        if self._work.counts.krylov_iterations + self._work.counts.lanczos_steps > _PATIENCE:
             self._switch_if_it_matters(structure, history, Slow(SLOW_KRYLOV))
         structure.hints.slow()
 

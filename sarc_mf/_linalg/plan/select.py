@@ -55,8 +55,8 @@ class Case:
         return self.history.points_ignoring_state > 1 and self.option != "iterative"
 
     def _fits(self, found: Forecast) -> bool:
-        """Factors that would fill wait for LSQR to prove slow, unless a barrier makes that a certainty."""
-        waits = found.is_shallow and not self.structure.has_barrier and SLOW_KRYLOV not in self.history.slow
+        """Factors that would fill wait for LSQR and Lanczos to prove slow."""
+        waits = found.is_shallow and SLOW_KRYLOV not in self.history.slow
         return not waits and is_worth_analysing(found, sum(self.structure.shape))
 
     def _suits_dense_kkt(self) -> bool:

@@ -1,6 +1,5 @@
 """The facts about a problem that decide its solver. Each is found only if it is asked for."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -8,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..blocks.block import Block
 from ..blocks.methods import saddle_point_cost
 from ..direct.forecast import Forecast, augmented_forecast, forecast
@@ -77,7 +77,7 @@ class Structure:
     def has_state_block(self) -> bool:
         return blocks_of(self.jacobian) is not None
 
-    @functools.cached_property
+    @cached_property
     def _blocks(self) -> BlockOperator:
         blocks = blocks_of(self.jacobian)
         assert blocks is not None
@@ -87,7 +87,7 @@ class Structure:
     def _state(self) -> Block:
         return self.formulations.block_solvers["state block"].examined(self._blocks.state, self._blocks.modes)
 
-    @functools.cached_property
+    @cached_property
     def _curvature(self) -> StoredOperator | None:
         hessian = self.hints.hessian()
         return hessian if isinstance(hessian, StoredOperator) else None
@@ -194,7 +194,7 @@ class Structure:
             return False
         return (blocks.state.approximation is not None and blocks.control.is_assembled) or self.is_distributed
 
-    @functools.cached_property
+    @cached_property
     def has_bounded_control(self) -> bool:
         bounded = self.hints.bounded
         return bounded is not None and not self.hints.space.everywhere(~bounded[self._blocks.split.control])
@@ -203,12 +203,12 @@ class Structure:
     def states(self) -> int:
         return int(self.multiplier_space.team.sum(self._blocks.shape[0]))
 
-    @functools.cached_property
+    @cached_property
     def pairing(self) -> Literal["whole", "partial"] | None:
         """Whether each equation has a control of its own. None if the blocks' entries are not to be had."""
         return self.formulations.matcher.pair(self._blocks)
 
-    @functools.cached_property
+    @cached_property
     def has_diagonal_hessian(self) -> bool:
         """Or nearly, as matching needs it."""
         return self.formulations.matcher.can_match(self._blocks, self.hints.hessian, self.hints.space)

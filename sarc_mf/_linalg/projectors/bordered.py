@@ -1,10 +1,9 @@
 """The projectors for a PDE with a few side constraints, or with repeated rows, from the PDE's own."""
 
-import functools
-
 import numpy as np
 import scipy.linalg
 
+from ..._caching import cached_property
 from ..operators.base import BorderedOperator, Operator, RepeatedOperator
 from ..spaces.team import Shares
 from ..spaces.vectors import Vector
@@ -29,14 +28,14 @@ class BorderedProjector(WrappingProjector):
         super().precondition(inverse, is_users)
         self.__dict__.pop("_directions", None)
 
-    @functools.cached_property
+    @cached_property
     def _reduced_rows(self) -> Vector:
         rows = map(self._side_rows.adjoint, self._shares.units())
         return np.array([self._inner.reduce(row, _RTOL) for row in rows]).reshape(
             self._shares.total, self.coordinates.size
         )
 
-    @functools.cached_property
+    @cached_property
     def _directions(self) -> Vector:
         """The shortest coordinates that change one side constraint by 1, and leave the others."""
         steepest = np.array([self._inner.riesz(row) for row in self._reduced_rows]).reshape(self._reduced_rows.shape)

@@ -1,10 +1,9 @@
 """The factorised projector for a dense Jacobian and diagonal metrics."""
 
-import functools
-
 import numpy as np
 import scipy.linalg
 
+from ..._caching import cached_property
 from ..krylov.lsqr import rank_threshold
 from ..operators.base import Operator
 from ..spaces.space import Space
@@ -35,7 +34,7 @@ class DenseProjector(OrthogonalProjector):
     ) -> None:
         super().__init__(jacobian, space, multiplier_space)
         self._rank_tolerance = rank_tolerance
-        work.counts.factorisations += 1
+        work.counts.factorisations += int(matrix.size > 0)
         self._columns = 1 / np.sqrt(space.diagonal())
         self._rows = 1 / np.sqrt(multiplier_space.diagonal())
         self._scaled = self._rows[:, None] * matrix * self._columns
@@ -56,7 +55,7 @@ class DenseProjector(OrthogonalProjector):
         """An unpivoted R can hide a small singular value; LAPACK's estimate finds it."""
         return bool(scipy.linalg.lapack.dgecon(r, abs(r).sum(axis=0).max())[0] * _QR_CONDITION > 1)
 
-    @functools.cached_property
+    @cached_property
     def _svd(self) -> tuple[Vector, Vector, Vector]:
         if self._scaled.size == 0:
             return np.zeros((self._rows.size, 0)), np.zeros(0), np.zeros((0, self._columns.size))

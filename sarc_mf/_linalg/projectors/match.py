@@ -5,7 +5,6 @@ h_y + KᵀC⁻¹K. With D = sqrt(h_y C) that is within a factor of two of (K + D
 small h_u is.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -13,6 +12,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..operators import traits
 from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator
 from ..operators.patterns import largest_in_rows
@@ -78,16 +78,16 @@ class Pairing:
     spare_block: Operator | None  # None if no rank has any.
     team: Team = ALONE
 
-    @functools.cached_property
+    @cached_property
     def controls(self) -> int:
         """On all ranks."""
         return int(self.team.sum(self.square.shape[0] - self.fixed.size + self.spare.size))
 
-    @functools.cached_property
+    @cached_property
     def is_lumped(self) -> bool:
         return traits.is_diagonal(self.square, Space(0, self.team))
 
-    @functools.cached_property
+    @cached_property
     def consistent_diagonal(self) -> Vector | None:
         """If the square part is a symmetric mass matrix and is not lumped, its diagonal, scaled to its total."""
         square, rows = self.square, Space(self.square.shape[0], self.team)

@@ -1,10 +1,10 @@
 """The projectors whose norm is the matching preconditioner."""
 
-import functools
 import weakref
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..blocks.solver import BlockSolver
 from ..operators.base import BlockOperator, Operator
 from ..spaces.space import Space
@@ -110,7 +110,7 @@ class MatchingProjector(Projector):
             axpby(-1.0, minus, 1.0, reduced)
         return reduced
 
-    @functools.cached_property
+    @cached_property
     def _consistent_scale(self) -> Vector | None:
         """C is a multiple of a consistent mass B if h_u is, and lumping would blur that. With this s it is s |B| s."""
         diagonal = self._pairing.consistent_diagonal

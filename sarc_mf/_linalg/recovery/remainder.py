@@ -1,12 +1,12 @@
 """What is left of an operator once an estimate of it is taken off."""
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..operators.base import Operator
 from ..spaces.vectors import SparseMatrix, Vector
 
@@ -33,11 +33,11 @@ class Estimate:
     def transposed(self) -> Self:
         return type(self)(self.sparse.T, self.right, self.left)
 
-    @functools.cached_property
+    @cached_property
     def _by_column(self) -> SparseMatrix:
         return self.sparse.tocsc()
 
-    @functools.cached_property
+    @cached_property
     def row_sizes(self) -> Vector:
         """Those of the terms that a product sums, if its vector's entries are about 1."""
         part = self.sparse

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._caching import cached_property
 from ..kernels.loading import COMPILED_SIZE, compiled
 from ..kernels.threads import entrywise
 from .team import ALONE, Team
@@ -51,11 +52,11 @@ class Space:
     def __init__(self, size: int, team: Team = ALONE) -> None:
         self.size, self.team = size, team
 
-    @functools.cached_property
+    @cached_property
     def dimension(self) -> int:
         return int(self.team.sum(self.size))
 
-    @functools.cached_property
+    @cached_property
     def largest_size(self) -> int:
         """The most entries that any one process holds."""
         return -int(self.team.least(-self.size))
@@ -135,7 +136,7 @@ class Space:
     def dual_norm(self, dual: Vector) -> float:
         return self.plain_norm(dual)
 
-    @functools.cached_property
+    @cached_property
     def unit_length(self) -> float:
         """The norm of a vector of ones, but at most 1."""
         return min(1.0, self.norm(np.ones(self.size)))
@@ -176,7 +177,7 @@ class Space:
         residual -= step * image
         return self.plain_norm(residual)
 
-    @functools.cached_property
+    @cached_property
     def signs(self) -> NDArray[np.int8]:
         """Seeded entries of ±1: a rough vector that is cheap to keep."""
         return np.resize(_signs(self.team.rank)[: self.size], self.size)

@@ -68,7 +68,7 @@ class Shares(NamedTuple):
     @classmethod
     def of(cls, count: int, team: Team) -> "Shares":
         """`count` is this member's."""
-        ends = np.cumsum(team.sums(count * np.eye(1, team.ranks, team.rank).ravel())).astype(int)
+        ends = np.cumsum(team.sums(count * np.eye(1, team.ranks, team.rank).ravel())).astype(np.int64)
         return cls(team, int(ends[-1]), slice(ends[team.rank] - count, ends[team.rank]))
 
     def units(self) -> Vector:

@@ -4,13 +4,13 @@ On a quadratic, plain BFGS forgets each secant at the next update, unless its li
 (Schnabel, 1983) restores them all, so that one gradient does the work of a step of conjugate gradients.
 """
 
-import functools
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import scipy.linalg
 
+from ..._caching import cached_property
 from ..._data.saved import Record, Saved
 from ..._data.values import Summary
 from ..._linalg.operators.base import Operator
@@ -141,7 +141,7 @@ class BFGS(QuasiNewton):
             change_gram=_bordered(self.change_gram, dual, dual, count),
         )
 
-    @functools.cached_property
+    @cached_property
     def hessian(self) -> LowRankHessian:
         """The oldest pairs are left out if rounding would make it indefinite."""
         assert self.scale is not None

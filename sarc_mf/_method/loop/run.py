@@ -224,7 +224,9 @@ class Run:
         if fault:
             state = State(lineariser, point, *parts, Incumbent(point.summary), Goal(self._options.first_tolerance))
             return state.ended(Status.BAD_DERIVATIVES, fault)
-        point = point.with_tolerance(Goal(point.tolerance).aim(point)) if not self.evaluator.scaling.is_identity else point
+        point = (
+            point.with_tolerance(Goal(point.tolerance).aim(point)) if not self.evaluator.scaling.is_identity else point
+        )
         with contextlib.suppress(OutOfTime, SolveFailure, Switch, MemoryError):  # The first step meets these again.
             point = lineariser.with_estimated_multipliers(point)
             point = lineariser.with_hessian(point if warm else gauss_newton.at_start(point))

@@ -1,10 +1,10 @@
 """An iterate with its derivatives, multipliers and projector."""
 
-import functools
 from dataclasses import dataclass
 from typing import Literal
 
 from ..._api.options import Options
+from ..._caching import cached_property
 from ..._data.frozen import replace
 from ..._data.tolerance import Tolerance
 from ..._data.values import Summary, Values
@@ -122,12 +122,12 @@ class Point:
     def jacobian(self) -> Operator:
         return self.projector.jacobian
 
-    @functools.cached_property
+    @cached_property
     def length(self) -> float:
         """The scale of x, against which a step is long or short."""
         return self.nlp.space.typical_length(self.values.x)
 
-    @functools.cached_property
+    @cached_property
     def multiplier_norm(self) -> float:
         return self.multiplier_space.norm(self.multipliers)
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..._data.frozen import replace
 from ..._linalg.operators.base import Operator
 from ..._linalg.plan.planner import Planner
@@ -59,7 +60,7 @@ class Subproblems:
         assert self.point.hessian is not None
         return self.point.hessian
 
-    @functools.cached_property
+    @cached_property
     def _predictor(self) -> Predictor:
         return Predictor(self.point, self.point.estimated_hessian or self._hessian, *self._drift)
 
@@ -139,7 +140,7 @@ class Subproblems:
             self._tangential, self._searched = search, True
         return self._tangential.curvatures, self._is_decided
 
-    @functools.cached_property
+    @cached_property
     def to_solution(self) -> tuple[Vector, Vector]:
         """The tangential and the normal part of Newton's step on the problem itself, without any barrier's gradient."""
         point, gradient = self.point, self.point.slope
@@ -162,7 +163,7 @@ class Subproblems:
         self._estimate_steps = subproblem.steps if is_simulated(point) else 0
         return step, self.normal.newton.vector
 
-    @functools.cached_property
+    @cached_property
     def _newton(self) -> Step:
         """It is not split, and so counts as a normal step that leaves nothing for a tangential one to gain."""
         point, c = self.point, self.point.values.c

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._data.frozen import replace
-from ..._data.tolerance import DEFAULT_TOL, Tolerance
+from ..._data.tolerance import Tolerance
 from ..._evaluation.differences.first import SHORT_STEP
 from ..._evaluation.scaling.scales import secant_slope
 from ..._linalg.spaces.clock import CHECKS
@@ -179,7 +179,7 @@ def _in_users_units(state: State, error: float) -> list[float]:
     """
     point, floors = state.point, Goal.floors(state.point)
     reported = point.evaluator.scaling.reported(point.summary)
-    optimality, violation = reported.optimality / DEFAULT_TOL, reported.violation / DEFAULT_TOL
+    optimality, violation = (each / point.options.default_tol for each in (reported.optimality, reported.violation))
     is_in_reach = point.optimality > optimality * max(floors[0], ROUNDING * state.forcing.largest_optimality)
     if point.options.rtol is not None:
         optimality = 0.0
@@ -267,5 +267,8 @@ def attainable_tol(point: Point) -> float:
 
 def near_floor(state: State) -> Tolerance:
     """Where steps have stalled, noise is taken to explain residuals up to this."""
-    wanted, (optimality, feasibility) = state.goal.aim(state.point), (3 * floor for floor in state.goal.floors(state.point))
+    wanted, (optimality, feasibility) = (
+        state.goal.aim(state.point),
+        (3 * floor for floor in state.goal.floors(state.point)),
+    )
     return Tolerance(max(optimality, wanted.optimality), max(feasibility, wanted.feasibility), wanted.distance)

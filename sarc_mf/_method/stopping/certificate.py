@@ -67,7 +67,9 @@ def _is_short(state: State) -> bool:
         return point.optimality > limit or point.summary.violation > DEFAULT_TOL
     reported = point.evaluator.scaling.reported(point.summary)
     is_relatively_small = options.rtol is not None and point.optimality <= state.goal.aim(point).optimality
-    return reported.violation > options.fixed_tol or not (reported.optimality <= options.fixed_tol or is_relatively_small)
+    return reported.violation > options.fixed_tol or not (
+        reported.optimality <= options.fixed_tol or is_relatively_small
+    )
 
 
 def _is_swamped(point: Point) -> bool:

@@ -3,12 +3,12 @@
 That usually ends in a few steps (Hintermüller, Ito and Kunisch, 2002). If it does not, an interior method takes over.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..._data.box import Box
 from ..._linalg.spaces.vectors import Vector, in_pieces
 from ..._linalg.spaces.work import SolveFailure, Work
@@ -31,7 +31,7 @@ class Programme:
     row_box: Box
     work: Work
 
-    @functools.cached_property
+    @cached_property
     def _compliances(self) -> Vector:
         """How far each row moves for a unit multiplier, under the diagonal alone."""
         return self.hessian.space.team.sums(self.rows**2 @ self.hessian.compliance) if len(self.rows) else np.zeros(0)
@@ -121,7 +121,7 @@ class _Sides:
         It returns the places of the first, and the number of both.
         """
         if self._box is None:
-            return np.zeros(0, int), 0
+            return np.zeros(0, np.int64), 0
         arrays = values, multipliers, self._box.lower, self._box.upper, self._lower, self._upper
         self._lower, self._upper, is_freed, has_changed = in_pieces(_next_sides, *arrays)
         return np.flatnonzero(is_freed), int(np.count_nonzero(has_changed))

@@ -1,12 +1,12 @@
 """A Hessian B = B₀ + WᵀZW, and solves with it by Woodbury's formula."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import Vector, axpby, in_pieces
 from ..._linalg.spaces.work import SolveFailure
@@ -27,7 +27,7 @@ class LowRankHessian:
     core: Vector  # Z
     gram: Vector | None = None  # W B₀⁻¹ Wᵀ, if it is known.
 
-    @functools.cached_property
+    @cached_property
     def compliance(self) -> Vector:
         return 1 / self.diagonal
 

@@ -1,10 +1,10 @@
 """Long vectors as the rows of a matrix that is never stored whole."""
 
-import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..._caching import cached_property
 from ..._linalg.kernels.loading import compiled
 from ..._linalg.spaces.team import Team
 from ..._linalg.spaces.vectors import PIECE, Index, Vector
@@ -36,7 +36,7 @@ class Rows:
             np.multiply(vector[index], scaled if place < self._scaled else weights, out=block[place])
         return block
 
-    @functools.cached_property
+    @cached_property
     def _whole(self) -> Vector | None:
         if len(self) * self._size > _STACKED:
             return None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..._caching import cached_property
 from ..._linalg.operators.base import Operator, StoredOperator, no_tally
 from ..._linalg.operators.shared import Blocks, DistributedMatrix, MultigridKind, PairTransfers, SymmetricInverse
 from ..._linalg.spaces.vectors import Index, Map, SparseMatrix, Vector
@@ -33,19 +34,19 @@ class Held:
     def equals(self, other: "Held") -> bool:
         return self is other or assembly.are_equal(self.matrix, other.matrix)
 
-    @functools.cached_property
+    @cached_property
     def products(self) -> Products:
         return Products(self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def own(self) -> SparseMatrix:
         return assembly.rows_of(self.matrix.getDiagonalBlock())
 
-    @functools.cached_property
+    @cached_property
     def diagonal(self) -> Vector:
         return assembly.diagonal_of(self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def with_diagonal(self) -> Any:
         """With room for all its diagonal."""
         if not self.comm.tompi4py().allreduce(not self.diagonal.all()):
@@ -54,7 +55,7 @@ class Held:
         matrix.axpy(1e-300, assembly.from_own(identity, self.comm))
         return matrix
 
-    @functools.cached_property
+    @cached_property
     def transposed(self) -> "Held":
         return Held(self.matrix.transpose(petsc().Mat()))
 

@@ -38,7 +38,7 @@ class _Prolongation:
         single = np.flatnonzero(np.diff(rows.indptr) == 1)
         columns, weights = rows.indices[rows.indptr[single]], rows.data[rows.indptr[single]]
         is_copy = (weights == 1) & (self._first <= columns) & (columns < stop)
-        self._coarse = np.full(stop - self._first, -1)  # For each coarse node, the fine one that copies it.
+        self._coarse = np.full(stop - self._first, -1, np.int64)  # For each coarse node, the fine one that copies it.
         self._coarse[columns[is_copy] - self._first] = single[is_copy]
         if self._comm.tompi4py().allreduce(np.count_nonzero(self._coarse < 0)):
             raise SolveFailure("the coarse nodes are not among the fine ones")
