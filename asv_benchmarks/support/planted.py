@@ -60,7 +60,7 @@ class Recipe:
         plain, rng = cls.drawn(seed, largest), np.random.default_rng([seed, 2])
         saddles, flat, block = map(bool, rng.random(3) < 0.2)
         derivatives = int(rng.choice(3, p=[0.15, 0.15, 0.7]))
-        size = (30 + plain.size % 15, 30 + plain.size % 170, plain.size)[derivatives]
+        size = (40 + plain.size % 15, 40 + plain.size % 160, plain.size)[derivatives]
         changes = {"saddles": saddles, "flat_directions": flat, "block": block, "derivatives": derivatives}
         return dataclasses.replace(plain, size=size, operators=plain.operators and derivatives == 2, **changes)
 

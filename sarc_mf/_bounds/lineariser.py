@@ -22,6 +22,8 @@ _KEEP_DUAL = 0.01
 _LEAST_DUAL_STEP = 0.5
 # A barrier that begins near a solution is that of at least this share of the first residuals.
 _LEAST_PROGRESS = 1e-5
+# Beyond a saddle it is that of this share.
+_RECENTRED = 1e-2
 # Where f is nearly linear, its curvature is taken as this share of gradient over length.
 _LEAST_CURVATURE = 0.03
 
@@ -115,15 +117,23 @@ class BarrierLineariser(Lineariser):
 
     def without_quasi_newton(self, point: Point, progress: float) -> Point:
         """Newton's steps need a barrier, which starts as far along as the residuals are."""
-        barrier, new = barrier_of(point), point.without_quasi_newton()
-        if barrier.parameter.mu:
-            return new
+        new = point.without_quasi_newton()
+        return new if barrier_of(point).parameter.mu else self._centred(new, progress)
+
+    def recentred(self, point: Point) -> Point:
+        """At the μ of a solution, any further long step would jam at the bounds."""
+        barrier = barrier_of(point)
+        return self._centred(point, _RECENTRED) if barrier.parameter.mu and barrier.form.total_share else point
+
+    def _centred(self, point: Point, progress: float) -> Point:
+        """On the barrier that suits residuals of this share of their first values."""
+        barrier = barrier_of(point)
         form, progress = barrier.form, min(max(progress, _LEAST_PROGRESS), 1.0)
         parameter = BarrierParameter.first(form, barrier.parameter.cold_mu, progress**2)
         z = form.slacks.box.interior(point.values.x, MARGIN * progress)
         if form.total_share:
             parameter = parameter.relaxed(form, barrier.constraints(z), point.tolerance.feasibility)
-        return self.with_estimated_multipliers(self.on_barrier(new, parameter, z, point.multipliers))
+        return self.with_estimated_multipliers(self.on_barrier(point, parameter, z, point.multipliers))
 
     def _stand_in(self, point: Point) -> Operator:
         return barrier_of(point).slacks.hessian(super()._stand_in(point), boundary_of(point).curvature)

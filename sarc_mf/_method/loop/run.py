@@ -149,9 +149,11 @@ class Run:
         if isinstance(state.phase, Restoration):
             return restoration.restore(state, state.phase, self._like)
         state, subproblems = self._workspace.subproblems(state)
-        if isinstance(state.phase, LeavingSaddle):
+        if is_at_saddle := isinstance(state.phase, LeavingSaddle):
             subproblems.search_curvature(WHOLE_SEARCH)
         state = iterate(state, subproblems, self._may_restore)
+        if is_at_saddle and state.outcome is not None and state.outcome.accepted and not state.point.meets_tol:
+            state = replace(state, point=state.lineariser.recentred(state.point))
         needs_hessian = state.point.hessian is None and not state.point.minimises_model
         return self._tried(state) if state.outcome is None and needs_hessian else state
 

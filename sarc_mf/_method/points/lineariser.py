@@ -173,6 +173,10 @@ class Lineariser:
         """An earlier iterate, from the user's variables alone."""
         return self.resumed(self.restarted(old, x))
 
+    def recentred(self, point: Point) -> Point:
+        """A point that has just left a saddle, made ready for the way to a minimum."""
+        return point
+
     def resumed(self, point: Point) -> Point:
         """A point from `restarted`, made ready for steps."""
         return self.with_estimated_multipliers(point)

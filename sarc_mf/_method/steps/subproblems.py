@@ -150,7 +150,8 @@ class Subproblems:
         if projector.is_convex and not projector.exact:  # One digit is enough.
             return projector.newton(gradient, 0 * c).step, projector.newton(0 * gradient, c).step
         memory, work = point.options.lanczos_memory, point.work
-        convex = functools.partial(point.projector.convexified, self._hessian)
+        # A shift that is too small to speak of may still dwarf a flat direction's curvature.
+        convex = self._hessian.apply if projector.is_convex else functools.partial(projector.convexified, self._hessian)
         subproblem = Tangential(
             gradient, convex, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
         )

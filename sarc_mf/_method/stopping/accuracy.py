@@ -55,9 +55,7 @@ def judged(state: State, workspace: Workspace) -> State:
         if (is_blurred or _is_rough(point)) and (sharper := sharpened(state)):
             state = sharper
             continue
-        state, is_stricter = point.work.clock.run(CHECKS, _stricter, state, workspace)
-        if not is_stricter:
-            break
+        return _with_tolerance_in_force(point.work.clock.run(CHECKS, _stricter, state, workspace))
     return state
 
 
@@ -188,18 +186,18 @@ def _in_users_units(state: State, error: float) -> list[float]:
     return [optimality, min(violation, _violation(point) / (floors[1] or 1e-300))]
 
 
-def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
-    """Whether the goal has been tightened, so that the point must be judged again."""
+def _stricter(state: State, workspace: Workspace) -> State:
+    """With a tighter goal, if the point is not accurate enough."""
     goal, options, errors = state.goal, state.point.options, [0.0, 0.0]
     if goal.has_settled or options.fixed_tol is not None or isinstance(state.phase, LeavingSaddle):
-        return state, False
+        return state
     if options.rtol is None:
         state, errors = estimated_errors(state, workspace)
     point, evaluator, met = state.point, state.point.evaluator, state.point.tolerance
     wanted = _in_users_units(state, errors[0])
     excess = [max(min(error, 1.0) / ACCURACY, factor) for error, factor in zip(errors, wanted, strict=True)]
     if max(excess) <= 1:
-        return state, False
+        return state
     if max(errors) <= TOLERABLE:
         reserve = point if evaluator.space.dimension <= _LARGEST_RESERVE else None
         goal = goal.with_fallback(met, reserve, is_accurate=max(errors) <= ACCURACY and point.quasi_newton is None)
@@ -215,7 +213,7 @@ def _stricter(state: State, workspace: Workspace) -> tuple[State, bool]:
         or (errors[0] > TOLERABLE and not evaluator.uncertainty.parts and not point.minimises_model)
     ):
         point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
-    return replace(state, point=point, goal=goal.tightened(optimality, feasibility)), True
+    return replace(state, point=point, goal=goal.tightened(optimality, feasibility))
 
 
 def settled(state: State) -> State | None:

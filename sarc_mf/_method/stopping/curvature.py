@@ -77,4 +77,5 @@ def examined(state: State, workspace: Workspace, is_thorough: bool) -> tuple[Sta
         return state, Curvature.NEGATIVE
     phase = (phase if isinstance(phase, Optimality) else Optimality()).at_saddle()
     # The scales of σ and the radius came from gradients, and there is none here.
-    return replace(state, phase=phase, control=state.control.restarted()), Curvature.NEGATIVE
+    state = replace(state, phase=phase, control=state.control.restarted(), goal=state.goal.without_fallback())
+    return state, Curvature.NEGATIVE
