@@ -29,7 +29,7 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
         The start. A `Result` also hands on its multipliers, σ and the penalty.
     tol : float, optional
         Success needs ‖c‖ in the norm of W⁻¹ and ‖g − Jᵀλ‖ in the norm of M⁻¹ both within this.
-        Without it they must be within 1e-6, and x right to about four digits, as far as noise allows.
+        Without it every block of x must be right to about four digits, as far as noise allows.
     rtol : float, optional
         The share of its value at the start to which ‖g − Jᵀλ‖ must fall, unless `tol` is met sooner.
     rules : "default" or "paper"
@@ -54,8 +54,8 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
     recovery_memory : float, default 2**32
         Bytes for all such copies. An operator that needs more is left as it is.
     check_curvature : bool, optional
-        Whether to search for negative curvature before stopping. By default the solver does so
-        where that is cheap or a saddle is suspected.
+        Whether a stationary point is searched for negative curvature. By default it is, within a
+        budget. True gives the search a larger one.
     check_derivatives : bool, default True
         Whether success needs the first derivatives to agree with differences at the final point.
         Turn it off only for derivatives that are knowingly inexact.

@@ -137,10 +137,11 @@ class Tangential:
                 return True
         return rival._lanczos.exhausted
 
-    def search(self, steps: int, most: int) -> bool:
+    def search(self, steps: int, most: int, is_negative: Callable[[Vector], bool]) -> bool:
         """Explore from a random vector. True once the curvature has shown itself negative, or positive throughout.
 
         Past these `steps` it goes on, up to the `most`, only while the least curvature is falling fast.
+        `is_negative` says whether the least of these curvatures is beyond their error.
         """
         least = math.inf
         for count in range(1, most + 1):
@@ -148,7 +149,7 @@ class Tangential:
             if self.steps < count or self.null.dimension * quadrature.weight_below_zero(self._lanczos) < _OVERLOOKED:
                 return True
             before, least = least, float(self.curvatures[0])
-            if least < 0 and least > (1 + _SETTLED) * before:
+            if is_negative(self.curvatures) and least > (1 + _SETTLED) * before:
                 return True
             if count >= steps and not least < _FALLING * before:
                 break

@@ -19,6 +19,8 @@ from sarc_mf._linalg.multigrid.cycle import Multigrid
 from sarc_mf._linalg.operators.base import MatrixOperator, narrow_indices, plus_diagonal, unsigned_csr
 from sarc_mf._linalg.spaces.work import Work
 
+from ..api.test_interface import run_python
+
 from ..helpers import seeds
 
 sizes = st.integers(1, 5000)

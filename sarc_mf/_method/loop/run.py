@@ -1,6 +1,7 @@
 """One solve of an equality-constrained problem: its start, the phases of its iterations, and its saved form."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import get_args
@@ -38,6 +39,7 @@ from ..steps.budget import WHOLE_SEARCH
 from ..steps.forcing import Forcing
 from ..stopping.accuracy import judged, settled, with_measured_noise
 from ..stopping.certificate import certify
+from ..stopping.curvature import is_negative
 from ..stopping.diagnosis import explain_stall, screen
 from .extrapolation import Extrapolation
 from .iteration import iterate
@@ -150,7 +152,7 @@ class Run:
             return restoration.restore(state, state.phase, self._like)
         state, subproblems = self._workspace.subproblems(state)
         if is_at_saddle := isinstance(state.phase, LeavingSaddle):
-            subproblems.search_curvature(WHOLE_SEARCH)
+            subproblems.search_curvature(WHOLE_SEARCH, functools.partial(is_negative, state.point))
         state = iterate(state, subproblems, self._may_restore)
         if is_at_saddle and state.outcome is not None and state.outcome.accepted and not state.point.meets_tol:
             state = replace(state, point=state.lineariser.recentred(state.point))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -129,14 +130,15 @@ class Subproblems:
         """The Ritz values behind the latest step, in rising order."""
         return np.zeros(0) if self._tangential is None else self._tangential.curvatures
 
-    def search_curvature(self, budget: Budget) -> tuple[Vector, bool]:
+    def search_curvature(self, budget: Budget, is_negative: Callable[[Vector], bool]) -> tuple[Vector, bool]:
         """Ritz values from a Lanczos run with a random start, and whether they settle the curvature's sign.
 
         Later steps from here follow the least of them.
         """
         if not self._searched or self._tangential is None:
             search = self._subproblem(np.zeros(self._space.size), self._fixed or 1e-4)
-            self._is_decided = search.search(max(budget.steps - self._estimate_steps, budget.steps // 2), budget.most)
+            steps = max(budget.steps - self._estimate_steps, budget.steps // 2)
+            self._is_decided = search.search(steps, budget.most, is_negative)
             self._tangential, self._searched = search, True
         return self._tangential.curvatures, self._is_decided
 

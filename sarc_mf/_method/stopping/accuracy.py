@@ -112,8 +112,10 @@ def _relative_size(point: Point, step: Vector) -> float:
     least = _LEAST_SIZE * np.minimum(scaling.lengths, 1.0) / scaling.variables
     sizes = np.maximum(blocks.spread(np.sqrt(blocks.sums(weights * x * x) / masses)), least)
     in_norm = math.sqrt(np.nanmax(blocks.sums(weights * (step / sizes) ** 2) / masses))
-    by_entry = -space.least(-abs(step) / np.maximum(abs(x), sizes))
-    return max(in_norm, by_entry / min(_ENTRY_SLACK, space.dimension**0.25))
+    magnitudes = np.maximum(abs(x), least)
+    typical = blocks.spread(np.exp(blocks.sums(weights * np.log(magnitudes)) / masses))  # A few vast ones count little.
+    slack = blocks.spread(np.minimum(_ENTRY_SLACK, blocks.entries**0.25))
+    return max(in_norm, -space.least(-abs(step) / (slack * np.maximum(magnitudes, typical))))
 
 
 def _is_rounding(point: Point, step: Vector) -> bool:

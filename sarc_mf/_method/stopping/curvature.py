@@ -1,10 +1,11 @@
 """Whether a stationary point is a saddle."""
 
 import enum
+import functools
 
 from ..._data.frozen import replace
 from ..._linalg.operators import traits
-from ..._linalg.spaces.vectors import EPS
+from ..._linalg.spaces.vectors import EPS, Vector
 from ..points.point import Point
 from ..states.phases import LeavingSaddle, Optimality
 from ..states.state import State
@@ -14,7 +15,7 @@ from ..steps.budget import for_search
 # Negative curvature may be the error of the products up to this share of the largest: for the user's own Hessian ...
 _ROUNDING = 1e-10
 # ... for differences ...
-_DIFFERENCED = 1e-6
+_DIFFERENCED = 1e-7
 # ... and with iterative solves.
 _ITERATIVE = 1e-4
 
@@ -49,6 +50,10 @@ def _error(point: Point) -> float:
     return _ROUNDING if point.evaluator.has_hessian and not point.projector.holds_hessian else _DIFFERENCED
 
 
+def is_negative(point: Point, curvatures: Vector) -> bool:
+    return -curvatures[0] > max(_error(point) * float(abs(curvatures).max()), point.negligible_curvature)
+
+
 def _is_refuted(state: State, curvature: float) -> bool:
     """Whether steps along it have failed at every length over which f could show their gain."""
     point, reach = state.point, state.control.radius
@@ -66,12 +71,12 @@ def examined(state: State, workspace: Workspace, is_thorough: bool) -> tuple[Sta
         return state, Curvature.CONVEX
     state, subproblems = workspace.subproblems(state)
     point, phase = state.point, state.phase
-    curvatures, is_decided = subproblems.search_curvature(for_search(point, is_thorough or _is_suspect(state)))
+    budget = for_search(point, is_thorough or _is_suspect(state))
+    curvatures, is_decided = subproblems.search_curvature(budget, functools.partial(is_negative, point))
     state = replace(state, evidence=state.evidence.with_curvatures(curvatures))
     if not curvatures.size:
         return state, Curvature.CONVEX
-    negligible = max(_error(point) * float(abs(curvatures).max()), point.negligible_curvature)
-    if -curvatures[0] <= negligible or _is_refuted(state, -curvatures[0]):
+    if not is_negative(point, curvatures) or _is_refuted(state, -curvatures[0]):
         return state, Curvature.CONVEX if is_decided else Curvature.UNDECIDED
     if isinstance(phase, LeavingSaddle):
         return state, Curvature.NEGATIVE
