@@ -11,7 +11,7 @@ Model = tuple[Problem, np.ndarray]
 
 
 def coils(count: int, from_zero: bool = False) -> Model:
-    """The radii, places and currents of loops that are to give a rippled field on their axis, for a given total current.
+    """The radii, places and currents of loops that give a rippled field on their axis, for a given total current.
 
     With `from_zero`, the variables are the changes in radius and place.
     """

@@ -1,7 +1,9 @@
 """How each safeguard of the default rules is switched off: the attributes to set, and their values."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -26,16 +28,16 @@ from sarc_mf._steps import normal, tangential
 Assessment, Funnel, Form = acceptance._Assessment, acceptance.Funnel, standard_form.StandardForm
 
 
-def returning(value):
+def returning(value: Any) -> Callable[..., Any]:
     return lambda *arguments, **keywords: value
 
 
-def followed_by(function, change):
+def followed_by(function: Callable[..., Any], change: Callable[..., Any]) -> Callable[..., Any]:
     """The function with `change(result, *arguments)` in place of its result."""
     return lambda *arguments: change(function(*arguments), *arguments)
 
 
-def setting(kind, **values):
+def setting(kind: type, **values: Any) -> tuple[type, str, Callable[..., Any]]:
     """The switch that overwrites attributes of each new instance."""
     return kind, "__init__", followed_by(kind.__init__, lambda _, self, *rest: vars(self).update(values))
 

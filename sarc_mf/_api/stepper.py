@@ -34,7 +34,7 @@ def _numbers(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.
 
 
 def _require_sizes(steps: Any, memory: Any) -> None:
-    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or not 1 <= steps <= _MOST_STEPS:
+    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or not 1 <= int(steps) <= _MOST_STEPS:
         raise ValueError(f"steps is {steps!r}; expected a whole number >= 1, and at most {_MOST_STEPS:,}")
     if not isinstance(memory, numbers.Real) or not float(memory) >= 0:
         raise ValueError(f"memory is {memory!r}; expected a number of bytes")

@@ -102,7 +102,8 @@ class Derivatives:
         if self._latest is None or self._latest.size != x.size or is_new_solve:
             outline = self._tracer.outline(self._functions, x, p)
             if self._latest is None or outline != self._latest.outline:
-                self._latest = Programs(self._tracer, *self._functions.values(), outline, x, p)
+                f, c = self._functions.values()
+                self._latest = Programs(self._tracer, f, c, outline, x, p)
         return self._latest
 
     def problem(self, p: Any, state_control: bool = False, preconditioner: Any = None, **keywords: Any) -> Problem:

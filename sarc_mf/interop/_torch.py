@@ -67,7 +67,7 @@ class _Autograd:
 
     @contextlib.contextmanager
     def _recording(self) -> Iterator[None]:
-        """New tensors get the default type that was chosen, and a graph is kept even under `no_grad` or `inference_mode`."""
+        """New tensors get the chosen type, and a graph is kept even under `no_grad` or `inference_mode`."""
         torch, before = self._torch, self._torch.get_default_dtype()
         torch.set_default_dtype(self._default)
         try:

@@ -20,7 +20,6 @@ from sarc_mf._linalg.operators.base import MatrixOperator, narrow_indices, plus_
 from sarc_mf._linalg.spaces.work import Work
 
 from ..api.test_interface import run_python
-
 from ..helpers import seeds
 
 sizes = st.integers(1, 5000)

@@ -128,7 +128,7 @@ def _by_jump(stretch: range, logs: Vector, signal: Signal) -> list[range] | None
     below = cut if rise > 0 else size - cut
     least = margin(min(cut, size - cut)) + signal.slack
     if below < min(window, size / 4):
-        least = max(least, signal.margin_below(below, size))
+        least = np.maximum(least, signal.margin_below(below, size))
     return _cut(stretch, [places[cut]]) if abs(rise) > least else None
 
 
@@ -178,7 +178,7 @@ def _stretches(stretch: range, signal: Signal, is_alone: np.ndarray) -> Iterator
 
 
 def alike(levels: Vector, entries: Vector, reach: Vector | float, team: Team) -> np.ndarray:
-    """A label for each row of levels. The largest of any rank that has none yet gives a new one to all that are near it."""
+    """A label for each row of levels. The largest without one, on any rank, gives a new one to all that are near."""
     labels, count = np.full(entries.size, -1, np.int64), 0
     levels = np.where(np.isnan(levels), 1e4, levels)  # An unknown level is near only another such.
     while (most := -team.least(-float((free := entries * (labels < 0)).max(initial=0)))) > 0:
@@ -213,7 +213,13 @@ class Blocks:
         labels = np.zeros(size, np.intp)
         for label, stretch in enumerate(stretches):
             labels[stretch.start : stretch.stop : stretch.step] = label
+        is_silent = ~np.any([(each.sizes > 0) & (each.sizes < np.inf) for each in signals], axis=0)
+        is_silent[:states] = False
+        is_alone &= ~is_silent
         labels[is_alone] = len(stretches) + np.arange(np.count_nonzero(is_alone))
+        if is_silent.any():  # Nothing says that such entries are like their neighbours.
+            labels[is_silent] = labels.max() + 1
+            labels[states:] = np.unique(labels[states:], return_inverse=True)[1]
         if team.distributed or labels.any():
             own = cls.of(labels[states:], ALONE)
             # An entry that stands alone may be small by chance, and so joins only others such.

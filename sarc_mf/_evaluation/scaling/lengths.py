@@ -139,7 +139,7 @@ class Lines:
         return _known(self.blocks.rms(row_norms(transposed(jacobian), 1.0, rows)))
 
     def spread_through_rows(self, lengths: Vector, is_wanted: np.ndarray) -> None:
-        """Where rows with no height have told nothing of the wanted blocks, the terms of the other blocks give them one.
+        """Rows with no height tell nothing of the wanted blocks. The terms of the other blocks give them one.
 
         That is weak evidence of a small length, as a state may sum up the terms of all its rows.
         """
@@ -199,7 +199,7 @@ class Lines:
         return Lengths(self.starts, least, np.where(likely < _START_TRUSTED * self.starts, self.starts, likely), most)
 
     def probe(self, wanted: np.ndarray, lengths: Vector) -> bool:
-        """Measure the wanted blocks over a share of these lengths, and any that were over far more. False if none is."""
+        """Measure the wanted blocks, and any whose probe was far too long, over these lengths. False if none is."""
         steps, before = _PROBE * lengths, self._probed
         steps = np.where(before > 0, np.clip(steps, before / _PROBE_GROWTH, before * _PROBE_GROWTH), steps)
         is_due = (wanted & (steps > _PROBE_RANGE * before)) | (before > _PROBE_RANGE * steps)

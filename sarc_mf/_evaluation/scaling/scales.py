@@ -1,4 +1,4 @@
-"""The units of x, c and f, one for each block. A unit is 1 unless all the evidence is that the size is far from that."""
+"""The units of x, c and f, one for each block. A unit is 1 unless all evidence puts the size far from that."""
 
 import contextlib
 import math
@@ -20,7 +20,7 @@ from .lengths import Lengths, Lines, outwards, row_gaps, widths
 SMALL = 1e-3
 # ... up to this one need no unit.
 LARGE = 1e4
-# That range is narrower by this factor, at each end, for a size that the start itself shows, and for a large slope of f.
+# That range is narrower by this factor at each end, for a size that the start shows and for a large slope of f.
 _SHOWN = 10.0
 # A small f is scaled to the first slope, and a large one to the second.
 _RAISED_SLOPE = 0.1
@@ -66,7 +66,7 @@ def _filled(lengths: Lengths) -> Vector:
 
 
 def _within_metric(units: Vector, masses: Vector) -> Vector:
-    """Less whatever part of them the metric holds already. `masses` are the blocks' squared norms, were they all ones."""
+    """Less what the metric holds of them already. `masses` are the blocks' squared norms, were they all ones."""
     left = np.clip(units * np.sqrt(masses), np.minimum(units, 1), np.maximum(units, 1))
     return np.where((left < SMALL) | (left > LARGE), units, 1.0)
 

@@ -17,6 +17,8 @@ _SUSPECT_STEPS = 6
 _FADING, _STEADY = 0.85, 0.01
 # An objective that has fallen this many times its first size, or an x that has grown so, has no limit.
 _ENDLESS = 1e15
+# A fall below this share of Σ|gᵢxᵢ| may be only an error of the steps, on an endless face of minima.
+_CANCELLED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -117,11 +119,10 @@ class Origin:
         fall = self.f - point.summary.f
         far = point.length > _ENDLESS * self.length
         deep = fall > 1e5 * _ENDLESS * max(abs(self.f), 1 / point.evaluator.scaling.objective)
-        return (
-            fall > 0
-            and (far or deep)
-            and point.values.tested_violation <= max(point.tolerance.feasibility, 1e13 * point.rounding)
-        )
+        if not (far or deep) or point.values.tested_violation > max(point.tolerance.feasibility, 1e13 * point.rounding):
+            return False
+        x = point.summary.x
+        return fall > _CANCELLED * point.evaluator.space.pair(abs(point.evaluator.gradient(x)), abs(x))
 
     def save(self, point: Point) -> Record:
         """The start is worth its room only in a problem that is small enough for exact projections."""

@@ -29,6 +29,8 @@ _TINY = 12  # Dimensions of the null space.
 _LEAST_SHARE, _FLAT_SHARE = 1e-3, 0.1
 # A shifted Newton step that fills less than this share of the radius is short only because of its shift.
 _OVER_SHIFTED = 0.01
+# Where the Hessian is known to be indefinite, this share of noise lets Lanczos find curvature that g misses.
+_SEED = 1e-6
 
 
 class Subproblems:
@@ -118,6 +120,9 @@ class Subproblems:
                 gradient = gradient + self._hessian_times(normal)
             if self._is_rounding(gradient):
                 gradient = np.zeros_like(gradient)
+            elif point.projector.holds_hessian and point.projector.is_shifted:
+                noise = self._space.lower(self._space.random(1))
+                gradient = gradient + _SEED * self._space.dual_norm(gradient) / self._space.dual_norm(noise) * noise
             if self._is_expensive:  # The violation may call for a tight step when the gradient is all but within tol.
                 size = max(self._space.dual_norm(gradient), point.optimality, tol := point.tolerance.optimality)
                 self.forcing = max(self.forcing, TOL_SHARE * tol / size)
