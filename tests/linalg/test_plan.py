@@ -126,11 +126,11 @@ def test_failures_end_at_the_last_row(case, option):
         history = after(history, Failed(name))
 
 
-def test_factors_that_would_fill_wait_for_lsqr_unless_there_is_a_barrier():
+def test_factors_that_would_fill_wait_for_lsqr():
     network = {"kkt_forecast": NETWORK, "jacobian_forecast": NETWORK}
     assert select(structure(network), History(), "auto").formulation == events.ITERATIVE
     assert select(structure(network), history_of(Slow(events.SLOW_KRYLOV)), "auto").formulation == events.KKT_FACTORS
-    assert select(structure(network | BOUNDS), History(), "auto").formulation == events.KKT_FACTORS
+    assert select(structure(network | BOUNDS), History(), "auto").formulation == events.ITERATIVE
 
 
 def test_state_block_is_tried_again_after_ever_longer_pauses():

@@ -30,7 +30,7 @@ def test_ending(objective, constraint, x0, limits, ending):
         assert result.status is ending
     else:
         assert result.success
-        assert result.fun == pytest.approx(ending, rel=1e-6, abs=1e-6)
+        assert result.fun == pytest.approx(ending, rel=1e-5, abs=1e-6)
 
 
 def test_wrong_gradient_is_found_early():

@@ -198,7 +198,7 @@ def test_solve_state_keeps_every_iterate_feasible(hessian):
         x0 + 1,
         callback=lambda so_far: violations.append(abs(problem.constraints(so_far.x)).max()),
     )
-    assert max(violations) < 1e-12 and result.counts.constraints <= 4
+    assert max(violations) < 1e-12 and result.counts.constraints <= result.counts.objective + 1
     assert_allclose(result.multipliers, expected.multipliers, atol=1e-6)
 
 

@@ -35,6 +35,8 @@ _LEAST_BEND = 0.1
 _MOST_STRETCH = 1e4
 # Curvatures differ if their units do by this share of the margin for chance.
 _SURE = 0.7
+# So few variables need no balance, as Lanczos or BFGS soon spans them all.
+_FEW = 12
 _ROUNDS = 6  # Of probes.
 # A start on a bound is looked at again from this share of its margin.
 _EDGE = 1e-12
@@ -96,7 +98,7 @@ def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_
 
 def _may_balance(lines: Lines) -> bool:
     """Factors of the Hessian need no such help, and neither does a step in the control alone."""
-    return lines.blocks.entries.size > 1 and not (lines.has_matrix or lines.has_states)
+    return lines.blocks.entries.size > 1 and lines.blocks.entries.sum() > _FEW and not (lines.has_matrix or lines.has_states)
 
 
 def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengths]:

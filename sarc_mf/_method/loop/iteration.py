@@ -48,6 +48,7 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
         state = replace(state, point=state.lineariser.with_rejected(point, verdict.trial))
 
     # Step 4: σ and the radius (15). A quasi-Newton model's first step says nothing of how far the next can be trusted.
+    reduction = point.optimality / (state.point.optimality or 1.0)
     was_guess = verdict.accepted and point.quasi_newton is not None and point.quasi_newton.is_guess
     return replace(
         state,
@@ -55,7 +56,7 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
         merit=state.merit.after(point, step, verdict),
         phase=phase.after_trial(point, state.point, step, verdict),
         evidence=state.evidence.after_trial(verdict, step),
-        outcome=Outcome(verdict.accepted, step.length, verdict.ratio, not verdict.negligible),
+        outcome=Outcome(verdict.accepted, step.length, verdict.ratio, not verdict.negligible, reduction),
     )
 
 

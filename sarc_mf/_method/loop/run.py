@@ -49,6 +49,8 @@ from .rules import RULES
 # A quasi-Newton model that was the solver's own choice is given up after this many gradients for each variable, but no
 # fewer than the second number.
 _PER_VARIABLE, _LEAST_PATIENCE = 10, 60
+# A step off a saddle begins a new descent if it gains this share of f's fall so far.
+_VISIBLE_GAIN = 1e-6
 
 
 def limit_status(signal: OutOfTime) -> Status:
@@ -153,8 +155,9 @@ class Run:
         state, subproblems = self._workspace.subproblems(state)
         if is_at_saddle := isinstance(state.phase, LeavingSaddle):
             subproblems.search_curvature(WHOLE_SEARCH, functools.partial(is_negative, state.point))
-        state = iterate(state, subproblems, self._may_restore)
-        if is_at_saddle and state.outcome is not None and state.outcome.accepted and not state.point.meets_tol:
+        f, state = state.point.summary.f, iterate(state, subproblems, self._may_restore)
+        has_gained = f - state.point.summary.f > _VISIBLE_GAIN * abs(state.origin.f - f)
+        if is_at_saddle and has_gained and not state.point.meets_tol:
             state = replace(state, point=state.lineariser.recentred(state.point))
         needs_hessian = state.point.hessian is None and not state.point.minimises_model
         return self._tried(state) if state.outcome is None and needs_hessian else state

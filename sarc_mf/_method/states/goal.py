@@ -40,8 +40,9 @@ class Goal:
     is_provisional: bool = False
     fallback: Tolerance | None = None  # One that would do ...
     reserve: Point | None = None  # ... and a point that has met it, unless that is large.
-    steps_left: int | None = None  # While x lacks digits.
+    steps_left: int | None = None
     futile_steps: int = 0
+    has_digits: bool = False  # Whether x was accurate when the tolerance was last met.
     has_settled: bool = False  # For the fallback, at the present point.
     first_slope: float | None = None  # What `rtol` is relative to.
 
@@ -99,12 +100,12 @@ class Goal:
         wanted = Tolerance(optimality, feasibility, self.wanted.distance)
         return replace(self, wanted=wanted, is_provisional=False)
 
-    def with_fallback(self, fallback: Tolerance, reserve: Point | None, is_accurate: bool) -> Self:
-        steps_left = _PATIENCE if self.steps_left is None and not is_accurate else self.steps_left
-        return replace(self, fallback=fallback, reserve=reserve, steps_left=steps_left)
+    def with_fallback(self, fallback: Tolerance, reserve: Point | None, has_digits: bool) -> Self:
+        steps_left = _PATIENCE if self.steps_left is None else self.steps_left
+        return replace(self, fallback=fallback, reserve=reserve, steps_left=steps_left, has_digits=has_digits)
 
     def without_fallback(self) -> Self:
-        return replace(self, fallback=None, reserve=None, steps_left=None, futile_steps=0)
+        return replace(self, fallback=None, reserve=None, steps_left=None, futile_steps=0, has_digits=False)
 
     def unsettled(self) -> Self:
         """For the next point."""

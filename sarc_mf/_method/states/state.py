@@ -27,6 +27,7 @@ class Outcome:
     step_norm: float
     ratio: float
     is_resolved: bool = False  # Whether the gain that it promised was well above the noise in f.
+    reduction: float = 1.0  # The factor by which it has lowered the optimality.
 
 
 @dataclass(frozen=True)

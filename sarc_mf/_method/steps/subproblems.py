@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._caching import cached_property
 from ..._data.frozen import replace
-from ..._linalg.operators.base import Operator
+from ..._linalg.operators.base import Operator, StoredOperator
 from ..._linalg.plan.planner import Planner
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._steps.normal import Normal, NormalStep
@@ -24,12 +24,14 @@ _ESTIMATE_FORCING = 0.03
 # A few very flat directions show only when the rest of the residual is gone. With exact projections the run aims at
 # this share, for this many steps, or for three times as many with an assembled Hessian.
 _DEEP_FORCING, _DEEP_STEPS = 1e-9, 20
+# Shifted factors precondition the true Hessian in all but its flat directions, which this many steps reach.
+_UNSHIFTED_STEPS = 5
 _TINY = 12  # Dimensions of the null space.
 # Below this share of Newton's step, its normal part would be lost. The second is for a step along a flat direction.
 _LEAST_SHARE, _FLAT_SHARE = 1e-3, 0.1
 # A shifted Newton step that fills less than this share of the radius is short only because of its shift.
 _OVER_SHIFTED = 0.01
-# Where the Hessian is known to be indefinite, this share of noise lets Lanczos find curvature that g misses.
+# Lanczos would never move a variable that is exactly on a ridge. It is given this share of the gradient.
 _SEED = 1e-6
 
 
@@ -120,9 +122,9 @@ class Subproblems:
                 gradient = gradient + self._hessian_times(normal)
             if self._is_rounding(gradient):
                 gradient = np.zeros_like(gradient)
-            elif point.projector.holds_hessian and point.projector.is_shifted:
-                noise = self._space.lower(self._space.random(1))
-                gradient = gradient + _SEED * self._space.dual_norm(gradient) / self._space.dual_norm(noise) * noise
+            elif isinstance(hessian := point.hessian, StoredOperator) and not point.options.follows_paper:
+                is_on_ridge = (gradient == 0) & (hessian.diagonal() < 0)
+                gradient = gradient + _SEED * self._space.plain_norm(gradient) * is_on_ridge
             if self._is_expensive:  # The violation may call for a tight step when the gradient is all but within tol.
                 size = max(self._space.dual_norm(gradient), point.optimality, tol := point.tolerance.optimality)
                 self.forcing = max(self.forcing, TOL_SHARE * tol / size)
@@ -156,20 +158,29 @@ class Subproblems:
         projector, c = point.projector, point.values.c
         if projector.is_convex and not projector.exact:  # One digit is enough.
             return projector.newton(gradient, 0 * c).step, projector.newton(0 * gradient, c).step
-        memory, work = point.options.lanczos_memory, point.work
         # A shift that is too small to speak of may still dwarf a flat direction's curvature.
-        convex = self._hessian.apply if projector.is_convex else functools.partial(projector.convexified, self._hessian)
+        if projector.is_flat and (step := self._long_newton_step(self._hessian.apply, must_be_convex=True)) is not None:
+            return step, self.normal.newton.vector
+        step = self._long_newton_step(functools.partial(projector.convexified, self._hessian), must_be_convex=False)
+        assert step is not None
+        return step, self.normal.newton.vector
+
+    def _long_newton_step(self, hessian: Callable[[Vector], Vector], must_be_convex: bool) -> Vector | None:
+        point = self.point
+        memory, work = point.options.lanczos_memory, point.work
         subproblem = Tangential(
-            gradient, convex, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
+            point.slope, hessian, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
         )
         sigma = subproblem.slope / point.length**2  # Without curvature, this gives a step as long as x.
         if is_simulated(point):
             subproblem.deepen(sigma, _DEEP_FORCING, simulations_allowed(point) // 2, 2 * simulations_allowed(point))
+        elif must_be_convex:
+            subproblem.deepen(sigma, _DEEP_FORCING, _UNSHIFTED_STEPS, _UNSHIFTED_STEPS)
         elif point.projector.exact:
             subproblem.converge(sigma, _DEEP_FORCING, most=_DEEP_STEPS * (3 if self._hessian.is_assembled else 1))
         step = subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0]
         self._estimate_steps = subproblem.steps if is_simulated(point) else 0
-        return step, self.normal.newton.vector
+        return None if must_be_convex and (subproblem.curvatures <= 0).any() else step
 
     @cached_property
     def _newton(self) -> Step:

@@ -23,7 +23,7 @@ ACCURACY = 5e-5
 _ENTRY_SLACK = 10.0
 # The default tol is pursued in the user's units until the error is this small ...
 _AMPLE = 2e-7
-# ... and further if the optimality is within this factor of it.
+# ... and further if the optimality is within this factor of it, or while each step gains as much.
 _NEARLY = 30.0
 # A block counts as at least this share of its length, or of the user's unit.
 _LEAST_SIZE = 0.1
@@ -106,14 +106,15 @@ def with_measured_noise(state: State) -> State | None:
 
 def _relative_size(point: Point, step: Vector) -> float:
     """The largest over the blocks, each in its own norm; and entry by entry, so that a field hides no parameter."""
-    space, scaling, x = point.evaluator.space, point.evaluator.scaling, point.summary.x
-    step, blocks, weights = step[: x.size], point.evaluator.blocks, space.diagonal()
+    space, scaling, x = point.evaluator.space, point.evaluator.scaling, _users_x(point)
+    step, blocks, weights = point.evaluator.users_x(step[: x.size]), point.evaluator.blocks, space.diagonal()
     masses = blocks.sums(weights)
-    least = _LEAST_SIZE * np.minimum(scaling.lengths, 1.0) / scaling.variables
+    least = _LEAST_SIZE * np.minimum(scaling.lengths, 1.0)
     sizes = np.maximum(blocks.spread(np.sqrt(blocks.sums(weights * x * x) / masses)), least)
     in_norm = math.sqrt(np.nanmax(blocks.sums(weights * (step / sizes) ** 2) / masses))
     magnitudes = np.maximum(abs(x), least)
-    typical = blocks.spread(np.exp(blocks.sums(weights * np.log(magnitudes)) / masses))  # A few vast ones count little.
+    geometric_mean = blocks.spread(np.exp(blocks.sums(weights * np.log(magnitudes)) / masses))
+    typical = np.minimum(sizes, 2 * geometric_mean)  # A few vast entries count little.
     slack = blocks.spread(np.minimum(_ENTRY_SLACK, blocks.entries**0.25))
     return max(in_norm, -space.least(-abs(step) / (slack * np.maximum(magnitudes, typical))))
 
@@ -184,7 +185,8 @@ def _in_users_units(state: State, error: float) -> list[float]:
     if point.options.rtol is not None:
         optimality = 0.0
     elif optimality > _NEARLY and not (is_in_reach and point.evaluator.has_hessian_matrix):
-        optimality = min(optimality, error / _AMPLE)
+        is_fast = state.outcome is not None and state.outcome.reduction > _NEARLY
+        optimality = min(optimality, max(error / _AMPLE, 3.0 if is_fast else 0.0))
     return [optimality, min(violation, _violation(point) / (floors[1] or 1e-300))]
 
 
@@ -193,7 +195,7 @@ def _stricter(state: State, workspace: Workspace) -> State:
     goal, options, errors = state.goal, state.point.options, [0.0, 0.0]
     if goal.has_settled or options.fixed_tol is not None or isinstance(state.phase, LeavingSaddle):
         return state
-    if options.rtol is None:
+    if options.rtol is None and (state.point.evaluator.has_hessian_matrix or not goal.has_digits):
         state, errors = estimated_errors(state, workspace)
     point, evaluator, met = state.point, state.point.evaluator, state.point.tolerance
     wanted = _in_users_units(state, errors[0])
@@ -202,7 +204,7 @@ def _stricter(state: State, workspace: Workspace) -> State:
         return state
     if max(errors) <= TOLERABLE:
         reserve = point if evaluator.space.dimension <= _LARGEST_RESERVE else None
-        goal = goal.with_fallback(met, reserve, is_accurate=max(errors) <= ACCURACY and point.quasi_newton is None)
+        goal = goal.with_fallback(met, reserve, has_digits=max(errors) <= ACCURACY)
     residuals, old = (point.optimality, _violation(point)), (met.optimality, met.feasibility)
     optimality, feasibility = (
         max(_MARGIN * residual / factor, 1e-300) if factor > 1 else limit

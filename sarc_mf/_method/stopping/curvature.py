@@ -13,9 +13,11 @@ from ..states.workspace import Workspace
 from ..steps.budget import for_search
 
 # Negative curvature may be the error of the products up to this share of the largest: for the user's own Hessian ...
-_ROUNDING = 1e-10
+_ROUNDING = 1e-8
 # ... for differences ...
 _DIFFERENCED = 1e-7
+# ... in the norm of a shifted Hessian ...
+_PRECONDITIONED = 1e-6
 # ... and with iterative solves.
 _ITERATIVE = 1e-4
 
@@ -47,7 +49,9 @@ def _is_known_convex(point: Point) -> bool:
 def _error(point: Point) -> float:
     if not point.projector.exact:
         return _ITERATIVE
-    return _ROUNDING if point.evaluator.has_hessian and not point.projector.holds_hessian else _DIFFERENCED
+    if point.projector.holds_hessian:
+        return _PRECONDITIONED
+    return _ROUNDING if point.evaluator.has_hessian else _DIFFERENCED
 
 
 def is_negative(point: Point, curvatures: Vector) -> bool:
