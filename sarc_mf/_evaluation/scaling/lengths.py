@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.operators.base import Operator, StoredOperator, blocks_of, row_norms, transposed
+from ..._caching import cached_property
+from ..._linalg.operators.base import Norms, Operator, StoredOperator, blocks_of
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite
 from ..evaluator import Evaluator
@@ -90,16 +91,16 @@ class Lines:
         self._hessian = _known_hessian(evaluator, x)
         self.has_hessian = self._hessian is not None
         self.has_matrix = isinstance(self._hessian, StoredOperator)
-        noise = space.random(0)
-        self._rough = (noise + 3 * np.sign(noise)) / 4  # No entry is small.
         start, room, columns = abs(x0), widths(evaluator), np.zeros(x.size)
-        self._heights = self._weights = np.zeros(rows.size)
+        self._heights = self._weights = self.row_norms = np.zeros(rows.size)
+        self._norms = norms = Norms(jacobian)
         if rows.dimension:
-            self._weights = _inverse(row_norms(jacobian, 1.0, space))
+            self.row_norms = norms.of_rows(1.0, space)
+            self._weights = _inverse(self.row_norms)
             self._heights = row_gaps(evaluator, x)
             if not space.everywhere(start == 0):
-                self._heights = np.maximum(self._heights, row_norms(jacobian, start, space))
-            columns = row_norms(transposed(jacobian), self._weights, rows)
+                self._heights = np.maximum(self._heights, norms.of_rows(start, space))
+            columns = norms.of_columns(self._weights, rows)
         has_sizes = space.share((start > 0) | (room < np.inf)) == 1
         signals = [Signal(room, 0.0), Signal(columns / space.diagonal(), _ESTIMATED), Signal(start, _SIGNED)]
         signals[2:2] = self._signals_of_f(_OVERRULED if has_sizes else 0.0)
@@ -121,6 +122,12 @@ class Lines:
             if not rows.everywhere(self._heights == 0):
                 self._note_rows(block, *self._row_slopes(block))
 
+    @cached_property
+    def _rough(self) -> Vector:
+        """No entry is small."""
+        noise = self._evaluator.space.random(0)
+        return (noise + 3 * np.sign(noise)) / 4
+
     def _signals_of_f(self, slack: float) -> list[Signal]:
         """Per unit of the metric, or a graded mesh would pass for blocks."""
         hessian, weights = self._hessian, self._evaluator.space.diagonal()
@@ -133,10 +140,10 @@ class Lines:
 
     def columns(self) -> Vector:
         """The typical norm of a column of J in each block; NaN if all are zero."""
-        jacobian, rows = self._evaluator.jacobian(self._x), self._evaluator.multiplier_space
+        rows = self._evaluator.multiplier_space
         if not rows.dimension:
             return np.full(self.bends.size, np.nan)
-        return _known(self.blocks.rms(row_norms(transposed(jacobian), 1.0, rows)))
+        return _known(self.blocks.rms(self._norms.of_columns(1.0, rows)))
 
     def spread_through_rows(self, lengths: Vector, is_wanted: np.ndarray) -> None:
         """Rows with no height tell nothing of the wanted blocks. The terms of the other blocks give them one.
@@ -148,7 +155,7 @@ class Lines:
         if not (is_wanted.any() and moves.any() and evaluator.multiplier_space.dimension):
             return
         heights = self._heights
-        self._heights = row_norms(evaluator.jacobian(self._x), moves[self.blocks.labels], evaluator.space)
+        self._heights = self._norms.of_rows(moves[self.blocks.labels], evaluator.space)
         for block in np.flatnonzero(is_wanted).tolist():
             self._note_rows(block, *self._row_slopes(block))
         self._by_rows[-1, is_wanted] *= self.blocks.entries[is_wanted]

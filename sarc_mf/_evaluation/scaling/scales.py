@@ -184,15 +184,16 @@ def secant_slope(evaluator: Evaluator, x: Vector, share: float) -> float:
     return 0.0 if found is None else abs(found[0].f - evaluator.objective(x)) / found[1]
 
 
-def _row_units(scaled: Evaluator, x: Vector, states: int) -> Factors:
+def _row_units(scaled: Evaluator, x: Vector, lines: Lines) -> Factors:
     """`scaled` has the units of x. A differential operator's rows may be larger by the square of their number."""
     space, rows = scaled.space, scaled.multiplier_space
     if not rows.dimension:
         return 1.0
-    heights = np.maximum(row_gaps(scaled, x), row_norms(scaled.jacobian(x), 1.0, space))
+    norms = lines.row_norms if scaled.scaling.is_identity else row_norms(scaled.jacobian(x), 1.0, space)
+    heights = np.maximum(row_gaps(scaled, x), norms)
     if scaled.problem.metric is not None or scaled.problem.multiplier_metric is not None:
         heights = heights / np.sqrt(rows.diagonal() * space.norm(np.ones(space.size)) ** 2 / space.dimension)
-    blocks = Blocks.found([Signal(heights, 0.25)], states, space.team)
+    blocks = Blocks.found([Signal(heights, 0.25)], lines.states, space.team)
     sizes = 10 ** blocks.levels(heights)
     if (sizes < SMALL).any() and (found := nearby(scaled, x, _SECANT)):
         # The start may only be near a stationary point of those rows. From there they grow as a square.
@@ -227,4 +228,4 @@ def find_scaling(evaluator: Evaluator, x0: Vector) -> Scaling:
         units = _balanced(lines, units, lengths, masses, evaluator.problem.metric is not None)
     variables, sizes = blocks.spread(units), blocks.spread(_shared(lengths, blocks.entries))
     scaled, x = evaluator.scaled_by(Scaling(variables, lengths=sizes)), x / variables
-    return Scaling(variables, _row_units(scaled, x, lines.states), sizes, _objective_unit(scaled, x))
+    return Scaling(variables, _row_units(scaled, x, lines), sizes, _objective_unit(scaled, x))

@@ -26,6 +26,7 @@ SHARED_SIZE = 6 * PART_ENTRIES
 # Threads that are already inside one kernel can share tasks of this many entries. Each is woken for the second number.
 TASK_ENTRIES, _THREAD_ENTRIES = 25_000, 100_000
 _SETTINGS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+_BLAS_SETTINGS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")  # These limit BLAS alone.
 CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
@@ -60,7 +61,9 @@ def allowed_threads() -> int:
     asked = (os.environ.get(name, "").partition(",")[0].strip() for name in _SETTINGS)
     limits = [cores, _quota(), *(int(each) for each in asked if each.isdecimal())]
     if "threadpoolctl" in sys.modules:
-        limits += [each.num_threads for each in _blas().lib_controllers]
+        own_settings = [os.environ.get(name) for name in _BLAS_SETTINGS]
+        counts = (each.num_threads for each in _blas().lib_controllers)
+        limits += [count for count in counts if str(count) not in own_settings]
     return max(int(min(limits)), 1)
 
 

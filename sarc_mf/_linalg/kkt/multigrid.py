@@ -126,7 +126,7 @@ class KKTMultigrid(KKTSystem):
         raise SolveFailure("multigrid has broken down")
 
 
-def _is_definite_mass(hessian: StoredOperator, least: Vector, space: Space, work: Work) -> bool:
+def is_definite_mass(hessian: StoredOperator, least: Vector, space: Space, work: Work) -> bool:
     """A consistent mass matrix need not be diagonally dominant.
 
     Conjugate gradients that meet no negative curvature cannot reduce a random vector's part along any.
@@ -168,7 +168,7 @@ class KKTMultigridSolver:
         diagonal, least, space = hessian.diagonal(), scales.least * scales.metric, Space(jacobian.shape[1], team)
         lack = dominance_lacking(hessian, space)
         is_convex = space.everywhere(lack <= least)
-        if not is_convex and _is_definite_mass(hessian, least, space, self._work):
+        if not is_convex and is_definite_mass(hessian, least, space, self._work):
             is_convex, lack = True, np.zeros(lack.size)
         states = np.zeros(diagonal.size, bool)
         if blocks := blocks_of(jacobian):

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse
@@ -214,17 +214,41 @@ class MatrixOperator(StoredOperator):
         return out
 
 
-def transposed(operator: Operator) -> Operator:
-    if isinstance(operator.matrix, np.ndarray):
-        return MatrixOperator(operator.matrix.T)
-    return Operator(operator.shape[::-1], operator.adjoint, operator.apply)
+def _squared(operator: Operator) -> Operator:
+    """An assembled map, with each entry squared."""
+    if isinstance(operator, BorderedOperator):
+        return BorderedOperator(cast(BlockOperator, _squared(operator.blocks)), _squared(operator.side_rows), operator.rows)
+    if isinstance(operator, BlockOperator):
+        return BlockOperator(_squared(operator.state), _squared(operator.control), operator.split)
+    matrix = operator.assembled()
+    return MatrixOperator(with_data(matrix, matrix.data**2) if scipy.sparse.issparse(matrix) else matrix**2)
+
+
+class Norms:
+    """Those of a map's rows and columns. They are exact for a matrix, and otherwise come from a few random products."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._squares = operator, _squared(operator) if operator.is_assembled else None
+
+    def of_rows(self, scale: Vector | float, columns: Space) -> Vector:
+        """With the columns scaled."""
+        if self._squares is not None:
+            return np.sqrt(self._squares.apply(scale * scale * np.ones(columns.size)))
+        return _sampled(self._operator.apply, scale, columns)
+
+    def of_columns(self, scale: Vector | float, rows: Space) -> Vector:
+        """With the rows scaled."""
+        if self._squares is not None:
+            return np.sqrt(self._squares.adjoint(scale * scale * np.ones(rows.size)))
+        return _sampled(self._operator.adjoint, scale, rows)
+
+
+def _sampled(product: Map, scale: Vector | float, space: Space) -> Vector:
+    return np.sqrt(sum(product(scale * space.random(seed)) ** 2 for seed in range(4)) / 4)
 
 
 def row_norms(operator: Operator, scale: Vector | float, space: Space) -> Vector:
-    """With the columns scaled. They are exact for a matrix, and otherwise from products with `space`'s vectors."""
-    if operator.matrix is not None:
-        return np.sqrt(operator.matrix**2 @ np.broadcast_to(scale**2, space.size))
-    return np.sqrt(np.mean([operator.apply(scale * space.random(seed)) ** 2 for seed in range(4)], axis=0))
+    return Norms(operator).of_rows(scale, space)
 
 
 def plus_diagonal(matrix: SparseMatrix, diagonal: Vector, compiled_size: int = COMPILED_SIZE) -> SparseMatrix:

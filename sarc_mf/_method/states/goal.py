@@ -100,8 +100,9 @@ class Goal:
         wanted = Tolerance(optimality, feasibility, self.wanted.distance)
         return replace(self, wanted=wanted, is_provisional=False)
 
-    def with_fallback(self, fallback: Tolerance, reserve: Point | None, has_digits: bool) -> Self:
-        steps_left = _PATIENCE if self.steps_left is None else self.steps_left
+    def with_fallback(self, fallback: Tolerance, reserve: Point | None, has_digits: bool, is_newton: bool) -> Self:
+        """Newton's steps from an accurate point go on until they are futile."""
+        steps_left = _PATIENCE if self.steps_left is None and not (has_digits and is_newton) else self.steps_left
         return replace(self, fallback=fallback, reserve=reserve, steps_left=steps_left, has_digits=has_digits)
 
     def without_fallback(self) -> Self:

@@ -204,7 +204,7 @@ def _stricter(state: State, workspace: Workspace) -> State:
         return state
     if max(errors) <= TOLERABLE:
         reserve = point if evaluator.space.dimension <= _LARGEST_RESERVE else None
-        goal = goal.with_fallback(met, reserve, has_digits=max(errors) <= ACCURACY)
+        goal = goal.with_fallback(met, reserve, max(errors) <= ACCURACY, is_newton=point.quasi_newton is None)
     residuals, old = (point.optimality, _violation(point)), (met.optimality, met.feasibility)
     optimality, feasibility = (
         max(_MARGIN * residual / factor, 1e-300) if factor > 1 else limit

@@ -4,7 +4,9 @@ import enum
 import functools
 
 from ..._data.frozen import replace
+from ..._linalg.kkt.multigrid import is_definite_mass
 from ..._linalg.operators import traits
+from ..._linalg.operators.base import StoredOperator
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..points.point import Point
 from ..states.phases import LeavingSaddle, Optimality
@@ -43,7 +45,13 @@ def _is_known_convex(point: Point) -> bool:
     """Without a search: from the inertia of factors, or from the entries."""
     if point.quasi_newton is None and point.projector.holds_hessian:
         return point.projector.is_convex
-    return point.hessian is not None and traits.is_diagonally_dominant(point.hessian, point.space)
+    hessian, space = point.hessian, point.space
+    if not isinstance(hessian, StoredOperator):
+        return False
+    if traits.is_diagonally_dominant(hessian, space):
+        return True
+    least = point.negligible_curvature * space.diagonal()
+    return not point.projector.exact and is_definite_mass(hessian.uncounted(), least, space, point.work)
 
 
 def _error(point: Point) -> float:
