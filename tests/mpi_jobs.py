@@ -168,7 +168,7 @@ def decisions():
         "stop": outcome(PROBLEM, callback=lambda progress: LAST and progress.nit == 2),
         "time": outcome(on_last_rank("gradient", 2, slow), time_limit=1.0),
         **{
-            f"NaN {name}": outcome(on_last_rank(name, 2, lambda v: v * np.nan))
+            f"NaN {name}": outcome(on_last_rank(name, 3, lambda v: v * np.nan))
             for name in ("objective", "gradient", "constraints", "hessian")
         },
         "NaN product": outcome(faulty_products(lambda v: v * np.nan)),

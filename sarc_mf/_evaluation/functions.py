@@ -1,7 +1,8 @@
 """Checked, counted and remembered calls of the user's functions, in the user's units."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -344,6 +345,16 @@ class Functions:
         if saved.has_array("implied_rows"):
             count = self.constraints(x).size
             self._keep_within(ImpliedBounds.load(saved, self.box or Box.unlimited(x.size), count))
+
+    @contextlib.contextmanager
+    def aside(self) -> Iterator[None]:
+        """Values within this do not crowd out those that are remembered."""
+        memos = self._memos
+        kept = memos.objective.copy(), memos.constraints.copy()
+        try:
+            yield
+        finally:
+            memos.objective, memos.constraints = kept
 
     def forget_operators(self) -> None:
         self._memos.forget_operators(self.space)

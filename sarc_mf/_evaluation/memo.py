@@ -1,5 +1,6 @@
 """A short memory of a function's results, so that no user's function is called twice for one point."""
 
+import copy
 from collections import deque
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -36,6 +37,11 @@ class Memo(Generic[T]):
         value = compute()
         self._entries.append((glance, (key, second_key), value))
         return value
+
+    def copy(self) -> "Memo[T]":
+        other = copy.copy(self)
+        other._entries = self._entries.copy()
+        return other
 
     def _agreed(self, key: Vector, second_key: Vector | None, glance: bytes) -> int | None:
         misses = [seen != glance or not _matches(known, key, second_key) for seen, known, _ in self._entries]

@@ -63,9 +63,7 @@ class ActiveBounds:
         lengths, slopes = np.zeros(x.size), np.zeros(x.size)
         for block in (is_state, ~is_state):
             ones = block.astype(np.float64)
-            length = max(
-                -space.least(-abs(x[block])), np.min(evaluator.scaling.lengths / evaluator.scaling.variables) / 10
-            )
+            length = max(-space.least(-abs(x[block])), space.least(np.atleast_1d(evaluator.scaling.sizes)) / 10)
             own = length * rough + abs(evaluator.gradient(x))
             total, mass = space.pairs((own, ones), (shares, ones))
             floor = _LEAST_SLOPE * total / mass if total else 1.0

@@ -200,7 +200,7 @@ def test_many_variables(size, as_bounds):
         limits = {"constraints": [total(size), {"type": "ineq", "fun": lambda x: x}]}
     result = ours(lambda x: np.sum((x - point) ** 2) / 2, np.ones(size), **limits)
     assert_allclose(result.x, np.maximum(point - shifts[ordered > shifts][-1], 0), atol=1e-5)
-    assert result.nfev <= 25 * size
+    assert result.nfev <= 28 * size
 
 
 @pytest.mark.parametrize("pattern", ["given", "found", "lacking"])

@@ -72,6 +72,8 @@ assert threads.allowed_threads() == {count}
 
 def test_threadpoolctl_is_heeded():
     run_python("""
+import os
+os.environ.pop("OPENBLAS_NUM_THREADS", None)
 import threading, numpy, threadpoolctl
 from sarc_mf._linalg.kernels import threads
 with threadpoolctl.threadpool_limits(1):

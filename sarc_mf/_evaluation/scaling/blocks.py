@@ -235,7 +235,9 @@ class Blocks:
         if self.entries.size == 1:
             return self.team.sums(np.array([np.sum(values, dtype=np.float64)]))
         if (starts := self._starts) is not None:  # Five times as fast.
-            return self.team.sums(np.bincount(self.labels[starts], np.add.reduceat(values, starts, dtype=np.float64), self.entries.size))
+            return self.team.sums(
+                np.bincount(self.labels[starts], np.add.reduceat(values, starts, dtype=np.float64), self.entries.size)
+            )
         return self.team.sums(np.bincount(self.labels, values, self.entries.size).astype(np.float64))
 
     @cached_property

@@ -213,7 +213,8 @@ class Lines:
         for block in np.flatnonzero(is_due).tolist():
             self._probed[block] = steps[block]
             try:
-                self._measure(block, steps[block])
+                with self._evaluator.functions.aside():
+                    self._measure(block, steps[block])
             except NonFinite:  # The domain ends within this step.
                 self._widths[block] = steps[block]
         return bool(is_due.any())

@@ -98,7 +98,11 @@ def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_
 
 def _may_balance(lines: Lines) -> bool:
     """Factors of the Hessian need no such help, and neither does a step in the control alone."""
-    return lines.blocks.entries.size > 1 and lines.blocks.entries.sum() > _FEW and not (lines.has_matrix or lines.has_states)
+    return (
+        lines.blocks.entries.size > 1
+        and lines.blocks.entries.sum() > _FEW
+        and not (lines.has_matrix or lines.has_states)
+    )
 
 
 def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengths]:
@@ -173,7 +177,7 @@ def nearby(evaluator: Evaluator, x: Vector, share: float) -> tuple[Values, float
     """The values this share of x's size away, and their distance."""
     space, aim = evaluator.space, x + share * _smooth_move(evaluator, x)
     aim = aim if evaluator.box is None else evaluator.box.towards(x, aim)
-    with contextlib.suppress(NonFinite):
+    with contextlib.suppress(NonFinite), evaluator.functions.aside():
         return evaluator.values(aim), space.norm(aim - x) or math.inf
     return None
 

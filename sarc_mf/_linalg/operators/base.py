@@ -217,7 +217,9 @@ class MatrixOperator(StoredOperator):
 def _squared(operator: Operator) -> Operator:
     """An assembled map, with each entry squared."""
     if isinstance(operator, BorderedOperator):
-        return BorderedOperator(cast(BlockOperator, _squared(operator.blocks)), _squared(operator.side_rows), operator.rows)
+        return BorderedOperator(
+            cast(BlockOperator, _squared(operator.blocks)), _squared(operator.side_rows), operator.rows
+        )
     if isinstance(operator, BlockOperator):
         return BlockOperator(_squared(operator.state), _squared(operator.control), operator.split)
     matrix = operator.assembled()
