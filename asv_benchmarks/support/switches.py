@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from sarc_mf._bounds import barrier, boundary, parameter, predictor_corrector, standard_form
-from sarc_mf._bounds import lineariser as barrier_lineariser
 from sarc_mf._linalg.kkt import factors
 from sarc_mf._linalg.krylov import lsqr
 from sarc_mf._linalg.plan import planner, switches
 from sarc_mf._linalg.projectors import dense
 from sarc_mf._method.acceptance import corrections, step_control
 from sarc_mf._method.acceptance import funnel as acceptance
+from sarc_mf._method.barrier import barrier, boundary, parameter, predictor_corrector, standard_form
 from sarc_mf._method.hessians import base, bfgs
 from sarc_mf._method.loop import remedies, run
 from sarc_mf._method.points import lineariser, programme
+from sarc_mf._method.points import lineariser as barrier_lineariser
 from sarc_mf._method.restoration import escape
 from sarc_mf._method.restoration import phase as restoration
 from sarc_mf._method.states import evidence, phases

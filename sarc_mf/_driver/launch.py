@@ -11,8 +11,6 @@ import numpy as np
 
 from .._api.options import Options
 from .._api.result import Result, Status
-from .._bounds.run import choose_run
-from .._bounds.start import interior
 from .._data.box import INFINITY
 from .._data.saved import Unfit
 from .._data.scaling import UNSCALED, Scaling
@@ -27,6 +25,7 @@ from .._linalg.spaces.clock import SET_UP
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime
+from .._method.loop.barrier_start import interior
 from .._method.loop.run import Run, limit_status
 from .._method.states.evidence import Incumbent
 from .._method.states.set_up import SetUp
@@ -45,9 +44,13 @@ class Unstarted:
     status: Status
 
 
+def _digest(run: Run) -> str:
+    return "" if run.bounds is None else run.bounds.digest
+
+
 def fingerprint(run: Run) -> dict[str, Any]:
     sizes = {"variables": run.evaluator.space.size, "constraints": run.evaluator.multiplier_space.size}
-    return {**sizes, "limits": run.layer_digest}
+    return {**sizes, "limits": _digest(run)}
 
 
 def inside(evaluator: Evaluator, x: Vector, warm: bool) -> Vector:
@@ -157,7 +160,7 @@ def start(
     def started(x: Vector, nearer: Vector | None) -> tuple[Run, State | Unstarted]:
         plain.constraints(box.users_x(x))
         evaluator = plain.scaled_by(scaling)
-        run = choose_run(evaluator, options, x)
+        run = Run(evaluator, options)
         try:
             return run, run.start(x, warm and _rescaled(warm, evaluator), set_up, nearer)
         except OutOfTime as signal:
@@ -219,8 +222,8 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
         scaling = Scaling.load(saved, size, rows)
         for infinity in (INFINITY, *EARLIER_INFINITIES):
             evaluator = plain.scaled_by(scaling, infinity)
-            run = choose_run(evaluator, options, x if evaluator.box is None else evaluator.box.clip(x))
-            if team.all(run.layer_digest == checkpoint.problem.get("limits")):
+            run = Run(evaluator, options)
+            if team.all(_digest(run) == checkpoint.problem.get("limits")):
                 break
         require(fingerprint(run))
         best = Incumbent.load(saved, size, rows)

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._api.options import Options
 from .._api.result import Status
-from .._bounds.run import choose_run
 from .._data.saved import Record, Saved
 from .._data.scaling import UNSCALED, Scaling
 from .._data.values import Summary
@@ -78,7 +77,7 @@ class Rescaling:
 def _started(before: State, evaluator: Evaluator, x: Vector, options: Options) -> tuple[Run, State]:
     """From the user's x, with the best point so far."""
     x = launch.inside(evaluator, x, False)
-    run = choose_run(evaluator, options, x)
+    run = Run(evaluator, options)
     state = run.start(x, None)
     best = Incumbent(_converted(before.best.summary, before.point.evaluator.scaling, evaluator))
     outcome = before.outcome or Outcome(True, 0.0, math.nan)

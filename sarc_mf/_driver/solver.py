@@ -20,7 +20,7 @@ from .._linalg.spaces.clock import CHECKS, OTHER
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Work
-from .._method.loop.run import Run
+from .._method.loop.schedule import reported_mu
 from .._method.states.evidence import Incumbent
 from .._method.states.set_up import SetUp
 from .._method.states.state import SETBACKS, Ending, Outcome, State
@@ -119,7 +119,7 @@ class Solver:
         if not self._resumed(plain):
             self._run, self._state = launch.start(plain, self._options, x, warm, set_up)
             self._rescaling = Rescaling()
-            self._history.append(self._row(self._run, self._state, Outcome(True, 0.0, math.nan)))
+            self._history.append(self._row(self._state, Outcome(True, 0.0, math.nan)))
             self._store()  # A file that cannot be written is an error now, while nothing is at stake.
         self._causes = metric_faults(plain)
         self._reporter.row(self._history[-1], _solvers(self._state))
@@ -172,15 +172,17 @@ class Solver:
         If no step can be tried, the solve is done, and the last row comes back marked as not accepted.
         An exception from the problem's functions leaves the solver where it was, and it can be stepped again.
         """
-        with np.errstate(all="ignore"):
-            return self._work.clock.run(OTHER, self._step) or replace(self._history[-1], accepted=False)
+        with np.errstate(all="ignore"), self._work.clock.during(OTHER):
+            self._apply_limits()  # An exception may have come between the last step and its conclusion.
+            row = None
+            if isinstance(self._state, State) and not self.done:
+                row = self._recorded(self._run.advance(self._state))
+            return row or replace(self._history[-1], accepted=False)
 
-    def _step(self) -> Iteration | None:
-        self._apply_limits()  # An exception may have come between the last step and its conclusion.
-        if not isinstance(self._state, State) or self.done:
-            return None
-        rescaling, run, state = self._rescaling.after(self._run, self._run.advance(self._state), self._options)
-        row = self._row(run, state, state.outcome) if state.outcome else None
+    def _recorded(self, state: State) -> Iteration | None:
+        """Take up the state after a step, and report it."""
+        rescaling, run, state = self._rescaling.after(self._run, state, self._options)
+        row = self._row(state, state.outcome) if state.outcome else None
         self._rescaling, self._run, self._state = rescaling, run, state
         if row:
             self._history.append(row)
@@ -227,7 +229,7 @@ class Solver:
         result = self.result()
         return not self._team.all(not self._team.together(ask))
 
-    def _row(self, run: Run, state: State | launch.Unstarted, outcome: Outcome) -> Iteration:
+    def _row(self, state: State | launch.Unstarted, outcome: Outcome) -> Iteration:
         point, counts, before = _current(state), self._work.counts, self._tallied
         self._tallied, counts.reductions = (counts.lanczos_steps, counts.krylov_iterations), self._team.reductions
         sigma, penalty = _parameters(state)
@@ -247,7 +249,7 @@ class Solver:
             projector=state.point.projector.name if isinstance(state, State) else "none",
             time=self._earlier_seconds + time.perf_counter() - self._started,
             evaluations=counts.objective,
-            mu=run.barrier_parameter(state) if isinstance(state, State) else 0.0,
+            mu=reported_mu(state.point) if isinstance(state, State) else 0.0,
         )
 
     def _store(self) -> None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._api.options import Options
-from .._bounds.standard_form import lumped_weights
 from .._data.box import Box
 from .._evaluation.evaluator import Evaluator
 from .._linalg.operators.base import blocks_of, row_norms
-from .._linalg.projectors.base import Newton
+from .._linalg.projectors.base import KKTStep
 from .._linalg.spaces.vectors import Vector
+from .._method.barrier.standard_form import lumped_weights
 from .linearisation import ActiveSet, Linearisation
 
 # A bound is in doubt unless its multiplier or its distance, each per its typical size, is this many times the other,
@@ -79,14 +79,14 @@ class ActiveBounds:
     def _residual(self, multipliers: Vector) -> Vector:
         return self._evaluator.gradient(self._x) - self._evaluator.jacobian(self._x).adjoint(multipliers)
 
-    def newton(self, linear: Linearisation) -> Newton:
+    def newton(self, linear: Linearisation) -> KKTStep:
         """The step to the exact solution with those bounds held."""
         n, jacobian = self._x.size, self._evaluator.jacobian(self._x)
         is_held = np.r_[linear.active.variables, linear.active.rows]
         move, gaps = np.split(np.where(is_held, self._nearer - self._values, 0.0), [n])
         dg = self._residual(linear.multipliers) + linear.hessian.apply(move)
         step, change = linear.solve(dg, jacobian.apply(move) - gaps, _RTOL)
-        return Newton(step + move, change)
+        return KKTStep(step + move, change)
 
     def linearised(self, options: Options) -> tuple[Linearisation, int]:
         """With the number of bounds that are weakly active. Doubts are settled by the primal-dual active-set method."""

@@ -7,11 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._api.options import Options
-from .._bounds.barrier import Barrier
-from .._bounds.boundary import Boundary
-from .._bounds.lineariser import BarrierLineariser, curvature_scale
-from .._bounds.parameter import BarrierParameter
-from .._bounds.standard_form import StandardForm
 from .._caching import cached_property
 from .._data.box import Box
 from .._data.tolerance import Tolerance
@@ -19,10 +14,16 @@ from .._evaluation.evaluator import Evaluator
 from .._linalg.operators.base import Operator
 from .._linalg.plan.history import History, Switch
 from .._linalg.plan.planner import Planner
-from .._linalg.projectors.base import Newton
+from .._linalg.projectors.base import KKTStep
 from .._linalg.spaces.team import T
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import SolveFailure
+from .._method.barrier.barrier import Barrier
+from .._method.barrier.boundary import Boundary
+from .._method.barrier.lineariser import BarrierLineariser, curvature_scale
+from .._method.barrier.parameter import BarrierParameter
+from .._method.barrier.standard_form import StandardForm
+from .._method.methods.choice import prepared
 from .._method.points.lineariser import Lineariser
 from .._method.points.point import Context, Point
 from .._steps.tangential import MOST_STEPS, PROBE_STEPS, Tangential
@@ -107,7 +108,7 @@ class Linearisation:
         while True:
             try:
                 if self._point.hessian is None:
-                    self._point = _in_scaled_variables(self._lineariser.with_hessian(self._point))
+                    self._point = _in_scaled_variables(prepared(self._lineariser, self._point))
                 return action()
             except Switch as switch:
                 self._point = self._lineariser.switched(self._point, switch.event)
@@ -116,13 +117,13 @@ class Linearisation:
                     raise np.linalg.LinAlgError(f"the optimality conditions could not be solved: {failure}") from None
                 self._point = point
 
-    def solve(self, dg: Vector, dc: Vector, rtol: float) -> Newton:
+    def solve(self, dg: Vector, dc: Vector, rtol: float) -> KKTStep:
         """The solution, once the user's own products have borne it out."""
         dg, dc = np.pad(dg * ~self.active.variables, (0, self._point.values.x.size - dg.size)), dc * self.active.rows
         step, multipliers = self._retried(lambda: self._refined(dg, dc, rtol))
-        return Newton(step[: self.x.size] * ~self.active.variables, multipliers * self.active.rows)
+        return KKTStep(step[: self.x.size] * ~self.active.variables, multipliers * self.active.rows)
 
-    def _refined(self, dg: Vector, dc: Vector, rtol: float) -> Newton:
+    def _refined(self, dg: Vector, dc: Vector, rtol: float) -> KKTStep:
         """Iterative refinement, until the true residual is negligible, or else the correction that it calls for is."""
         space, solution = self._point.space, self._solve(dg, dc, rtol)
         for _ in range(_MOST_REFINEMENTS):
@@ -130,14 +131,14 @@ class Linearisation:
             if error <= _VERIFIED * max(rtol, _LEAST_RTOL):
                 return solution
             correction = self._solve(dual, primal, max(rtol, _CORRECTION_RTOL), is_correction=True)
-            solution = Newton(*(a + b for a, b in zip(solution, correction, strict=True)))
+            solution = KKTStep(*(a + b for a, b in zip(solution, correction, strict=True)))
             is_small = space.norm(correction.step) <= max(rtol, _LEAST_RTOL) * space.norm(solution.step)
             if is_small and self._residuals(dg, dc, solution, by_entry=False)[2] <= _VERIFIED * max(rtol, _LEAST_RTOL):
                 return solution
         raise SolveFailure("its residual does not fall. Rescale the variables, or give a metric")
 
     def _residuals(
-        self, dg: Vector, dc: Vector, solution: Newton, by_entry: bool = True
+        self, dg: Vector, dc: Vector, solution: KKTStep, by_entry: bool = True
     ) -> tuple[Vector, Vector, float]:
         """Both true residuals, and their size beside the terms that cancel in them.
 
@@ -166,7 +167,7 @@ class Linearisation:
             gradient, point.hessian.apply, point.projector, nlp.space, rtol, memory, nlp.evaluator.work, review
         )
 
-    def _solve(self, dg: Vector, dc: Vector, rtol: float, is_correction: bool = False) -> Newton:
+    def _solve(self, dg: Vector, dc: Vector, rtol: float, is_correction: bool = False) -> KKTStep:
         point, projector = self._point, self._point.projector
         assert point.hessian is not None
         rows = point.multiplier_space
@@ -180,14 +181,14 @@ class Linearisation:
         if violation and rows.plain_norm(projector.jacobian.apply(step) + dc) > 1e-3 * violation:
             raise np.linalg.LinAlgError(_DEPENDENT)
         if is_newton:
-            return Newton(step, multipliers)
+            return KKTStep(step, multipliers)
         subproblem = self._subproblem(dg + point.hessian.apply(step) if rows.plain_norm(dc) else dg, inner)
         step += subproblem.newton(min(rtol, 1e-12) if projector.exact and projector.dimension <= PROBE_STEPS else rtol)
         if subproblem.steps >= MOST_STEPS or not _is_definite(subproblem.curvatures):
             raise np.linalg.LinAlgError(SINGULAR)
         if not rows.dimension:
-            return Newton(step, 0 * dc)
-        return Newton(step, projector.multipliers(dg + point.hessian.apply(step), inner))
+            return KKTStep(step, 0 * dc)
+        return KKTStep(step, projector.multipliers(dg + point.hessian.apply(step), inner))
 
     def flattest(self) -> Vector | None:
         """The direction of least curvature in a small problem, if there is any direction. It raises if that is flat."""

@@ -5,7 +5,6 @@ import contextlib
 import numpy as np
 
 from .._api.result import Result
-from .._bounds.standard_form import lumped_weights
 from .._data.box import Box
 from .._data.tolerance import DEFAULT_TOL
 from .._evaluation.differences.second import difference_operator
@@ -13,6 +12,7 @@ from .._evaluation.evaluator import Evaluator
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite
+from .._method.barrier.standard_form import lumped_weights
 from .linearisation import Linearisation
 
 # A residual has changed if it is this many times what the result states ...

@@ -27,8 +27,8 @@ from sarc_mf._linalg.kernels.loading import kernel
 from sarc_mf._linalg.kernels.threads import each
 from sarc_mf._linalg.multigrid.aggregation import aggregation_levels
 
-from ..bounds.test_bounds import operator_blocks
 from ..helpers import FULL_SPACE, assembled, gallery_case, reformed, solved, true_residuals
+from ..method.test_bounds import operator_blocks
 from ..method.test_hard_cases import build
 
 

@@ -11,8 +11,8 @@ import scipy.optimize
 import sarc_mf
 from sarc_mf import gallery
 
-from ..bounds.test_bounds import operator_blocks
 from ..helpers import assembled, products_only, reformed
+from ..method.test_bounds import operator_blocks
 from ..method.test_method_cases import badly_scaled
 
 CASE = gallery.semilinear2d(12)

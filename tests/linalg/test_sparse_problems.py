@@ -13,8 +13,8 @@ from sarc_mf import Problem, Status, gallery
 from sarc_mf._linalg.direct.analysis import Analysis
 from sarc_mf._linalg.kkt.factors import KKTFactors
 
-from ..bounds.test_bounds import guarded
 from ..helpers import assembled, reformed, solved
+from ..method.test_bounds import guarded
 
 
 def maurer_mittelmann(size, **settings):

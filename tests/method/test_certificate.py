@@ -19,8 +19,8 @@ from asv_benchmarks.support.formulas import from_formulas
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import Problem, StateControlJacobian, Status, gallery
 
-from ..bounds.test_bounds import guarded, operator_blocks
 from ..helpers import FULL_SPACE, assembled, gallery_case, random_spd, reformed, seeds, solved, true_residuals
+from ..method.test_bounds import guarded, operator_blocks
 from .test_hard_cases import build
 
 FORMS = {

@@ -17,9 +17,9 @@ from asv_benchmarks.support.cases import merged
 from asv_benchmarks.support.reference import dense, products_only
 from sarc_mf import Problem, gallery
 
-from ..bounds.test_bounds import operator_blocks
 from ..evaluation.test_scaling import in_units
 from ..helpers import entries, gallery_case, random_spd, reformed, seeds, solved, swept
+from ..method.test_bounds import operator_blocks
 
 
 def moved(problem, dg, dc):

@@ -234,11 +234,10 @@ class Blocks:
     def sums(self, values: Vector) -> Vector:
         if self.entries.size == 1:
             return self.team.sums(np.array([np.sum(values, dtype=np.float64)]))
+        labels = self.labels
         if (starts := self._starts) is not None:  # Five times as fast.
-            return self.team.sums(
-                np.bincount(self.labels[starts], np.add.reduceat(values, starts, dtype=np.float64), self.entries.size)
-            )
-        return self.team.sums(np.bincount(self.labels, values, self.entries.size).astype(np.float64))
+            labels, values = labels[starts], np.add.reduceat(values, starts, dtype=np.float64)
+        return self.team.sums(np.bincount(labels, values, self.entries.size).astype(np.float64))
 
     @cached_property
     def _starts(self) -> np.ndarray | None:

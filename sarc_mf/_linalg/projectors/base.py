@@ -12,7 +12,7 @@ from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure
 
 
-class Newton(NamedTuple):
+class KKTStep(NamedTuple):
     """The p and Δλ with H p − JᵀΔλ = −(g − Jᵀλ) and J p = −c."""
 
     step: Vector
@@ -87,7 +87,7 @@ class Projector(NullSpace, ABC):
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         """The λ that leaves `dual` − Jᵀλ least, in the projector's own norm."""
 
-    def newton(self, residual: Vector, c: Vector, guess: Newton | None = None, rtol: float | None = None) -> Newton:
+    def newton(self, residual: Vector, c: Vector, guess: KKTStep | None = None, rtol: float | None = None) -> KKTStep:
         """Newton's step with G as the Hessian. Without `rtol` it is rough. `guess` is a step for similar arguments."""
         raise SolveFailure("the projector does not hold the Hessian")
 

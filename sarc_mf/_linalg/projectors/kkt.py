@@ -7,7 +7,7 @@ from ..operators.base import Operator
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure
-from .base import Newton, Projector
+from .base import KKTStep, Projector
 
 # With an exact preconditioner, Lanczos's second vector cancels to the solver's error of at most this share.
 _CANCELLED = 1e-6
@@ -59,10 +59,10 @@ class KKTProjector(Projector):
         solution = self.system.solve(rhs, rtol)
         return solution[:n], solution[n:]
 
-    def newton(self, residual: Vector, c: Vector, guess: Newton | None = None, rtol: float | None = None) -> Newton:
+    def newton(self, residual: Vector, c: Vector, guess: KKTStep | None = None, rtol: float | None = None) -> KKTStep:
         start = None if guess is None else -np.concatenate([guess.step, -guess.multipliers])
         solution = self.system.solve(np.concatenate([residual, c]), rtol, start)
-        return Newton(-solution[: residual.size], solution[residual.size :])
+        return KKTStep(-solution[: residual.size], solution[residual.size :])
 
     def convexified(self, hessian: Operator, step: Vector) -> Vector:
         image = hessian.apply(step)

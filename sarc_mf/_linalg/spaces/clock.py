@@ -1,8 +1,9 @@
 """Where the time of a solve goes. It is only reported: no decision reads it."""
 
+import contextlib
 import functools
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import Any, TypeVar, cast
 
@@ -38,6 +39,15 @@ class Clock:
         self._turn_to(activity)
         try:
             return function(*arguments, **keywords)
+        finally:
+            self._turn_to(outer)
+
+    @contextlib.contextmanager
+    def during(self, activity: str) -> Iterator[None]:
+        outer = self._activity
+        self._turn_to(activity)
+        try:
+            yield
         finally:
             self._turn_to(outer)
 

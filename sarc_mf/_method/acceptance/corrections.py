@@ -9,7 +9,7 @@ from ..._linalg.spaces.vectors import Vector
 from ..points.point import Point
 from ..points.step import Step
 
-_MOST_CORRECTIONS, _VALLEY_CORRECTIONS = 20, 3
+_MOST_CORRECTIONS = 20
 _RTOL = 0.03
 # Corrections go on while each is, on average, at most this share of the one before.
 _SLOWEST = 0.5
@@ -54,21 +54,3 @@ def corrected_points(
         if not goes_on(trial):
             return
         correction = second_order_correction(point, step, trial)[0]
-
-
-def valley_points(point: Point, step: Step, trial: Values) -> Iterator[Values]:
-    """Corrections for what the model has missed of the gradient too, where a step has climbed a curved valley's side.
-
-    Each is a Newton step that is kept orthogonal to `step`. Along the valley it would only undo that.
-    """
-    nlp, space, projector = point.nlp, point.space, point.projector
-    assert point.hessian is not None
-    expected, along = point.residual + point.hessian.apply(step.vector), space.lower(step.vector)
-    other = projector.newton(along, 0 * trial.c).step
-    for _ in range(_VALLEY_CORRECTIONS):
-        missed = nlp.gradient(trial.x) - nlp.jacobian(trial.x).adjoint(point.multipliers) - expected
-        correction = projector.newton(missed, trial.c - step.normal.remainder).step
-        correction -= space.pair(along, correction) / (space.pair(along, other) or 1.0) * other
-        if not space.norm(correction) <= step.length:
-            return
-        yield (trial := nlp.values(point.values.x + point.limiter.clip(trial.x + correction - point.values.x)))

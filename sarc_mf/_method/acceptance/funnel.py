@@ -13,24 +13,28 @@ from ..._linalg.spaces.vectors import EPS
 from ..._linalg.spaces.work import NonFinite
 from ..points.point import Point
 from ..points.step import Step, Verdict
-from .corrections import corrected_points, second_order_correction, valley_points
+from .corrections import corrected_points, second_order_correction
 from .parts import MeritFunction
 
 ETA_1 = 1e-4  # A step is accepted from this ratio ...
 ETA_2 = 0.75  # ... and very good from this one.
-# The share of the decrease kept for feasibility, (10), and the margin over the least π that gives it.
-_NU, _MARGIN = 0.1, 1.5
+_NU = 0.1  # The share of the decrease that is kept for feasibility, (10).
+_MARGIN = 1.5  # Over the least π that gives it.
 # π is at least this share of ‖λ‖, which early estimates overstate.
 _MULTIPLIER_SHARE = 0.5
-# It keeps this share of itself from one step to the next, up to the second multiple of what it need be.
-_PENALTY_KEPT, _MOST_EXCESS = 0.8, 1e3
-# The funnel starts at this multiple of the violation, or of 1. Most steps that narrow it keep the second share or more.
-_FIRST_WIDTH, _NARROWING = 10.0, 0.5
-# Beyond this length of x it widens with the square, or no unbounded curve could be followed. That holds only for a
-# step from inside it, or from a violation within the second share of its terms.
-_FAR, _RETURNED = 1e3, 1e-2
-# A correction is worth trying if it is no longer than its step, and should add this much to the ratio.
-_LONGEST_CORRECTION, _WORTHWHILE = 1.0, 0.2
+# From one step to the next, π ≥ min(_PENALTY_KEPT · old π, _MOST_EXCESS · needed π).
+_PENALTY_KEPT = 0.8
+_MOST_EXCESS = 1e3
+_FIRST_WIDTH = 10.0  # The funnel's first width is this times max(violation, 1).
+_NARROWING = 0.5  # Most steps that narrow it keep at least this share.
+# Beyond this length of x it widens with the square, or no unbounded curve could be followed ...
+_FAR = 1e3
+# ... but only for a step from inside it, or from a violation within this share of the constraints' terms.
+_RETURNED = 1e-2
+# A correction is tried if it is at most this multiple of its step ...
+_LONGEST_CORRECTION = 1.0
+# ... and should add this much to the ratio.
+_WORTHWHILE = 0.2
 # A step that a radius has shortened is a guess, so it is relaxed only if its correction is this short.
 _RESTRICTED_CONTRACTION = 0.2
 # Over this share of a typical length, a smooth function is its quadratic model, and any miss is noise.
@@ -86,30 +90,26 @@ class _Assessment:
         return trial.violation <= self._width and (not self._step.restricted or contraction < _RESTRICTED_CONTRACTION)
 
     def _is_within_solver_error(self, trial: Values) -> bool:
-        """The gradient may still guide a step whose gain f cannot show (Hager and Zhang, 2005)."""
         here = self._point.values
         rise = trial.f - here.f + self._penalty * (trial.violation - here.violation)
         return max(self._predicted, rise) <= self._solver_error
 
-    def verdict(self, trial: Values) -> Verdict:
+    def verdict(self, trial: Values, measures_contraction: bool, forgives_noise: bool) -> Verdict:
         point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
         verdict = Verdict(trial, self._passes(trial), ratio, self._predicted <= 10 * self._noise, 0.0, ratio)
         if self._predicted > self._noise:
             quadratic = self._predicted + _cubic_term(step)
             verdict = replace(verdict, model_error=abs(ratio * self._predicted / quadratic - 1))
-        sets_radius = (point.projector.exact or step.restricted) and not point.projector.holds_hessian
-        if verdict.accepted and ratio >= ETA_2 and not sets_radius:
+        if verdict.accepted and ratio >= ETA_2 and not measures_contraction:
             return verdict  # The contraction would cost a solve, and change nothing.
-        if point.minimises_model and not verdict.accepted and self._is_within_solver_error(trial):
+        if forgives_noise and not verdict.accepted and self._is_within_solver_error(trial):
             return replace(verdict, accepted=True, negligible=True, ratio=1.0)
-        if point.minimises_model and not point.multiplier_space.dimension:
+        if forgives_noise and not point.multiplier_space.dimension:
             return verdict
         correction, contraction, left = second_order_correction(point, step, trial)
         hoped = self._ratio(trial.f + point.space.pair(point.gradient, correction), left)
         verdict = replace(verdict, contraction=contraction, corrected_ratio=hoped)
         is_worthwhile = hoped >= ETA_1 and (hoped >= ratio + _WORTHWHILE or trial.violation > self._width)
-        if not verdict.accepted and hoped < ETA_1 and point.projector.holds_hessian and point.projector.exact:
-            return self._corrected(verdict, valley_points(point, step, trial))
         if verdict.accepted or not (is_worthwhile and contraction <= _LONGEST_CORRECTION):
             return verdict
         if self._may_relax(trial, contraction):
@@ -140,16 +140,18 @@ class Funnel(MeritFunction):
         (objective, feasibility), violation = _model_decreases(point, step), point.values.violation
         least = -objective / ((1 - _NU) * feasibility) if feasibility > 1e-12 * violation else 0.0  # (11)
         penalty = max(_MARGIN * least, _MULTIPLIER_SHARE * point.multiplier_norm)
-        if penalty <= 0 < violation and not (point.minimises_model and point.is_feasible):
+        if penalty <= 0 < violation and not point.is_feasible:
             penalty = self.penalty or max(abs(objective), EPS * abs(point.values.f)) / violation or 1.0
         kept = min(_PENALTY_KEPT * (self.penalty or 0.0), _MOST_EXCESS * penalty or math.inf)
         penalty = max(penalty, kept)
         return replace(self, penalty=penalty, width=self.width or _FIRST_WIDTH * max(violation, 1.0))
 
-    def judge(self, point: Point, step: Step) -> Verdict:
+    def judge(self, point: Point, step: Step, measures_contraction: bool, forgives_noise: bool = False) -> Verdict:
         assert self.penalty is not None and self.width is not None
         trial = point.nlp.values(point.values.x + step.vector)
-        return _Assessment(point, step, self.penalty, self.width, self.seen_noise).verdict(trial)
+        return _Assessment(point, step, self.penalty, self.width, self.seen_noise).verdict(
+            trial, measures_contraction, forgives_noise
+        )
 
     def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
         trial = verdict.trial

@@ -12,7 +12,12 @@ from ..points.step import Step, Verdict
 from ..steps.subproblems import Subproblems
 from .parts import MeritFunction, StepControl
 
-ETA_1, ETA_2, NU, TAU_1, TAU_2, LEAST_SIGMA = 0.01, 0.9, 1e-4, 2.0, 1.0, 1e-16
+ETA_1 = 0.01  # A step is accepted from this ratio ...
+ETA_2 = 0.9  # ... and very good from this one.
+NU = 1e-4  # (10)
+TAU_1 = 2.0  # (12): π = max(least π, τ₁ π, π + τ₂).
+TAU_2 = 1.0
+LEAST_SIGMA = 1e-16  # (77)
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class PaperMerit(MeritFunction):
         least = -objective / ((1 - NU) * feasibility) if feasibility > 0 else 0.0  # (11)
         return replace(self, penalty=max(least, TAU_1 * penalty, penalty + TAU_2) if penalty < least else penalty)
 
-    def judge(self, point: Point, step: Step) -> Verdict:
+    def judge(self, point: Point, step: Step, measures_contraction: bool, forgives_noise: bool = False) -> Verdict:
         assert self.penalty is not None
         trial, (objective, feasibility) = point.nlp.values(point.values.x + step.vector), _decreases(point, step)
         predicted = objective + self.penalty * feasibility

@@ -21,10 +21,6 @@ class StepControl(ABC):
     sigma: float | None = None
     radius: float | None = None
 
-    def step(self, subproblems: Subproblems, penalty: float) -> tuple[Step, Self]:
-        """The composite step, and the control as it stands after choosing it."""
-        return self.composite_step(subproblems, self.normal_step(subproblems), penalty)
-
     @abstractmethod
     def normal_step(self, subproblems: Subproblems) -> NormalStep:
         """(3), (4)."""
@@ -67,8 +63,12 @@ class MeritFunction(ABC):
         """(11), (12)."""
 
     @abstractmethod
-    def judge(self, point: Point, step: Step) -> Verdict:
-        """(13). It evaluates the trial point, and `NonFinite` passes through."""
+    def judge(self, point: Point, step: Step, measures_contraction: bool, forgives_noise: bool = False) -> Verdict:
+        """(13). It evaluates the trial point, and `NonFinite` passes through.
+
+        Unless it `measures_contraction`, a very good step is spared that solve. If it `forgives_noise`, a step whose
+        predicted and actual changes are both below the error of a simulation is accepted without the ratio test.
+        """
 
     def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
         """Take note of how well the model predicted f."""

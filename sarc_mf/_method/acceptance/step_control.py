@@ -18,19 +18,22 @@ from ..steps.subproblems import Subproblems
 from .funnel import ETA_1, ETA_2
 from .parts import StepControl
 
-# The first normal step is whole if it is within this many typical lengths of x, else this short.
-_FIRST_NEWTON, _FIRST_RADIUS = 3.0, 0.3
+# The first normal step is whole if it is within this many typical lengths of x ...
+FIRST_NEWTON = 3.0
+# ... and otherwise this many long.
+_FIRST_RADIUS = 0.3
 # At first the cubic term's slope is this share of the gradient, at the length of a Cauchy step.
 _FIRST_SIGMA = 1e-3
 _SIGMA_CUT = 0.01  # After a very good step.
-# The radius grows to this multiple of a very good step, or as far as the model's error, taken to
-# grow with the length, stays tolerable.
-_GROW, _GROW_MOST, _TOLERABLE_ERROR = 4.0, 100.0, 0.2
-_MODEL_GROWTH = 30.0  # After any step of a quasi-Newton model that has gained.
-# Limits on a step after a rejection, as shares of the rejected one.
-_SHRINK_MOST, _SHRINK_LEAST = 0.1, 0.4
-# The contraction to aim for; less along negative curvature, where a step always fills its radius.
-_CONTRACTION, _NONCONVEX_CONTRACTION = 0.35, 0.2
+# After a very good step, radius = length · clip(_TOLERABLE_ERROR / the model's relative error, _GROW, _GROW_MOST).
+_GROW = 4.0
+_GROW_MOST = 100.0
+_TOLERABLE_ERROR = 0.2
+# After a rejection, the radius is between these shares of the step.
+SHRINK_MOST = 0.1
+_SHRINK_LEAST = 0.4
+_CONTRACTION = 0.35  # ‖second-order correction‖ / ‖step‖ is aimed at this ...
+_NONCONVEX_CONTRACTION = 0.2  # ... and at this along negative curvature, where a step always fills its radius.
 # Negative curvature is not followed if it gains less than this share of the penalty that it incurs.
 # Along a continuum of minimisers it is an artefact of the multipliers' error, and leads nowhere.
 _WEAK_CURVATURE = 0.1
@@ -38,18 +41,13 @@ _WEAK_CURVATURE = 0.1
 _FEASIBLE_ENOUGH = 0.3
 
 
-def _is_feasible_enough(point: Point) -> bool:
+def is_feasible_enough(point: Point) -> bool:
     return point.values.tested_violation <= _FEASIBLE_ENOUGH * point.tolerance.feasibility
 
 
-def _first_reach(point: Point) -> float:
+def first_reach(point: Point) -> float:
     """From a feasible start a convex model sets its own scale, however far it reaches."""
-    return math.inf if _is_feasible_enough(point) else point.length
-
-
-def needs_no_normal_step(point: Point) -> bool:
-    """Newton's step is taken whole, as its factors have shown that J has full rank."""
-    return _is_feasible_enough(point) and not point.projector.holds_hessian
+    return math.inf if is_feasible_enough(point) else point.length
 
 
 @dataclass(frozen=True)
@@ -58,39 +56,27 @@ class RadiusControl(StepControl):
     constraint_curvature: float | None = None  # Along the latest accepted step.
     norm_ratio: float | None = None  # The latest tangential step's length in the cubic term's norm, per length in M.
 
-    def _radius(self, subproblems: Subproblems) -> float:
+    def radius_at(self, subproblems: Subproblems) -> float:
         if self.radius is not None:
             return self.radius
         point = subproblems.point
-        near = needs_no_normal_step(point) or subproblems.normal.newton.length <= _FIRST_NEWTON * point.length
-        return (_FIRST_NEWTON if near else _FIRST_RADIUS) * point.length
+        near = is_feasible_enough(point) or subproblems.normal.newton.length <= FIRST_NEWTON * point.length
+        return (FIRST_NEWTON if near else _FIRST_RADIUS) * point.length
 
-    def step(self, subproblems: Subproblems, penalty: float) -> tuple[Step, Self]:
-        if subproblems.point.minimises_model and not subproblems.point.meets_tol:
-            return self._model_step(subproblems)
-        if not subproblems.point.projector.holds_hessian:
-            return super().step(subproblems, penalty)
-        length, radius = subproblems.point.length, self._radius(subproblems)
-        if (step := subproblems.newton_step(radius, self.nonconvex_radius or 0.0, penalty)) is None:
-            return super().step(subproblems, penalty)
-        return step, replace(self, sigma=None, radius=radius, nonconvex_radius=self.nonconvex_radius or length)
-
-    def _model_step(self, subproblems: Subproblems) -> tuple[Step, Self]:
-        point = subproblems.point
-        step = subproblems.model_step(self.radius or _FIRST_NEWTON * _first_reach(point))
-        radius, nonconvex = self.radius or step.length or None, self.nonconvex_radius or point.length
-        return step, replace(self, sigma=None, radius=radius, nonconvex_radius=nonconvex)
+    def without_cubic_term(self, radius: float | None, point: Point) -> Self:
+        """After a step that the radius alone has held."""
+        return replace(self, sigma=None, radius=radius, nonconvex_radius=self.nonconvex_radius or point.length)
 
     def normal_step(self, subproblems: Subproblems) -> NormalStep:
-        if needs_no_normal_step(subproblems.point):
+        if is_feasible_enough(subproblems.point):
             return subproblems.normal.none
-        return subproblems.normal.safeguarded(self._radius(subproblems))
+        return subproblems.normal.safeguarded(self.radius_at(subproblems))
 
     def composite_step(self, subproblems: Subproblems, normal: NormalStep, penalty: float) -> tuple[Step, Self]:
-        point, subproblem, radius = subproblems.point, subproblems.tangential(normal), self._radius(subproblems)
+        point, subproblem, radius = subproblems.point, subproblems.tangential(normal), self.radius_at(subproblems)
         longest, nonconvex, sigma = radius, self.nonconvex_radius or point.length, self.sigma
         if self.radius is None:
-            longest, nonconvex = _first_reach(point), point.length
+            longest, nonconvex = first_reach(point), point.length
         if sigma is None:
             reach = max(subproblem.cauchy_length(), point.length)
             sigma = _FIRST_SIGMA * subproblem.slope / reach / reach
@@ -115,12 +101,10 @@ class RadiusControl(StepControl):
     def adapted(self, point: Point, step: Step, verdict: Verdict) -> Self:
         """Set the radius; the next step raises σ as far as it must to keep within it."""
         assert self.radius is not None and self.nonconvex_radius is not None
-        if point.minimises_model and not point.meets_tol:
-            return replace(self, radius=_searched_radius(self.radius, step, verdict, point.length) or None)
         longest = max(step.normal.length, step.tangential_length)
         if verdict.trial is None or not verdict.accepted:
-            radius = max(shrink := _shrinkage(verdict), _SHRINK_MOST) * longest
-            if shrink < _SHRINK_MOST and radius > point.length:  # Far out of scale: halve the exponent.
+            radius = max(shrink := _shrinkage(verdict), SHRINK_MOST) * longest
+            if shrink < SHRINK_MOST and radius > point.length:  # Far out of scale: halve the exponent.
                 radius = math.sqrt(radius * point.length)
             return replace(self, radius=radius or None)
         growth = _growth(verdict)
@@ -170,16 +154,6 @@ class RadiusControl(StepControl):
             saved.optional("constraint_curvature"),
             saved.scale("norm_ratio"),
         )
-
-
-def _searched_radius(radius: float, step: Step, verdict: Verdict, typical: float) -> float:
-    """A quasi-Newton model mends itself after an accepted step, so a radius serves only as a line search."""
-    if verdict.accepted:
-        return max(radius, _MODEL_GROWTH * step.length) if verdict.ratio > 0 else 2 * step.length
-    share = 0.25
-    if verdict.trial is not None and verdict.ratio <= ETA_1:  # Otherwise the violation was to blame.
-        share = max(1 / (2 - verdict.ratio), _SHRINK_MOST)  # The parabola's minimum.
-    return min(share * step.length, math.sqrt(step.length * typical))  # Far out of scale, the exponent is halved.
 
 
 def _growth(verdict: Verdict) -> float:

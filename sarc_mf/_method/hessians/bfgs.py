@@ -18,7 +18,7 @@ from ..._linalg.spaces.vectors import Vector
 from ..._steps.programme.low_rank import LowRankHessian
 from ..._steps.programme.rows import Rows
 from .base import Base
-from .quasi_newton import QuasiNewton
+from .quasi_newton import Approximation
 
 # γ is this share of yᵀM⁻¹y / sᵀy, which follows the stiff directions more than a step needs.
 _SCALE = 0.6
@@ -70,7 +70,7 @@ def _core(own: Vector, cross: Vector) -> Vector:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BFGS(QuasiNewton):
+class BFGS(Approximation):
     base: Base
     scale: float | None = None  # γ
     cross: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # SᵀY
@@ -182,5 +182,5 @@ class BFGS(QuasiNewton):
     def loaded(self, saved: Saved) -> Self:
         if "secant_scale" not in saved:
             return super().loaded(saved)
-        own = QuasiNewton.loaded(replace(self, base=self.base.loaded(saved)), saved)
+        own = Approximation.loaded(replace(self, base=self.base.loaded(saved)), saved)
         return replace(own, scale=saved.scale("secant_scale"), suspect_steps=saved.count("concave_steps"))

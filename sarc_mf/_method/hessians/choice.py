@@ -8,7 +8,7 @@ from ..._linalg.operators.base import blocks_of
 from ..._linalg.spaces.vectors import Vector
 from .base import Base
 from .bfgs import BFGS
-from .quasi_newton import GaussNewton, QuasiNewton, SymmetricRankOne
+from .quasi_newton import Approximation, GaussNewton, SymmetricRankOne
 
 # Constraints are few up to the first number. Inequalities in a matrix may come to the second.
 _FEW_ROWS, _FEW_INEQUALITIES = 20, 200
@@ -26,7 +26,7 @@ def has_few_rows(evaluator: Evaluator, x: Vector) -> bool:
     return blocks_of(jacobian) is None and (rows.dimension <= _FEW_ROWS or jacobian.is_assembled)
 
 
-def stand_in(evaluator: Evaluator, options: Options, x: Vector) -> QuasiNewton | None:
+def stand_in(evaluator: Evaluator, options: Options, x: Vector) -> Approximation | None:
     """None for the true Hessian, be it given or from differences of the gradient."""
     name = options.hessian_approximation
     if evaluator.has_hessian or name == "differences" or (name is None and options.follows_paper):

@@ -23,7 +23,7 @@ _PAIRS, _SKIP = 20, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class QuasiNewton(ABC):
+class Approximation(ABC):
     """An approximation of the Lagrangian's Hessian, for the steps. A solution is judged by the true one."""
 
     evaluator: Evaluator
@@ -64,7 +64,7 @@ class QuasiNewton(ABC):
         return self
 
 
-class SymmetricRankOne(QuasiNewton):
+class SymmetricRankOne(Approximation):
     def updated(self, step: Vector, change: Vector) -> Self:
         if not self.evaluator.space.norm(step):  # Only slacks have moved.
             return self
@@ -88,7 +88,7 @@ class SymmetricRankOne(QuasiNewton):
         return Operator((space.size, space.size), product, product)
 
 
-class GaussNewton(QuasiNewton):
+class GaussNewton(Approximation):
     """For a sum of squares. It needs no pairs."""
 
     def updated(self, step: Vector, change: Vector) -> Self:

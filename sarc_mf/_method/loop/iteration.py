@@ -6,29 +6,30 @@ from ..._data.frozen import replace
 from ..._linalg.operators.base import named_blocks
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._linalg.spaces.work import NonFinite
+from ..methods.choice import method_for, prepared, subproblems_at, with_multipliers_after
 from ..points import gauss_newton
 from ..points.point import Point
 from ..points.step import Step, Verdict
-from ..states.phases import Optimality
+from ..states.phases import LeavingSaddle, Optimality
 from ..states.state import Outcome, State
-from ..steps.subproblems import Subproblems
+from ..states.workspace import Workspace
+from ..stopping.curvature import follow_negative_curvature
 
 
-def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
-    """One pass of the loop. The state comes back without an outcome if no step is worth trying, or if its point needs
-    another Hessian.
-    """
-    point, phase = state.point, state.phase
+def iterate(state: State, workspace: Workspace) -> State:
+    """One pass of the loop. The state comes back without an outcome if no step is worth trying."""
+    state, subproblems = subproblems_at(state, workspace)
+    point, phase, method = state.point, state.phase, method_for(state.point)
     assert isinstance(phase, Optimality)
-    if phase.has_stalled or (may_restore and phase.needs_restoration):
-        return state
+    if isinstance(phase, LeavingSaddle):
+        follow_negative_curvature(subproblems)
 
     # Step 1: the normal step (3), (4) and the tangential step (5), (6).
-    step, control = state.control.step(subproblems, state.penalty)
+    step, control = method.step(subproblems, state.control, state.penalty)
     curvatures = subproblems.curvatures
     state = replace(state, evidence=state.evidence.with_curvatures(curvatures))
     if convex := gauss_newton.instead_of_indefinite(point, curvatures):
-        return replace(state, point=convex)
+        return iterate(replace(state, point=convex), workspace)
     state = replace(state, control=control, forcing=state.forcing.after_run(curvatures))
     if _is_lost_in_rounding(state, step.vector):
         return state
@@ -38,21 +39,21 @@ def iterate(state: State, subproblems: Subproblems, may_restore: bool) -> State:
 
     # Step 3: the ratio (13), and the next iterate.
     try:
-        verdict = state.merit.judge(point, step)
+        verdict = method.judge(state.merit, point, step)
     except NonFinite as error:
         verdict = Verdict(None, False, -math.inf, non_finite=str(error))
     if verdict.accepted:
         subproblems.release()
-    state, verdict = _move_if_accepted(state, verdict, step)
-    if not verdict.accepted and verdict.trial is not None:
-        state = replace(state, point=state.lineariser.with_rejected(point, verdict.trial))
+        state, verdict = _moved(state, verdict, step)
+    elif verdict.trial is not None:
+        state = replace(state, point=method.after_rejection(point, verdict.trial))
 
     # Step 4: σ and the radius (15). A quasi-Newton model's first step says nothing of how far the next can be trusted.
-    reduction = point.optimality / (state.point.optimality or 1.0)
     was_guess = verdict.accepted and point.quasi_newton is not None and point.quasi_newton.is_guess
+    reduction = point.optimality / (state.point.optimality or 1.0)
     return replace(
         state,
-        control=control.restarted() if was_guess else control.adapted(point, step, verdict),
+        control=control.restarted() if was_guess else method.adapted(control, point, step, verdict),
         merit=state.merit.after(point, step, verdict),
         phase=phase.after_trial(point, state.point, step, verdict),
         evidence=state.evidence.after_trial(verdict, step),
@@ -65,27 +66,23 @@ def _is_lost_in_rounding(state: State, step: Vector) -> bool:
     return state.point.space.plain_norm(step / (abs(x) + 1e-30 * state.origin.length)) <= EPS
 
 
-def _move_if_accepted(state: State, verdict: Verdict, step: Step) -> tuple[State, Verdict]:
-    """Make an accepted trial point the iterate. If its derivatives are not finite, it is rejected after all."""
-    if verdict.trial is None or not verdict.accepted:
-        return state, verdict
-    old, lineariser = state.point, state.lineariser
+def _moved(state: State, verdict: Verdict, step: Step) -> tuple[State, Verdict]:
+    """Make the trial point the iterate. If its derivatives are not finite, it is rejected after all."""
+    old, lineariser, trial = state.point, state.lineariser, verdict.trial
+    assert trial is not None
+    unlimited = trial.x - old.values.x if step.unlimited is None else step.unlimited
     try:
-        unlimited = verdict.trial.x - old.values.x if step.unlimited is None else step.unlimited
-        new = lineariser.successor(old, verdict.trial, unlimited)
-        if old.projector.holds_hessian and new.projector.holds_hessian:
-            new = lineariser.with_newton_multipliers(old, new, unlimited, step.multipliers)
-        elif not new.minimises_model:
-            new = lineariser.with_estimated_multipliers(new)
+        new = lineariser.successor(old, trial, unlimited, method_for(old).starts_from_least_squares)
+        new = with_multipliers_after(lineariser, old, new, replace(step, unlimited=unlimited))
         old_residual = old.residual
         if new.multipliers is not old.multipliers:
             old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
         evidence = state.evidence.after_move(old, new, old_residual)
-        new = lineariser.with_secant(old, new, old_residual)
-        if new.minimises_model:  # Its multipliers need the secant.
-            new = lineariser.with_estimated_multipliers(new)
-        if not (new.meets_tol or new.quasi_newton):  # A Hessian that is not finite refuses the point.
-            new = lineariser.with_hessian(gauss_newton.after_step(old, new))
+        if new.quasi_newton is not None:
+            new = replace(new, quasi_newton=new.quasi_newton.updated(*lineariser.secant(old, new, old_residual)))
+            new = method_for(new).after_secant(lineariser, new)
+        elif not new.meets_tol:  # A Hessian that is not finite refuses the point.
+            new = prepared(lineariser, gauss_newton.after_step(old, new))
             new = replace(new, is_quadratic=_has_same_derivatives(old, new))
     except NonFinite as error:
         rejection = replace(verdict, trial=None, accepted=False, non_finite=str(error))

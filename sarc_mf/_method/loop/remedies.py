@@ -2,17 +2,24 @@
 
 from collections.abc import Callable
 
+from ..._api.options import MOST_PATIENCE
 from ..._data.frozen import replace
-from ..hessians.bfgs import BFGS
+from ..._linalg.plan.history import Switch
+from ..._linalg.spaces.work import SolveFailure
+from ..methods.choice import method_for, with_estimated_multipliers
 from ..points.point import Point
 from ..states.phases import Optimality
 from ..states.state import Restoration, State
 from ..states.workspace import Workspace
 from ..stopping.accuracy import near_floor, sharpened, with_measured_noise
+from ..stopping.diagnosis import explain_stall
 
 Remedy = Callable[[State, Workspace], State | None]
 
 _MOST_RESTARTS = 4  # Of one restoration phase.
+# A quasi-Newton model gets max(_PER_VARIABLE · n, _LEAST_PATIENCE) gradients.
+_PER_VARIABLE = 10
+_LEAST_PATIENCE = 60
 
 
 def is_nearly_feasible(point: Point) -> bool:
@@ -54,16 +61,29 @@ def turn_to_newton(state: State, workspace: Workspace) -> State | None:
     if isinstance(state.phase, Restoration):  # It has used true curvature already.
         return None
     point = state.lineariser.without_quasi_newton(point, state.forcing.progress(point))
+    point = with_estimated_multipliers(state.lineariser, point)
     return replace(state, point=point, phase=Optimality(), merit=type(state.merit)()).restarted()
 
 
-def with_fewer_pairs(state: State) -> State | None:
-    """Rounding may have spoilt the BFGS model that preconditions the final checks."""
-    point, model = state.point, state.point.quasi_newton
-    if not (isinstance(model, BFGS) and point.minimises_model and point.meets_tol) or model.is_guess:
-        return None
-    point = replace(point, quasi_newton=model.halved())
-    return replace(state, point=state.lineariser.again(point, point.values))
+def with_patience_checked(state: State, workspace: Workspace) -> State:
+    """A quasi-Newton model that was the solver's own choice is given up once it has had too many gradients."""
+    evaluator = state.point.evaluator
+    patience = min(max(_PER_VARIABLE * evaluator.space.dimension, _LEAST_PATIENCE), MOST_PATIENCE)
+    if state.point.quasi_newton is None or evaluator.functions.gradients <= patience:
+        return state
+    return turn_to_newton(state, workspace) or state
+
+
+def with_other_solver(signal: Switch | SolveFailure, state: State, workspace: Workspace) -> State:
+    """The first remedy that applies, or an ending. Differences of a noisy gradient defeat any linear solver."""
+    if isinstance(signal, Switch):
+        return with_projector_of(state.lineariser.switched(state.point, signal.event), state)
+    if simpler := method_for(state.point).with_simpler_model(state.lineariser, state.point):
+        return replace(state, point=simpler)
+    for remedy in (with_fallback_projector, with_measured_noise, lambda state: turn_to_newton(state, workspace)):
+        if remedied := remedy(state):
+            return remedied
+    return explain_stall(state)
 
 
 def measure_noise(state: State, workspace: Workspace) -> State | None:
@@ -76,10 +96,9 @@ def change_projector(state: State, workspace: Workspace) -> State | None:
     far = point.optimality > max(point.tolerance.optimality, 1e-6 * point.gradient_norm)
     explained = is_nearly_feasible(point) and bool(not far or evidence.non_finite or evidence.suspect_steps)
     explained |= point.hints.barrier is not None and isinstance(phase, Optimality) and phase.needs_restoration
-    is_last_resort = point.projector.exact and point.projector.holds_hessian
-    return (
-        None if explained or is_last_resort or isinstance(state.phase, Restoration) else with_fallback_projector(state)
-    )
+    if explained or isinstance(phase, Restoration) or method_for(point).is_last_resort(point):
+        return None
+    return with_fallback_projector(state)
 
 
 def with_fallback_projector(state: State) -> State | None:
@@ -89,5 +108,5 @@ def with_fallback_projector(state: State) -> State | None:
 
 def with_projector_of(point: Point, state: State) -> State:
     """The state at its point with another projector, whose norm earlier steps say nothing of."""
-    state, point = state.restarted(), state.lineariser.with_estimated_multipliers(point)
+    state, point = state.restarted(), with_estimated_multipliers(state.lineariser, point)
     return replace(state, point=point, control=state.control.in_new_norm())

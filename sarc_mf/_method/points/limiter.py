@@ -5,7 +5,7 @@ from typing import Protocol
 from ..._data.box import Box
 from ..._data.values import Values
 from ..._linalg.plan.hints import Hints
-from ..._linalg.projectors.base import Newton, Projector
+from ..._linalg.projectors.base import KKTStep, Projector
 from ..._linalg.spaces.vectors import Vector
 from .step import Step
 
@@ -23,7 +23,7 @@ class Predictions(Protocol):
 class StepLimiter:
     """This base leaves every step alone."""
 
-    newton: Newton | None = None  # A rough Newton step, if the limiter has had to find one.
+    newton: KKTStep | None = None  # A rough Newton step, if the limiter has had to find one.
 
     def hints(self, hints: Hints) -> Hints:
         """What the projector is told, which includes the norm that steps are measured in."""

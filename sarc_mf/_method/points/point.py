@@ -18,7 +18,7 @@ from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import Work
 from ..._steps.programme.low_rank import Solution
-from ..hessians.quasi_newton import QuasiNewton
+from ..hessians.quasi_newton import Approximation
 from .limiter import StepLimiter
 
 GaussNewton = Literal["off", "on", "tried", "never"]  # `gauss_newton.py` makes the changes.
@@ -50,7 +50,7 @@ class Point:
     projector: Projector
     hints: Hints
     limiter: StepLimiter
-    quasi_newton: QuasiNewton | None
+    quasi_newton: Approximation | None
     multipliers: Vector
     residual: Vector  # Always the true g − Jᵀλ.
     optimality: float  # What the stopping test compares with tol.
@@ -67,11 +67,6 @@ class Point:
     def is_gauss_newton(self) -> bool:
         """Whether the Hessian leaves out the constraints' curvature, short of a solution."""
         return self.gauss_newton in ("on", "tried")
-
-    @property
-    def minimises_model(self) -> bool:
-        """Whether its steps, short of a solution, come from the quadratic programme of a BFGS model."""
-        return self.quasi_newton is not None and self.quasi_newton.is_minimised
 
     @property
     def nlp(self) -> NLP:

@@ -9,6 +9,7 @@ from ..._data.frozen import replace
 from ..._data.saved import Record, Saved
 from ..._evaluation.evaluator import Evaluator
 from ..._linalg.spaces.vectors import Vector
+from ..methods.choice import with_estimated_multipliers
 from ..points.point import Point
 from ..states.evidence import Incumbent
 from ..states.phases import Optimality
@@ -74,7 +75,7 @@ def _jumped(state: State, phase: Restoration, x: Vector) -> State:
 def _left(state: State, phase: Restoration) -> State:
     return replace(
         state,
-        point=state.lineariser.resumed(state.point),
+        point=with_estimated_multipliers(state.lineariser, state.lineariser.resumed(state.point)),
         phase=Optimality(),
         control=state.control.restarted().in_new_norm(),
         merit=state.merit.after_restoration(phase.first_violation),

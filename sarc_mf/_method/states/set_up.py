@@ -6,7 +6,7 @@ from ..._evaluation.evaluator import Evaluator
 from ..._linalg.operators.base import Operator, named_blocks
 from ..._linalg.plan.history import History
 from ..._linalg.spaces.space import Space
-from ..hessians.quasi_newton import QuasiNewton
+from ..hessians.quasi_newton import Approximation
 from ..points.lineariser import Lineariser
 from .state import State
 
@@ -25,7 +25,7 @@ class SetUp:
     evaluator: Evaluator
     lineariser: Lineariser
     history: History
-    quasi_newton: QuasiNewton | None
+    quasi_newton: Approximation | None
     outline: tuple[object, ...]
 
     @classmethod
@@ -53,7 +53,7 @@ class SetUp:
         old.planner.turn_to_another_problem(rows)
         return replace(fresh, planner=old.planner, recycler=fresh.recycler and old.recycler), self.history
 
-    def stand_in_for(self, fresh: QuasiNewton | None) -> QuasiNewton | None:
+    def stand_in_for(self, fresh: Approximation | None) -> Approximation | None:
         old = self.quasi_newton
         if fresh is None or old is None or type(fresh) is not type(old):
             return fresh

@@ -61,7 +61,7 @@ class Restoration:
 
     @property
     def has_converged(self) -> bool:
-        return self.inner is not None and self.inner.ending is not None and self.inner.ending.status is Status.CONVERGED
+        return self.inner is not None and self.inner.has_converged
 
     def restarted(self) -> Self:
         return replace(self, run=None, inner=None, restarts=self.restarts + 1)
@@ -114,6 +114,14 @@ class State:
     @property
     def has_failed(self) -> bool:
         return self.ending is not None and self.ending.status in SETBACKS
+
+    @property
+    def has_converged(self) -> bool:
+        return self.ending is not None and self.ending.status is Status.CONVERGED
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.ending is not None and self.ending.status is Status.STALLED
 
     def ended(self, status: Status, detail: str = "") -> Self:
         return replace(self, ending=Ending(status, detail))

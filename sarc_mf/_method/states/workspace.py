@@ -1,8 +1,6 @@
 """The subproblems at the current point, kept from one iteration to the next."""
 
-from ..._data.frozen import replace
 from ..points.point import Point
-from ..points.programme import with_model_step
 from ..steps.subproblems import Subproblems
 from .state import State
 
@@ -21,12 +19,9 @@ class Workspace:
         if self._subproblems is not None and self._subproblems.point is not point:
             self.clear()
 
-    def subproblems(self, state: State) -> tuple[State, Subproblems]:
-        """Algorithm 1's, and the state with its Hessian evaluated."""
-        point = state.lineariser.with_hessian(state.point)
-        if point.minimises_model and not point.meets_tol:
-            point = with_model_step(point, may_refine=True)
-        state = replace(state, point=point, forcing=state.forcing.at(point))
+    def subproblems(self, state: State) -> Subproblems:
+        """The state's point has been prepared."""
+        point = state.point
         if self._subproblems is None or self._subproblems.point is not point:
             self._subproblems = Subproblems(point, state.forcing.tolerances(point), state.lineariser.planner)
-        return state, self._subproblems
+        return self._subproblems

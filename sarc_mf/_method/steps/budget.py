@@ -23,33 +23,24 @@ class Budget(NamedTuple):
 
 
 WHOLE_SEARCH = Budget(100, 200)
-# With a preconditioner that holds the Hessian, the spectrum is gathered at 1, and a short search finds what lies apart.
-_PRECONDITIONED_SEARCH = Budget(12, 50)
-_ITERATIVE_SEARCH = Budget(50, 100)
+ITERATIVE_SEARCH = Budget(50, 100)
 
 
-def is_simulated(point: Point) -> bool:
-    """Whether steps come from secants, so that each true product costs a gradient that no step would have needed."""
-    return point.minimises_model and point.evaluator.functions.gives("gradient")
+def has_cheap_products(point: Point, is_simulated: bool) -> bool:
+    if isinstance(point.hessian, StoredOperator):
+        return True
+    if is_simulated:
+        return False
+    evaluator = point.evaluator
+    return evaluator.has_cheap_differences if evaluator.uncertainty.parts else point.space.dimension <= _SMALL
 
 
-def simulations_allowed(point: Point) -> int:
+def share_of_simulations(point: Point) -> Budget:
     gradients, products = point.evaluator.functions.gradients, point.work.counts.hessian_products
     spent = gradients + products if point.evaluator.has_hessian else gradients
-    return max(int(_SIMULATED_SHARE * spent), _FEWEST_SIMULATIONS)
+    steps = max(int(_SIMULATED_SHARE * spent), _FEWEST_SIMULATIONS)
+    return Budget(steps, 2 * steps)
 
 
-def for_search(point: Point, is_suspect: bool) -> Budget:
-    projector, evaluator, counts = point.projector, point.evaluator, point.work.counts
-    if projector.exact:
-        is_small = evaluator.has_cheap_differences if evaluator.uncertainty.parts else point.space.dimension <= _SMALL
-        is_cheap = isinstance(point.hessian, StoredOperator) or (is_small and not is_simulated(point))
-        if is_suspect or is_cheap:
-            return WHOLE_SEARCH
-        steps = simulations_allowed(point)
-        return Budget(steps, 2 * steps)
-    if projector.holds_hessian:
-        return _PRECONDITIONED_SEARCH
-    if is_suspect:
-        return _ITERATIVE_SEARCH
-    return Budget(max(int(_SOLVED_SHARE * counts.lanczos_steps), _FEWEST_SOLVES), _ITERATIVE_SEARCH.most)
+def share_of_solves(point: Point) -> Budget:
+    return Budget(max(int(_SOLVED_SHARE * point.work.counts.lanczos_steps), _FEWEST_SOLVES), ITERATIVE_SEARCH.most)

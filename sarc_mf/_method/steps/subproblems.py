@@ -7,30 +7,27 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._caching import cached_property
-from ..._data.frozen import replace
 from ..._linalg.operators.base import Operator, StoredOperator
 from ..._linalg.plan.planner import Planner
-from ..._linalg.spaces.vectors import EPS, Vector
+from ..._linalg.spaces.vectors import EPS, Map, Vector
 from ..._steps.normal import Normal, NormalStep
 from ..._steps.tangential import PROBE_STEPS, Tangential, Target
 from ..points.point import Point
 from ..points.step import Step
-from .budget import Budget, is_simulated, simulations_allowed
+from .budget import Budget, share_of_simulations
 from .forcing import TOL_SHARE, Tolerances
 from .predictor import Predictor
 
 # A looser run would miss the flat directions, which hold most of the error in x.
 _ESTIMATE_FORCING = 0.03
 # A few very flat directions show only when the rest of the residual is gone. With exact projections the run aims at
-# this share, for this many steps, or for three times as many with an assembled Hessian.
-_DEEP_FORCING, _DEEP_STEPS = 1e-9, 20
+# this share ...
+_DEEP_FORCING = 1e-9
+# ... for this many steps, or for three times as many with an assembled Hessian.
+_DEEP_STEPS = 20
 # Shifted factors precondition the true Hessian in all but its flat directions, which this many steps reach.
 _UNSHIFTED_STEPS = 5
 _TINY = 12  # Dimensions of the null space.
-# Below this share of Newton's step, its normal part would be lost. The second is for a step along a flat direction.
-_LEAST_SHARE, _FLAT_SHARE = 1e-3, 0.1
-# A shifted Newton step that fills less than this share of the radius is short only because of its shift.
-_OVER_SHIFTED = 0.01
 # Lanczos would never move a variable that is exactly on a ridge. It is given this share of the gradient.
 _SEED = 1e-6
 
@@ -49,7 +46,7 @@ class Subproblems:
         is_cheap = (
             projector.exact and projector.full_rank and isinstance(point.hessian and point.hessian.matrix, np.ndarray)
         )
-        self._is_tiny = is_cheap and not (fixed or projector.holds_hessian) and projector.dimension <= _TINY
+        self._is_tiny = is_cheap and not (fixed or projector.preconditioned) and projector.dimension <= _TINY
         drift = fixed or self.forcing * (not tolerances.final)
         floor = TOL_SHARE * point.weighted(point.tolerance.feasibility) * (fixed or 1.0)
         self._drift, self._is_final = (drift, floor), tolerances.final
@@ -57,7 +54,8 @@ class Subproblems:
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
         self._unit_product: Vector | None = None
-        self._searched = self._is_decided = False
+        self.has_searched = self._is_decided = False
+        self._to_solution: tuple[Vector, Vector] | None = None
         self._estimate_steps = 0  # Those that were simulations.
 
     @property
@@ -66,7 +64,7 @@ class Subproblems:
         return self.point.hessian
 
     @cached_property
-    def _predictor(self) -> Predictor:
+    def predictor(self) -> Predictor:
         return Predictor(self.point, self.point.estimated_hessian or self._hessian, *self._drift)
 
     def release(self) -> None:
@@ -116,7 +114,7 @@ class Subproblems:
 
     def tangential(self, normal: NormalStep) -> Tangential:
         """Subproblem (6) after this normal step."""
-        if self._tangential is None or not (self._searched or self._tangential_for is normal):
+        if self._tangential is None or not (self.has_searched or self._tangential_for is normal):
             point, gradient = self.point, self.point.residual
             if normal.length > 0:
                 gradient = gradient + self._hessian_times(normal)
@@ -142,86 +140,57 @@ class Subproblems:
 
         Later steps from here follow the least of them.
         """
-        if not self._searched or self._tangential is None:
+        if not self.has_searched or self._tangential is None:
             search = self._subproblem(np.zeros(self._space.size), self._fixed or 1e-4)
             steps = max(budget.steps - self._estimate_steps, budget.steps // 2)
             self._is_decided = search.search(steps, budget.most, is_negative)
-            self._tangential, self._searched = search, True
+            self._tangential, self.has_searched = search, True
         return self._tangential.curvatures, self._is_decided
 
-    @cached_property
-    def to_solution(self) -> tuple[Vector, Vector]:
+    def to_solution(self, is_simulated: bool) -> tuple[Vector, Vector]:
         """The tangential and the normal part of Newton's step on the problem itself, without any barrier's gradient."""
+        if self._to_solution is None:
+            self._to_solution = self._newton_parts(is_simulated)
+        return self._to_solution
+
+    def _newton_parts(self, is_simulated: bool) -> tuple[Vector, Vector]:
         point, gradient = self.point, self.point.slope
         if self._is_rounding(gradient):
             return np.zeros(gradient.size), self.normal.newton.vector
         projector, c = point.projector, point.values.c
         if projector.is_convex and not projector.exact:  # One digit is enough.
             return projector.newton(gradient, 0 * c).step, projector.newton(0 * gradient, c).step
-        # A shift that is too small to speak of may still dwarf a flat direction's curvature.
-        if projector.is_flat and (step := self._long_newton_step(self._hessian.apply, must_be_convex=True)) is not None:
-            return step, self.normal.newton.vector
-        step = self._long_newton_step(functools.partial(projector.convexified, self._hessian), must_be_convex=False)
-        assert step is not None
-        return step, self.normal.newton.vector
+        if projector.is_flat:  # A shift that is too small to speak of may still dwarf a flat direction's curvature.
+            subproblem, sigma = self._error_problem(self._hessian.apply)
+            subproblem.deepen(sigma, _DEEP_FORCING, _UNSHIFTED_STEPS, _UNSHIFTED_STEPS)
+            if (subproblem.curvatures > 0).all():
+                return subproblem.solve(sigma, _ESTIMATE_FORCING)[0], self.normal.newton.vector
+        subproblem, sigma = self._error_problem(functools.partial(projector.convexified, self._hessian))
+        if is_simulated:
+            budget = share_of_simulations(point)
+            subproblem.deepen(sigma, _DEEP_FORCING, budget.steps // 2, budget.most)
+            self._estimate_steps = subproblem.steps
+        elif projector.exact:
+            subproblem.converge(sigma, _DEEP_FORCING, most=_DEEP_STEPS * (3 if self._hessian.is_assembled else 1))
+        return subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0], self.normal.newton.vector
 
-    def _long_newton_step(self, hessian: Callable[[Vector], Vector], must_be_convex: bool) -> Vector | None:
+    def _error_problem(self, hessian: Map) -> tuple[Tangential, float]:
+        """With the σ that gives a step as long as x where there is no curvature."""
         point = self.point
         memory, work = point.options.lanczos_memory, point.work
         subproblem = Tangential(
             point.slope, hessian, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
         )
-        sigma = subproblem.slope / point.length**2  # Without curvature, this gives a step as long as x.
-        if is_simulated(point):
-            subproblem.deepen(sigma, _DEEP_FORCING, simulations_allowed(point) // 2, 2 * simulations_allowed(point))
-        elif must_be_convex:
-            subproblem.deepen(sigma, _DEEP_FORCING, _UNSHIFTED_STEPS, _UNSHIFTED_STEPS)
-        elif point.projector.exact:
-            subproblem.converge(sigma, _DEEP_FORCING, most=_DEEP_STEPS * (3 if self._hessian.is_assembled else 1))
-        step = subproblem.solve(sigma, min(self.forcing, _ESTIMATE_FORCING))[0]
-        self._estimate_steps = subproblem.steps if is_simulated(point) else 0
-        return None if must_be_convex and (subproblem.curvatures <= 0).any() else step
+        return subproblem, subproblem.slope / point.length**2
 
     @cached_property
-    def _newton(self) -> Step:
-        """It is not split, and so counts as a normal step that leaves nothing for a tangential one to gain."""
+    def newton(self) -> Step:
+        """By one solve with the KKT matrix. It counts as a normal step that leaves nothing for a tangential one."""
         point, c = self.point, self.point.values.c
         step, multipliers = point.projector.newton(point.residual, c, point.limiter.newton, self._rtol)
         remainder = np.zeros(c.size) if point.projector.full_rank else c + point.jacobian.apply(step)
         normal = NormalStep(step, self._space.norm(step), remainder, True)
         return Step(step, normal, 0.0, 0.0, 0.0, False, multipliers=multipliers)
-
-    def newton_step(self, radius: float, reach: float, penalty: float) -> Step | None:
-        """The step for σ = 0, if the projector gives it in one solve, and it fits the radius.
-
-        In the norm of a convex Hessian, the cubic term only shortens it. So that is done here, unless little is left.
-        """
-        projector = self.point.projector
-        if self._searched or not (length := self._newton.normal.length) > 0:
-            return None
-        if projector.is_shifted and length < _OVER_SHIFTED * min(radius, reach):
-            return None
-        if length <= radius:
-            return self._predictor.finish(self._newton, penalty)
-        if not projector.is_shifted and radius >= (_FLAT_SHARE if projector.is_flat else _LEAST_SHARE) * length:
-            return self._predictor.finish(self._newton.scaled(radius / length, self.point.values.c), penalty)
-        return None
-
-    def model_step(self, radius: float) -> Step:
-        """The minimiser of a convex model within its constraints, cut to the radius as a cubic term would cut it."""
-        point, found, rows = self.point, self.point.model_step, self.point.multiplier_space
-        assert found is not None
-        vector, remainder = point.limiter.with_slacks(point.values, found.step, found.row_values)
-        length = self._space.norm(vector)
-        share = min(radius / length, 1.0) if length else 1.0
-        if share < 1:
-            vector, remainder = share * vector, point.values.c + share * (remainder - point.values.c)
-        gradient, space = point.evaluator.gradient(point.summary.x), point.evaluator.space
-        slope, of_bounds = space.pairs((gradient, found.step), (found.slope, found.step))
-        curvature = max(of_bounds + rows.pair(found.row_values, found.multipliers) - slope, 0.0)
-        step = Step(vector, NormalStep(vector, share * length, remainder, share == 1), 0.0, 0.0, 0.0, share < 1)
-        change, left = share * slope + share * share * curvature / 2, rows.dual_norm(remainder)
-        return replace(step, length=share * length, objective_change=float(change), linearised_violation=left)
 
     def compose(
         self, normal: NormalStep, sigma: float, radius: float, penalty: float, norm_ratio: float | None = None
@@ -238,8 +207,8 @@ class Subproblems:
             sigma = max(sigma, subproblem.sigma_for(regularised * radius / length))
             tangent, regularised = subproblem.solve(sigma, self.forcing)
             length = self._space.norm(tangent)
-        if self._searched and self._space.pair(self.point.residual, tangent) > 0:
+        if self.has_searched and self._space.pair(self.point.residual, tangent) > 0:
             tangent = -tangent
         restricted = sigma > least or not normal.whole or length > 0.8 * radius
         step = Step(normal.vector + tangent, normal, length, regularised, sigma, restricted)
-        return self._predictor.finish(step, penalty)
+        return self.predictor.finish(step, penalty)

@@ -10,8 +10,8 @@ from ..._evaluation.differences.first import SHORT_STEP
 from ..._evaluation.scaling.scales import secant_slope
 from ..._linalg.spaces.clock import CHECKS
 from ..._linalg.spaces.vectors import Vector
+from ..methods.choice import method_for, subproblems_at, with_estimated_multipliers
 from ..points.point import Point
-from ..points.programme import with_model_step
 from ..states.goal import NOISES, ROUNDING, Goal
 from ..states.phases import LeavingSaddle, Optimality
 from ..states.state import Restoration, State
@@ -82,7 +82,7 @@ def _with_tolerance_in_force(state: State) -> State:
 def _evaluated_again(state: State) -> State:
     """After the uncertainty of the functions has changed."""
     old, lineariser = state.point, state.lineariser
-    point = lineariser.with_estimated_multipliers(lineariser.again(old, old.nlp.values(old.values.x)))
+    point = with_estimated_multipliers(lineariser, lineariser.again(old, old.nlp.values(old.values.x)))
     is_restored = isinstance(state.phase, Restoration) and point.values.tested_violation <= NOISES * point.noise
     state = replace(state, point=point, best=state.best.after_move(point, state.penalty, False))
     return replace(state, phase=Optimality() if is_restored else state.phase.on_new_problem()).restarted()
@@ -139,18 +139,20 @@ def newton_steps(state: State, workspace: Workspace) -> tuple[State, tuple[Vecto
     """
     point, evaluator = state.point, state.point.evaluator
     is_cheap = evaluator.has_cheap_differences or not evaluator.uncertainty.parts
-    if point.minimises_model and point.optimality:
-        found = with_model_step(point).model_step
-        assert found is not None
-        step = point.limiter.with_slacks(point.values, found.step, found.row_values)[0]
-        if not is_cheap or (_relative_size(point, step) > ACCURACY and not evaluator.has_cheap_differences):
-            normal = step if point.values.violation > point.summary.optimality else 0 * step
-            return state, (step, normal)
+    method = method_for(point)
+    step = method.model_step(point) if point.optimality else None
+    if (
+        step is not None
+        and not evaluator.has_cheap_differences
+        and (not is_cheap or _relative_size(point, step) > ACCURACY)
+    ):
+        normal = step if point.values.violation > point.summary.optimality else 0 * step
+        return state, (step, normal)
     if point.quasi_newton is None or not point.optimality or is_cheap:
-        state, subproblems = workspace.subproblems(state)
-        return state, subproblems.to_solution
+        state, subproblems = subproblems_at(state, workspace)
+        return state, subproblems.to_solution(method.simulates_products(point))
     unmet = point.with_tolerance(replace(point.tolerance, optimality=point.optimality / 2))  # It keeps its model.
-    return state, Workspace().subproblems(replace(state, point=unmet))[1].to_solution
+    return state, subproblems_at(replace(state, point=unmet), Workspace())[1].to_solution(is_simulated=False)
 
 
 def estimated_errors(state: State, workspace: Workspace) -> tuple[State, list[float]]:
@@ -190,6 +192,12 @@ def _in_users_units(state: State, error: float) -> list[float]:
     return [optimality, min(violation, _violation(point) / (floors[1] or 1e-300))]
 
 
+def _deserves_true_hessian(point: Point, error: float) -> bool:
+    if point.evaluator.uncertainty.parts:
+        return point.evaluator.has_cheap_differences
+    return error > TOLERABLE and not method_for(point).simulates_products(point)
+
+
 def _stricter(state: State, workspace: Workspace) -> State:
     """With a tighter goal, if the point is not accurate enough."""
     goal, options, errors = state.goal, state.point.options, [0.0, 0.0]
@@ -212,10 +220,7 @@ def _stricter(state: State, workspace: Workspace) -> State:
     )
     if errors[0] <= ACCURACY:  # Only an error in x is worth chasing below the rounding of the largest entries.
         optimality = max(optimality, Goal.floors(point)[0])
-    elif point.quasi_newton and (
-        evaluator.has_cheap_differences
-        or (errors[0] > TOLERABLE and not evaluator.uncertainty.parts and not point.minimises_model)
-    ):
+    elif point.quasi_newton and _deserves_true_hessian(point, errors[0]):
         point = point.without_quasi_newton()  # It has missed the flat directions that matter now.
     return replace(state, point=point, goal=goal.tightened(optimality, feasibility))
 

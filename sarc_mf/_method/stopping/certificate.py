@@ -6,6 +6,7 @@ from ..._api.result import DETAILS, Status
 from ..._data.frozen import replace
 from ..._data.tolerance import DEFAULT_TOL
 from ..._data.values import Summary
+from ..methods.choice import with_estimated_multipliers
 from ..points.point import Point
 from ..states.phases import Optimality
 from ..states.state import Outcome, State
@@ -90,7 +91,7 @@ def _has_seen_better(state: State) -> bool:
 def _returned(state: State) -> State:
     """One step back to the best point, from which the solve goes on with short steps."""
     old = state.point
-    point = state.lineariser.returned(old, state.best.summary.x)
+    point = with_estimated_multipliers(state.lineariser, state.lineariser.returned(old, state.best.summary.x))
     distance = old.space.norm(point.values.x - old.values.x)
     state = replace(state, point=point, phase=Optimality(), evidence=state.evidence.after_return())
     return replace(state.restarted(_BETTER * distance or None), outcome=Outcome(True, distance, math.nan))

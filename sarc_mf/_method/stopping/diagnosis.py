@@ -8,6 +8,7 @@ from ..._api.result import Status
 from ..._data.frozen import replace
 from ..._evaluation.checks.consistency import find_fault
 from ..._linalg.operators.base import blocks_of
+from ..methods.choice import method_for
 from ..points.point import Point
 from ..states.state import State
 from .accuracy import attainable_tol, is_resolved, near_floor
@@ -45,7 +46,7 @@ def derivative_fault(point: Point) -> str | None:
 def explain_stall(state: State, is_least_violation: bool = False) -> State:
     """End a solve in which no step can be taken, and no remedy is left."""
     point = state.point
-    if fault := derivative_fault(state.lineariser.with_fitted_multipliers(point, point.hessian)):
+    if fault := derivative_fault(method_for(point).fitted_multipliers(state.lineariser, point, point.hessian)):
         return state.ended(Status.BAD_DERIVATIVES, fault)
     if state.evidence.non_finite is not None:
         return state.ended(Status.NON_FINITE, state.evidence.non_finite)

@@ -3,18 +3,27 @@
 The multipliers then grow without limit as μ falls, and the residuals vanish whether or not the point is a minimum.
 """
 
-from .._linalg.operators.base import row_norms
-from .._linalg.spaces.vectors import Vector
-from .._method.restoration.escape import has_linear_constraints
-from .._method.states.state import State
-from .lineariser import barrier_of
+import math
 
-DEGENERATE = (
+from ..._api.result import DETAILS
+from ..._data.frozen import replace
+from ..._linalg.operators.base import row_norms
+from ..._linalg.spaces.vectors import Vector
+from ..barrier.lineariser import barrier_of
+from ..restoration.escape import has_linear_constraints
+from ..states.goal import Goal
+from ..states.phases import Optimality
+from ..states.state import Outcome, State
+from .barrier_start import first_point, interior
+
+_DEGENERATE = (
     "A new start beyond this point has led back to it: "
     "the constraints are degenerate here, so the multipliers have no meaning"
 )
-# The signs of that: the bounds' multipliers per gradient, and the logarithm of the multipliers' recent growth.
-_CANCELLATION, _GROWTH = 30.0, 0.7
+# The signs of that: bound multipliers of this many times the gradient ...
+_CANCELLATION = 30.0
+# ... and this logarithm of their recent growth.
+_GROWTH = 0.7
 # Up to this many variables a new start costs little ...
 _FEW = 200
 # ... and this multiple is enough alone.
@@ -49,3 +58,27 @@ def beyond(state: State, newton_step: Vector) -> Vector | None:
     if not length or (before is not None and summary.f > before - gain / 3):
         return None
     return summary.x + max(jump / length, 10.0) * step
+
+
+def started_again(state: State, x: Vector) -> State:
+    """One step to a cold start at x."""
+    old, form, options = state.point, barrier_of(state.point).form, state.point.options
+    point = first_point(state.lineariser, form, old.context, interior(form.box, x, warm=False), old.quasi_newton)
+    has_own_goal = options.fixed_tol is None and options.rtol is None
+    return replace(
+        state,
+        point=point,
+        phase=Optimality(),
+        control=type(state.control)(),
+        merit=type(state.merit)(),
+        evidence=state.evidence.past_degenerate(old.summary.f),
+        best=state.best.after_move(point, state.penalty, False),
+        goal=Goal(options.first_tolerance, is_provisional=True) if has_own_goal else state.goal,
+        outcome=Outcome(True, form.space.norm(point.values.x - old.values.x), math.nan),
+        ending=None,
+    )
+
+
+def with_degenerate_message(state: State) -> State:
+    assert state.ending is not None
+    return state.ended(state.ending.status, f"{state.ending.detail or DETAILS[state.ending.status]}. {_DEGENERATE}")

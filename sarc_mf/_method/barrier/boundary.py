@@ -5,16 +5,16 @@ from typing import Self
 
 import numpy as np
 
-from .._caching import cached_property
-from .._data.box import Box
-from .._data.frozen import replace
-from .._data.values import Values
-from .._linalg.operators.base import blocks_of
-from .._linalg.plan.hints import Hints
-from .._linalg.projectors.base import Newton, Projector
-from .._linalg.spaces.vectors import Vector, in_pieces
-from .._method.points.limiter import Predictions, StepLimiter
-from .._method.points.step import Step
+from ..._caching import cached_property
+from ..._data.box import Box
+from ..._data.frozen import replace
+from ..._data.values import Values
+from ..._linalg.operators.base import blocks_of
+from ..._linalg.plan.hints import Hints
+from ..._linalg.projectors.base import KKTStep, Projector
+from ..._linalg.spaces.vectors import Vector, in_pieces
+from ..points.limiter import Predictions, StepLimiter
+from ..points.step import Step
 from .barrier import Barrier
 
 # A step leaves this share of the distance to a bound, or of the distance on the central path if that is less.
@@ -50,7 +50,7 @@ class Boundary(StepLimiter):
     curvature: Vector  # Σ = dual / distance, which stands for the barrier's second derivative.
     scale: Vector  # γ, f's typical curvature per unit of the metric, as it was known when z's norm was set ...
     latest_scale: Vector  # ... and as the latest Hessian has it.
-    newton: Newton | None = None
+    newton: KKTStep | None = None
 
     @classmethod
     def at(cls, barrier: Barrier, z: Vector, scale: Vector, duals: Duals | None = None) -> Self:
@@ -70,7 +70,7 @@ class Boundary(StepLimiter):
     def with_latest_scale(self, scale: Vector) -> Self:
         return replace(self, latest_scale=scale)
 
-    def predicted(self, barrier: Barrier, newton: Newton) -> Self:
+    def predicted(self, barrier: Barrier, newton: KKTStep) -> Self:
         return replace(self, barrier=barrier, newton=newton)
 
     @property

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from .._data.box import MARGIN, WARM_MARGIN
-from .._data.frozen import replace
-from .._data.values import Values
-from .._linalg.operators.base import Operator, blocks_of
-from .._linalg.spaces.vectors import Vector
-from .._method.hessians.bfgs import BFGS
-from .._method.hessians.reduced import is_reduced
-from .._method.points.lineariser import Lineariser
-from .._method.points.point import Point
+from ..._data.box import MARGIN, WARM_MARGIN
+from ..._data.frozen import replace
+from ..._data.values import Values
+from ..._linalg.operators.base import Operator, blocks_of
+from ..._linalg.spaces.vectors import Vector
+from ..hessians.reduced import is_reduced
+from ..points.lineariser import Lineariser
+from ..points.point import Point
 from .barrier import Barrier
 from .boundary import Boundary, Duals
 from .parameter import BarrierParameter
@@ -35,6 +34,11 @@ def boundary_of(point: Point) -> Boundary:
 
 def barrier_of(point: Point) -> Barrier:
     return boundary_of(point).barrier
+
+
+def has_logarithms(point: Point) -> bool:
+    """Whether it has a bound that does more than fix a variable."""
+    return isinstance(point.limiter, Boundary) and point.limiter.barrier.form.total_share > 0
 
 
 def dual_residual(point: Point) -> Vector:
@@ -71,12 +75,12 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
 
 
 class BarrierLineariser(Lineariser):
-    def successor(self, old: Point, values: Values, unlimited: Vector) -> Point:
+    def successor(self, old: Point, values: Values, unlimited: Vector, is_new: bool) -> Point:
         """The primal-dual Newton step for the multipliers: cut short together if it was predicted, else each alone."""
         before, duals = boundary_of(old), []
         if not before.barrier.parameter.mu:
             boundary = Boundary.from_slope(before.barrier, values.x, before.latest_scale, old.residual)
-            return self.point(old.context, values, old.multipliers, old.quasi_newton, boundary, is_new=True)
+            return self.point(old.context, values, old.multipliers, old.quasi_newton, boundary, is_new=is_new)
         for (side, weights), dual in zip(before.barrier.terms, before.duals, strict=True):
             duals.append((weights - dual * side.sign * unlimited[side.places]) / side.distances(old.values.x))
         pairs = list(zip(before.duals, duals, strict=True))
@@ -87,7 +91,7 @@ class BarrierLineariser(Lineariser):
             pairs = [(dual, dual + share * (newton - dual)) for dual, newton in pairs]
         duals = [np.maximum(newton, _KEEP_DUAL * dual) for dual, newton in pairs]
         boundary = Boundary.at(before.barrier, values.x, before.latest_scale, tuple(duals))
-        return self.point(old.context, values, old.multipliers, old.quasi_newton, boundary, is_new=True)
+        return self.point(old.context, values, old.multipliers, old.quasi_newton, boundary, is_new=is_new)
 
     def on_barrier(
         self, old: Point, parameter: BarrierParameter, z: Vector, multipliers: Vector, duals: Duals | None = None
@@ -113,17 +117,15 @@ class BarrierLineariser(Lineariser):
             parameter = barrier_of(point).parameter.outgrown(form, point.summary.x)
             parameter = parameter.relaxed(form, point.values.c, point.tolerance.feasibility)
             point = self.on_barrier(point, parameter, point.values.x, point.multipliers)
-        return self.with_estimated_multipliers(point)
+        return point
 
     def without_quasi_newton(self, point: Point, progress: float) -> Point:
         """Newton's steps need a barrier, which starts as far along as the residuals are."""
         new = point.without_quasi_newton()
         return new if barrier_of(point).parameter.mu else self._centred(new, progress)
 
-    def recentred(self, point: Point) -> Point:
-        """At the μ of a solution, any further long step would jam at the bounds."""
-        barrier = barrier_of(point)
-        return self._centred(point, _RECENTRED) if barrier.parameter.mu and barrier.form.total_share else point
+    def recentred(self, point: Point) -> Point | None:
+        return self._centred(point, _RECENTRED) if barrier_of(point).parameter.mu and has_logarithms(point) else None
 
     def _centred(self, point: Point, progress: float) -> Point:
         """On the barrier that suits residuals of this share of their first values."""
@@ -133,60 +135,47 @@ class BarrierLineariser(Lineariser):
         z = form.slacks.box.interior(point.values.x, MARGIN * progress)
         if form.total_share:
             parameter = parameter.relaxed(form, barrier.constraints(z), point.tolerance.feasibility)
-        return self.with_estimated_multipliers(self.on_barrier(point, parameter, z, point.multipliers))
+        return self.on_barrier(point, parameter, z, point.multipliers)
 
-    def _stand_in(self, point: Point) -> Operator:
-        return barrier_of(point).slacks.hessian(super()._stand_in(point), boundary_of(point).curvature)
+    def dual_residual(self, point: Point) -> Vector:
+        return dual_residual(point)
 
-    def _unexplained(self, point: Point) -> Vector:
-        """A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre."""
-        is_primal_dual = point.projector.solves_for_state or point.projector.holds_hessian
-        return dual_residual(point) if is_primal_dual else point.residual
-
-    def _secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
+    def secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
         """The model learns f and c, not the barrier."""
         barrier = barrier_of(new)
         change = new.slope - barrier.slope(old.values.x, old_residual)
         return barrier.slacks.x(new.values.x - old.values.x), barrier.slacks.x(change)
 
-    def _second_derivative(self, point: Point, multipliers: Vector) -> tuple[Point, Operator]:
+    def with_barrier(self, point: Point, hessian: Operator) -> Operator:
+        return barrier_of(point).slacks.hessian(hessian, boundary_of(point).curvature)
+
+    def with_barrier_norm(
+        self, point: Point, hessian: Operator | None, level: float | None = None, factor: Vector | None = None
+    ) -> Point:
         barrier, z, projector, boundary = barrier_of(point), point.values.x, point.projector, boundary_of(point)
-        estimate = None
-        if (hessian := self._approximation(point)) is None:
-            hessian, estimate = self._recycled(point, barrier.form.users_hessian(z, multipliers))
-        if projector.holds_hessian:  # Its norm needs no γ.
-            return point, barrier.slacks.hessian(hessian, boundary.curvature)
-        if model := estimate and self.recycler and self.recycler.model:
-            scale = np.full(z.size, model.level)
-        elif isinstance(point.quasi_newton, BFGS) and point.minimises_model:  # A product would be a simulation.
-            scale = boundary.scale if point.quasi_newton.is_guess else np.full(z.size, point.quasi_newton.scale)
+        if level is not None:
+            scale = np.full(z.size, level)
         else:
-            scale = curvature_scale(barrier, z, hessian, point.jacobian)
+            scale = boundary.scale if hessian is None else curvature_scale(barrier, z, hessian, point.jacobian)
         has_controls = projector.solves_for_state and not boundary.is_unseen_by(projector)
-        if not barrier.parameter.mu:
+        if hessian is None or not barrier.parameter.mu:
             boundary = Boundary.from_slope(barrier, z, scale, point.residual)
         elif has_controls or (is_reduced(barrier) and hessian.approximation is None):
             arguments = barrier, z, point.residual, scale * barrier.space.diagonal()
-            duals = (
-                coupled_duals(*arguments, self._in_variables(point, model.factor))
-                if model
-                else separable_duals(*arguments)
-            )
+            duals = separable_duals(*arguments) if factor is None else coupled_duals(*arguments, factor)
             boundary = Boundary.at(barrier, z, scale, duals)
         if boundary is not point.limiter:
             hints = boundary.hints(point.hints)
             point = replace(point, hints=hints, projector=self.planner.rebuilt(projector, hints, point.history))
-        estimate = estimate and barrier.slacks.hessian(estimate, boundary.curvature)
-        point = replace(point, limiter=boundary.with_latest_scale(scale), estimated_hessian=estimate)
-        return point, barrier.slacks.hessian(hessian, boundary.curvature)
+        return replace(point, limiter=boundary.with_latest_scale(scale))
 
-    def _in_variables(self, point: Point, factor: Vector) -> Vector:
+    def in_variables(self, point: Point, factor: Vector) -> Vector:
         slacks = barrier_of(point).slacks
         return np.array([slacks.mask(slacks.join(each)) for each in factor])
 
-    def _preconditioner(self, point: Point, multipliers: Vector) -> Operator | None:
+    def users_preconditioner(self, point: Point) -> Operator | None:
         """The user's, turned down on both sides where the barrier has taken over."""
-        if (inverse := super()._preconditioner(point, multipliers)) is None:
+        if (inverse := super().users_preconditioner(point)) is None:
             return None
         given, size = inverse.shape[0], inverse.shape[0] + barrier_of(point).slacks.rows.size
         tail = slice(point.values.x.size - size, None)

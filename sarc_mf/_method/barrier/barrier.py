@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.box import Box
-from .._data.tolerance import Tolerance
-from .._data.values import Summary, Values
-from .._linalg.operators.base import Operator
-from .._linalg.spaces.vectors import EPS, Vector
-from .._linalg.spaces.work import NonFinite
+from ..._data.box import Box
+from ..._data.tolerance import Tolerance
+from ..._data.values import Summary, Values
+from ..._linalg.operators.base import Operator
+from ..._linalg.spaces.vectors import EPS, Vector
+from ..._linalg.spaces.work import NonFinite
 from . import kkt
 from .parameter import BarrierParameter
 from .standard_form import StandardForm

@@ -4,30 +4,34 @@ import contextlib
 
 import numpy as np
 
-from .._api.result import Result
-from .._data.box import MARGIN, WARM_MARGIN, Box
-from .._data.frozen import replace
-from .._data.values import Summary
-from .._linalg.operators.base import blocks_of
-from .._linalg.plan.history import Switch
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
-from .._method.hessians.quasi_newton import QuasiNewton
-from .._method.points.lineariser import Lineariser
-from .._method.points.point import Context, Point
-from . import kkt
-from .barrier import Barrier
-from .boundary import Boundary, Duals
-from .lineariser import boundary_of, curvature_scale
-from .parameter import BarrierParameter, cold_mu, typical_change
-from .standard_form import StandardForm
+from ..._api.result import Result
+from ..._data.box import MARGIN, WARM_MARGIN, Box
+from ..._data.frozen import replace
+from ..._data.values import Summary
+from ..._linalg.operators.base import blocks_of
+from ..._linalg.plan.history import Switch
+from ..._linalg.spaces.vectors import Vector
+from ..._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
+from ..barrier import kkt
+from ..barrier.barrier import Barrier
+from ..barrier.boundary import Boundary, Duals
+from ..barrier.lineariser import boundary_of, curvature_scale
+from ..barrier.parameter import BarrierParameter, cold_mu, typical_change
+from ..barrier.standard_form import StandardForm
+from ..hessians.quasi_newton import Approximation
+from ..methods.choice import with_estimated_multipliers
+from ..points.lineariser import Lineariser
+from ..points.point import Context, Point
 
-# A warm start's μ is the cold one times the square of this multiple of its residuals' share of their first values. That
-# share counts as at least the second figure.
-_WARM_REACH, _LEAST_SHARE = 0.5, 1e-5
-# A start may be interpolated if this share of its bounded variables are on bounds, and as many are not. It is taken
-# to be if the controls would move by at most the second share, and then gets the third share of the cold μ.
-_MIXED, _NEAR, _INTERPOLATED = 0.01, 0.2, 1e-4
+# A warm start has μ = μ_cold (_WARM_REACH · r)², where r = max(KKT error / first KKT error, _LEAST_SHARE).
+_WARM_REACH = 0.5
+_LEAST_SHARE = 1e-5
+# A start may be interpolated if this share of its bounded variables are on bounds, and as many are not.
+_MIXED = 0.01
+# It is taken to be if the controls would move by at most this share ...
+_NEAR = 0.2
+# ... and then gets this share of the cold μ.
+_INTERPOLATED = 1e-4
 
 
 def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:
@@ -42,7 +46,7 @@ def _on_barrier(
     z: Vector,
     multipliers: Vector,
     share: float,
-    quasi_newton: QuasiNewton | None,
+    quasi_newton: Approximation | None,
     duals: Duals | None = None,
 ) -> Point:
     """`share` is that of the cold μ."""
@@ -70,7 +74,7 @@ def first_point(
     form: StandardForm,
     context: Context,
     x: Vector,
-    quasi_newton: QuasiNewton | None = None,
+    quasi_newton: Approximation | None = None,
     warm: Result | None = None,
     nearer: Vector | None = None,
 ) -> Point:
@@ -95,7 +99,7 @@ def _warm_point(
     form: StandardForm,
     context: Context,
     x: Vector,
-    quasi_newton: QuasiNewton | None,
+    quasi_newton: Approximation | None,
     warm: Result,
 ) -> Point | None:
     """None if the residuals are as large as a cold start's, for then its thin margins would jam the first steps."""
@@ -132,7 +136,7 @@ def _interpolated_point(lineariser: Lineariser, form: StandardForm, context: Con
     point = _on_barrier(lineariser, form, context, z, np.zeros(form.multiplier_space.size), _INTERPOLATED, None)
     if not point.projector.solves_for_state:
         return None
-    point = lineariser.with_estimated_multipliers(point)
+    point = with_estimated_multipliers(lineariser, point)
     aim = z - point.slope / (boundary_of(point).scale * form.space.diagonal())
     step = (slacks.box.clip(aim) - z) * form.bounded
     return point if form.space.norm(step) <= _NEAR * form.space.norm(z * form.bounded) else None

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._data.tolerance import DEFAULT_TOL
-from .._data.values import Summary
-from .._linalg.plan.history import Switch
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
-from .._method.points.point import Point
+from ..._data.tolerance import DEFAULT_TOL
+from ..._data.values import Summary
+from ..._linalg.plan.history import Switch
+from ..._linalg.spaces.vectors import Vector
+from ..._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
+from ..points.point import Point
 from . import kkt
 from .lineariser import barrier_of
 

@@ -1,14 +1,17 @@
 """The user's problem as min f(z) subject to c(x) − s = 0 and bounds on z = (x, s), with its norms."""
 
+import zlib
+from typing import NamedTuple, Self
+
 import numpy as np
 
-from .._caching import cached_property
-from .._data.box import Box
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.slacks import Slacks
-from .._linalg.operators.base import Operator, row_norms
-from .._linalg.spaces.space import Space, diagonal_space
-from .._linalg.spaces.vectors import EPS, Index, Vector
+from ..._caching import cached_property
+from ..._data.box import Box
+from ..._evaluation.evaluator import Evaluator
+from ..._evaluation.slacks import Slacks
+from ..._linalg.operators.base import Operator, row_norms
+from ..._linalg.spaces.space import Space, diagonal_space
+from ..._linalg.spaces.vectors import EPS, Index, Vector
 
 # Rows are weighted to one length, but as if none were flatter than this: it may be so only at the start.
 _FLATTEST = 1e-3
@@ -36,6 +39,25 @@ def lumped_weights(space: Space) -> Vector:
     """The share of the domain that each variable stands for: the metric's row sums, if all are positive."""
     sums, diagonal = space.lower(np.ones(space.size)), space.diagonal()
     return sums if space.everywhere(sums > 1e-9 * diagonal) else diagonal
+
+
+class Bounds(NamedTuple):
+    variables: Box
+    rows: Box
+
+    @classmethod
+    def of(cls, evaluator: Evaluator) -> Self | None:
+        """None if the problem is c(x) = 0 and no more."""
+        box, rows = evaluator.box or Box.unlimited(evaluator.space.size), evaluator.row_bounds
+        is_free = evaluator.box is None or bool(np.isinf(box.lower).all() and np.isinf(box.upper).all())
+        return (
+            None if evaluator.space.team.all(is_free and not (rows.lower.any() or rows.upper.any())) else cls(box, rows)
+        )
+
+    @property
+    def digest(self) -> str:
+        sides = np.concatenate([self.variables.lower, self.variables.upper, self.rows.lower, self.rows.upper])
+        return f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
 
 
 class StandardForm:

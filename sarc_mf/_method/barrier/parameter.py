@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._data.frozen import replace
-from .._data.saved import Record, Saved
-from .._evaluation.evaluator import Evaluator
-from .._linalg.spaces.vectors import Vector
+from ..._data.frozen import replace
+from ..._data.saved import Record, Saved
+from ..._evaluation.evaluator import Evaluator
+from ..._linalg.spaces.vectors import Vector
 from .standard_form import StandardForm
 
 # The first duality gap is this share of f's typical change. In restoration it is the second share of all of f.

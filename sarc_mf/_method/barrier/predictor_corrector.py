@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.frozen import replace
-from .._linalg.projectors.base import Newton
-from .._linalg.spaces.vectors import Vector
-from .._method.points.point import Point
+from ..._data.frozen import replace
+from ..._linalg.projectors.base import KKTStep
+from ..._linalg.spaces.vectors import Vector
+from ..points.point import Point
 from .barrier import Barrier
 from .lineariser import barrier_of, boundary_of, dual_residual, longest_share
 
@@ -33,7 +33,7 @@ _CORRECTORS, _LONG_ENOUGH = 3, 0.9
 
 
 class _Direction(NamedTuple):
-    newton: Newton
+    newton: KKTStep
     distances: Vector  # Their changes ...
     duals: Vector  # ... and those of their multipliers.
     primal_length: float  # The share of the step that keeps each of the two positive.

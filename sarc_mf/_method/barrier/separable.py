@@ -7,7 +7,7 @@ control's residual is.
 
 import numpy as np
 
-from .._linalg.spaces.vectors import Vector
+from ..._linalg.spaces.vectors import Vector
 from .barrier import Barrier
 from .boundary import Duals
 

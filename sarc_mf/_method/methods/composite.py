@@ -1,0 +1,167 @@
+"""The paper's step, from products alone: a normal part, and a tangential part from a cubic model by Lanczos."""
+
+import math
+
+import numpy as np
+
+from ..._data.frozen import replace
+from ..._data.values import Values
+from ..._linalg.kkt.multigrid import is_definite_mass
+from ..._linalg.operators import traits
+from ..._linalg.operators.base import Operator, StoredOperator
+from ..._linalg.plan.history import USERS_NORM
+from ..._steps.recycling import low_rank_inverse
+from ..acceptance.parts import MeritFunction, StepControl
+from ..hessians.bfgs import BFGS
+from ..points.lineariser import Lineariser, users_hessian, with_multipliers
+from ..points.point import Point
+from ..points.step import Step, Verdict
+from ..steps.budget import (
+    ITERATIVE_SEARCH,
+    WHOLE_SEARCH,
+    Budget,
+    has_cheap_products,
+    share_of_simulations,
+    share_of_solves,
+)
+from ..steps.subproblems import Subproblems
+from .base import StepMethod
+
+# One correction of the multipliers reduces the residual by at most this factor.
+CORRECTION = 1e-3
+_MOST_CORRECTIONS = 6
+# Their error need not be below min(_OF_VIOLATION · violation, _LOOSEST_CORRECTION · optimality).
+_OF_VIOLATION = 0.1
+_LOOSEST_CORRECTION = 0.05
+# A rejected step raises a BFGS model's curvature along it by at most this factor.
+_MOST_STIFFENING = 100.0
+# The error of a Ritz value, as a share of the largest: with the user's own Hessian ...
+_ROUNDING = 1e-8
+# ... with differences ...
+_DIFFERENCED = 1e-7
+# ... and with iterative solves.
+ITERATIVE_ERROR = 1e-4
+
+
+class Composite(StepMethod):
+    def prepare(self, lineariser: Lineariser, point: Point) -> Point:
+        if point.hessian is not None:
+            return point
+        hessian, estimate = users_hessian(point), None
+        if point.quasi_newton is None or point.meets_tol:
+            hessian, estimate = lineariser.recycled(point, hessian)
+        model = lineariser.recycler.model if estimate and lineariser.recycler else None
+        if model is None:
+            return self._preconditioned(lineariser, lineariser.with_barrier_norm(point, hessian), hessian, estimate)
+        factor = lineariser.in_variables(point, model.factor)
+        point = lineariser.with_barrier_norm(point, hessian, model.level, factor)
+        inverse = low_rank_inverse(point.hints.space, factor / math.sqrt(model.level))
+        learned = Operator((point.values.x.size,) * 2, inverse, inverse)
+        return self._preconditioned(lineariser, point, hessian, estimate, learned)
+
+    def _preconditioned(
+        self,
+        lineariser: Lineariser,
+        point: Point,
+        hessian: Operator,
+        estimate: Operator | None = None,
+        learned: Operator | None = None,
+    ) -> Point:
+        """`hessian` and `estimate` act on the user's variables. `learned` is an approximate inverse."""
+        hessian, projector = lineariser.with_barrier(point, hessian), point.projector
+        estimate = estimate and lineariser.with_barrier(point, estimate)
+        if USERS_NORM not in point.history.failed:
+            if (inverse := lineariser.users_preconditioner(point)) is not None:
+                projector.precondition(inverse)
+            elif learned is not None:
+                projector.precondition(learned, is_users=False)
+        if not isinstance(hessian, StoredOperator) and point.evaluator.has_hessian:
+            # Meet a NaN now, while the point can still be refused.
+            if estimate is None:
+                hessian.apply(point.residual)
+            elif not point.meets_tol and point.hints.barrier is None:  # Lanczos will begin with this very product.
+                hessian.apply(projector.project(point.residual, CORRECTION))
+            point.space.team.together(lambda: None)
+        projector = lineariser.planner.tuned(projector, hessian, point.hints, point.history)
+        return replace(point, hessian=hessian, estimated_hessian=estimate, projector=projector)
+
+    def step(self, subproblems: Subproblems, control: StepControl, penalty: float) -> tuple[Step, StepControl]:
+        return control.composite_step(subproblems, control.normal_step(subproblems), penalty)
+
+    def judge(self, merit: MeritFunction, point: Point, step: Step) -> Verdict:
+        return merit.judge(point, step, measures_contraction=point.projector.exact or step.restricted)
+
+    def adapted(self, control: StepControl, point: Point, step: Step, verdict: Verdict) -> StepControl:
+        return control.adapted(point, step, verdict)
+
+    def estimated_multipliers(self, lineariser: Lineariser, point: Point) -> Point:
+        """Least squares, by corrections until the residual is no longer the inner solves' error."""
+        projector, tol = point.projector, point.tolerance.optimality
+        if not point.multiplier_space.dimension:
+            return point
+        if point.is_estimated:  # Only a residual that cancellation has left needs a correction.
+            point = replace(point, is_estimated=False)
+            if point.optimality <= tol or point.optimality > 10 * CORRECTION * point.gradient_norm:
+                return point
+        elif projector.exact:
+            zero = np.zeros(point.multipliers.size)
+            point = replace(point, multipliers=zero, residual=point.gradient, optimality=point.gradient_norm or 1.0)
+        # The violation sets the KKT error, and with it the next step's accuracy, unless the optimality is larger.
+        violation = point.values.tested_violation * tol / point.tolerance.feasibility
+        if not projector.bounds_condition:  # The step would only have to finish the solve.
+            violation = 0.0
+        enough = max(0.1 * tol, min(_OF_VIOLATION * violation, _LOOSEST_CORRECTION * point.optimality))
+        for _ in range(_MOST_CORRECTIONS):
+            before = point.optimality
+            if before == 0:
+                break
+            rtol = point.options.inner_tol or min(max(enough / before, CORRECTION), 0.1)
+            # A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre.
+            residual = lineariser.dual_residual(point) if projector.solves_for_state else point.residual
+            point = with_multipliers(point, point.multipliers + projector.multipliers(residual, rtol))
+            if point.optimality <= max(tol, violation) or point.optimality > 10 * rtol * before:
+                break
+        return point
+
+    def after_rejection(self, point: Point, trial: Values) -> Point:
+        """A BFGS model is given the curvature that the values at the trial point show."""
+        if not isinstance(point.quasi_newton, BFGS) or point.meets_tol:
+            return point
+        evaluator, here, there = point.evaluator, point.nlp.underlying(point.values), point.nlp.underlying(trial)
+        step, space, rows = there.x - here.x, evaluator.space, evaluator.multiplier_space
+        change = there.f - here.f - rows.pair(there.c - here.c, point.multipliers)
+        image = users_hessian(point).apply(step)
+        seen, modelled = 2 * (change - space.pair(point.slope[: step.size], step)), space.pair(image, step)
+        if not 0 < modelled < seen:
+            return point
+        stiffer = point.quasi_newton.updated(step, min(seen / modelled, _MOST_STIFFENING) * image)
+        return replace(point, hessian=None, quasi_newton=stiffer)
+
+    def search_budget(self, point: Point, is_suspect: bool) -> Budget:
+        if not point.projector.exact:
+            return ITERATIVE_SEARCH if is_suspect else share_of_solves(point)
+        if is_suspect or has_cheap_products(point, self.simulates_products(point)):
+            return WHOLE_SEARCH
+        return share_of_simulations(point)
+
+    def suspects_saddle(self, point: Point, least_curvature: float | None) -> bool:
+        """If negative curvature has been seen, or none at all."""
+        if least_curvature is None or least_curvature <= 0:
+            return True
+        if point.quasi_newton is not None and point.quasi_newton.has_seen_concavity:
+            return True
+        return point.hessian is not None and traits.has_negative_diagonal(point.hessian, point.space)
+
+    def is_known_convex(self, point: Point) -> bool:
+        hessian, space = point.hessian, point.space
+        if not isinstance(hessian, StoredOperator):
+            return False
+        if traits.is_diagonally_dominant(hessian, space):
+            return True
+        least = point.negligible_curvature * space.diagonal()
+        return not point.projector.exact and is_definite_mass(hessian.uncounted(), least, space, point.work)
+
+    def curvature_error(self, point: Point) -> float:
+        if not point.projector.exact:
+            return ITERATIVE_ERROR
+        return _ROUNDING if point.evaluator.has_hessian else _DIFFERENCED

@@ -1,0 +1,165 @@
+"""Newton's step, by one solve with the KKT matrix. Where that is unsafe, the composite step takes over in its norm."""
+
+import contextlib
+
+from ..._data.frozen import replace
+from ..._linalg.kkt.system import Curvatures
+from ..._linalg.operators.base import Operator, StoredOperator, diagonal_like
+from ..._linalg.spaces.vectors import EPS, Vector
+from ..._linalg.spaces.work import NonFinite, SolveFailure
+from ..acceptance.parts import MeritFunction, StepControl
+from ..acceptance.step_control import RadiusControl
+from ..barrier.lineariser import has_logarithms
+from ..points.lineariser import Lineariser, users_hessian, with_multipliers
+from ..points.point import Point
+from ..points.step import Step, Verdict
+from ..states.phases import LeavingSaddle
+from ..states.state import Restoration, State
+from ..steps.budget import Budget
+from ..steps.subproblems import Subproblems
+from .composite import CORRECTION, ITERATIVE_ERROR, Composite
+
+# First multipliers above this multiple of the gradient come from a nearly singular J, and are dropped.
+_MOST_FIRST = 1e4
+# They are not needed if f alone has curvature in more than this share of the variables.
+_CURVED_SHARE = 0.6
+# Multipliers that grow by this factor in a step that gains nothing may have no limit.
+_RUNAWAY = 1.1
+# Newton's step is scaled down to the radius, but to no less than this share, at which its normal part would be lost ...
+_LEAST_SHARE = 1e-3
+# ... or to this share along a flat direction.
+_FLAT_SHARE = 0.1
+# A shifted step that fills less than this share of the radius is short only because of its shift.
+_OVER_SHIFTED = 0.01
+# The error of a Ritz value in the norm of a shifted Hessian, as a share of the largest.
+_RITZ_ERROR = 1e-6
+# That norm gathers the spectrum at 1, so a short search finds what lies apart.
+_SHORT_SEARCH = Budget(12, 50)
+
+
+class NoFactors(SolveFailure):
+    """The solver for the KKT matrix could not be set up."""
+
+
+class Newton(Composite):
+    def prepare(self, lineariser: Lineariser, point: Point) -> Point:
+        if point.hessian is not None:
+            return point
+        hessian = factorised = lineariser.with_barrier(point, users_hessian(point))
+        if point.quasi_newton is not None and point.meets_tol:  # Gauss-Newton factors precondition the final checks.
+            factorised = lineariser.with_barrier(
+                point, point.evaluator.gauss_newton(point.summary.x, point.multipliers)
+            )
+        expected = point.summary.optimality / point.length
+        scales = Curvatures(
+            point.space.diagonal(), point.negligible_curvature, expected, point.hints.barrier, point.meets_tol
+        )
+        try:
+            projector = lineariser.planner.completed(point.projector, factorised, point.hints, scales)
+        except SolveFailure as failure:
+            raise NoFactors(*failure.args) from failure
+        return replace(point, hessian=hessian, estimated_hessian=None, projector=projector)
+
+    def step(self, subproblems: Subproblems, control: StepControl, penalty: float) -> tuple[Step, StepControl]:
+        assert isinstance(control, RadiusControl)
+        radius = control.radius_at(subproblems)
+        step = None if subproblems.has_searched else _within(subproblems, radius, control.nonconvex_radius or 0.0)
+        if step is None:  # The normal step is always taken, as the factors have shown that J has full rank.
+            return control.composite_step(subproblems, subproblems.normal.safeguarded(radius), penalty)
+        return subproblems.predictor.finish(step, penalty), control.without_cubic_term(radius, subproblems.point)
+
+    def judge(self, merit: MeritFunction, point: Point, step: Step) -> Verdict:
+        return merit.judge(point, step, measures_contraction=False)
+
+    def estimated_multipliers(self, lineariser: Lineariser, point: Point) -> Point:
+        """The factors depend on the multipliers, so they are asked for only near a solution."""
+        if first := _first_multipliers(lineariser, point):
+            return first
+        if not (point.is_feasible and point.multiplier_space.dimension):
+            return point
+        point = self.prepare(lineariser, point)
+        with contextlib.suppress(SolveFailure):  # The next step meets it again.
+            correction = point.projector.multipliers(lineariser.dual_residual(point), CORRECTION)
+            point = with_multipliers(point, point.multipliers + correction)
+        return replace(point, hessian=None)
+
+    def carried_multipliers(self, lineariser: Lineariser, old: Point, new: Point, step: Step) -> Point:
+        """They move as far along their Newton step as x has moved along its own.
+
+        Where they have no limit, these always lag behind. Those of least squares may then show that tol is met.
+        """
+        assert old.hessian is not None and step.unlimited is not None
+        space, rows, change = old.space, old.multiplier_space, step.multipliers
+        share = min(space.norm(new.values.x - old.values.x) / (space.norm(step.unlimited) or 1.0), 1.0)
+        if change is None:
+            slope = old.residual + old.projector.convexified(old.hessian, step.unlimited)
+            change = old.projector.multipliers(slope, CORRECTION)
+        new = with_multipliers(new, old.multipliers + share * change)
+        is_stuck = share > 0.9 and new.is_feasible and new.optimality > old.optimality / 2
+        if is_stuck and rows.norm(new.multipliers) > _RUNAWAY * rows.norm(old.multipliers):
+            fitted = self.fitted_multipliers(lineariser, new, old.hessian)
+            return fitted if fitted.meets_tol else new
+        return new
+
+    def predicts_mu(self, state: State) -> bool:
+        return has_logarithms(state.point) and not isinstance(state.phase, Restoration | LeavingSaddle)
+
+    def fitted_multipliers(self, lineariser: Lineariser, point: Point, hessian: Operator | None) -> Point:
+        if isinstance(hessian, StoredOperator):
+            with contextlib.suppress(SolveFailure):
+                return _least_squares(lineariser, point, hessian, point.hints.space.diagonal())
+        return point
+
+    def is_last_resort(self, point: Point) -> bool:
+        return point.projector.exact
+
+    def search_budget(self, point: Point, is_suspect: bool) -> Budget:
+        return super().search_budget(point, is_suspect) if point.projector.exact else _SHORT_SEARCH
+
+    def is_known_convex(self, point: Point) -> bool:
+        """By the inertia, if the factors are those of the true Hessian."""
+        return point.projector.is_convex if point.quasi_newton is None else super().is_known_convex(point)
+
+    def curvature_error(self, point: Point) -> float:
+        return _RITZ_ERROR if point.projector.exact else ITERATIVE_ERROR
+
+
+def _within(subproblems: Subproblems, radius: float, nonconvex_radius: float) -> Step | None:
+    """Newton's step, unless too little of it fits the radius. In its own norm a cubic term would only shorten it."""
+    point, step = subproblems.point, subproblems.newton
+    projector, length = point.projector, step.normal.length
+    if not length > 0:
+        return None
+    if projector.is_shifted:
+        return step if _OVER_SHIFTED * min(radius, nonconvex_radius) <= length <= radius else None
+    if length <= radius:
+        return step
+    least_share = _FLAT_SHARE if projector.is_flat else _LEAST_SHARE
+    return step.scaled(radius / length, point.values.c) if radius >= least_share * length else None
+
+
+def _least_squares(lineariser: Lineariser, point: Point, like: StoredOperator, weights: Vector) -> Point:
+    """With the multipliers of least squares in these weights. It costs factors, of the pattern that H is `like`."""
+    scales = Curvatures(point.space.diagonal(), 0.0, EPS, weights)
+    projector = lineariser.planner.completed(point.projector, diagonal_like(like, weights), point.hints, scales)
+    correction = projector.multipliers(lineariser.dual_residual(point), CORRECTION)
+    return with_multipliers(point, point.multipliers + correction)
+
+
+def _first_multipliers(lineariser: Lineariser, point: Point) -> Point | None:
+    """By least squares in the metric, if there are none yet and the Hessian would say little without them."""
+    nlp, evaluator, rows = point.nlp, point.evaluator, point.multiplier_space
+    if point.quasi_newton or not rows.dimension or not rows.everywhere(point.multipliers == 0):
+        return None
+    with contextlib.suppress(SolveFailure, NonFinite):
+        own = evaluator.hessian(point.summary.x, point.multipliers)
+        if not isinstance(own, StoredOperator) or rows.share(own.diagonal() > 0) > _CURVED_SHARE:
+            return None
+        if not evaluator.functions.has_curved_constraints(evaluator.users_x(point.summary.x)):
+            return None
+        like = nlp.hessian(point.values.x, point.multipliers)
+        assert isinstance(like, StoredOperator)
+        first = _least_squares(lineariser, point, like, nlp.space.diagonal())
+        if rows.norm(first.multipliers) <= _MOST_FIRST * point.gradient_norm:
+            return first
+    return None
