@@ -14,10 +14,11 @@ from sarc_mf._linalg.projectors import dense
 from sarc_mf._method.acceptance import corrections, step_control
 from sarc_mf._method.acceptance import funnel as acceptance
 from sarc_mf._method.barrier import barrier, boundary, parameter, predictor_corrector, standard_form
+from sarc_mf._method.barrier import lineariser as barrier_lineariser
 from sarc_mf._method.hessians import base, bfgs
-from sarc_mf._method.loop import remedies, run
-from sarc_mf._method.points import lineariser, programme
-from sarc_mf._method.points import lineariser as barrier_lineariser
+from sarc_mf._method.loop import remedies
+from sarc_mf._method.methods import newton
+from sarc_mf._method.points import programme
 from sarc_mf._method.restoration import escape
 from sarc_mf._method.restoration import phase as restoration
 from sarc_mf._method.states import evidence, phases
@@ -44,9 +45,9 @@ def setting(kind: type, **values: Any) -> tuple[type, str, Callable[..., Any]]:
 
 SWITCHES = {
     # The length of a step.
-    "no normal step once nearly feasible": [(step_control, "needs_no_normal_step", returning(False))],
-    "short first radius": [(step_control, "_FIRST_RADIUS", step_control._FIRST_NEWTON)],
-    "free first step from a feasible start": [(step_control, "_first_reach", lambda point: point.length)],
+    "no normal step once nearly feasible": [(step_control, "_FEASIBLE_ENOUGH", 0)],
+    "short first radius": [(step_control, "_FIRST_RADIUS", step_control.FIRST_NEWTON)],
+    "free first step from a feasible start": [(step_control, "first_reach", lambda point: point.length)],
     "radius along negative curvature": [(step_control, "_NONCONVEX_CONTRACTION", inf)],
     "weak negative curvature is not followed": [(step_control, "_WEAK_CURVATURE", 0)],
     "interpolation after a rejection": [(step_control, "_shrinkage", returning(step_control._SHRINK_LEAST))],
@@ -55,9 +56,8 @@ SWITCHES = {
     ],
     "fast growth of the radius": [(step_control, "_GROW_MOST", step_control._GROW)],
     "Levenberg-Marquardt": [(normal.Normal, "safeguarded", normal.Normal.scaled)],
-    "Newton's step is scaled": [(subproblems, "_LEAST_SHARE", inf)],
-    "but not far along a flat direction": [(subproblems, "_FLAT_SHARE", subproblems._LEAST_SHARE)],
-    "cubic step after a large shift": [(subproblems, "_OVER_SHIFTED", 0)],
+    "Newton's step is scaled": [(newton, "_LEAST_SHARE", inf)],
+    "cubic step after a large shift": [(newton, "_OVER_SHIFTED", 0)],
     # The BFGS model.
     "block update": [(bfgs, "_NEW", inf)],
     "damped secants": [(bfgs, "_DAMPED", 1 - 1e-9)],
@@ -65,7 +65,7 @@ SWITCHES = {
     "units from the start": [(base, "_units", returning(None))],
     "no multipliers from a far or inconsistent step": [(programme, "_has_sound_multipliers", returning(True))],
     "steps within the solver's error": [(Assessment, "_is_within_solver_error", returning(False))],
-    "Newton's method takes over": [(run, "_LEAST_PATIENCE", inf), (run, "MOST_PATIENCE", inf)],
+    "Newton's method takes over": [(remedies, "_LEAST_PATIENCE", inf), (remedies, "MOST_PATIENCE", inf)],
     # Acceptance.
     "penalty falls": [(acceptance, "_PENALTY_KEPT", 1), (acceptance, "_MOST_EXCESS", inf)],
     "but slowly": [(acceptance, "_PENALTY_KEPT", 0)],
@@ -77,14 +77,14 @@ SWITCHES = {
     "but few that a radius has shortened": [(acceptance, "_RESTRICTED_CONTRACTION", inf)],
     "second-order correction": [(acceptance, "corrected_points", returning(()))],
     "repeated correction": [(corrections, "_MOST_CORRECTIONS", 1)],
-    "correction in a valley": [(acceptance, "valley_points", returning(()))],
+    "correction in a valley": [(newton, "_valley_points", returning(()))],
     "allowance for rounding": [setting(Assessment, _noise=0.0)],
     # Points and subproblems.
-    "first multipliers": [(lineariser.Lineariser, "_with_first_multipliers", returning(None))],
-    "multipliers without a limit": [(lineariser, "_RUNAWAY", inf)],
+    "first multipliers": [(newton, "_first_multipliers", returning(None))],
+    "multipliers without a limit": [(newton, "_RUNAWAY", inf)],
     "harmless singular values": [(dense, "rank_threshold", lambda largest, _: lsqr.rank_threshold(largest, 0))],
     "gradient at rounding level is zero": [(subproblems, "EPS", 0)],
-    "exact steps on small problems": [(subproblems, "_TINY", 0), (subproblems, "PROBE_STEPS", 0)],
+    "exact steps on small problems": [(subproblems, "PROBE_STEPS", 0)],
     "Lanczos ends early along negative curvature": [(tangential, "_SETTLED", -1)],
     "return to the linearised constraints": [(predictor.Predictor, "returned", lambda self, step, *rest: step)],
     "shift follows the Hessian's rows": [(factors, "_relative_curvatures", returning(1.0))],

@@ -1,8 +1,11 @@
 """A solver's state as named numbers and arrays. docs/checkpoint-format.md lists the names."""
 
+import functools
 import math
 from collections.abc import Callable, Collection
-from typing import Any
+from dataclasses import fields
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -11,6 +14,29 @@ from .._linalg.spaces.vectors import Vector
 
 Record = dict[str, Any]  # What a part saves: arrays, and values that JSON can hold.
 Shape = tuple[int | range, ...]  # A range admits any length in it.
+
+
+# A plain float in a saved part is at least zero.
+Signed = Annotated[float, -math.inf]
+Positive = Annotated[float, math.ulp(0.0)]
+
+
+def record_of(part: Any, prefix: str = "") -> Record:
+    """The fields of a frozen part that holds no arrays, by name. `Saved.part` reads them back."""
+    values = {field.name: getattr(part, field.name) for field in fields(part)}
+    return {prefix + name: sorted(value) if isinstance(value, frozenset) else value for name, value in values.items()}
+
+
+def _admits(kind: Any, value: Any) -> bool:
+    """Whether a value from JSON is of this type."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):
+        return any(_admits(each, value) for each in arguments)
+    if origin is frozenset:
+        return type(value) is list and all(_admits(arguments[0], each) for each in value)
+    if kind is float or origin is Annotated:
+        return _is_number(value, arguments[1] if arguments else 0.0)
+    return type(value) is kind and (kind is not int or value >= 0)
 
 
 class Unfit(Exception):
@@ -54,25 +80,17 @@ class Saved:
     def number(self, name: str, least: float = 0.0) -> float:
         return float(self._value(name, lambda value: _is_number(value, least)))
 
-    def optional(self, name: str, least: float = 0.0) -> float | None:
-        value = self._value(name, lambda value: value is None or _is_number(value, least))
-        return None if value is None else float(value)
+    def value(self, name: str, kind: Any) -> Any:
+        value = self._value(name, functools.partial(_admits, kind))
+        return frozenset(value) if type(value) is list else value
 
-    def scale(self, name: str) -> float | None:
-        """A positive number, or None."""
-        return self.optional(name, least=math.ulp(0.0))
-
-    def count(self, name: str) -> int:
-        return self._value(name, lambda value: type(value) is int and value >= 0)
-
-    def names(self, name: str) -> frozenset[str]:
-        return frozenset(self._value(name, lambda value: type(value) is list and all(type(v) is str for v in value)))
+    def part(self, kind: type[T], prefix: str = "") -> T:
+        """Each field is checked against its annotation."""
+        types = get_type_hints(kind, include_extras=True)
+        return kind(**{name: self.value(prefix + name, each) for name, each in types.items()})
 
     def choice(self, name: str, choices: Collection[T]) -> T:
         return self._value(name, lambda value: any(value == each for each in choices))
-
-    def text(self, name: str) -> str | None:
-        return self._value(name, lambda value: isinstance(value, str | None))
 
     def has_array(self, name: str) -> bool:
         return self._team.all(name in self._arrays)

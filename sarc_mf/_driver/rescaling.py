@@ -9,7 +9,6 @@ import numpy as np
 
 from .._api.options import Options
 from .._api.result import Status
-from .._data.saved import Record, Saved
 from .._data.scaling import UNSCALED, Scaling
 from .._data.values import Summary
 from .._evaluation.evaluator import Evaluator
@@ -65,13 +64,6 @@ class Rescaling:
         has_shrunk = not self.count and space.everywhere(_OUTGROWN * sizes < 1) and space.least(-units) < -1
         is_steep = evaluator.scaling.objective < 1 and summary.optimality > _OUTGROWN**2
         return has_grown or has_shrunk or is_steep
-
-    def save(self) -> Record:
-        return {"rescalings": self.count, "largest_at_rescaling": self.largest}
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(saved.count("rescalings"), saved.number("largest_at_rescaling"))
 
 
 def _started(before: State, evaluator: Evaluator, x: Vector, options: Options) -> tuple[Run, State]:

@@ -11,7 +11,7 @@ from .._api.options import Keywords, Options
 from .._api.problem import Problem
 from .._api.result import Iteration, Result, Status
 from .._data.convert import as_vector
-from .._data.saved import Unfit
+from .._data.saved import Unfit, record_of
 from .._data.values import Summary
 from .._data.warm_start import WarmStart
 from .._evaluation.evaluator import Evaluator
@@ -131,11 +131,11 @@ class Solver:
             return False
         counts, reductions = replace(self._work.counts), self._team.reductions
         with self._file.refusing():
-            number = checkpoint.state.count("solve_number")
+            number = checkpoint.state.value("solve_number", int)
             try:
                 self._take_up_counts(checkpoint)
                 self._run, self._state = launch.resume(plain, self._options, checkpoint)
-                self._rescaling = Rescaling.load(checkpoint.state)
+                self._rescaling = checkpoint.state.part(Rescaling, "rescaling_")
             except Unfit:
                 if self._is_alone or number <= self._number:
                     raise
@@ -254,7 +254,7 @@ class Solver:
 
     def _store(self) -> None:
         if self._file and self._waiting is None and isinstance(self._state, State):
-            state = self._run.save(self._state) | self._rescaling.save() | self._functions.save()
+            state = self._run.save(self._state) | record_of(self._rescaling, "rescaling_") | self._functions.save()
             state["solve_number"] = self._number
             self._file.store(launch.fingerprint(self._run), state, self._history, self._work.counts)
 

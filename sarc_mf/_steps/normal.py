@@ -29,6 +29,10 @@ class Normal:
         self._c, self._projector, self._space, self._rows, self._rtol = c, projector, space, rows, rtol
         self.none = NormalStep(np.zeros(space.size), 0.0, c, whole=True)
 
+    def release(self) -> None:
+        """Free the least-norm step."""
+        vars(self).pop("newton", None)
+
     @cached_property
     def newton(self) -> NormalStep:
         """The least-norm solution of J n = −c."""

@@ -66,15 +66,11 @@ class Tangential:
         memory: float,
         work: Work,
         review: Callable[[LongRun], None] | None = None,
-        is_tiny: bool = False,
         may_settle: bool = False,
         target: Target | None = None,
     ) -> None:
-        """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise.
-
-        If the problem `is_tiny`, spanning its null space costs less than testing for convergence on the way.
-        """
-        self._is_tiny, self._may_settle = is_tiny, may_settle
+        """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise."""
+        self._may_settle = may_settle
         self._target, self._exchange = target, 0.0  # The excess per unit of the residual, when it was last taken.
         self._review, self._review_at = review, _FIRST_REVIEW
         self._rival = functools.partial(Tangential, gradient, hessian, space=space, rtol=rtol, memory=memory, work=work)
@@ -239,10 +235,6 @@ class Tangential:
         if self.slope == 0 or self._restarted:
             return
         lanczos, least, most = self._lanczos, math.inf, min(most, self._most_steps)
-        while self._is_tiny and self.steps < self.null.dimension and not lanczos.exhausted:
-            lanczos.extend(self._rtol)
-        if self._is_tiny and self.steps >= self.null.dimension > 0:
-            return
         residual = self._residual(sigma, longest) if self.steps else self.slope
         while self.steps < most and not lanczos.exhausted and not self._is_accurate(residual, forcing):
             if self._has_settled(sigma, longest):

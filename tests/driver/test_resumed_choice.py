@@ -99,6 +99,6 @@ def test_rescaling_goes_on_as_without_a_break(tmp_path):
     )
     whole = sarc_mf.solve(problem, [1e-14])
     result, states = in_pieces(problem, [1e-14], tmp_path / "solve.npz", whole.nit - 1)
-    assert states[-1]["rescalings"]
+    assert states[-1]["rescaling_count"]
     assert (result.status, result.nit) == (whole.status, whole.nit)
     assert result.x == pytest.approx(1, abs=1e-5)

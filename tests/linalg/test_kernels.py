@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import types
 
 import numpy as np
 import pyamg
@@ -128,15 +127,6 @@ def test_sweeps_in_parts_do_not_touch():
     for spans in cycle._order.phases:
         for first, second in itertools.combinations(spans, 2):
             assert matrix[cycle._order.rows[slice(*first)]][:, cycle._order.rows[slice(*second)]].nnz == 0
-
-
-@pytest.mark.parametrize("binding", [object(), types.SimpleNamespace(rs_cf_splitting=lambda size: None)])
-def test_coarsening_falls_back_on_pyamgs_public_splitting(binding, monkeypatch):
-    """The compiled binding may go, or change its signature."""
-    matrix = narrow_indices(scipy.sparse.csr_array(pyamg.gallery.poisson((30, 25))))
-    expected = next(classical_levels(matrix)).coarse
-    monkeypatch.setattr(pyamg, "amg_core", binding)
-    assert np.array_equal(next(classical_levels(matrix)).coarse, expected)
 
 
 @pytest.mark.sweep

@@ -7,7 +7,7 @@ import contextlib
 import json
 import math
 import os
-import re
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -21,12 +21,21 @@ from ..._linalg.spaces.vectors import Vector
 
 DAMAGED = "is truncated, damaged, or not a sarc_mf checkpoint"
 
-# An .npy file of version 1 begins with these bytes, two more for the length of its description, and the description.
-_MAGIC, _LONGEST_DESCRIPTION = b"\x93NUMPY\x01\x00", 256
-_DESCRIPTION = re.compile(rb"\{'descr': '([<>]f8|\|u1)', 'fortran_order': False, 'shape': \(([\d, ]*)\), \}\s*")
 # No header shrinks by more than this, should someone have compressed the archive.
 _COMPRESSION = 50
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, RuntimeError, OSError, OverflowError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    SyntaxError,
+    EOFError,
+    ValueError,
+    TypeError,
+    KeyError,
+    RuntimeError,
+    OSError,
+    OverflowError,
+)
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Vector]) -> None:
@@ -69,29 +78,25 @@ class Archive:
 
     def header(self) -> Any:
         with self._opened() as archive:
-            return json.loads(_read(archive, "header", (range(_COMPRESSION * self.size),), 1).tobytes())
+            return json.loads(_read(archive, "header", (range(_COMPRESSION * self.size),), "u1").tobytes())
 
     def array(self, name: str, shape: Shape) -> Vector:
         with self._opened() as archive:
-            return _read(archive, name, shape, 8).astype(np.float64)
+            return _read(archive, name, shape, "f8").astype(np.float64)
 
 
-def _read(archive: zipfile.ZipFile, name: str, shape: Shape, item_size: int) -> np.ndarray:
+def _read(archive: zipfile.ZipFile, name: str, shape: Shape, kind: str) -> np.ndarray:
     """The member's description and its length in the directory are checked before its numbers are read."""
     entry = archive.getinfo(f"{name}.npy")
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise Unfit(DAMAGED)
     with archive.open(entry) as member:
-        start = member.read(len(_MAGIC) + 2)
-        length = int.from_bytes(start[len(_MAGIC) :], "little")
-        described = _DESCRIPTION.fullmatch(member.read(min(length, _LONGEST_DESCRIPTION)))
-        if not (start.startswith(_MAGIC) and described):
-            raise Unfit(DAMAGED)
-        dtype, found = np.dtype(described[1].decode()), tuple(map(int, described[2].replace(b",", b" ").split()))
+        np.lib.format.read_magic(member)
+        found, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
         admitted = [range(each, each + 1) if isinstance(each, int) else each for each in shape]
         if len(found) != len(shape) or not all(size in sizes for size, sizes in zip(found, admitted, strict=True)):
             raise Unfit(f"is damaged: its {name} has shape {found}, which does not fit the problem")
-        size = math.prod(found) * item_size
-        if dtype.itemsize != item_size or entry.file_size != len(start) + length + size:
+        size = math.prod(found) * dtype.itemsize
+        if is_fortran or dtype.str[1:] != kind or entry.file_size != member.tell() + size:
             raise Unfit(DAMAGED)
         return np.frombuffer(member.read(size + 1), dtype).reshape(found)  # Reaching the end tests the checksum.

@@ -60,7 +60,7 @@ def _read(path: Path, team: Team) -> Checkpoint:
             raise Unfit("is not sarc_mf's")
         if (version := header["version"]) not in range(1, VERSION + 1):
             raise Unfit(f"has format version {version}, which needs a newer sarc_mf")
-        values = migrations.migrated(header["state"], version)
+        values = migrations.migrated(header["state"], version, header["arrays"])
         old_names = migrations.VERSION_1_ARRAYS if version == 1 else {}
         arrays = {*header["arrays"], *(new for new, old in old_names.items() if old in header["arrays"])}
         if not all(isinstance(name, str) for name in arrays):

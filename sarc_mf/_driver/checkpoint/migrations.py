@@ -1,10 +1,12 @@
 """The state in a checkpoint of an earlier format, as the present one holds it."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 from ..._data.box import Infinity
-from ..._data.saved import Record
+from ..._data.saved import Record, record_of
+from ..._linalg.plan.history import History
 
 # Versions 2 and 3 took any limit of 1e19 or beyond for none, and version 1 none that was finite.
 EARLIER_INFINITIES = Infinity(ratio=0.0), Infinity(least=math.inf)
@@ -12,20 +14,36 @@ EARLIER_INFINITIES = Infinity(ratio=0.0), Infinity(least=math.inf)
 VERSION_1_ARRAYS = {"curvature_scale": "stiffness"}
 
 
-def migrated(state: dict[str, Any], version: int) -> Record:
+def migrated(state: dict[str, Any], version: int, arrays: Collection[str] = ()) -> Record:
     if not state:  # The index of a solve under MPI.
         return {}
-    for step in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
+    for step in (_from_version_1, _from_version_2)[version - 1 :]:
         state = step(state)
-    return {**state}
+    return {**state} if version > 3 else _from_version_3(state, arrays)
 
 
-def _from_version_3(state: dict[str, Any]) -> Record:
-    """Its entries for an attempt in other units go unread. Those that later versions of it added may be missing."""
-    evidence = {"multiplier_growth": 0.0, "degenerate_f": None, "has_returned": False}
-    elastic = {f"elastic_{name}": value for name, value in evidence.items()}
-    counts = dict.fromkeys(("rescalings", "restoration_restarts", "futile_steps", "solve_number"), 0)
-    return {**evidence, **elastic, **counts, "largest_at_rescaling": 0.0, **state}
+def _from_version_3(state: dict[str, Any], arrays: Collection[str]) -> Record:
+    """Its entries for an attempt in other units go unread. Those that it gained over time may be missing."""
+    migrated: Record = {
+        "rescaling_count": state.get("rescalings", 0),
+        "rescaling_largest": state.get("largest_at_rescaling", 0.0),
+        "restoration_restarts": 0,
+        "solve_number": 0,
+    }
+    for prefix in ("", "elastic_"):
+        run = {
+            "multiplier_growth": 0.0,
+            "degenerate_f": None,
+            "has_returned": False,
+            "futile_steps": 0,
+            "condition": None,
+            "gauss_newton": "off",
+            "has_stand_in": f"{prefix}sr1_steps" in arrays,
+            "width": state.get(f"{prefix}funnel_width"),
+            **record_of(History(), "solver_"),
+        }
+        migrated |= {prefix + name: value for name, value in run.items()}
+    return migrated | state
 
 
 def _from_version_2(state: dict[str, Any]) -> Record:

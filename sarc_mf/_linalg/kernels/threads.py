@@ -8,10 +8,9 @@ import contextlib
 import functools
 import math
 import os
-import queue
 import sys
-import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,11 +19,14 @@ import numpy as np
 T = TypeVar("T")
 
 # A part has at least this many entries, or it would end before a thread has woken.
-PART_ENTRIES, _MOST_PARTS = 150_000, 16
+PART_ENTRIES = 150_000
+_MOST_PARTS = 16
 # One core can stream a shorter vector about as fast as the memory allows.
 SHARED_SIZE = 6 * PART_ENTRIES
-# Threads that are already inside one kernel can share tasks of this many entries. Each is woken for the second number.
-TASK_ENTRIES, _THREAD_ENTRIES = 25_000, 100_000
+# Threads that are already inside one kernel can share tasks of this many entries.
+TASK_ENTRIES = 25_000
+# One is woken for each so many.
+_THREAD_ENTRIES = 100_000
 _SETTINGS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 _BLAS_SETTINGS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")  # These limit BLAS alone.
 CONTROL_GROUP = Path("/sys/fs/cgroup")
@@ -67,112 +69,46 @@ def allowed_threads() -> int:
     return max(int(min(limits)), 1)
 
 
-class _Job:
-    """Calls that any thread may take, one at a time."""
-
-    def __init__(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
-        self._function, self._waiting = function, list(enumerate(calls))[::-1]
-        self.results: list[Any] = [None] * len(calls)
-        self.errors: list[BaseException] = []
-        self.settings: Any = np.geterr()  # They are the calling thread's own.
-
-    def work(self) -> None:
-        try:
-            while not self.errors:
-                try:
-                    place, arguments = self._waiting.pop()
-                except IndexError:
-                    return
-                self.results[place] = self._function(*arguments)
-        except BaseException as error:
-            self.errors.append(error)
+# One for each number of helpers that has been allowed. Their threads start when they are needed.
+_POOLS: dict[int, ThreadPoolExecutor] = {}
 
 
-class _Helper:
-    """A thread that sleeps between jobs."""
-
-    def __init__(self) -> None:
-        self._job: _Job | None = None
-        self._bell: queue.SimpleQueue[bool] = queue.SimpleQueue()  # It rings False to stop the thread.
-        self._busy = threading.Lock()
-        self._thread = threading.Thread(target=self._serve, name="sarc_mf helper", daemon=True)
-        self._thread.start()
-
-    def _serve(self) -> None:
-        while self._bell.get():
-            with self._busy:
-                if (job := self._job) is not None:
-                    with np.errstate(**job.settings):
-                        job.work()
-                del job  # It holds the caller's arrays.
-
-    def offer(self, job: _Job) -> None:
-        self._job = job
-        self._bell.put(True)
-
-    def withdraw(self) -> None:
-        """Wait for any call that it is in. One that has not yet woken is not waited for."""
-        self._job = None
-        with self._busy:
-            pass
-
-    def stop(self) -> None:
-        self._bell.put(False)
-        self._thread.join()
+def _stop_helpers() -> None:
+    """A child would get their locks without their threads."""
+    while _POOLS:
+        _POOLS.popitem()[1].shutdown()
 
 
-class _Pool:
-    def __init__(self) -> None:
-        self._helpers: list[_Helper] = []
-        self._owner = threading.Lock()
-
-    def run(self, job: _Job, count: int) -> None:
-        """A caller that finds the pool in use works alone."""
-        if not self._owner.acquire(blocking=False):
-            return job.work()
-        try:
-            helpers = self._first(count)
-            for helper in helpers:
-                helper.offer(job)
-            job.work()
-        finally:
-            try:
-                for helper in self._helpers[:count]:
-                    helper.withdraw()
-            finally:
-                self._owner.release()
-
-    def _first(self, count: int) -> list[_Helper]:
-        try:
-            while len(self._helpers) < count:
-                self._helpers.append(_Helper())
-        except RuntimeError:  # The system allows no more threads.
-            pass
-        return self._helpers[:count]
-
-    def before_fork(self) -> None:
-        """A child would get the helpers' locks without their threads. New ones start when they are needed."""
-        self._owner.acquire()
-        while self._helpers:
-            self._helpers.pop().stop()
-
-    def after_fork(self) -> None:
-        self._owner.release()
-
-
-_POOL = _Pool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_POOL.before_fork, after_in_parent=_POOL.after_fork, after_in_child=_POOL.after_fork)
+    os.register_at_fork(before=_stop_helpers, after_in_child=_POOLS.clear)
 
 
 def each(function: Callable[..., T], calls: Sequence[tuple[Any, ...]]) -> list[T]:
     """The results of calls that write to different places. An error in any is raised here."""
-    if len(calls) < 2 or (threads := allowed_threads()) < 2:
+    if len(calls) < 2 or (helpers := allowed_threads() - 1) < 1:
         return [function(*arguments) for arguments in calls]
-    _POOL.run(job := _Job(function, calls), min(threads, len(calls)) - 1)
-    if job.errors:
-        raise job.errors.pop(0)
-    return job.results
+    results: list[Any] = [None] * len(calls)
+    offers: list[Future[None]] = []
+    waiting, settings = iter(list(enumerate(calls))), np.geterr()
+
+    def work() -> None:
+        for place, arguments in waiting:
+            results[place] = function(*arguments)
+
+    def help_out() -> None:
+        with np.errstate(**settings):
+            work()
+
+    pool = _POOLS.get(helpers) or _POOLS.setdefault(helpers, ThreadPoolExecutor(helpers, "sarc_mf helper"))
+    try:
+        with contextlib.suppress(RuntimeError):  # The system allows no more threads, or Python is shutting down.
+            offers += (pool.submit(help_out) for _ in range(min(helpers, len(calls) - 1)))
+        work()
+    finally:  # A helper that has not yet woken is not waited for.
+        errors = [offer.exception() for offer in offers if not offer.cancel()]
+    for error in filter(None, errors):
+        raise error
+    return results
 
 
 def entrywise(function: Callable[..., T], size: int, *arguments: Any) -> list[T]:

@@ -15,7 +15,7 @@ from ..operators.base import MatrixOperator
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix
 from ..spaces.work import Work
-from .coarsening import Level, as_csr, for_pyamg, require_definite
+from .coarsening import Level, as_csr, require_definite
 from .cycle import Multigrid
 
 _COARSEST = 500
@@ -42,7 +42,7 @@ def _levels(matrix: SparseMatrix, modes: np.ndarray, width: int, is_definite: bo
         graph = scipy.sparse.csr_array(
             (np.ones(blocks.indices.size), blocks.indices, blocks.indptr), (size // width,) * 2
         )
-        aggregates = aggregation.standard_aggregation(for_pyamg(as_csr(graph)))[0]
+        aggregates = aggregation.standard_aggregation(as_csr(graph).astype(np.float64))[0]
         if not (aggregates.nnz and aggregates.shape[1] * modes.shape[1] < 0.9 * size):
             break
         tentative, modes = aggregation.fit_candidates(aggregates, modes)

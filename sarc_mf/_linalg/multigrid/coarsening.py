@@ -89,12 +89,6 @@ def _interpolation(matrix: SparseMatrix, starts: Any, columns: Any, coarse: Any)
     return _from_arrays(_stacked(each(weights, [(band,) for band in bands])), int(np.count_nonzero(coarse)))
 
 
-def for_pyamg(matrix: SparseMatrix) -> Any:
-    """A copy in the type that pyamg takes without a warning: before version 5.3 it knows no sparse arrays."""
-    legacy = import_quietly("pyamg").__version__.startswith(("5.1.", "5.2."))
-    return (scipy.sparse.csr_matrix if legacy else scipy.sparse.csr_array)(matrix, dtype=np.float64, copy=True)
-
-
 def require_definite(coarsest: SparseMatrix) -> None:
     """A negative eigenvalue of a symmetric Galerkin product proves one of the matrix, with no cycle spent."""
     if coarsest.shape[0] > _LARGEST_TESTED or not scipy.linalg.issymmetric(
@@ -110,11 +104,8 @@ def _coarse_points(graph: SparseMatrix) -> Any:
     """pyamg's Ruge-Stüben splitting. Its compiled binding saves two copies of the graph, but is not public."""
     pyamg, size = import_quietly("pyamg"), graph.shape[0]
     reverse, splitting = graph.tocsc(), np.empty(size, np.int32)
-    try:
-        patterns = graph.indptr, graph.indices, reverse.indptr, reverse.indices
-        pyamg.amg_core.rs_cf_splitting(size, *patterns, np.zeros(size, np.int32), splitting)
-    except (AttributeError, TypeError):
-        splitting = pyamg.classical.split.RS(for_pyamg(graph))
+    patterns = graph.indptr, graph.indices, reverse.indptr, reverse.indices
+    pyamg.amg_core.rs_cf_splitting(size, *patterns, np.zeros(size, np.int32), splitting)
     return splitting.astype(bool)
 
 

@@ -81,7 +81,9 @@ def after(history: History, event: Event) -> History:
             return replace(history, pause=max(history.pause - 1, 0), points_ignoring_state=count, cause=cause)
         case Failed(name) if name == STATE_CONTROL:  # A block may be singular at one point only.
             count = history.state_failures
-            return replace(history, state_failures=count + 1, pause=4**count, cause=f"the {name} path has failed")
+            return replace(
+                history, state_failures=count + 1, pause=4 ** min(count, 30), cause=f"the {name} path has failed"
+            )
         case Failed(name):
             return replace(history, failed=history.failed | {name}, cause=f"the {name} path has failed")
         case Harmful(name):

@@ -34,12 +34,7 @@ def combined(function: np.ufunc, x: Vector, other: Vector | float, out: Vector |
     if x.size < SHARED_SIZE:
         return function(x, other, out)
     out = np.empty(x.size) if out is None else out
-
-    def part(*arguments: Any) -> None:
-        with np.errstate(all="ignore"):  # Each thread has its own settings.
-            function(*arguments)
-
-    entrywise(part, x.size, x, other, out)
+    entrywise(function, x.size, x, other, out)
     return out
 
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from typing import Self
 
 from ..._data.frozen import replace
-from ..._data.saved import Record, Saved
+from ..._data.saved import Positive
 from ..._data.values import Values
 from ..._linalg.spaces.vectors import EPS
 from ..._linalg.spaces.work import NonFinite
 from ..points.point import Point
 from ..points.step import Step, Verdict
 from .corrections import corrected_points, second_order_correction
-from .parts import MeritFunction
+from .parts import MeritFunction, Trial
 
 ETA_1 = 1e-4  # A step is accepted from this ratio ...
 ETA_2 = 0.75  # ... and very good from this one.
@@ -94,22 +94,24 @@ class _Assessment:
         rise = trial.f - here.f + self._penalty * (trial.violation - here.violation)
         return max(self._predicted, rise) <= self._solver_error
 
-    def verdict(self, trial: Values, measures_contraction: bool, forgives_noise: bool) -> Verdict:
+    def verdict(self, trial: Values, how: Trial) -> Verdict:
         point, step, ratio = self._point, self._step, self._ratio(trial.f, trial.violation)
         verdict = Verdict(trial, self._passes(trial), ratio, self._predicted <= 10 * self._noise, 0.0, ratio)
         if self._predicted > self._noise:
             quadratic = self._predicted + _cubic_term(step)
             verdict = replace(verdict, model_error=abs(ratio * self._predicted / quadratic - 1))
-        if verdict.accepted and ratio >= ETA_2 and not measures_contraction:
+        if verdict.accepted and ratio >= ETA_2 and not how.measures_contraction:
             return verdict  # The contraction would cost a solve, and change nothing.
-        if forgives_noise and not verdict.accepted and self._is_within_solver_error(trial):
+        if how.forgives_noise and not verdict.accepted and self._is_within_solver_error(trial):
             return replace(verdict, accepted=True, negligible=True, ratio=1.0)
-        if forgives_noise and not point.multiplier_space.dimension:
+        if how.corrections is None and not point.multiplier_space.dimension:
             return verdict
         correction, contraction, left = second_order_correction(point, step, trial)
         hoped = self._ratio(trial.f + point.space.pair(point.gradient, correction), left)
         verdict = replace(verdict, contraction=contraction, corrected_ratio=hoped)
         is_worthwhile = hoped >= ETA_1 and (hoped >= ratio + _WORTHWHILE or trial.violation > self._width)
+        if how.corrections is not None and not verdict.accepted and hoped < ETA_1:
+            return self._corrected(verdict, how.corrections(point, step, trial))
         if verdict.accepted or not (is_worthwhile and contraction <= _LONGEST_CORRECTION):
             return verdict
         if self._may_relax(trial, contraction):
@@ -133,7 +135,7 @@ class _Assessment:
 class Funnel(MeritFunction):
     """After Gould and Toint (2010). Its width outlasts any change of μ or π, so neither can make the iterates cycle."""
 
-    width: float | None = None  # The limit on the violation.
+    width: Positive | None = None  # The limit on the violation.
     seen_noise: float = 0.0  # The largest miss of the model of f over a tiny step.
 
     def updated(self, point: Point, step: Step) -> Self:
@@ -146,12 +148,10 @@ class Funnel(MeritFunction):
         penalty = max(penalty, kept)
         return replace(self, penalty=penalty, width=self.width or _FIRST_WIDTH * max(violation, 1.0))
 
-    def judge(self, point: Point, step: Step, measures_contraction: bool, forgives_noise: bool = False) -> Verdict:
+    def judge(self, point: Point, step: Step, how: Trial) -> Verdict:
         assert self.penalty is not None and self.width is not None
         trial = point.nlp.values(point.values.x + step.vector)
-        return _Assessment(point, step, self.penalty, self.width, self.seen_noise).verdict(
-            trial, measures_contraction, forgives_noise
-        )
+        return _Assessment(point, step, self.penalty, self.width, self.seen_noise).verdict(trial, how)
 
     def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
         trial = verdict.trial
@@ -177,10 +177,3 @@ class Funnel(MeritFunction):
     @property
     def noise_seen(self) -> float:
         return self.seen_noise
-
-    def save(self) -> Record:
-        return {"penalty": self.penalty, "funnel_width": self.width, "seen_noise": self.seen_noise}
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(saved.optional("penalty"), saved.scale("funnel_width"), saved.number("seen_noise"))

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import Self
 
 from ..._data.frozen import replace
-from ..._data.saved import Record, Saved
 from ..._steps.normal import NormalStep
 from ..points.point import Point
 from ..points.step import Step, Verdict
 from ..steps.subproblems import Subproblems
-from .parts import MeritFunction, StepControl
+from .parts import MeritFunction, StepControl, Trial
 
 ETA_1 = 0.01  # A step is accepted from this ratio ...
 ETA_2 = 0.9  # ... and very good from this one.
@@ -37,13 +36,6 @@ class PaperControl(StepControl):
             return replace(self, sigma=max(min(step.sigma, point.optimality), LEAST_SIGMA))
         return self
 
-    def save(self) -> Record:
-        return {"sigma": self.sigma, "radius": self.radius}
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(saved.scale("sigma"), saved.scale("radius"))
-
 
 def _decreases(point: Point, step: Step) -> tuple[float, float]:
     """The two parts of (9): the one without π, and the one that π multiplies."""
@@ -59,17 +51,10 @@ class PaperMerit(MeritFunction):
         least = -objective / ((1 - NU) * feasibility) if feasibility > 0 else 0.0  # (11)
         return replace(self, penalty=max(least, TAU_1 * penalty, penalty + TAU_2) if penalty < least else penalty)
 
-    def judge(self, point: Point, step: Step, measures_contraction: bool, forgives_noise: bool = False) -> Verdict:
+    def judge(self, point: Point, step: Step, how: Trial) -> Verdict:
         assert self.penalty is not None
         trial, (objective, feasibility) = point.nlp.values(point.values.x + step.vector), _decreases(point, step)
         predicted = objective + self.penalty * feasibility
         actual = point.values.f - trial.f + self.penalty * (point.values.violation - trial.violation)
         ratio = actual / predicted if predicted > 0 else -math.inf  # (13)
         return Verdict(trial, ratio >= ETA_1, ratio)
-
-    def save(self) -> Record:
-        return {"penalty": self.penalty}
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(saved.optional("penalty"))

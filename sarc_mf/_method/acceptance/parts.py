@@ -4,10 +4,12 @@ Like all parts of the state they never change. A method returns a new part, so e
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
-from ..._data.saved import Record, Saved
+from ..._data.saved import Positive
+from ..._data.values import Values
 from ..._steps.normal import NormalStep
 from ..points.point import Point
 from ..points.step import Step, Verdict
@@ -18,8 +20,8 @@ from ..steps.subproblems import Subproblems
 class StepControl(ABC):
     """Owns σ and the radius. Both are None until a step has given them a scale."""
 
-    sigma: float | None = None
-    radius: float | None = None
+    sigma: Positive | None = None
+    radius: Positive | None = None
 
     @abstractmethod
     def normal_step(self, subproblems: Subproblems) -> NormalStep:
@@ -44,12 +46,13 @@ class StepControl(ABC):
     def without_radius(self) -> Self:
         return self
 
-    @abstractmethod
-    def save(self) -> Record: ...
 
-    @classmethod
-    @abstractmethod
-    def load(cls, saved: Saved) -> Self: ...
+class Trial(NamedTuple):
+    """What a kind of step asks of the test of acceptance."""
+
+    measures_contraction: bool  # Even after a very good step. It costs a solve.
+    forgives_noise: bool = False  # Whether a step passes if its predicted and actual changes are both below f's error.
+    corrections: Callable[[Point, Step, Values], Iterator[Values]] | None = None  # For a step that fails because of f.
 
 
 @dataclass(frozen=True)
@@ -63,12 +66,8 @@ class MeritFunction(ABC):
         """(11), (12)."""
 
     @abstractmethod
-    def judge(self, point: Point, step: Step, measures_contraction: bool, forgives_noise: bool = False) -> Verdict:
-        """(13). It evaluates the trial point, and `NonFinite` passes through.
-
-        Unless it `measures_contraction`, a very good step is spared that solve. If it `forgives_noise`, a step whose
-        predicted and actual changes are both below the error of a simulation is accepted without the ratio test.
-        """
+    def judge(self, point: Point, step: Step, how: Trial) -> Verdict:
+        """(13). It evaluates the trial point, and `NonFinite` passes through."""
 
     def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
         """Take note of how well the model predicted f."""
@@ -82,10 +81,3 @@ class MeritFunction(ABC):
     def noise_seen(self) -> float:
         """The largest miss of the model of f over a tiny step."""
         return 0.0
-
-    @abstractmethod
-    def save(self) -> Record: ...
-
-    @classmethod
-    @abstractmethod
-    def load(cls, saved: Saved) -> Self: ...

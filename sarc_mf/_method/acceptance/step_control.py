@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from ..._data.frozen import replace
-from ..._data.saved import Record, Saved
+from ..._data.saved import Positive
 from ..._linalg.spaces.vectors import EPS
 from ..._steps.normal import NormalStep
 from ..points.point import Point
@@ -52,9 +52,9 @@ def first_reach(point: Point) -> float:
 
 @dataclass(frozen=True)
 class RadiusControl(StepControl):
-    nonconvex_radius: float | None = None  # The longest tangential step along negative curvature.
+    nonconvex_radius: Positive | None = None  # The longest tangential step along negative curvature.
     constraint_curvature: float | None = None  # Along the latest accepted step.
-    norm_ratio: float | None = None  # The latest tangential step's length in the cubic term's norm, per length in M.
+    norm_ratio: Positive | None = None  # The latest tangential step's length in the cubic term's norm over that in M.
 
     def radius_at(self, subproblems: Subproblems) -> float:
         if self.radius is not None:
@@ -135,25 +135,6 @@ class RadiusControl(StepControl):
 
     def without_radius(self) -> Self:
         return replace(self, radius=None)
-
-    def save(self) -> Record:
-        return {
-            "sigma": self.sigma,
-            "radius": self.radius,
-            "nonconvex_radius": self.nonconvex_radius,
-            "constraint_curvature": self.constraint_curvature,
-            "norm_ratio": self.norm_ratio,
-        }
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(
-            saved.scale("sigma"),
-            saved.scale("radius"),
-            saved.scale("nonconvex_radius"),
-            saved.optional("constraint_curvature"),
-            saved.scale("norm_ratio"),
-        )
 
 
 def _growth(verdict: Verdict) -> float:

@@ -135,7 +135,7 @@ class BarrierParameter:
         sides, tiny = zip(("lower_weights", "upper_weights"), form.sides, strict=True), math.ulp(0.0)
         mu = saved.number("mu")
         weights = tuple(saved.array(name, side.size, least=tiny if mu else 0.0) for name, side in sides)
-        own = cls(mu, weights, saved.number("cold_mu", tiny), saved.count("barrier_stalls"))
+        own = cls(mu, weights, saved.number("cold_mu", tiny), saved.value("barrier_stalls", int))
         if not saved.has_array("relaxation"):
             return own
         offset = saved.array("relaxation", form.multiplier_space.size)

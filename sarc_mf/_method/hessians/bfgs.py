@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._caching import cached_property
-from ..._data.saved import Record, Saved
+from ..._data.saved import Positive, Record, Saved
 from ..._data.values import Summary
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.vectors import Vector
@@ -183,4 +183,5 @@ class BFGS(Approximation):
         if "secant_scale" not in saved:
             return super().loaded(saved)
         own = Approximation.loaded(replace(self, base=self.base.loaded(saved)), saved)
-        return replace(own, scale=saved.scale("secant_scale"), suspect_steps=saved.count("concave_steps"))
+        scale, concave_steps = saved.value("secant_scale", Positive | None), saved.value("concave_steps", int)
+        return replace(own, scale=scale, suspect_steps=concave_steps)

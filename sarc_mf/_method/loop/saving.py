@@ -1,15 +1,15 @@
 """A state as a checkpoint holds it."""
 
 import math
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
 from ..._api.options import Options
 from ..._data.frozen import replace
-from ..._data.saved import Record, Saved, Unfit
+from ..._data.saved import Positive, Record, Saved, Unfit, record_of
 from ..._evaluation.evaluator import Evaluator
-from ..._linalg.plan.history import Recovered, after, before_latest_point
+from ..._linalg.plan.history import History, Recovered, after, before_latest_point
 from ..._linalg.spaces.vectors import Vector
 from ..barrier.barrier import Barrier
 from ..barrier.boundary import Boundary
@@ -22,14 +22,15 @@ from ..points.lineariser import Lineariser
 from ..points.point import Context, GaussNewton, Point
 from ..restoration import phase as restoration
 from ..restoration.phase import MakeRun
-from ..states import solver_history
 from ..states.evidence import Evidence, Incumbent, Origin
 from ..states.goal import Goal
-from ..states.phases import LeavingSaddle
-from ..states.state import Restoration, State, load_phase
+from ..states.phases import LeavingSaddle, Optimality
+from ..states.state import Restoration, State
 from ..steps.forcing import Forcing
 from .rules import RULES
 from .start import first_slope, lineariser_for
+
+_PHASES: dict[str, Any] = {"optimality": Optimality, "leaving saddle": LeavingSaddle, "restoration": Restoration}
 
 
 def saved_form(state: State) -> Record:
@@ -42,17 +43,18 @@ def saved_form(state: State) -> Record:
         "multipliers": point.multipliers,
         "has_stand_in": point.quasi_newton is not None,
         "gauss_newton": point.gauss_newton,
-        **solver_history.save(state.lineariser.planner.with_findings(history)),
+        "phase": next(name for name, kind in _PHASES.items() if type(state.phase) is kind),
+        **(restoration.save(state.phase) if isinstance(state.phase, Restoration) else record_of(state.phase)),
+        **record_of(state.lineariser.planner.with_findings(history), "solver_"),
+        **point.evaluator.scaling.save(),
         **state.origin.save(point),
         **state.goal.save(point.options),
         **state.best.save(point.values, point.multipliers),
     }
-    for part in (state.phase, state.control, state.merit, state.forcing, state.evidence, point.evaluator.scaling):
-        record |= part.save()
+    for part in (state.control, state.merit, state.forcing, state.evidence):
+        record |= record_of(part)
     if point.quasi_newton is not None:
         record |= point.quasi_newton.save()
-    if isinstance(state.phase, Restoration):
-        record |= restoration.save(state.phase)
     if isinstance(boundary := point.limiter, Boundary):
         record |= boundary.barrier.parameter.save()
         record |= {"origin_x": boundary.barrier.form.origin, "curvature_scale": boundary.scale}
@@ -66,31 +68,29 @@ def loaded_state(
     """It may raise `Unfit`."""
     rules, origin = RULES[options.rules], Origin.load(saved, evaluator.space.size)
     if saved.choice("rules", (*RULES, None)) in (options.rules, None):
-        control, merit = rules.control.load(saved), rules.merit.load(saved)
+        control, merit = saved.part(rules.control), saved.part(rules.merit)
     else:  # Only these two mean the same under both rules.
-        control, merit = rules.control(saved.scale("sigma")), rules.merit(saved.optional("penalty"))
-    phase, forcing, evidence = load_phase(saved), Forcing.load(saved), Evidence.load(saved)
-    history = solver_history.load(saved)
+        control = rules.control(saved.value("sigma", Positive | None))
+        merit = rules.merit(saved.value("penalty", float | None))
+    forcing, evidence, history = saved.part(Forcing), saved.part(Evidence), saved.part(History, "solver_")
     evaluator.recovery.resume(history.recovered)
     context = Context(evaluator, options, options.first_tolerance, before_latest_point(history))
     lineariser, point = _point(saved, context) if bounds is None else _barrier_point(saved, context, bounds)
     lineariser.planner.resume(history)
-    if "gauss_newton" in saved:
-        point = replace(point, gauss_newton=saved.choice("gauss_newton", get_args(GaussNewton)))
+    point = replace(point, gauss_newton=saved.choice("gauss_newton", get_args(GaussNewton)))
     if not math.isclose(point.values.f, saved.number("f", -math.inf), rel_tol=1e-6, abs_tol=1e-12 * abs(origin.f)):
         raise Unfit("is for another problem: the objective at its point has changed")
+    kind = _PHASES[saved.choice("phase", _PHASES)]
+    phase = restoration.load(saved, point, make_run) if kind is Restoration else saved.part(kind)
     if isinstance(phase, LeavingSaddle) and not point.meets_tol:  # tol has changed.
         phase = phase.on_new_problem()
-    if isinstance(phase, Restoration):
-        phase = restoration.load(saved, phase, point, make_run)
     goal = Goal.load(saved, options, first_slope(point))
     return State(lineariser, point, phase, control, merit, forcing, evidence, origin, best, goal)
 
 
 def _stand_in(saved: Saved, context: Context, x: Vector) -> Approximation | None:
-    """One that the solver has given up stays so. Earlier formats show that it had one only by its pairs."""
-    had_one = saved.choice("has_stand_in", (False, True)) if "has_stand_in" in saved else saved.has_array("sr1_steps")
-    if not (had_one or context.options.hessian_approximation):
+    """One that the solver has given up stays so."""
+    if not (saved.value("has_stand_in", bool) or context.options.hessian_approximation):
         return None
     found = stand_in(context.nlp.evaluator, context.options, x)
     return found and found.loaded(saved)

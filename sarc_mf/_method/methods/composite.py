@@ -11,7 +11,7 @@ from ..._linalg.operators import traits
 from ..._linalg.operators.base import Operator, StoredOperator
 from ..._linalg.plan.history import USERS_NORM
 from ..._steps.recycling import low_rank_inverse
-from ..acceptance.parts import MeritFunction, StepControl
+from ..acceptance.parts import MeritFunction, StepControl, Trial
 from ..hessians.bfgs import BFGS
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
 from ..points.point import Point
@@ -89,7 +89,7 @@ class Composite(StepMethod):
         return control.composite_step(subproblems, control.normal_step(subproblems), penalty)
 
     def judge(self, merit: MeritFunction, point: Point, step: Step) -> Verdict:
-        return merit.judge(point, step, measures_contraction=point.projector.exact or step.restricted)
+        return merit.judge(point, step, Trial(measures_contraction=point.projector.exact or step.restricted))
 
     def adapted(self, control: StepControl, point: Point, step: Step, verdict: Verdict) -> StepControl:
         return control.adapted(point, step, verdict)

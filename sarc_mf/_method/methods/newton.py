@@ -1,13 +1,15 @@
 """Newton's step, by one solve with the KKT matrix. Where that is unsafe, the composite step takes over in its norm."""
 
 import contextlib
+from collections.abc import Iterator
 
 from ..._data.frozen import replace
+from ..._data.values import Values
 from ..._linalg.kkt.system import Curvatures
 from ..._linalg.operators.base import Operator, StoredOperator, diagonal_like
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._linalg.spaces.work import NonFinite, SolveFailure
-from ..acceptance.parts import MeritFunction, StepControl
+from ..acceptance.parts import MeritFunction, StepControl, Trial
 from ..acceptance.step_control import RadiusControl
 from ..barrier.lineariser import has_logarithms
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
@@ -25,10 +27,9 @@ _MOST_FIRST = 1e4
 _CURVED_SHARE = 0.6
 # Multipliers that grow by this factor in a step that gains nothing may have no limit.
 _RUNAWAY = 1.1
-# Newton's step is scaled down to the radius, but to no less than this share, at which its normal part would be lost ...
+# Newton's step is scaled down to the radius, but to no less than this share, at which its normal part would be lost.
 _LEAST_SHARE = 1e-3
-# ... or to this share along a flat direction.
-_FLAT_SHARE = 0.1
+_VALLEY_CORRECTIONS = 3
 # A shifted step that fills less than this share of the radius is short only because of its shift.
 _OVER_SHIFTED = 0.01
 # The error of a Ritz value in the norm of a shifted Hessian, as a share of the largest.
@@ -69,7 +70,7 @@ class Newton(Composite):
         return subproblems.predictor.finish(step, penalty), control.without_cubic_term(radius, subproblems.point)
 
     def judge(self, merit: MeritFunction, point: Point, step: Step) -> Verdict:
-        return merit.judge(point, step, measures_contraction=False)
+        return merit.judge(point, step, Trial(False, corrections=_valley_points if point.projector.exact else None))
 
     def estimated_multipliers(self, lineariser: Lineariser, point: Point) -> Point:
         """The factors depend on the multipliers, so they are asked for only near a solution."""
@@ -134,8 +135,7 @@ def _within(subproblems: Subproblems, radius: float, nonconvex_radius: float) ->
         return step if _OVER_SHIFTED * min(radius, nonconvex_radius) <= length <= radius else None
     if length <= radius:
         return step
-    least_share = _FLAT_SHARE if projector.is_flat else _LEAST_SHARE
-    return step.scaled(radius / length, point.values.c) if radius >= least_share * length else None
+    return step.scaled(radius / length, point.values.c) if radius >= _LEAST_SHARE * length else None
 
 
 def _least_squares(lineariser: Lineariser, point: Point, like: StoredOperator, weights: Vector) -> Point:
@@ -163,3 +163,21 @@ def _first_multipliers(lineariser: Lineariser, point: Point) -> Point | None:
         if rows.norm(first.multipliers) <= _MOST_FIRST * point.gradient_norm:
             return first
     return None
+
+
+def _valley_points(point: Point, step: Step, trial: Values) -> Iterator[Values]:
+    """Corrections for what the model has missed of the gradient too, where a step has climbed a curved valley's side.
+
+    Each is a Newton step that is kept orthogonal to `step`. Along the valley it would only undo that.
+    """
+    nlp, space, projector = point.nlp, point.space, point.projector
+    assert point.hessian is not None
+    expected, along = point.residual + point.hessian.apply(step.vector), space.lower(step.vector)
+    other = projector.newton(along, 0 * trial.c).step
+    for _ in range(_VALLEY_CORRECTIONS):
+        missed = nlp.gradient(trial.x) - nlp.jacobian(trial.x).adjoint(point.multipliers) - expected
+        correction = projector.newton(missed, trial.c - step.normal.remainder).step
+        correction -= space.pair(along, correction) / (space.pair(along, other) or 1.0) * other
+        if not space.norm(correction) <= step.length:
+            return
+        yield (trial := nlp.values(point.values.x + point.limiter.clip(trial.x + correction - point.values.x)))

@@ -10,7 +10,7 @@ from ..._data.values import Values
 from ..._linalg.spaces.vectors import Vector
 from ..._steps.normal import NormalStep
 from ..acceptance.funnel import ETA_1
-from ..acceptance.parts import MeritFunction, StepControl
+from ..acceptance.parts import MeritFunction, StepControl, Trial
 from ..acceptance.step_control import FIRST_NEWTON, SHRINK_MOST, RadiusControl, first_reach
 from ..hessians.bfgs import BFGS
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
@@ -48,7 +48,7 @@ class QuasiNewton(Composite):
 
     def judge(self, merit: MeritFunction, point: Point, step: Step) -> Verdict:
         """The gradient may still guide a step whose gain f cannot show (Hager and Zhang, 2005)."""
-        return merit.judge(point, step, measures_contraction=True, forgives_noise=True)
+        return merit.judge(point, step, Trial(measures_contraction=True, forgives_noise=True))
 
     def adapted(self, control: StepControl, point: Point, step: Step, verdict: Verdict) -> StepControl:
         """The model mends itself after an accepted step, so the radius serves only as a line search."""

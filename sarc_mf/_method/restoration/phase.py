@@ -100,18 +100,20 @@ def concluded(state: State, phase: Restoration) -> State:
 
 
 def save(phase: Restoration) -> Record:
+    own = {"restoring_from": phase.first_violation, "restoration_restarts": phase.restarts}
     if phase.run is None or phase.inner is None:
-        return {}
+        return own
     elastic = phase.run.evaluator.functions
     assert isinstance(elastic, Elastic)
     record = {
         **phase.run.save(phase.inner),
         **{f"first_{name}_scale": each for name, each in elastic.scales._asdict().items()},
     }
-    return {_PREFIX + name: value for name, value in record.items()}
+    return own | {_PREFIX + name: value for name, value in record.items()}
 
 
-def load(saved: Saved, phase: Restoration, point: Point, make_run: MakeRun) -> Restoration:
+def load(saved: Saved, point: Point, make_run: MakeRun) -> Restoration:
+    phase = Restoration(saved.number("restoring_from"), restarts=saved.value("restoration_restarts", int))
     own = saved.within(_PREFIX)
     if not own.has_array("x"):
         return phase

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from ..._data.frozen import replace
-from ..._data.saved import Record, Saved
+from ..._data.saved import Record, Saved, Signed
 from ..._data.values import Summary, Values
 from ..._linalg.spaces.vectors import Vector
 from ..points.point import Point
@@ -25,11 +25,11 @@ _CANCELLED = 1e-6
 class Evidence:
     """Owns the grounds for suspecting a saddle, wrong derivatives, or the edge of a function's domain."""
 
-    least_curvature: float | None = None
+    least_curvature: Signed | None = None
     suspect_steps: int = 0
     non_finite: str | None = None  # The function to blame for the latest rejections.
-    multiplier_growth: float = 0.0  # The logarithm of their growth, with earlier steps fading.
-    degenerate_f: float | None = None  # Where multipliers without a limit have been met, and looked past.
+    multiplier_growth: Signed = 0.0  # The logarithm of their growth, with earlier steps fading.
+    degenerate_f: Signed | None = None  # Where multipliers without a limit have been met, and looked past.
     has_returned: bool = False  # To the best point, from a stationary one above it.
 
     @property
@@ -81,27 +81,6 @@ class Evidence:
 
     def with_derivatives_checked(self) -> Self:
         return replace(self, suspect_steps=0)
-
-    def save(self) -> Record:
-        return {
-            "least_curvature": self.least_curvature,
-            "suspect_steps": self.suspect_steps,
-            "non_finite": self.non_finite,
-            "multiplier_growth": self.multiplier_growth,
-            "degenerate_f": self.degenerate_f,
-            "has_returned": self.has_returned,
-        }
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(
-            saved.optional("least_curvature", -math.inf),
-            saved.count("suspect_steps"),
-            saved.text("non_finite"),
-            saved.number("multiplier_growth", -math.inf),
-            saved.optional("degenerate_f", -math.inf),
-            saved.choice("has_returned", (False, True)),
-        )
 
 
 @dataclass(frozen=True)

@@ -151,5 +151,5 @@ class Goal:
             return goal
         if "fallback_optimality" not in saved:
             return cls(tolerance("wanted"))
-        steps_left = None if saved.optional("steps_left") is None else saved.count("steps_left")
-        return cls(tolerance("wanted"), False, tolerance("fallback"), None, steps_left, saved.count("futile_steps"))
+        steps_left, futile_steps = saved.value("steps_left", int | None), saved.value("futile_steps", int)
+        return cls(tolerance("wanted"), False, tolerance("fallback"), None, steps_left, futile_steps)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Self
 
 from ..._data.frozen import replace
-from ..._data.saved import Record, Saved
 from ..._linalg.spaces.vectors import EPS
 from ..points.point import Point
 from ..points.step import Step, Verdict
@@ -62,18 +61,6 @@ class Optimality:
     def at_saddle(self) -> "LeavingSaddle":
         return LeavingSaddle(self.poor_normal_steps, self.idle_steps, self.least_error)
 
-    def save(self) -> Record:
-        return {
-            "phase": "optimality",
-            "poor_normal_steps": self.poor_normal_steps,
-            "idle_steps": self.idle_steps,
-            "least_error": self.least_error,
-        }
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(saved.count("poor_normal_steps"), saved.count("idle_steps"), saved.optional("least_error"))
-
 
 @dataclass(frozen=True)
 class LeavingSaddle(Optimality):
@@ -82,6 +69,3 @@ class LeavingSaddle(Optimality):
     def after_trial(self, old: Point, new: Point, step: Step, verdict: Verdict) -> Optimality:
         phase = super().after_trial(old, new, step, verdict)
         return Optimality(phase.poor_normal_steps, phase.idle_steps, phase.least_error) if verdict.accepted else phase
-
-    def save(self) -> Record:
-        return {**super().save(), "phase": "leaving saddle"}

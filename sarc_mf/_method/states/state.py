@@ -14,7 +14,7 @@ from ..points.point import Point
 from ..steps.forcing import Forcing
 from .evidence import Evidence, Incumbent, Origin
 from .goal import Goal
-from .phases import LeavingSaddle, Optimality
+from .phases import Optimality
 
 SETBACKS = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
 
@@ -69,24 +69,8 @@ class Restoration:
     def on_new_problem(self) -> Self:
         return self
 
-    def save(self) -> Record:
-        return {"phase": "restoration", "restoring_from": self.first_violation, "restoration_restarts": self.restarts}
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        return cls(saved.number("restoring_from"), restarts=saved.count("restoration_restarts"))
-
 
 Phase = Optimality | Restoration
-
-
-def load_phase(saved: Saved) -> Phase:
-    kinds: dict[str, type[Phase]] = {
-        "optimality": Optimality,
-        "leaving saddle": LeavingSaddle,
-        "restoration": Restoration,
-    }
-    return kinds[saved.choice("phase", kinds)].load(saved)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from ..._data.frozen import replace
-from ..._data.saved import Record, Saved
+from ..._data.saved import Positive
 from ..._linalg.spaces.vectors import Vector
 from ..._steps.tangential import SAFE_ERROR
 from ..points.point import Point
@@ -39,7 +39,7 @@ class Forcing:
     largest_optimality: float = 0.0
     largest_violation: float = 0.0
     lanczos_steps: int = 0
-    condition: float | None = None  # Of the reduced Hessian, as recent runs have seen it.
+    condition: Positive | None = None  # Of the reduced Hessian, as recent runs have seen it.
 
     def at(self, point: Point) -> Self:
         return replace(
@@ -78,16 +78,3 @@ class Forcing:
         inner = min((_LONG_SHARE if long else _INNER_SHARE) * forcing, _LOOSEST_INNER)
         inner = min(inner, SAFE_ERROR / math.sqrt(self.condition or 1.0))
         return Tolerances(forcing, inner, final, (long or point.projector.bounds_condition) and limit is None)
-
-    def save(self) -> Record:
-        return {
-            "largest_optimality": self.largest_optimality,
-            "largest_violation": self.largest_violation,
-            "lanczos_steps": self.lanczos_steps,
-            "condition": self.condition,
-        }
-
-    @classmethod
-    def load(cls, saved: Saved) -> Self:
-        largest = saved.number("largest_optimality"), saved.number("largest_violation")
-        return cls(*largest, saved.count("lanczos_steps"), saved.scale("condition") if "condition" in saved else None)

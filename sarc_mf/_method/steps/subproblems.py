@@ -27,7 +27,6 @@ _DEEP_FORCING = 1e-9
 _DEEP_STEPS = 20
 # Shifted factors precondition the true Hessian in all but its flat directions, which this many steps reach.
 _UNSHIFTED_STEPS = 5
-_TINY = 12  # Dimensions of the null space.
 # Lanczos would never move a variable that is exactly on a ridge. It is given this share of the gradient.
 _SEED = 1e-6
 
@@ -43,11 +42,7 @@ class Subproblems:
         self._is_expensive, projector = tolerances.is_expensive and not fixed, point.projector
         if not fixed and projector.exact and projector.dimension <= PROBE_STEPS and self._space.dimension <= 1000:
             self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
-        is_cheap = (
-            projector.exact and projector.full_rank and isinstance(point.hessian and point.hessian.matrix, np.ndarray)
-        )
-        self._is_tiny = is_cheap and not (fixed or projector.preconditioned) and projector.dimension <= _TINY
-        drift = fixed or self.forcing * (not tolerances.final)
+        drift = fixed or (0.0 if tolerances.final else self.forcing)
         floor = TOL_SHARE * point.weighted(point.tolerance.feasibility) * (fixed or 1.0)
         self._drift, self._is_final = (drift, floor), tolerances.final
         self.normal = Normal(point.values.c, projector, self._space, point.multiplier_space, self._rtol)
@@ -70,7 +65,7 @@ class Subproblems:
     def release(self) -> None:
         """Free the long vectors before the next point needs its own. No step is asked for after this."""
         self._tangential = self._tangential_for = self._unit_product = None
-        vars(self.normal).pop("newton", None)
+        self.normal.release()
 
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point, memory = self.point, self.point.options.lanczos_memory
@@ -84,7 +79,6 @@ class Subproblems:
             memory,
             point.work,
             review,
-            self._is_tiny,
             may_settle=not (self._fixed or point.options.follows_paper),
             target=self._target(),
         )
@@ -178,9 +172,7 @@ class Subproblems:
         """With the σ that gives a step as long as x where there is no curvature."""
         point = self.point
         memory, work = point.options.lanczos_memory, point.work
-        subproblem = Tangential(
-            point.slope, hessian, point.projector, self._space, self._rtol, memory, work, is_tiny=self._is_tiny
-        )
+        subproblem = Tangential(point.slope, hessian, point.projector, self._space, self._rtol, memory, work)
         return subproblem, subproblem.slope / point.length**2
 
     @cached_property
