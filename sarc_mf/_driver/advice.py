@@ -5,8 +5,10 @@ from .._linalg.operators.shared import is_shared
 from .._linalg.plan.history import ITERATIVE, KKT_FACTORS, USERS_NORM
 from .._method.states.state import State
 
-# A path is slow from this many Lanczos steps, or this many Krylov iterations, for each outer iteration.
-_MANY_LANCZOS, _MANY_KRYLOV = 20, 150
+# A path is slow from this many Lanczos steps for each outer iteration.
+_MANY_LANCZOS = 20
+# Or from this many Krylov iterations.
+_MANY_KRYLOV = 150
 # A solve with a block is slow from this many Krylov iterations for each Lanczos step, which takes two.
 _SLOW_SOLVES = 30
 # Differences are slow from this many calls for each outer iteration.

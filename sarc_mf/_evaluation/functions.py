@@ -28,9 +28,10 @@ from .memo import Memo
 from .residuals import Residuals
 from .symmetry import require_symmetric
 
-# The symmetry of an assembled Hessian is checked this often, since the first may lack the constraints' terms. That of
-# an operator is checked once, when it has had the second number of products.
-_SYMMETRY_CHECKS, _MANY_PRODUCTS = 3, 200
+# An assembled Hessian's symmetry is checked this often, since the first may lack the constraints' terms.
+_SYMMETRY_CHECKS = 3
+# An operator's is checked once, when it has had this many products.
+_MANY_PRODUCTS = 200
 
 
 class _Memos:

@@ -13,8 +13,10 @@ from .._linalg.spaces.vectors import Vector, are_equal
 T = TypeVar("T")
 Key = tuple[Vector, Vector | None]
 
-# Up to this many points are remembered, but only as many as have this many entries together.
-_MOST, _ENTRIES = 128, 20_000
+# Up to this many points are remembered ...
+_MOST = 128
+# ... but only as many as have this many entries together.
+_ENTRIES = 20_000
 
 
 class Memo(Generic[T]):

@@ -9,9 +9,12 @@ from .._linalg.spaces.work import Work
 
 # What an entry of a copy is taken to need, with its colouring and while it is searched for or refreshed.
 BYTES_PER_ENTRY = 64
-# With fewer variables than this, or at most this many rows, a search would cost as much as reading the operator whole.
-_FEWEST_VARIABLES, _FEW_ROWS = 100, 40
-_HESSIAN, _WHOLE_JACOBIAN = "hessian", ""
+# With fewer variables, a search would cost as much as reading the operator whole.
+_FEWEST_VARIABLES = 100
+# So it would with at most this many rows.
+_FEW_ROWS = 40
+_HESSIAN = "hessian"
+_WHOLE_JACOBIAN = ""
 # These are copied after so many products, though no single run was long.
 _MANY_PRODUCTS = {_HESSIAN: 100, _WHOLE_JACOBIAN: 600}
 

@@ -25,8 +25,10 @@ from .functions import Functions
 from .memo import Memo
 
 _RTOL = 1e-10  # Of solves with the state block.
-# A state that leaves more than this share of tol gets at most so many Newton steps.
-_ALLOWED, _MOST_NEWTON_STEPS = 0.03, 4
+# A state that leaves more than this share of tol is mended ...
+_ALLOWED = 0.03
+# ... by at most this many Newton steps.
+_MOST_NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)

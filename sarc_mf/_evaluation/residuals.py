@@ -14,8 +14,10 @@ from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, Work
 from .memo import Memo
 
-# JᴴJ is formed if it has at most this many entries, or at most the second multiple of J's.
-_FORMED_ENTRIES, _FORMED_GROWTH = 1e6, 20
+# JᴴJ is formed if it has at most this many entries ...
+_FORMED_ENTRIES = 1e6
+# ... or at most this multiple of J's.
+_FORMED_GROWTH = 20
 _PRODUCTS = "products with residual_jacobian"
 
 

@@ -25,8 +25,10 @@ from .._linalg.operators.shared import is_shared, joined
 from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.vectors import Index, SparseMatrix, Vector
 
-# Dense derivatives stay dense with up to this many slacks, or this many for each variable.
-_DENSE_SLACKS, _PER_VARIABLE = 250, 3
+# Dense derivatives stay dense with up to this many slacks ...
+_DENSE_SLACKS = 250
+# ... or this many for each variable.
+_PER_VARIABLE = 3
 
 
 class _Extension(NamedTuple):

@@ -6,9 +6,10 @@ from .._linalg.operators.base import Operator
 from .._linalg.operators.patterns import is_diagonal
 from .._linalg.spaces.space import Space
 
-# An approximate Hessian may be somewhat asymmetric. This share of its size is a mistake, and so is the second share if
-# one triangle is empty.
-_GROSS, _TRIANGULAR = 0.1, 1e-6
+# An approximate Hessian may be somewhat asymmetric, but this share of its size is a mistake.
+_GROSS = 0.1
+# So is this share, if one triangle is empty.
+_TRIANGULAR = 1e-6
 
 
 class Asymmetric(ValueError):

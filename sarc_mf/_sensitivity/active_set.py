@@ -13,14 +13,18 @@ from .._linalg.spaces.vectors import Vector
 from .._method.barrier.standard_form import lumped_weights
 from .linearisation import ActiveSet, Linearisation
 
-# A bound is in doubt unless its multiplier or its distance, each per its typical size, is this many times the other,
-# and is itself above the second figure.
-_CLEAR, _TINY = 1e4, 1e-6
+# A bound is in doubt unless its multiplier or its distance, each per its typical size, is this many times the other ...
+_CLEAR = 1e4
+# ... and is itself above this.
+_TINY = 1e-6
 # It is weakly active if both are within the error of a Newton step, which is at least this.
 _LEAST_ERROR = 1e-9
 # The typical multiplier of a variable with no slope or curvature of its own, per the mean in its block.
 _LEAST_SLOPE = 1e-3
-_ROUNDS, _RTOL = 6, 1e-6
+# Doubts get this many Newton steps ...
+_ROUNDS = 6
+# ... of this accuracy.
+_RTOL = 1e-6
 
 
 class _Margins(NamedTuple):

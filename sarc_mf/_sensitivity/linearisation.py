@@ -32,12 +32,17 @@ SINGULAR = "the reduced Hessian is singular, so the solution is not isolated and
 _DEPENDENT = "the active constraints are linearly dependent, and this change of them has no solution"
 # A Ritz value below this share of the largest is zero.
 _FLAT = 1e-13
-# Inner solves are this much more accurate than the whole; more so if no preconditioner keeps the condition number low.
-_INNER, _UNPRECONDITIONED = 0.3, 0.01
-# A solution passes if its true residual is within this multiple of rtol, which counts as at least the second figure.
-_VERIFIED, _LEAST_RTOL = 10.0, 1e-9
-# Otherwise it gets at most this many corrections, of this accuracy.
-_MOST_REFINEMENTS, _CORRECTION_RTOL = 8, 1e-3
+# Inner solves have this share of the whole's tolerance ...
+_INNER = 0.3
+# ... or this share, if no preconditioner keeps the condition number low.
+_UNPRECONDITIONED = 0.01
+# A solution passes if its true residual is within _VERIFIED · max(rtol, _LEAST_RTOL).
+_VERIFIED = 10.0
+_LEAST_RTOL = 1e-9
+# Otherwise it gets at most this many corrections ...
+_MOST_REFINEMENTS = 8
+# ... of this accuracy.
+_CORRECTION_RTOL = 1e-3
 # A product with a differential operator is far smaller than its terms, of which this share counts.
 _TERMS = 1e-2
 # A diagonal that spans this ratio is a sign of variables in different units.

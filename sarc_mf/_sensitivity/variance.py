@@ -23,8 +23,10 @@ from .._linalg.spaces.work import SolveFailure, Work
 from .linearisation import SINGULAR, Linearisation
 from .verification import require_right_curvature
 
-# The directions are sampled this many at a time, with solves of this accuracy.
-_BLOCK, _RTOL = 16, 1e-9
+# The directions are sampled this many at a time ...
+_BLOCK = 16
+# ... with solves of this accuracy.
+_RTOL = 1e-9
 # An eigenvalue's error is about this share of the largest.
 _ROUNDING = 1e-14
 # A variance below this share of the prior's is left by cancellation, and gets a solve of its own.

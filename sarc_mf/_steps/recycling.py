@@ -15,8 +15,10 @@ from .._linalg.spaces.vectors import Map, Vector
 
 # At most this many products are kept from one Hessian, and as many from all earlier ones. Each takes up to 4 vectors.
 _MOST_KEPT = 50
-# A vector that is this near the span of those kept needs no product, and one from earlier that is this near is dropped.
-_SPANNED, _REDUNDANT = 1e-9, 1e-2
+# A vector that is this near the span of those kept needs no product.
+_SPANNED = 1e-9
+# One from an earlier point that is this near is dropped.
+_REDUNDANT = 1e-2
 # γ is this share of the least curvature seen.
 _LEVEL = 0.9
 # Only a curvature that is this many times its doubt may set γ.

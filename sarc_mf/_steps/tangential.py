@@ -26,11 +26,16 @@ _LOOSEST = 0.1
 SAFE_ERROR = 0.3
 # A run that has not converged is reviewed after this many steps, and whenever it has doubled.
 _FIRST_REVIEW = 12
-# From this many steps on, a run may end once its latest steps hold only this share of the squared length.
-_FEWEST_SETTLED, _SETTLED = 8, 0.03
-# Two runs' gains are equal within this share, which inexact solves may cause. What the last few steps have added then
-# shows what is still missing (Hestenes and Stiefel, 1952), and must differ by the factor.
-_EQUAL_GAINS, _LAST_STEPS, _CLEARLY = 0.05, 4, 10.0
+# From this many steps on, a run may end ...
+_FEWEST_SETTLED = 8
+# ... once its latest steps hold only this share of the squared length.
+_SETTLED = 0.03
+# Two runs' gains are equal within this share, which inexact solves may cause.
+_EQUAL_GAINS = 0.05
+# What this many last steps have added then shows what is still missing (Hestenes and Stiefel, 1952) ...
+_LAST_STEPS = 4
+# ... and must differ by this factor.
+_CLEARLY = 10.0
 # The search for negative curvature ends once an eigenvector below zero could have at most this share of the weight
 # that it is expected to have in a random vector.
 _OVERLOOKED = 1e-6

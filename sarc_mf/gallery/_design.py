@@ -11,7 +11,10 @@ from ._case import Case, Picture, check_parameters, problem_of
 from ._conduction import Conduction
 from ._grid import inner
 
-_VOID, _PENALTY = 1e-3, 5  # The conductivity without material, and the power that makes a mixture a poor buy.
+# The conductivity without material.
+_VOID = 1e-3
+# The power that makes a mixture a poor buy.
+_PENALTY = 5
 
 
 def _simp(a: Vector) -> tuple[Vector, ...]:

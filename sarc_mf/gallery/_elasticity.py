@@ -12,8 +12,12 @@ from .._linalg.spaces.vectors import SparseMatrix, Vector
 from ._case import Case, Picture, check_parameters, problem_of
 from ._grid import differences, inner
 
-_LENGTH, _GRAVITY = 4, 0.01
-_LAMBDA, _MU = 0.3 / (1.3 * 0.4), 1 / 2.6  # Lamé's constants, for Young's modulus 1 and Poisson's ratio 0.3.
+# The beam's length, in widths.
+_LENGTH = 4
+_GRAVITY = 0.01
+# Lamé's constants, for Young's modulus 1 and Poisson's ratio 0.3.
+_LAMBDA = 0.3 / (1.3 * 0.4)
+_MU = 1 / 2.6
 
 
 def _integrals(cells: int, h: float) -> dict[tuple[bool, bool], SparseMatrix]:

@@ -8,10 +8,20 @@ from .._api.stepper import Stepper
 from .._linalg.spaces.vectors import Vector
 from ._case import Case, Picture, check_parameters
 
-_SLOWEST, _FASTEST = 0.8, 1.3
+# The bounds on the speed of the waves.
+_SLOWEST = 0.8
+_FASTEST = 1.3
 _COURANT = 0.5  # At unit speed. Leapfrog is stable up to 0.707 at the fastest.
-_FREQUENCY, _DURATION, _SAMPLES = 4.0, 1.5, 48
-_SPONGE_WIDTH, _SPONGE_RATE = 0.12, 60.0
+# Of the source's wavelet.
+_FREQUENCY = 4.0
+# Of a record.
+_DURATION = 1.5
+# In a record.
+_SAMPLES = 48
+# Of the absorbing layer at the edges.
+_SPONGE_WIDTH = 0.12
+# Its largest rate of damping.
+_SPONGE_RATE = 60.0
 _NOISE = 0.01  # As a share of the data's root mean square.
 
 

@@ -63,7 +63,8 @@ def test_no_callback_is_called_twice_on_small_problems(hessian, operators):
 @pytest.mark.parametrize("name", ["semilinear2d", "bounded_control", "bounded_state", "burgers"])
 def test_no_callback_is_called_twice_on_large_problems(name, hessian):
     case = gallery.CASES[name](130)
-    assert repeated_calls(case.problem if hessian else dataclasses.replace(case.problem, hessian=None), case.x0) == []
+    problem = case.problem if hessian else dataclasses.replace(case.problem, hessian=None)
+    assert repeated_calls(problem, case.x0, tol=None if hessian else 1e-6) == []
 
 
 def test_operators_that_are_views_of_the_simulation_survive_a_return():

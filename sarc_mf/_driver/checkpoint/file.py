@@ -15,7 +15,8 @@ from ..._linalg.spaces.team import Team
 from ..._linalg.spaces.work import Counts
 from . import archive, migrations
 
-FORMAT, VERSION = "sarc_mf checkpoint", 4
+FORMAT = "sarc_mf checkpoint"
+VERSION = 4
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,21 @@ from ..._linalg.spaces.work import NonFinite
 from ..evaluator import Evaluator
 from .fit import NODES, Fit
 
-# Relative errors below the first may be honest: single precision, or an inner solve. Those above the second are not.
-_HONEST, _GROSS = 1e-5, 1e-3
-# The derivative of a point this near, as a forward difference gives it, passes while its error is within this many tol.
-_NEAR, _FORGIVEN = 1e-7, 30.0
-# Widths of differences, as shares of each variable's size. Their ratio is no whole number, so that two
-# differences of rounded values cannot agree exactly by accident.
-_FIRST_WIDTH, _WIDEST, _RATIO, _MOST_WIDTHS = 1e-5, 2e-2, 10.7, 5
+# A relative error below this may be honest: single precision, or an inner solve.
+_HONEST = 1e-5
+# One above this is not.
+_GROSS = 1e-3
+# The derivative of a point this near, as a forward difference gives it, may pass.
+_NEAR = 1e-7
+# It does while its error is within this many tol.
+_FORGIVEN = 30.0
+# The first width of a difference, as a share of each variable's size.
+_FIRST_WIDTH = 1e-5
+# The widest.
+_WIDEST = 2e-2
+# The ratio of two widths. It is no whole number, so that differences of rounded values cannot agree by accident.
+_RATIO = 10.7
+_MOST_WIDTHS = 5
 # An error in a slope is harmful from this share of the curvature, by which share of its size it would move x.
 _HARMFUL = 1e-3
 # Where noise leaves that open, cubics are fitted over these spans ...

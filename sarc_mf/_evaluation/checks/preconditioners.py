@@ -9,7 +9,10 @@ from ..._linalg.spaces.work import Work
 from .derivatives import mismatch, pairing_check
 from .report import Check
 
-_RTOL, _LIMIT = 1e-5, 300
+# A preconditioned solve must reach this relative residual ...
+_RTOL = 1e-5
+# ... within this many iterations.
+_LIMIT = 300
 
 
 def check_metric(name: str, space: Space) -> Check:

@@ -9,9 +9,12 @@ from ..._api.stepper import Stepper
 from ..._linalg.spaces.vectors import Vector
 from .report import Check
 
-# Central differences are taken over this root of the precision. A mismatch counts from the second root of it, and from
-# this multiple of what halving the width changes.
-_WIDTH_ROOT, _MISMATCH_ROOT, _UNCERTAINTY = 1 / 3, 0.4, 20.0
+# The width of a central difference is the precision to this power.
+_WIDTH_ROOT = 1 / 3
+# A mismatch counts from the precision to this power ...
+_MISMATCH_ROOT = 0.4
+# ... plus this multiple of what halving the width changes.
+_UNCERTAINTY = 20.0
 
 
 def _mismatches(run: Stepper, y: np.ndarray, u: Vector, k: int, size: float) -> Iterator[tuple[str, str, float]]:

@@ -12,9 +12,12 @@ from ..._linalg.spaces.vectors import EPS, Vector
 from .stencil import Stencil
 
 # Each round compares two widths, whose truncation errors differ by this factor.
-_CONTRAST, _ROUNDS = 16.0, 6
-# The truncation error to aim for, and the least that can be told from noise, as shares of the error that noise causes.
-_BALANCED, _SEEN = 0.7, 0.2
+_CONTRAST = 16.0
+_ROUNDS = 6
+# The truncation error to aim for, as a share of the error that noise causes.
+_BALANCED = 0.7
+# The least such share that can be told from noise.
+_SEEN = 0.2
 # No width exceeds this share of a variable's size.
 _WIDEST = 0.1
 # A variable whose width falls this far below the usual one has a scale of its own.

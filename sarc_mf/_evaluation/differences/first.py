@@ -25,12 +25,16 @@ from .stencil import Stencil
 SHORT_STEP = 1e-4
 # Second derivatives carry the first ones over this share, with no more error than a new difference would have.
 _CARRIED = 1e-6
-# An audit has failed if it misses by this many times the rounding error, and by this share of the changes.
-_ROUNDINGS, _GROSS = 30.0, 1e-3
+# An audit has failed if it misses by this many times the rounding error ...
+_ROUNDINGS = 30.0
+# ... and by this share of the changes.
+_GROSS = 1e-3
 # With a pattern, a miss of this share may be an entry that it lacks.
 _LACKING = 1e-6
-# A Jacobian with this many places is kept sparse, unless this share of them is filled.
-_SPARSE_PLACES, _FULL = 10_000, 0.25
+# A Jacobian with this many places is kept sparse ...
+_SPARSE_PLACES = 10_000
+# ... unless this share of them is filled.
+_FULL = 0.25
 
 
 @dataclass(frozen=True, eq=False)

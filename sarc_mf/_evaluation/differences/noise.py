@@ -14,12 +14,20 @@ from ..._linalg.spaces.vectors import EPS, Map, Vector
 from ..._linalg.spaces.work import NonFinite
 
 _NODES = np.array([0, 1.13, 1.91, 3.27, 4, 4.83, 6.21, 7.06, 8])
-_MIDDLE, _SPAN = 4.0, 9.0
-# Spacings, as shares of each variable's size: the usual one, and those for values that are rounded coarsely.
-_SPACING, _WIDER = 1e-6, (1e-4, 1e-2, 1e-1)
-# What passes for noise may be a bend: in a variable below this share of its size, or if it is the second share of the
-# values. The spacing is then divided by the third figure, up to three times.
-_NEAR_ZERO, _LOUD, _FINER = 1e-2, 1e-3, 1e3
+# The middle of the nodes, in spacings.
+_MIDDLE = 4.0
+# The room that they need.
+_SPAN = 9.0
+# The usual spacing, as a share of each variable's size.
+_SPACING = 1e-6
+# Those for values that are rounded coarsely.
+_WIDER = (1e-4, 1e-2, 1e-1)
+# What passes for noise may be a bend in a variable below this share of its size ...
+_NEAR_ZERO = 1e-2
+# ... or if it is this share of the values.
+_LOUD = 1e-3
+# The spacing is then divided by this, up to three times.
+_FINER = 1e3
 
 
 class Table(NamedTuple):

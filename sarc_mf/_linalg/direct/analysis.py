@@ -14,17 +14,26 @@ from .forecast import MOST_ENTRIES
 
 # The share of a front's entries that may be zeros, for the sake of fewer and larger fronts.
 _ZEROS = 0.1
-# A factorisation costs this many solves, plus its operations, which BLAS does this many times as fast as a solve's.
-_LEAST_RATIO, _BLAS_GAIN = 5.0, 8.0
+# A factorisation costs this many solves, plus its operations.
+_LEAST_RATIO = 5.0
+# BLAS does those this many times as fast as a solve's.
+_BLAS_GAIN = 8.0
 # A second order, by nested dissection, is tried if the first needs this many operations for each edge of the graph.
 _DISSECTION_PAYS = 5000.0
 # An order still serves if new entries raise its operations by at most this factor.
 _WORSENING = 1.3
-# A front's assembly costs as much as this many pivots. Threads share a factorisation from the second cost on, if the
-# others can take at least the third share of it.
-_ASSEMBLY, _SHARED_COST, _SHARED_PART = 30, 3e7, 0.15
-# A subtree is split, at most so many times, until it has this share of all. One below the last share is not taken.
-_MOST_SPLITS, _LARGEST_SUBTREE, _LEAST_SUBTREE = 60, 0.35, 0.02
+# A front's assembly costs as much as this many pivots.
+_ASSEMBLY = 30
+# Threads share a factorisation from this cost on ...
+_SHARED_COST = 3e7
+# ... if the helpers can take at least this share of it.
+_SHARED_PART = 0.15
+# Subtrees are split at most this many times ...
+_MOST_SPLITS = 60
+# ... until none has more than this share of the work.
+_LARGEST_SUBTREE = 0.35
+# One below this share is not handed to a thread.
+_LEAST_SUBTREE = 0.02
 TOO_LARGE = "the factors would be too large"
 
 Graph = tuple[np.ndarray, np.ndarray]  # The pattern of a CSR matrix.

@@ -11,14 +11,22 @@ from ..spaces.vectors import Vector
 from ..spaces.work import Work
 from .analysis import Analysis, with_room
 
-# Delayed pivots may double a front, and add this many rows more. They end once L has grown by the second factor, and by
-# the same number of entries for each row.
-_SPARE_ROWS, _MOST_FILL = 16, 3
+# Delayed pivots may double a front, and add this many rows more. They may also add as many entries to each row of L ...
+_SPARE_ROWS = 16
+# ... beyond growing it by this factor.
+_MOST_FILL = 3
 # Solves are shared among threads from this many entries of L.
 _SHARED_SOLVES = 2 * PART_ENTRIES
 _THREAD_BYTES = 2**28  # For its stack, its heap and its buffer.
 # Places in the kernel's `at`.
-_NEXT, _NEGATIVE, _STORED, _TOP, _NAMED, _DEPTH, _DONE, _SUMMED = 0, 1, 2, 3, 4, 5, 6, 8
+_NEXT = 0
+_NEGATIVE = 1
+_STORED = 2
+_TOP = 3
+_NAMED = 4
+_DEPTH = 5
+_DONE = 6
+_SUMMED = 8
 
 Upper = tuple[np.ndarray, ...]
 

@@ -16,8 +16,10 @@ from ..spaces.work import SolveFailure, Work
 from .analysis import inverse_permutation, pivot_groups
 from .ldl import SymmetricFactors, SymmetricPattern
 
-# A band is factorised by LAPACK, which needs no compilation, if that takes at most this many operations and entries.
-_BAND_WORK, _BAND_ENTRIES = 5e8, 5e6
+# A band goes to LAPACK, which needs no compilation, if that takes at most this many operations ...
+_BAND_WORK = 5e8
+# ... and this many entries.
+_BAND_ENTRIES = 5e6
 
 
 class Band:

@@ -20,11 +20,15 @@ from .analysis import Analysis, inverse_permutation, upper_pattern
 from .fronts import Fronts
 
 _SCALING_SWEEPS = 3
-# A solution is refined until its residual is the first share of its terms, and refused above the second.
-_REFINED, _ACCURATE, _MOST_REFINEMENTS = 1e-11, 1e-6, 6
-# Old factors are tried only if the equilibrated matrix has changed by no more than this on a random vector. They then
-# have to serve about this many solves.
-_NEARBY, _SOLVES = 0.06, 2
+# A solution is refined until its residual is this share of its terms ...
+_REFINED = 1e-11
+# ... and refused above this share.
+_ACCURATE = 1e-6
+_MOST_REFINEMENTS = 6
+# Old factors are tried only if the equilibrated matrix has changed by no more than this on a random vector.
+_NEARBY = 0.06
+# They then have to serve about this many solves.
+_SOLVES = 2
 
 
 @dataclass(frozen=True, eq=False)

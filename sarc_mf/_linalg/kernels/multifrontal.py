@@ -14,15 +14,18 @@ import numpy as np
 from .basic import Array
 from .loading import kernel, subroutine
 
-# Pivots are gathered into panels this wide, whose update of the front is a product of matrices. It is made in tiles
-# that stay in the cache, and are too small for BLAS to wake its threads.
-PANEL, TILE = 48, 72
+# Pivots are gathered into panels this wide, whose update of the front is a product of matrices.
+PANEL = 48
+# That is made in tiles this wide, which stay in the cache and are too small for BLAS to wake its threads.
+TILE = 72
 # BLAS pays from this many operations in an update.
 BLAS_WORK = 20_000
 # Up to this size, a front gains nothing from panels.
 _SMALL_FRONT = 32
-# A 1 × 1 pivot whose multipliers are below the first is taken at once, and none may have them above the second.
-_GOOD_GROWTH, _MOST_GROWTH = 20.0, 1e5
+# A 1 × 1 pivot whose multipliers are below this is taken at once.
+_GOOD_GROWTH = 20.0
+# No pivot may have them above this.
+_MOST_GROWTH = 1e5
 # Rows that cannot be delayed get a second search with this limit. After that, a pivot is raised until it meets it.
 _FORCED_GROWTH = 1e8
 # In a row of J, entries below this are what rounding has left of zeros. The matrix is equilibrated.
@@ -32,7 +35,9 @@ PAUSE_WORK = 500_000_000
 # Moving an entry of a front takes as long as this many.
 ASSEMBLY_WORK = 30
 # What `_choose` finds in place of a partner for a 2 × 2 pivot.
-_SINGLE, _NULL, _UNSTABLE = -1, -2, -3
+_SINGLE = -1
+_NULL = -2
+_UNSTABLE = -3
 
 Upper = tuple[Array, Array, Array]
 Arrays = tuple[Array, ...]

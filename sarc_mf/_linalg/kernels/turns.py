@@ -11,7 +11,8 @@ from .basic import Array
 from .loading import import_quietly, inlined
 
 # Places among the counters, a cache line apart.
-_TAKEN, _DONE = 0, 8
+_TAKEN = 0
+_DONE = 8
 
 # After this many looks, a thread that waits offers its core to others, as the one that it waits for may need it.
 _LOOKS = 512

@@ -13,8 +13,9 @@ from ..spaces.vectors import Vector
 WIDEST_CONTROL = 130
 # Bᵀ passes for H P if they agree within this share on a rough vector.
 _MISMATCH = 1e-2
-# A mass matrix over its diagonal has its eigenvalues in this range, for linear triangles and tetrahedra (Wathen, 1987).
-_LEAST, _CHEBYSHEV_STEPS = 0.4, 3
+# The least eigenvalue of a mass matrix over its diagonal, for linear triangles and tetrahedra (Wathen, 1987).
+_LEAST = 0.4
+_CHEBYSHEV_STEPS = 3
 
 
 def _response(hessian: StoredOperator, control: StoredOperator, rows: Space) -> StoredOperator | None:

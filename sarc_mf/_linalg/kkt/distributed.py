@@ -14,9 +14,12 @@ from .system import Curvatures, KKTSystem, ShiftSearch, kkt_product
 
 # The corner γ of the equilibrated matrix, where J lacks full row rank.
 _CORNER = 1e-9
-_EQUILIBRATIONS, _REFINEMENTS = 5, 6
-# Refinement ends at the first relative residual, and has failed above the second.
-_SOLVED, _FAILED = 1e-12, 1e-5
+_EQUILIBRATIONS = 5
+_REFINEMENTS = 6
+# Refinement ends at this relative residual ...
+_SOLVED = 1e-12
+# ... and has failed above this one.
+_FAILED = 1e-5
 
 
 class DistributedKKTFactors(KKTSystem):

@@ -24,13 +24,21 @@ from .controls import ControlElimination
 from .side_rows import SideRowElimination
 from .system import GROWTH, Curvatures, KKTSystem, RepeatedRowsSystem, ShiftSearch, kkt_product
 
-# The relative residual of a rough solve, and the limits on that of any other.
-_ROUGH, _LOOSEST, _TIGHTEST = 1e-2, 1e-3, 1e-9
-# Multigrid has broken down if this many steps leave the residual that many times its target.
-_MOST_STEPS, _MISSED = 40, 30.0
-# A matrix that is nearly singular gives long and useless steps. It shows by needing more than this many steps for a
-# rough solve, or by a curvature below this share of that which the shift alone gives.
-_DOUBTFUL_STEPS, _LEAST_CURVATURE = 8, 0.5
+# The relative residual of a rough solve.
+_ROUGH = 1e-2
+# That of any other is at most this ...
+_LOOSEST = 1e-3
+# ... and at least this.
+_TIGHTEST = 1e-9
+# Multigrid has broken down if this many steps ...
+_MOST_STEPS = 40
+# ... leave the residual this many times its target.
+_MISSED = 30.0
+# A nearly singular matrix gives long and useless steps. It shows by needing more than this many steps for a rough solve
+# ...
+_DOUBTFUL_STEPS = 8
+# ... or by a curvature below this share of that which the shift alone gives.
+_LEAST_CURVATURE = 0.5
 # A solve that fails, or shows negative curvature, is tried with at most this many larger shifts.
 _MOST_RAISES = 8
 # A direction of negative curvature may be missed if a random vector has only this share of its usual part along it.

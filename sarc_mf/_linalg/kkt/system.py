@@ -11,8 +11,11 @@ from ..operators.base import Operator
 from ..operators.repeats import Repeats
 from ..spaces.vectors import Map, Vector
 
-# The search for δ starts at this share of the last one, and grows by this factor (Wächter and Biegler, 2006).
-_RETRY, GROWTH, _MOST_TRIES = 1 / 3, 8.0, 30
+# The search for δ starts at this share of the last one (Wächter and Biegler, 2006) ...
+_RETRY = 1 / 3
+# ... and grows by this factor.
+GROWTH = 8.0
+_MOST_TRIES = 30
 # Without a last one, it starts at this share of the curvature that is expected.
 _FIRST = 1e-2
 

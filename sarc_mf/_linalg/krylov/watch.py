@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
-# The pace is taken over this many steps. It is slow if they leave more than this share of the error, which means 20
-# steps for a digit. The ten or so solves of one outer iteration then cost more than a sparse copy of the operator.
-_WINDOW, _SLOW = 8, 0.4
+# The pace is taken over this many steps.
+_WINDOW = 8
+# It is slow if they leave more than this share of the error, which means 20 steps for a digit. The ten or so solves of
+# one outer iteration then cost more than a sparse copy of the operator.
+_SLOW = 0.4
 
 
 class Watch:

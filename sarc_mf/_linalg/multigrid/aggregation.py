@@ -19,8 +19,10 @@ from .coarsening import Level, as_csr, require_definite
 from .cycle import Multigrid
 
 _COARSEST = 500
-# Steps of the power method for the spectral radius, and the share by which they may fall short of it.
-_POWER_STEPS, _SHORTFALL = 8, 0.1
+# Steps of the power method for the spectral radius.
+_POWER_STEPS = 8
+# The share by which they may fall short of it.
+_SHORTFALL = 0.1
 # Each missing near-null vector is what this many preconditioned iterations leave of a random error.
 _SEARCH_STEPS = 12
 

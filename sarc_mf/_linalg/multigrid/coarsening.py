@@ -17,7 +17,10 @@ from ..operators.base import narrow_indices, unsigned_csr
 from ..spaces.vectors import SparseMatrix
 from ..spaces.work import Indefinite
 
-COARSEST, _LARGEST_TESTED = 200, 600
+# Coarsening ends at this many rows.
+COARSEST = 200
+# The coarsest matrix is tested for definiteness up to this many.
+_LARGEST_TESTED = 600
 _STRONG = 0.25  # A connection is strong from this share of its row's most negative entry.
 _MOST_BANDS = 8  # Each has scratch of its own.
 

@@ -22,8 +22,10 @@ from .coarsening import Level, Triple, classical_levels
 _SINGLE_RANGE = 1e10
 # The cost of one preconditioned iteration, per entry of the hierarchy.
 _CYCLE_COST = 4.0
-# A sweep has at most this many parts, and at most the second share of its rows between them.
-_MOST_PARTS, _SEPARATING = 8, 0.12
+# A sweep has at most this many parts ...
+_MOST_PARTS = 8
+# ... and at most this share of its rows between them.
+_SEPARATING = 0.12
 
 
 def _kernels() -> Any:

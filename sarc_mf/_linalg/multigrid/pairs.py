@@ -21,11 +21,16 @@ from .coarsening import Triple, classical_levels, galerkin_product
 
 # A node is kept if its entry of H is this many times the typical one, and the median.
 _STIFF = 1e3
-# So are this many rings of its neighbours, which its constraint ties to it; but no further one once they have added
-# this share and this number of nodes.
-_RINGS, _RING_SHARE, _RING_NODES = 2, 0.2, 300
-# The coarsest level may have this many other nodes, or this share of those that are kept.
-_FEWEST_NODES, _OF_KEPT = 600, 0.5
+# So are this many rings of its neighbours, which its constraint ties to it.
+_RINGS = 2
+# No further ring is, once they have added this share ...
+_RING_SHARE = 0.2
+# ... and this number of nodes.
+_RING_NODES = 300
+# The coarsest level may have this many other nodes ...
+_FEWEST_NODES = 600
+# ... or this share of those that are kept.
+_OF_KEPT = 0.5
 
 
 class Transfers:

@@ -8,8 +8,10 @@ import scipy.sparse
 
 from ..spaces.vectors import SparseMatrix, Vector, are_equal
 
-# A sparse matrix with no more places than this, or at least this full, is factorised as dense.
-_DENSE_PLACES, _DENSE_SHARE = 40_000, 0.25
+# A sparse matrix is factorised as dense if it has no more places than this ...
+_DENSE_PLACES = 40_000
+# ... or is at least this full.
+_DENSE_SHARE = 0.25
 # This share of rows suffices for a mass matrix, as those of a quadratic element's vertices sum to zero or less.
 MASS_ROWS = 0.6
 

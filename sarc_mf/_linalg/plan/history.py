@@ -3,12 +3,19 @@
 from dataclasses import dataclass, replace
 
 # The formulations, by the names that their projectors report.
-MATCHING, PARTIAL_MATCHING, STATE_CONTROL = "matching", "partial matching", "state/control"
-DENSE_KKT, KKT_FACTORS, KKT_MULTIGRID = "dense KKT factors", "KKT factors", "KKT multigrid"
-FACTORISED, ITERATIVE = "factorised", "iterative"
+MATCHING = "matching"
+PARTIAL_MATCHING = "partial matching"
+STATE_CONTROL = "state/control"
+DENSE_KKT = "dense KKT factors"
+KKT_FACTORS = "KKT factors"
+KKT_MULTIGRID = "KKT multigrid"
+FACTORISED = "factorised"
+ITERATIVE = "iterative"
 WITH_BLOCKS = (STATE_CONTROL, MATCHING, PARTIAL_MATCHING)
 # The other things that can fail, or do harm.
-BLOCK_SEARCH, USERS_NORM, REGULARISER = "the search for a state block", "hessian_preconditioner", "the regulariser"
+BLOCK_SEARCH = "the search for a state block"
+USERS_NORM = "hessian_preconditioner"
+REGULARISER = "the regulariser"
 # The ways to be slow.
 ILL_CONDITIONED = "a Lanczos run was long, and the Hessian is nearly a positive diagonal"
 COSTLIER_THAN_SPARSE = "a Lanczos run has cost more than solving with the KKT matrix should"

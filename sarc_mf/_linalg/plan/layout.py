@@ -24,15 +24,20 @@ from ..spaces.space import Space
 from ..spaces.vectors import Index, SparseMatrix, Vector
 from ..spaces.work import SolveFailure
 
-# With fewer rows no state block is looked for. Side constraints mark a design, which gains from one at any cost.
-_FEWEST_ROWS, FEWEST_WITH_SIDE_ROWS = 1500, 300
+# With fewer rows no state block is looked for.
+_FEWEST_ROWS = 1500
+# Side constraints mark a design, which gains from one at any cost, and from this many rows.
+FEWEST_WITH_SIDE_ROWS = 300
 # Nor if factors of the whole cost no more than this many products, as an iteration with a state block does.
 _WORTHWHILE = 500.0
-# A state block that was found is refused if a control moves the state this many times as far, or the worst
-# control the second number.
-_AMPLIFICATION, _WORST_AMPLIFICATION = 1e4, 3e4
-# At most this many rows are taken as side constraints. One that is this many times as long as most is among them.
-_MOST_SIDE_ROWS, _LONG = 20, 20
+# A state block that was found is refused if a typical control moves the state this many times as far ...
+_AMPLIFICATION = 1e4
+# ... or the worst control this many times.
+_WORST_AMPLIFICATION = 3e4
+# At most this many rows are taken as side constraints.
+_MOST_SIDE_ROWS = 20
+# One that is this many times as long as most is among them.
+_LONG = 20
 
 
 class Layout(NamedTuple):

@@ -25,14 +25,18 @@ from .history import (
 from .structure import Structure
 
 DIRECT = frozenset({DENSE_KKT, KKT_FACTORS, FACTORISED})
-# Sizes count variables and constraints together. A KKT matrix is factorised as sparse from the first, and with bounds
-# as dense up to the second. Below the third, setting up multigrid costs more than factors do.
-SPARSE_SIZE, DENSE_SIZE, MULTIGRID_SIZE = 400, 1500, 5000
+# From this many variables and constraints together, a KKT matrix is factorised as sparse.
+SPARSE_SIZE = 400
+# With bounds it is factorised as dense up to this many.
+DENSE_SIZE = 1500
+# Below this many, setting up multigrid costs more than factors do.
+MULTIGRID_SIZE = 5000
 # With fewer states, plain Lanczos is fast enough.
 MATCHING_STATES = 100
-# What an iteration costs beyond one with a state block, in products with the KKT matrix: by multigrid on that matrix,
-# and by matching, which follows a barrier on the state only roughly.
-_MULTIGRID_COST, _MATCHED_BARRIER_COST = 330.0, 9500.0
+# What an iteration with multigrid on the KKT matrix costs beyond one with a state block, in products with that matrix.
+_MULTIGRID_COST = 330.0
+# The same for matching, which follows a barrier on the state only roughly.
+_MATCHED_BARRIER_COST = 9500.0
 
 
 @dataclass(frozen=True)

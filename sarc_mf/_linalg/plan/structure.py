@@ -23,8 +23,10 @@ from .hints import Hints
 
 # Each control that multigrid leaves out costs GMRES about one step.
 _MOST_WIDE_CONTROLS = 5
-# A thin control, such as one on the boundary, has this many variables and acts on at most this share of the rows.
-_FEWEST_THIN, _THIN = 100, 0.2
+# A thin control, such as one on the boundary, has at least this many variables ...
+_FEWEST_THIN = 100
+# ... and acts on at most this share of the rows.
+_THIN = 0.2
 
 
 def _lasting(find: Callable[["Structure"], Any]) -> Any:

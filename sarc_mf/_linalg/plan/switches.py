@@ -21,9 +21,10 @@ from .history import (
 )
 from .select import Case
 
-# A preconditioner is tested once a run has this many steps. One that passes is left until a run is this many times as
-# long again.
-SUSPECT_RUN, _REPRIEVE = 24, 4
+# A preconditioner is tested once a run has this many steps.
+SUSPECT_RUN = 24
+# One that passes is left until a run is this many times as long again.
+_REPRIEVE = 4
 # Partial matching gains nothing on a smaller condition number.
 _ILL_CONDITIONED = 200.0
 # What a Lanczos step costs for each variable beside its solves, in the units of `Forecast`.

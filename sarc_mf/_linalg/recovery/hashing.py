@@ -11,9 +11,10 @@ import numpy as np
 
 from .remainder import Remainder
 
-# A code has as many levels as leaves rounding below the first share of their spacing. It has several digits if that is
-# too few. A quotient whose own noise is above the second share is not trusted.
-_RESOLVED, _TRUSTED = 1e-3, 0.03
+# A code has as many levels as leaves rounding below this share of their spacing, and several digits if that is too few.
+_RESOLVED = 1e-3
+# A quotient whose own noise is above this share is not trusted.
+_TRUSTED = 0.03
 # What a round costs beside its products, in buckets.
 _OVERHEAD = 3
 

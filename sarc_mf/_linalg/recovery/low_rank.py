@@ -14,8 +14,10 @@ from .remainder import Estimate, Remainder, is_entry
 MOST_RANK = 15
 # There are this many more samples than the rank, by which to tell outliers.
 _SPARE = 5
-# The subspace is the best of this many, each from a random choice of places. It must hold this share of all places.
-_TRIALS, _HELD = 40, 0.7
+# The subspace is the best of this many, each from a random choice of places.
+_TRIALS = 40
+# It must hold this share of all places.
+_HELD = 0.7
 # The fit's error may be this multiple of a product's.
 _SLACK = 10.0
 

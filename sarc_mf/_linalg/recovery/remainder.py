@@ -10,8 +10,10 @@ from ..._caching import cached_property
 from ..operators.base import Operator
 from ..spaces.vectors import SparseMatrix, Vector
 
-# An error is put down to rounding up to this multiple of the operator's precision, and up to the second figure anyway.
-_MARGIN, _LEAST_TOLERANCE = 10.0, 1e-12
+# An error is put down to rounding up to this multiple of the operator's precision ...
+_MARGIN = 10.0
+# ... and up to this share anyway.
+_LEAST_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)

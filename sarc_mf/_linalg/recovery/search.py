@@ -16,12 +16,16 @@ from .remainder import Remainder, is_entry, rough
 _SAMPLES = 4
 # This many full rows or columns are ordinary.
 FEW_LINES = 20
-# A row is full if it has more entries than this, or than this share of the operator's shorter side.
-_LONGEST, _LONGEST_SHARE = 500, 0.05
+# A row is full if it has more entries than this ...
+_LONGEST = 500
+# ... or than this share of the operator's shorter side.
+_LONGEST_SHARE = 0.05
 # A search that has not ended after this many rounds is not getting anywhere.
 _MOST_ROUNDS = 30
-# Where a round finds entries for under this share of the unexplained rows, the noise is taken to be this much larger.
-_LEAST_FOUND, _LOOSER = 0.01, 4.0
+# Where a round finds entries for under this share of the unexplained rows ...
+_LEAST_FOUND = 0.01
+# ... the noise is taken to be this much larger.
+_LOOSER = 4.0
 # Products with a larger error cannot be told apart.
 _MOST_TOLERANCE = 1e-3
 

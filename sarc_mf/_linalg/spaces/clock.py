@@ -11,7 +11,11 @@ from ..kernels.loading import COMPILATION
 
 T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Any])
-SET_UP, SOLVES, CHECKS, COMPILING, OTHER = "set-up", "linear solves", "final checks", "compilation", "other"
+SET_UP = "set-up"
+SOLVES = "linear solves"
+CHECKS = "final checks"
+COMPILING = "compilation"
+OTHER = "other"
 
 
 class Clock:

@@ -18,8 +18,9 @@ from ..points.step import Step
 from .barrier import Barrier
 
 # A step leaves this share of the distance to a bound, or of the distance on the central path if that is less.
-# A predicted step is better aimed, and leaves the second share.
-_KEEP, _KEEP_PREDICTED = 0.1, 0.01
+_KEEP = 0.1
+# A step after Mehrotra's predictor is better aimed, and leaves this share.
+_KEEP_PREDICTED = 0.01
 # Without a barrier it leaves this share, so that no function is called on a bound.
 _KEEP_EXACT = 1e-3
 # Below this share, rounding would put a step on the bound itself.
@@ -30,8 +31,10 @@ _STATE_FORCING = 1e-5
 _PROJECTIONS = 3
 # A clipped step may miss the linearised constraints by this share of the violation that it was to remove.
 _MOST_DRIFT = 0.1
-# The projected search shortens the step by the first factor at a time, down to the second.
-_BACKTRACK, _SHORTEST = 0.4, 1e-2
+# The projected search shortens the step by this factor at a time ...
+_BACKTRACK = 0.4
+# ... down to this share.
+_SHORTEST = 1e-2
 
 Duals = tuple[Vector, ...]  # The multipliers of the lower bounds, and of the upper ones.
 

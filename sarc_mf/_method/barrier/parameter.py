@@ -12,12 +12,16 @@ from ..._evaluation.evaluator import Evaluator
 from ..._linalg.spaces.vectors import Vector
 from .standard_form import StandardForm
 
-# The first duality gap is this share of f's typical change. In restoration it is the second share of all of f.
-_FIRST_GAP, _ELASTIC_GAP = 0.03, 0.3
+# The first duality gap is this share of f's typical change.
+_FIRST_GAP = 0.03
+# In restoration it is this share of all of f.
+_ELASTIC_GAP = 0.3
 # The scale of f is taken to have been misjudged once it has grown this much.
 _OUTGROWN = 3.0
-# μ is multiplied by a factor that starts at the first of these and tends to the second.
-_FIRST_FACTOR, _LAST_FACTOR = 0.03, 0.003
+# μ is multiplied by √(μ / μ_cold), but by at most this ...
+_FIRST_FACTOR = 0.03
+# ... and at least this.
+_LAST_FACTOR = 0.003
 # The solve is given up after this many stalls that count.
 _MOST_STALLS = 3
 # The constraints are moved by this share of the first residual.

@@ -17,19 +17,26 @@ from ..points.point import Point
 from .barrier import Barrier
 from .lineariser import barrier_of, boundary_of, dual_residual, longest_share
 
-# μ is at least this share of the mean product, and a weight at least this share of its μ.
-_LEAST_CENTRING, _LEAST_WEIGHT = 1e-3, 0.1
+# μ is at least this share of the mean product of a distance and its multiplier.
+_LEAST_CENTRING = 1e-3
+# The weight of a logarithm is at least this share of its μ.
+_LEAST_WEIGHT = 0.1
 # μ does not fall while the duality gap would be under this share of what the step promises apart from the barrier.
-# A shifted step promises far less than is left to gain, and so has the second factor.
-_LEAST_GAP, _SHIFTED_GAP = 0.1, 1e3
-# It rises by at most this factor, and does so if the bounds allow less than the second figure of the predictor.
-_RISE, _BLOCKED = 10.0, 0.02
+_LEAST_GAP = 0.1
+# A shifted step promises far less than is left to gain, and so has this factor instead.
+_SHIFTED_GAP = 1e3
+# μ rises by at most this factor ...
+_RISE = 10.0
+# ... and does so if the bounds allow less than this share of the predictor.
+_BLOCKED = 0.02
 # It passes its first value only where the Hessian is convex, and by at most this factor.
 _MOST_RISE = 1e3
 # Mehrotra's second-order term adds at most this share of a product to its target.
 _SECOND_ORDER = 0.9
-# Gondzio's correctors are tried this often, while a step length is below the second figure.
-_CORRECTORS, _LONG_ENOUGH = 3, 0.9
+# Gondzio's correctors are tried this often ...
+_CORRECTORS = 3
+# ... while a step length is below this.
+_LONG_ENOUGH = 0.9
 
 
 class _Direction(NamedTuple):

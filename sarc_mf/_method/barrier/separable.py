@@ -11,8 +11,10 @@ from ..._linalg.spaces.vectors import Vector
 from .barrier import Barrier
 from .boundary import Duals
 
-# The coupling is solved for by at most this many Newton steps, until this share of its first mismatch is left.
-_MOST_STEPS, _RTOL = 6, 1e-2
+# The coupling is solved for by at most this many Newton steps ...
+_MOST_STEPS = 6
+# ... until this share of its first mismatch is left.
+_RTOL = 1e-2
 _MOST_BACKTRACKS = 8
 
 

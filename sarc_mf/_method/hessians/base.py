@@ -17,10 +17,14 @@ from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import Vector
 from .quasi_newton import MOST_PAIRS
 
-# The pairs take at most this many bytes, as their algebra is bound by memory traffic; but there are at least so many.
-_MEMORY, _FEWEST_PAIRS = 160e6, 10
-# Sizes are taken for units if their logarithms deviate by this much, and explain that share of the gradient's variance.
-_SPREAD, _EXPLAINED = 0.7, 0.5
+# The pairs take at most this many bytes, as their algebra is bound by memory traffic ...
+_MEMORY = 160e6
+# ... but there are at least this many.
+_FEWEST_PAIRS = 10
+# Sizes are taken for units if their logarithms have this standard deviation ...
+_SPREAD = 0.7
+# ... and explain this share of the gradient's variance.
+_EXPLAINED = 0.5
 
 
 def _units(evaluator: Evaluator, x: Vector) -> Vector | None:

@@ -26,8 +26,10 @@ _SCALE = 0.6
 _HELD = 1e-3
 # Along a step without positive curvature, the model keeps this share of its own (Powell, 1978).
 _DAMPED = 0.2
-# A pair joins the block if this share of its curvature is new, and its asymmetry is within the second share of that.
-_NEW, _ASYMMETRY = 1e-4, 0.2
+# A pair joins the block if this share of its curvature is new ...
+_NEW = 1e-4
+# ... and its asymmetry is within this share of that.
+_ASYMMETRY = 0.2
 # Concavity is remembered for this many steps.
 _SUSPECT_STEPS = 5
 

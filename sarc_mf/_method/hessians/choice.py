@@ -10,8 +10,10 @@ from .base import Base
 from .bfgs import BFGS
 from .quasi_newton import Approximation, GaussNewton, SymmetricRankOne
 
-# Constraints are few up to the first number. Inequalities in a matrix may come to the second.
-_FEW_ROWS, _FEW_INEQUALITIES = 20, 200
+# Constraints are few up to this number ...
+_FEW_ROWS = 20
+# ... or up to this one, if the others are inequalities in a matrix.
+_FEW_INEQUALITIES = 200
 
 
 def has_few_rows(evaluator: Evaluator, x: Vector) -> bool:

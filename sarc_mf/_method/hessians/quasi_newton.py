@@ -18,8 +18,10 @@ from ..._linalg.spaces.vectors import Vector
 
 # No model keeps more pairs than this.
 MOST_PAIRS = 50
-# SR1 keeps this many. It skips an update if the cosine between its direction and the step is below the second figure.
-_PAIRS, _SKIP = 20, 1e-6
+# SR1 keeps this many pairs.
+_PAIRS = 20
+# It skips an update if the cosine between its direction and the step is below this.
+_SKIP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)

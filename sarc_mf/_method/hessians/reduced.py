@@ -4,8 +4,10 @@ from ..._api.options import Options
 from ..._evaluation.nlp import NLP
 from ..._steps.recycling import Recycler
 
-# A reduced problem has at least this many variables, and at most this many constraints beside its bounds.
-_REDUCED_SIZE, _REDUCED_ROWS = 400, 20
+# A reduced problem has at least this many variables ...
+_REDUCED_SIZE = 400
+# ... and at most this many constraints beside its bounds.
+_REDUCED_ROWS = 20
 
 
 def is_reduced(nlp: NLP) -> bool:

@@ -21,17 +21,22 @@ from ..._steps.programme.low_rank import Solution, Woodbury
 from ..hessians.bfgs import BFGS
 from .point import Point
 
-# The first step promises at most this share of |f|. Its length is between these shares of a typical one.
-_FIRST_GAIN, _SHORTEST, _LONGEST = 1.0, 1e-4, 1.0
+# The first step promises at most this share of |f|.
+_FIRST_GAIN = 1.0
+# It is at least this share of a typical length ...
+_SHORTEST = 1e-4
+# ... and at most this share.
+_LONGEST = 1.0
 # Linearised constraints are inconsistent if growing multipliers leave this share of their violation and terms.
 _INCONSISTENT = 1e-3
 # The multipliers of such a step are not taken, nor those of one that must go this many typical lengths to be feasible.
 _FAR = 3.0
 # Rounding has spoilt a model whose curvature along its step is negative by this share of the terms that give it.
 _INDEFINITE = 1e-3
-# Gauss-Newton products go on until the model's error along its step is this share of the optimality, or there are as
-# many as the second share of the pairs so far.
-_FORCING, _PRODUCTS_SHARE = 0.3, 0.3
+# Gauss-Newton products go on until the model's error along its step is this share of the optimality ...
+_FORCING = 0.3
+# ... or until they number this share of the pairs so far.
+_PRODUCTS_SHARE = 0.3
 # Up to this many variables, Lanczos is quick without a preconditioner.
 _FEW = 12
 

@@ -17,8 +17,12 @@ from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite, SolveFailure
 from ..points.point import Point
 
-# Newton's method gets this many steps from the point, from the solve's start, and from each side of a minimum.
-_STEPS_FROM_POINT, _STEPS_FROM_START, _STEPS_FROM_SIDE = 4, 80, 8
+# Newton's method gets this many steps from the point ...
+_STEPS_FROM_POINT = 4
+# ... this many from the solve's start ...
+_STEPS_FROM_START = 80
+# ... and this many from each side of a minimum.
+_STEPS_FROM_SIDE = 8
 # What it finds must leave at most this share of the violation.
 _LEFT = 0.01
 # A variable with less room than this multiple of a typical entry of x moves that much less than a free one.

@@ -13,8 +13,10 @@ from ..points.step import Step, Verdict
 
 # After this many steps in a row disagree with the slopes at their ends, the derivatives are checked by differences.
 _SUSPECT_STEPS = 6
-# The growth of the multipliers in one step counts this much after the next, or half if they have been that steady.
-_FADING, _STEADY = 0.85, 0.01
+# The growth of the multipliers in one step counts this much after the next ...
+_FADING = 0.85
+# ... or half, if the logarithm of their latest growth is within this.
+_STEADY = 0.01
 # An objective that has fallen this many times its first size, or an x that has grown so, has no limit.
 _ENDLESS = 1e15
 # A fall below this share of Σ|gᵢxᵢ| may be only an error of the steps, on an endless face of minima.

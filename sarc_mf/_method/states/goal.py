@@ -13,8 +13,10 @@ from ..._data.scaling import Factors
 from ..._data.tolerance import DEFAULT_TOL, Tolerance
 from ..points.point import Point
 
-# A residual is at its floor within this many times its noise, and optimality also at this share of the gradient.
-NOISES, ROUNDING = 4.0, 1e-13
+# A residual is at its floor within this many times its noise.
+NOISES = 4.0
+# The optimality also is at this share of the gradient.
+ROUNDING = 1e-13
 # A gain shows in f from this multiple of its noise.
 _VISIBLE_GAIN = 1e3
 # A stricter tolerance gets this many iterations ...

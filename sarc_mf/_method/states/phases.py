@@ -13,8 +13,10 @@ from ..._linalg.spaces.vectors import EPS
 from ..points.point import Point
 from ..points.step import Step, Verdict
 
-# Normal steps have stopped helping after this many in a row promise less than this share of the violation.
-_POOR_STEPS, _POOR_GAIN = 10, 0.03
+# Normal steps have stopped helping after this many in a row ...
+_POOR_STEPS = 10
+# ... promise less than this share of the violation.
+_POOR_GAIN = 0.03
 # The iteration has stalled after this many steps that rounding hides and that lower no residual.
 _IDLE_STEPS = 8
 

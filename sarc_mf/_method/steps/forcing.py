@@ -10,17 +10,29 @@ from ..._linalg.spaces.vectors import Vector
 from ..._steps.tangential import SAFE_ERROR
 from ..points.point import Point
 
-# Far from a solution, a step's inexactness may leave this share of the KKT error. The share falls with this power.
-_LOOSEST, _POWER = 0.03, 0.75
-# Inner solves are at least this accurate, and this much more so than the step that they serve.
-_LOOSEST_INNER, _INNER_SHARE = 1e-2, 0.3
-# After a Lanczos run of more steps than this, accuracy costs more than another iteration would, and
-# the other three stand in for those above.
-_LONG_RUN, _LONG_LOOSEST, _LONG_POWER, _LONG_SHARE = 12, 0.1, 0.5, 1.0
-# Where products are recycled, a short run loses nothing, and the next has a better point to work at.
-_RECYCLED_LOOSEST, _RECYCLED_POWER = 0.3, 0.25
-# An estimate of the condition number falls at most by this factor in an iteration, and is cut off at the second figure.
-_FADING, _MOST_CONDITION = 0.3, 1e11
+# The forcing term is _LOOSEST · (KKT error / largest KKT error) ** _POWER.
+_LOOSEST = 0.03
+_POWER = 0.75
+# Inner solves are at least this accurate ...
+_LOOSEST_INNER = 1e-2
+# ... and have this share of the forcing term.
+_INNER_SHARE = 0.3
+# After a Lanczos run of more steps than this, accuracy costs more than another iteration would.
+_LONG_RUN = 12
+# Then this stands in for _LOOSEST ...
+_LONG_LOOSEST = 0.1
+# ... this for _POWER ...
+_LONG_POWER = 0.5
+# ... and this for _INNER_SHARE.
+_LONG_SHARE = 1.0
+# Where products are recycled, a short run loses nothing. Then this stands in for _LOOSEST ...
+_RECYCLED_LOOSEST = 0.3
+# ... and this for _POWER.
+_RECYCLED_POWER = 0.25
+# An estimate of the condition number falls at most by this factor in an iteration ...
+_FADING = 0.3
+# ... and is cut off at this.
+_MOST_CONDITION = 1e11
 # Inexactness is allowed to take up this share of tol.
 TOL_SHARE = 0.3
 

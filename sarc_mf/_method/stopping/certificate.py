@@ -23,7 +23,8 @@ _LEFT = 1e-5
 _BETTER = 1e-4
 
 _SWAMPED = "the multipliers are so large that their rounding hides the gradient. The constraints may leave no interior"
-_STATE, _ADJOINT = "solve_state leaves", "the solve with the transposed state block leaves"
+_STATE = "solve_state leaves"
+_ADJOINT = "the solve with the transposed state block leaves"
 _ABOVE = "the steps lead to a stationary point that is higher than a feasible one seen earlier"
 _UNDECIDED = ". The search for negative curvature found none, but ended undecided"
 

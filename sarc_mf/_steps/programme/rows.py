@@ -9,8 +9,10 @@ from ..._linalg.kernels.loading import compiled
 from ..._linalg.spaces.team import Team
 from ..._linalg.spaces.vectors import PIECE, Index, Vector
 
-# Up to this many entries are stacked once. More are taken in pieces, which for a Gram matrix have so many columns.
-_STACKED, _GRAM_PIECE = 1_000_000, 4000
+# Up to this many entries are stacked once. More are taken in pieces.
+_STACKED = 1_000_000
+# For a Gram matrix those have this many columns.
+_GRAM_PIECE = 4000
 # Columns are picked out if at most this share of them is needed.
 _FEW = 0.05
 

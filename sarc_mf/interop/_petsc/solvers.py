@@ -24,8 +24,11 @@ HYPRE = {
 _GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 # Large aggregates suit vector fields, and are too weak for a scalar one.
 _SCALAR_GAMG = {**_GAMG, "pc_gamg_threshold": 0.01, "pc_gamg_aggressive_coarsening": 0, "mg_levels_ksp_max_it": 2}
-# MUMPS's orderings, as its own choice may draw random numbers. With fewer rows METIS costs more than it saves.
-_METIS, _AMF, _DISSECTED = 5, 2, 30_000
+# MUMPS's numbers for two orderings, as its own choice may draw random numbers.
+_METIS = 5
+_AMF = 2
+# With fewer rows METIS costs more than it saves.
+_DISSECTED = 30_000
 # The room that MUMPS leaves for delayed pivots, in percent. The next is tried if one is too little.
 _ROOM = 100, 1000
 
