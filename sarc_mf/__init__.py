@@ -15,10 +15,9 @@ from ._api.jacobian import StateControlJacobian
 from ._api.problem import Problem
 from ._api.result import Result, Status
 from ._api.stepper import Stepper
-from ._data.failure import EvaluationError
-from ._driver.solve import solve
-from ._driver.solver import Solver
-from ._evaluation.checks.check import check_derivatives
+from ._data.convert import EvaluationError
+from ._driver.solver import Solver, solve
+from ._evaluation.check_derivatives import check_derivatives
 from ._sensitivity.sensitivity import sensitivity
 from .interop._scipy import sarc
 

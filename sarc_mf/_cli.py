@@ -12,9 +12,8 @@ from typing import Any
 
 from . import __version__
 from ._api.options import Options
-from ._api.plotting import new_figure
-from ._api.result import Result
-from ._driver.solve import solve
+from ._api.result import Result, new_figure
+from ._driver.solver import solve
 from ._linalg.kernels.loading import COMPILATION
 from .gallery import CASES
 from .gallery._compile import TASKS

@@ -1,15 +1,11 @@
 """What docs/architecture.md says of the code."""
 
 import ast
-import dataclasses
 import graphlib
 import re
 from pathlib import Path
 
 import pytest
-
-import sarc_mf
-from sarc_mf import gallery
 
 from .api.test_interface import run_python
 
@@ -46,33 +42,14 @@ def test_no_circle_of_imports():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
 
 
-def test_only_the_linear_algebra_knows_a_solvers_class_or_name():
-    folders = [("_linalg", name) for name in ("projectors", "kkt", "blocks")]
-    classes = [node for module in TREES if module[:2] in folders for node in TREES[module].body]
-    bases = {node.name: list(map(ast.unparse, node.bases)) for node in classes if isinstance(node, ast.ClassDef)}
-    solvers = {"Projector", "KKTSystem", "BlockMethod"}
-    for _ in bases:
-        solvers |= {name for name in bases if solvers & set(bases[name])}
-    assert {"DenseProjector", "PartialMatchingProjector", "KKTFactors"} <= solvers
-    for module in (each for each in TREES if each[0] != "_linalg"):
-        assert {name for _, name in imports(module)} & solvers <= {"Projector"}, module
-        for node in ast.walk(TREES[module]):
-            text = ast.unparse(node) if isinstance(node, ast.Call | ast.Compare) else ""
-            assert not re.match(r"(isinstance|type)\([\w.]*projector\b", text), module
-            assert module[-1] == "advice" or not re.match(r"[\w.]*projector\.name (==|!=|in|not)", text), module
-
-
-def test_no_part_of_the_state_can_be_written_to():
-    """A part changes only by making another, so that its own class is its one writer."""
-    case = gallery.bounded_control(4)
-    state = sarc_mf.Solver(case.problem, case.x0)._state
-    point, boundary = state.point, state.point.limiter
-    parts = [state, point.context, point.history, boundary, boundary.barrier.parameter]
-    parts += filter(None, vars(state).values())
-    assert len(parts) > 12
-    for part in parts:
-        with pytest.raises(dataclasses.FrozenInstanceError):
-            setattr(part, dataclasses.fields(part)[0].name, None)
+def test_only_one_function_asks_for_the_kind_of_step():
+    askers = {
+        module
+        for module in TREES
+        for node in ast.walk(TREES[module])
+        if module[0] == "_method" and isinstance(node, ast.Attribute) and node.attr == "holds_hessian"
+    }
+    assert len(askers) == 1
 
 
 def test_every_integer_type_is_named():

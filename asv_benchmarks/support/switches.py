@@ -7,26 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from sarc_mf._linalg import krylov
 from sarc_mf._linalg.kkt import factors
-from sarc_mf._linalg.krylov import lsqr
-from sarc_mf._linalg.plan import planner, switches
-from sarc_mf._linalg.projectors import dense
-from sarc_mf._method.acceptance import corrections, step_control
-from sarc_mf._method.acceptance import funnel as acceptance
-from sarc_mf._method.barrier import barrier, boundary, parameter, predictor_corrector, standard_form
+from sarc_mf._linalg.plan import planner
+from sarc_mf._linalg.projectors import orthogonal
+from sarc_mf._method import restoration, subproblems
+from sarc_mf._method.acceptance import funnel, step_control
+from sarc_mf._method.barrier import barrier, boundary, predictor_corrector, standard_form
 from sarc_mf._method.barrier import lineariser as barrier_lineariser
-from sarc_mf._method.hessians import base, bfgs
+from sarc_mf._method.hessians import bfgs
 from sarc_mf._method.loop import remedies
-from sarc_mf._method.methods import newton
-from sarc_mf._method.points import programme
-from sarc_mf._method.restoration import escape
-from sarc_mf._method.restoration import phase as restoration
-from sarc_mf._method.states import evidence, phases
-from sarc_mf._method.steps import predictor, subproblems
+from sarc_mf._method.methods import newton, quasi_newton
+from sarc_mf._method.states import evidence, state
 from sarc_mf._method.stopping import diagnosis
 from sarc_mf._steps import normal, tangential
 
-Assessment, Funnel, Form = acceptance._Assessment, acceptance.Funnel, standard_form.StandardForm
+Assessment, Funnel, Form = funnel._Assessment, funnel.Funnel, standard_form.StandardForm
 
 
 def returning(value: Any) -> Callable[..., Any]:
@@ -62,51 +58,51 @@ SWITCHES = {
     "block update": [(bfgs, "_NEW", inf)],
     "damped secants": [(bfgs, "_DAMPED", 1 - 1e-9)],
     "scale from the free variables": [(bfgs, "_HELD", 1e-300)],
-    "units from the start": [(base, "_units", returning(None))],
-    "no multipliers from a far or inconsistent step": [(programme, "_has_sound_multipliers", returning(True))],
+    "units from the start": [(bfgs, "_units", returning(None))],
+    "no multipliers from a far or inconsistent step": [(quasi_newton, "_has_sound_multipliers", returning(True))],
     "steps within the solver's error": [(Assessment, "_is_within_solver_error", returning(False))],
     "Newton's method takes over": [(remedies, "_LEAST_PATIENCE", inf), (remedies, "MOST_PATIENCE", inf)],
     # Acceptance.
-    "penalty falls": [(acceptance, "_PENALTY_KEPT", 1), (acceptance, "_MOST_EXCESS", inf)],
-    "but slowly": [(acceptance, "_PENALTY_KEPT", 0)],
-    "penalty follows the multipliers": [(acceptance, "_MULTIPLIER_SHARE", 0)],
-    "funnel": [(acceptance, "_FIRST_WIDTH", 1e300), (Funnel, "after_restoration", lambda self, violation: self)],
-    "that widens far out": [(acceptance, "_FAR", inf)],
+    "penalty falls": [(funnel, "_PENALTY_KEPT", 1), (funnel, "_MOST_EXCESS", inf)],
+    "but slowly": [(funnel, "_PENALTY_KEPT", 0)],
+    "penalty follows the multipliers": [(funnel, "_MULTIPLIER_SHARE", 0)],
+    "funnel": [(funnel, "_FIRST_WIDTH", 1e300), (Funnel, "after_restoration", lambda self, violation: self)],
+    "that widens far out": [(funnel, "_FAR", inf)],
     "steps that only lower f": [(Assessment, "_lowers_f", returning(False))],
     "relaxed steps": [(Assessment, "_may_relax", returning(False))],
-    "but few that a radius has shortened": [(acceptance, "_RESTRICTED_CONTRACTION", inf)],
-    "second-order correction": [(acceptance, "corrected_points", returning(()))],
-    "repeated correction": [(corrections, "_MOST_CORRECTIONS", 1)],
+    "but few that a radius has shortened": [(funnel, "_RESTRICTED_CONTRACTION", inf)],
+    "second-order correction": [(funnel, "corrected_points", returning(()))],
+    "repeated correction": [(funnel, "_MOST_CORRECTIONS", 1)],
     "correction in a valley": [(newton, "_valley_points", returning(()))],
     "allowance for rounding": [setting(Assessment, _noise=0.0)],
     # Points and subproblems.
     "first multipliers": [(newton, "_first_multipliers", returning(None))],
     "multipliers without a limit": [(newton, "_RUNAWAY", inf)],
-    "harmless singular values": [(dense, "rank_threshold", lambda largest, _: lsqr.rank_threshold(largest, 0))],
+    "harmless singular values": [(orthogonal, "rank_threshold", lambda largest, _: krylov.rank_threshold(largest, 0))],
     "gradient at rounding level is zero": [(subproblems, "EPS", 0)],
     "exact steps on small problems": [(subproblems, "PROBE_STEPS", 0)],
     "Lanczos ends early along negative curvature": [(tangential, "_SETTLED", -1)],
-    "return to the linearised constraints": [(predictor.Predictor, "returned", lambda self, step, *rest: step)],
+    "return to the linearised constraints": [(subproblems.Predictor, "returned", lambda self, step, *rest: step)],
     "shift follows the Hessian's rows": [(factors, "_relative_curvatures", returning(1.0))],
     "shift follows the gradient": [(factors, "_HIGHEST_FIRST_SHIFT", inf)],
     "least shift where the Hessian is singular": [(factors.KKTFactors, "is_singular", False)],
-    "dense factors after a long run": [(switches, "_ROWS_PER_STEP", 1e-300)],
+    "dense factors after a long run": [(planner, "_ROWS_PER_STEP", 1e-300)],
     "no state solve at a fold": [(planner, "_ignores_state", returning(False))],
     # Remedies and diagnoses.
     "sturdier projector": [(remedies, "with_fallback_projector", returning(None))],
     "restoration": [(restoration, "begun", diagnosis.explain_stall)],
-    "poor steps begin restoration": [(phases.Optimality, "needs_restoration", False)],
-    "a jam begins it sooner": [(phases, "_poorness", returning(1))],
-    "Newton from the point": [(escape, "_STEPS_FROM_POINT", 0)],
-    "Newton from the start": [(escape, "_STEPS_FROM_START", 0)],
-    "Newton from the sides": [(escape, "_STEPS_FROM_SIDE", 0)],
-    "idle steps": [(phases, "_IDLE_STEPS", inf)],
+    "poor steps begin restoration": [(state.Optimality, "needs_restoration", False)],
+    "a jam begins it sooner": [(state, "_poorness", returning(1))],
+    "Newton from the point": [(restoration, "_STEPS_FROM_POINT", 0)],
+    "Newton from the start": [(restoration, "_STEPS_FROM_START", 0)],
+    "Newton from the sides": [(restoration, "_STEPS_FROM_SIDE", 0)],
+    "idle steps": [(state, "_IDLE_STEPS", inf)],
     "objective without a limit": [(evidence, "_ENDLESS", inf)],
     "early check of suspect derivatives": [(evidence, "_SUSPECT_STEPS", inf)],
     # Limits.
-    "relaxed constraints": [(parameter, "_RELAXATION", 0)],
-    "that stay above rounding": [(parameter, "_LEAST_RELAXATION", 0)],
-    "barrier follows a scale that restoration finds": [(parameter, "_OUTGROWN", inf)],
+    "relaxed constraints": [(barrier, "_RELAXATION", 0)],
+    "that stay above rounding": [(barrier, "_LEAST_RELAXATION", 0)],
+    "barrier follows a scale that restoration finds": [(barrier, "_OUTGROWN", inf)],
     "damping of a single limit": [
         (Form, "_damping", followed_by(Form._damping, lambda terms, _: (terms[0], 0 * terms[1])))
     ],
@@ -114,7 +110,7 @@ SWITCHES = {
     "weighted slacks": [(Form, "_slack_weights", lambda self, sizes: np.ones(self.slacks.rows.size))],
     "slack reset": [(barrier.Barrier, "_with_slacks_reset", lambda self, z, raw, terms: (z, terms))],
     "floor under the barrier's weights": [(standard_form, "EPS", 0)],
-    "barrier falls after a stall": [(parameter, "_MOST_STALLS", 0)],
+    "barrier falls after a stall": [(barrier, "_MOST_STALLS", 0)],
     "barrier waits for the step's gain": [(predictor_corrector, "_gain", returning(0.0))],
     "barrier rises when steps are blocked": [(predictor_corrector, "_BLOCKED", 0)],
     "cap on Mehrotra's corrector": [(predictor_corrector, "_SECOND_ORDER", inf)],

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._data.convert import as_csr, as_vector, is_operator, real_array
-from .._data.epoch import Freshness
+from .._data.convert import Freshness, as_csr, as_vector, is_operator, real_array
 from .._linalg.operators.patterns import rows_of
 from .._linalg.spaces.vectors import Vector
 

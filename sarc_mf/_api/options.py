@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
-from .._data.tolerance import DEFAULT_TOL, Tolerance
+from .._data.records import DEFAULT_TOL, Tolerance
 from .problem import DerivedHessian, Problem
 from .result import Result
 

@@ -5,9 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, Self
 
 from .._data.box import Box
-from .._data.convert import as_pattern
-from .._data.failure import EvaluationError
-from .._data.metric import checked_metric
+from .._data.convert import EvaluationError, as_pattern, checked_metric
 from .._linalg.spaces.vectors import Vector
 from .least_squares import LeastSquares
 

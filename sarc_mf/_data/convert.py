@@ -1,21 +1,51 @@
-"""Checked copies of what users hand over, in the solver's own types."""
+"""Calls of the user's code, and checked copies of what it hands over, in the solver's own types.
+
+Which solve is calling. The user's data may change between solves, so nothing that is made from it outlasts one.
+"""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.blocks.solver import BlockSolver
 from .._linalg.operators.base import MatrixOperator, Operator, StoredOperator
 from .._linalg.operators.patterns import same_pattern, with_data
 from .._linalg.operators.shared import BlockDiagonal
-from .._linalg.spaces.clock import Clock
+from .._linalg.spaces.space import Space, diagonal_space
 from .._linalg.spaces.team import ALONE, Team
 from .._linalg.spaces.vectors import SparseMatrix, Vector, are_equal, copied
-from .._linalg.spaces.work import NonFinite, SolveFailure
-from .epoch import EPOCH
-from .failure import EvaluationError
+from .._linalg.spaces.work import Clock, NonFinite, OutOfTime, SolveFailure, Work
+
+# An object of the solve's own while it calls the user's code, and otherwise None.
+EPOCH: contextvars.ContextVar[object | None] = contextvars.ContextVar("epoch", default=None)
+
+LUMPING = (
+    "Row sums of a mass matrix of quadratic elements vanish at the vertices: pass the matrix itself, or its diagonal"
+)
+
+
+class Freshness:
+    """Tells an owner of caches when to drop them."""
+
+    def __init__(self) -> None:
+        self._epoch: object | None = None
+
+    def has_lapsed(self) -> bool:
+        """True at the first call in each solve, and at every call outside one."""
+        before, self._epoch = self._epoch, EPOCH.get()
+        return before is None or before is not self._epoch
+
+
+class EvaluationError(Exception):
+    """Raise it in a callback that has no value at this point, as when a solver has diverged.
+
+    It counts as NaN there: the step is shortened, and the solve goes on. Any other exception reaches the caller.
+    """
 
 
 class Caller:
@@ -233,3 +263,74 @@ def as_pattern(value: Any, name: str, shape: tuple[int, int] | None = None) -> S
         raise ValueError(f"{name} has shape {value.shape}; expected {shape or 'two dimensions'}")
     entries = scipy.sparse.coo_array(value.reshape(1, -1) if value.ndim == 1 else value)
     return scipy.sparse.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), shape=entries.shape)
+
+
+class BadMetric(ValueError):
+    """A metric that is not symmetric positive definite. The message begins with its name."""
+
+
+def _require_positive(diagonal: Vector, name: str) -> None:
+    bad = np.flatnonzero(~((diagonal > 0) & np.isfinite(diagonal)))
+    if bad.size:
+        hint = f". {LUMPING}" * bool(bad.size > 1 and np.isfinite(diagonal).all() and diagonal.max() > 0)
+        raise BadMetric(f"{name} has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number{hint}")
+
+
+def checked_metric(value: Any, name: str) -> Any:
+    """Check what can be checked without the problem's size. Returns a copy, unless it is an operator."""
+    if value is None:
+        return None
+    if not is_operator(value):
+        value = as_csr(value, name) if scipy.sparse.issparse(value) else real_array(value, name)
+        if value.ndim < 2:
+            _require_positive(np.atleast_1d(value), name)
+            return value
+    if len(value.shape) != 2 or value.shape[0] != value.shape[1]:
+        raise ValueError(f"{name} has shape {value.shape}; expected a square matrix or a 1-D diagonal")
+    if is_operator(value):
+        return value
+    value = scipy.sparse.csr_array(value)
+    _require_positive(value.diagonal(), name)
+    if value.nnz and not abs(value - value.T).max() <= 1e-10 * value.diagonal().max():
+        raise BadMetric(f"{name} is not symmetric; expected a symmetric positive definite matrix")
+    return value
+
+
+def as_space(given: Any, name: str, size: int, call: Caller, work: Work, like: Space | None = None) -> Space:
+    """`like` is returned, with its factors, if it has the same Gram matrix."""
+    team = call.team
+    if isinstance(like, GramSpace) and like.size == size and team.ranks == 1:
+        matrix = unwrapped(given, team)
+        if scipy.sparse.issparse(matrix) and as_csr(matrix, name, like.gram.matrix) is like.gram.matrix:
+            return like
+
+    def checked() -> Any:
+        value = checked_metric(unwrapped(given, team), name)
+        if value is not None and value.shape not in ((), (size,), (size, size)):
+            raise ValueError(f"{name} has shape {value.shape}; expected ({size},) or ({size}, {size})")
+        return value
+
+    try:
+        value = team.together(checked)
+    except ValueError as error:
+        if team.all(not isinstance(error, BadMetric)):
+            raise
+        raise BadMetric(f"{name} {str(error).split(f'{name} ', 1)[-1]}") from None
+    if value is None:
+        return Space(size, team)
+    if len(value.shape) < 2:
+        return diagonal_space(np.broadcast_to(value, size), team)
+    if not is_operator(value) and team.all(value.count_nonzero() == size):
+        return diagonal_space(value.diagonal(), team)
+    gram = as_operator(value, name, (size, size), call, lambda: None, symmetric=True)
+    # Riesz maps have a tally of their own: a solve's counts describe the constraints.
+    solver = BlockSolver(work.aside(team))
+    space = GramSpace(gram, solver, team)
+    try:
+        if space.is_positive_definite():
+            return space
+    except OutOfTime:  # The first norm will end the solve.
+        return space
+    except NonFinite:
+        pass
+    raise BadMetric(f"{name} is not positive definite; expected a symmetric positive definite matrix")

@@ -1,4 +1,4 @@
-"""The scaling with which the method sees x, c and f. Its factors are powers of two, and so round nothing."""
+"""The units in which the method sees x, c and f, and what a result hands on in them to a warm start."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -6,12 +6,15 @@ from typing import Any, Self
 import numpy as np
 
 from .._caching import cached_property
-from .._linalg.spaces.vectors import Vector
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import EPS, Vector
 from .box import Box
+from .records import Summary
 from .saved import Record, Saved
-from .values import Summary
 
 Factors = Vector | float  # One for each entry, or one for all.
+
+_SECANTS = 3
 
 
 def is_one(factors: Factors) -> bool:
@@ -91,3 +94,48 @@ UNSCALED = Scaling()
 
 def scaled_box(box: Box, factors: Factors) -> Box:
     return box if is_one(factors) else Box(box.lower / factors, box.upper / factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Secant:
+    """One warm solve: the residuals at its start, and the move that removed them."""
+
+    residual: Vector
+    c: Vector
+    step: Vector
+    multiplier_step: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    largest_optimality: float  # These two set the inner tolerances, which would otherwise start loose again.
+    largest_violation: float
+    secants: tuple[Secant, ...] = ()
+    scaling: Scaling = UNSCALED  # Those of all the above, and of the result's σ and penalty.
+    precision: float = EPS  # Of the gradient.
+
+    def for_other_variables(self) -> "WarmStart":
+        return (
+            WarmStart(self.largest_optimality, self.largest_violation)
+            if self.scaling.is_identity
+            else WarmStart(0.0, 0.0)
+        )
+
+    def extended(self, secant: Secant) -> tuple[Secant, ...]:
+        return (*self.secants, secant)[-_SECANTS:]
+
+    def predict(self, residual: Vector, c: Vector, space: Space, rows: Space) -> tuple[Vector, Vector] | None:
+        """The move that earlier solves suggest for these residuals, if their own residuals explain most of them.
+
+        Along a sweep this extrapolates the solution, without knowing the parameter (Anderson, 1965).
+        """
+        if not self.secants:
+            return None
+        duals = [*((each.residual, each.c) for each in self.secants), (residual, c)]
+        primals = [(space.riesz(r), rows.riesz(v)) for r, v in duals]
+        gram = np.array([[space.pair(r, p) + rows.pair(v, q) for p, q in primals] for r, v in duals])
+        weights = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-11)[0]
+        if not weights @ gram[:-1, -1] > 0.75 * gram[-1, -1]:
+            return None
+        steps = np.array([each.step for each in self.secants])
+        return weights @ steps, weights @ np.array([each.multiplier_step for each in self.secants])

@@ -12,28 +12,23 @@ import numpy as np
 from .._api.options import Options
 from .._api.result import Result, Status
 from .._data.box import INFINITY
+from .._data.records import DEFAULT_TOL, Summary
 from .._data.saved import Unfit
-from .._data.scaling import UNSCALED, Scaling
-from .._data.tolerance import DEFAULT_TOL
-from .._data.values import Summary
-from .._data.warm_start import WarmStart
+from .._data.scaling import UNSCALED, Scaling, WarmStart
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.reduced import Reduced, count_states, has_bounded_state, solved_state
 from .._evaluation.scaling.scales import find_scaling
-from .._linalg.spaces.clock import SET_UP
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite, OutOfTime
-from .._method.loop.barrier_start import interior
+from .._linalg.spaces.work import SET_UP, NonFinite, OutOfTime
 from .._method.loop.run import Run, limit_status
+from .._method.loop.start import interior
 from .._method.states.evidence import Incumbent
-from .._method.states.set_up import SetUp
-from .._method.states.state import State
-from .checkpoint.archive import DAMAGED
-from .checkpoint.file import Checkpoint
-from .checkpoint.migrations import EARLIER_INFINITIES
-from .messages import culprit
+from .._method.states.state import SetUp, State
+from .checkpoint import DAMAGED, Checkpoint
+from .migrations import EARLIER_INFINITIES
+from .report import culprit
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._api.options import Options
 from .._api.result import Status
+from .._data.records import Summary
 from .._data.scaling import UNSCALED, Scaling
-from .._data.values import Summary
 from .._evaluation.evaluator import Evaluator
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, OutOfTime

@@ -1,25 +1,158 @@
 """The user's problem as the method sees it: in the method's units, with a Hessian and with error bars."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._caching import cached_property
 from .._data.box import INFINITY, Box, Infinity
-from .._data.scaling import UNSCALED, Factors, Scaling, over, scaled_box, times
-from .._data.tolerance import Tolerance
-from .._data.values import Summary, Values
-from .._linalg.operators.base import MatrixOperator, Operator, scaled_difference
+from .._data.records import Summary, Tolerance, Values
+from .._data.scaling import UNSCALED, Factors, Scaling, is_one, over, scaled_box, times
+from .._linalg.operators.base import (
+    BlockOperator,
+    BorderedOperator,
+    MatrixOperator,
+    Operator,
+    StoredOperator,
+    blocks_of,
+    named_blocks,
+    scaled_difference,
+)
+from .._linalg.recovery.recoverer import Recoverer
 from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite
+from .._linalg.spaces.vectors import SparseMatrix, Vector
+from .._linalg.spaces.work import NonFinite, Work
 from .differences.second import FEW_VARIABLES, difference_operator, second_differences
 from .functions import Functions
-from .recovery import Recovery
-from .scaled_operators import Scaler
 from .scaling.blocks import Blocks
 from .uncertainty import Uncertainty
+
+# What an entry of a copy is taken to need, with its colouring and while it is searched for or refreshed.
+BYTES_PER_ENTRY = 64
+# With fewer variables, a search would cost as much as reading the operator whole.
+_FEWEST_VARIABLES = 100
+# So it would with at most this many rows.
+_FEW_ROWS = 40
+_HESSIAN = "hessian"
+_WHOLE_JACOBIAN = ""
+# These are copied after so many products, though no single run was long.
+_MANY_PRODUCTS = {_HESSIAN: 100, _WHOLE_JACOBIAN: 600}
+
+
+def _part(factors: Factors, index: Any) -> Factors:
+    return factors[index] if isinstance(factors, np.ndarray) else factors
+
+
+class Scaler:
+    """Scales the rows and columns of operators. What was one object before is one object afterwards."""
+
+    def __init__(self) -> None:
+        self._operators: dict[str, tuple[Operator, Operator]] = {}
+        self._matrices: dict[str, tuple[StoredOperator, StoredOperator]] = {}
+
+    def __call__(self, name: str, operator: Operator, left: Factors, right: Factors) -> Operator:
+        if is_one(left) and is_one(right):
+            return operator
+        if (latest := self._operators.get(name)) is None or latest[0] is not operator:
+            self._operators[name] = latest = operator, self._scaled(name, operator, left, right)
+        return latest[1]
+
+    def _scaled(self, name: str, operator: Operator, left: Factors, right: Factors) -> Operator:
+        if isinstance(operator, BorderedOperator):
+            own, side_rows = (_part(left, each) for each in (operator.rows.state, operator.rows.control))
+            blocks = self(f"{name} blocks", operator.blocks, own, right)
+            assert isinstance(blocks, BlockOperator)
+            return BorderedOperator(
+                blocks, self(f"{name} further", operator.side_rows, side_rows, right), operator.rows
+            )
+        if isinstance(operator, BlockOperator):
+            y, u = (_part(right, each) for each in (operator.split.state, operator.split.control))
+            state, control = self("state", operator.state, left, y), self("control", operator.control, left, u)
+            inverse = operator.preconditioner and self("inverse", operator.preconditioner, 1 / y, 1 / left)
+            return BlockOperator(state, control, operator.split, inverse, operator.modes)  # The state has one unit.
+        if not isinstance(operator, StoredOperator):
+            return _scaled_products(operator, left, right)
+        if (latest := self._matrices.get(name)) is None or not operator.has_entries_of(latest[0]):
+            self._matrices[name] = latest = operator, operator.scaled(left, right)
+        return latest[1].counted_by(operator.tally)
+
+
+def _scaled_products(operator: Operator, left: Factors, right: Factors) -> Operator:
+    return Operator(
+        operator.shape, lambda v: left * operator.apply(right * v), lambda w: right * operator.adjoint(left * w)
+    )
+
+
+def _block_pattern(pattern: SparseMatrix, name: str, states: int) -> SparseMatrix:
+    own, rest, every = slice(states), slice(states, None), slice(None)
+    places = {"state block": (own, own), "control block": (own, rest), "further rows": (rest, every)}
+    return pattern if pattern is None or name not in places else pattern[places[name]]
+
+
+class Recovery:
+    """Nothing is copied until an iteration has proved slow, unless its pattern is given."""
+
+    def __init__(self, work: Work, memory: float, jacobian: SparseMatrix = None, hessian: SparseMatrix = None) -> None:
+        """`memory` is in bytes, for all copies together. The other two are the user's patterns."""
+        self._work, self._most_entries = work, memory / BYTES_PER_ENTRY
+        self._jacobian_pattern, self._hessian_pattern = jacobian, hessian
+        self._recoverers: dict[str, Recoverer] = {}
+        self._latest: dict[str, tuple[Operator, Operator]] = {}  # An operator, and what stands for it.
+        self._is_wanted, self._resumed = False, frozenset[str]()
+
+    @property
+    def active(self) -> frozenset[str]:
+        """The names of the operators that have a copy."""
+        return frozenset(name for name, recoverer in self._recoverers.items() if recoverer.is_active)
+
+    def resume(self, names: frozenset[str]) -> None:
+        """These had copies when a checkpoint was written, and get them again at once."""
+        self._resumed = names
+
+    def request(self) -> frozenset[str]:
+        """An iteration is slow. Copy what can be copied at the latest point, and return `active`."""
+        self._is_wanted = True
+        for name, (given, stand_in) in self._latest.items():
+            if stand_in is given:
+                self._copy(name, given)
+        return self.active
+
+    def _copy(self, name: str, given: Operator) -> Operator:
+        recoverer, counts, stand_in = self._recoverers[name], self._work.counts, given
+        spent = counts.hessian_products if name == _HESSIAN else counts.jacobian_products
+        is_wanted = self._is_wanted or name in self._resumed or spent >= _MANY_PRODUCTS.get(name, math.inf)
+        if recoverer.is_active or (is_wanted and recoverer.is_due(given, spent)):
+            others = sum(each.entries for each in self._recoverers.values() if each is not recoverer)
+            stand_in = recoverer.copy(given, self._most_entries - others)
+        self._latest[name] = given, stand_in
+        return stand_in
+
+    def _stand_in(self, name: str, given: Operator, is_large: bool, pattern: SparseMatrix, states: int = 0) -> Operator:
+        if given.matrix is not None or not (
+            self._most_entries and min(given.shape) and (is_large or pattern is not None)
+        ):
+            return given
+        if name not in self._recoverers:
+            self._recoverers[name] = Recoverer(self._work, name == _HESSIAN, _block_pattern(pattern, name, states))
+        latest = self._latest.get(name)
+        return latest[1] if latest and latest[0] is given else self._copy(name, given)
+
+    def hessian(self, given: Operator) -> Operator:
+        return self._stand_in(_HESSIAN, given, given.shape[0] >= _FEWEST_VARIABLES, self._hessian_pattern)
+
+    def jacobian(self, given: Operator) -> Operator:
+        """Block by block, if it has blocks."""
+        (m, n), blocks, parts = given.shape, blocks_of(given), named_blocks(given)
+        arguments = n >= _FEWEST_VARIABLES and m > _FEW_ROWS, self._jacobian_pattern, blocks.shape[0] if blocks else 0
+        stand_ins = [self._stand_in(name, part, *arguments) for name, part in parts.items()]
+        if blocks is None:
+            return stand_ins[0]
+        if stand_ins == list(parts.values()):
+            return given
+        blocks = BlockOperator(stand_ins[0], stand_ins[1], blocks.split, blocks.preconditioner, blocks.modes)
+        return BorderedOperator(blocks, stand_ins[2], given.rows) if isinstance(given, BorderedOperator) else blocks
 
 
 class Evaluator:
@@ -231,3 +364,47 @@ def _summed(terms: list[Operator], size: int, tally: Callable[[], None]) -> Oper
         return sum((term.apply(vector) for term in terms), np.zeros(size))
 
     return Operator((size, size), product, product)
+
+
+class NLP(Protocol):
+    """The `Evaluator` itself, or a layer's reformulation of it. A NaN or infinity raises `NonFinite`."""
+
+    space: Space
+    box: Box | None  # The bounds that x stays inside.
+
+    @property
+    def multiplier_space(self) -> Space: ...
+
+    @property
+    def evaluator(self) -> Evaluator:
+        """The user's own problem."""
+
+    def values(self, x: Vector) -> Values: ...
+
+    def constraints(self, x: Vector) -> Vector:
+        """At x itself, which `values` may move."""
+
+    def gradient(self, x: Vector) -> Vector: ...
+
+    def jacobian(self, x: Vector) -> Operator:
+        """By the user's own products."""
+
+    def recovered(self, x: Vector, jacobian: Operator) -> Operator:
+        """The Jacobian at x, with sparse copies in place of the operators that have them."""
+
+    def hessian(self, x: Vector, multipliers: Vector) -> Operator:
+        """The Hessian of the Lagrangian."""
+
+    def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Operator:
+        """The Hessian of weights·c. Multiplying the weights by `amplification` makes f's part small beside it."""
+
+    def summarise(
+        self, values: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance
+    ) -> tuple[float, Summary]:
+        """The optimality that the stopping test takes, and the point in the user's terms. `residual` is g − Jᵀλ."""
+
+    def slope(self, x: Vector, residual: Vector) -> Vector:
+        """That residual without the terms that a layer has added."""
+
+    def underlying(self, values: Values) -> Values:
+        """The evaluator's values at this point."""

@@ -13,10 +13,9 @@ from .._api.least_squares import LeastSquares
 from .._api.problem import Problem
 from .._caching import cached_property
 from .._data.box import Box
-from .._data.convert import Caller, as_operator, as_pattern, as_scalar, as_vector, is_operator
-from .._data.metric import as_space
+from .._data.convert import Caller, as_operator, as_pattern, as_scalar, as_space, as_vector, is_operator
+from .._data.records import Summary
 from .._data.saved import Record, Saved
-from .._data.values import Summary
 from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split, StoredOperator
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.team import T

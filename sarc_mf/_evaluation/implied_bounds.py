@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from .._data.box import Box
+from .._data.records import Summary
 from .._data.saved import Record, Saved
-from .._data.values import Summary
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, SparseMatrix, Vector
 from .._linalg.spaces.work import NonFinite

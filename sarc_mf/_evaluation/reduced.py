@@ -13,9 +13,8 @@ from .._api.options import Options
 from .._api.problem import Problem
 from .._data.box import Box
 from .._data.convert import as_vector
+from .._data.records import DEFAULT_TOL, Summary
 from .._data.saved import Record, Saved
-from .._data.tolerance import DEFAULT_TOL
-from .._data.values import Summary
 from .._linalg.blocks.solver import BlockSolver
 from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, blocks_of, split_at
 from .._linalg.spaces.team import Shares, T

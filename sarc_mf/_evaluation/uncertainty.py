@@ -8,8 +8,7 @@ import numpy as np
 from .._caching import cached_property
 from .._linalg.spaces.vectors import EPS, Vector
 from .._linalg.spaces.work import NonFinite
-from .differences.first import Differences
-from .differences.noise import noise_table, usual_spacings
+from .differences.first import Differences, noise_table, usual_spacings
 from .functions import Functions
 
 _SINGLE = float(np.finfo(np.float32).eps)

@@ -17,8 +17,7 @@ from .._evaluation.functions import Functions
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import Counts, NonFinite, Work
-from .active_set import ActiveBounds
-from .linearisation import SINGULAR, Linearisation
+from .linearisation import SINGULAR, ActiveBounds, Linearisation
 from .variance import pointwise_variance
 from .verification import require_right_curvature, require_same_residuals
 

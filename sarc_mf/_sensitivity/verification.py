@@ -6,7 +6,7 @@ import numpy as np
 
 from .._api.result import Result
 from .._data.box import Box
-from .._data.tolerance import DEFAULT_TOL
+from .._data.records import DEFAULT_TOL
 from .._evaluation.differences.second import difference_operator
 from .._evaluation.evaluator import Evaluator
 from .._linalg.spaces.space import Space

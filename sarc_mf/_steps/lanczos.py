@@ -1,4 +1,4 @@
-"""The Lanczos process for the Hessian on a null space."""
+"""The Lanczos process for the Hessian on a null space, and what its tridiagonal matrix shows as a Gauss quadrature."""
 
 import math
 from typing import NamedTuple
@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.projectors.base import NullSpace
-from .._linalg.spaces.basis import Basis
-from .._linalg.spaces.clock import SOLVES, timed
+from .._linalg.spaces.space import Basis
 from .._linalg.spaces.vectors import Map, Vector, axpby, combined
-from .._linalg.spaces.work import SolveFailure, Work
+from .._linalg.spaces.work import SOLVES, SolveFailure, Work, timed
 
 # A new vector this much shorter than the products that made it is rounding error.
 _BREAKDOWN = 1e-11
@@ -185,3 +184,31 @@ class Lanczos:
                 rtol = self._dropped_tolerances[k]
                 front, _ = self._normalised(self._recur(front, *self._image(front, rtol), rtol)[1], front.dual, 0.0)
         return total
+
+
+def _pivots(lanczos: Lanczos) -> Vector | None:
+    """None unless all are positive."""
+    pivots = [math.inf]
+    for curvature, coupling in zip(lanczos.diagonal, [0.0, *lanczos.couplings], strict=False):
+        pivots.append(curvature - coupling * coupling / pivots[-1])
+        if not pivots[-1] > 0:
+            return None
+    return np.array(pivots[1:])
+
+
+def decreases(lanczos: Lanczos) -> Vector | None:
+    """What each step has added to the decrease of the quadratic model; None if that is not convex."""
+    if (pivots := _pivots(lanczos)) is None:
+        return None
+    residuals = lanczos.start_norm * np.cumprod(np.append(1.0, lanczos.couplings / pivots))
+    return residuals[:-1] ** 2 / pivots / 2
+
+
+def weight_below_zero(lanczos: Lanczos) -> float:
+    """A bound on the share of the start that lies in eigenvectors of negative curvature.
+
+    It is the Christoffel function at zero, by the inequalities of Chebyshev, Markov and Stieltjes.
+    """
+    if (pivots := _pivots(lanczos)) is None or not all(lanczos.couplings):
+        return 1.0
+    return float(1 / (1 + np.sum(np.cumprod(pivots / lanczos.couplings) ** 2)))

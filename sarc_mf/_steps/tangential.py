@@ -6,14 +6,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._linalg.projectors.base import LongRun, NullSpace
 from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Map, Vector
+from .._linalg.spaces.vectors import EPS, Map, Vector
 from .._linalg.spaces.work import Work
-from . import quadrature
-from .cubic import CubicModel
-from .lanczos import Lanczos
+from .lanczos import Lanczos, decreases, weight_below_zero
+
+# Up to this size, the checks in SciPy's `eigh_tridiagonal` take longer than LAPACK does.
+_SHORT = 12
 
 # A step from a Krylov space this large is good enough, and T's eigenvectors grow expensive.
 MOST_STEPS = 1000
@@ -49,6 +51,75 @@ _NEAREST = 0.03
 _NEARLY_ENOUGH = 3.0
 # A step may be the last if the residual is within this factor of its goal.
 _LAST_STEP = 30.0
+
+
+class CubicModel:
+    """slope·y₁ + ½ yᵀTy + σ/3 ‖y‖³, held in T's eigenvectors so that any σ is cheap.
+
+    The minimiser solves (T + sI) y = −slope·e₁ with s = σ‖y‖ and T + sI positive semidefinite
+    (Cartis, Gould and Toint, 2011, Theorem 3.1).
+    """
+
+    def __init__(self, diagonal: list[float], off_diagonal: list[float], slope: float) -> None:
+        if len(diagonal) == 1:
+            self.curvatures, self._vectors = np.array(diagonal), np.ones((1, 1))
+        elif len(diagonal) <= _SHORT:
+            self.curvatures, self._vectors, _ = scipy.linalg.lapack.dstev(diagonal, off_diagonal)
+        else:
+            try:
+                self.curvatures, self._vectors = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
+            except np.linalg.LinAlgError:  # The fast driver can fail on tight clusters.
+                pairs = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal, lapack_driver="stev")
+                self.curvatures, self._vectors = pairs
+        self._slopes = slope * self._vectors[0]
+        self._floor = max(0.0, -float(self.curvatures[0]))  # The least shift that makes T + sI semidefinite.
+        self._gaps = self.curvatures + self._floor
+
+    @property
+    def leftmost(self) -> Vector:
+        """The eigenvector of least curvature."""
+        return self._vectors[:, 0]
+
+    def minimiser(self, sigma: float) -> Vector:
+        sizes, gaps, floor = abs(self._slopes), self._gaps, self._floor
+        counts = sizes > EPS * EPS * sizes.max()
+        descent, safe_gaps = -self._slopes * counts, gaps + ~counts
+        # The unknown is s − floor, which keeps its digits near the hard case. Each component alone
+        # bounds it from below, and from there Newton's method on 1/‖y‖ − σ/s rises monotonically.
+        pull = sigma * sizes * counts
+        spread = gaps + floor + np.hypot(gaps - floor, 2 * np.sqrt(pull))
+        extra = max(0.0, float((2 * (pull - gaps * floor) / (spread + (spread == 0))).max()))
+        for _ in range(200):
+            shifted = safe_gaps + extra
+            y = descent / shifted
+            length, shift = math.sqrt(y.dot(y)), floor + extra
+            if extra == 0 and sigma * length <= floor:  # The hard case: the eigenvector makes up the length.
+                y[0] += math.sqrt(max((floor / sigma - length) * (floor / sigma + length), 0.0))
+                break
+            excess = sigma * length / shift - 1 if shift else 0.0
+            if not excess > 4 * EPS:
+                break
+            unit = y / length
+            extra += excess / (float(unit.dot(unit / shifted)) + (1 + excess) / shift)
+        return self._vectors.dot(y)
+
+    def convexifying_sigma(self) -> float:
+        """The σ whose shift is twice the most negative curvature, so that the step follows the gradient alone."""
+        length = float(np.linalg.norm(self._slopes / (self._gaps + self._floor))) if self._floor else 0.0
+        return 2 * self._floor / length if length else 0.0
+
+    def sigma_for(self, length: float) -> float:
+        """The σ whose minimiser has this length; 0 if even the Newton step is shorter."""
+        slopes, gaps = self._slopes, self._gaps
+        extra = max(0.0, float((abs(slopes) / length - gaps).max()))
+        for _ in range(200):
+            shifted = np.where(gaps + extra > 0, gaps + extra, 1.0)
+            y = slopes / shifted
+            found = math.sqrt(y.dot(y))
+            if not found > 1.001 * length:
+                break
+            extra += (found / length - 1) / float((y / found) ** 2 @ (1 / shifted))
+        return (self._floor + extra) / length
 
 
 class Target(NamedTuple):
@@ -124,12 +195,12 @@ class Tangential:
 
     def _loses_to(self, null: NullSpace) -> bool:
         """Whether as many steps in other coordinates come clearly nearer to the quadratic model's minimum."""
-        if (own := quadrature.gains(self._lanczos)) is None:
+        if (own := decreases(self._lanczos)) is None:
             return False
         rival = self._rival(null)
         while rival.steps < self.steps and not rival._lanczos.exhausted:
             rival._lanczos.extend(self._rtol)
-            if (gains := quadrature.gains(rival._lanczos)) is None:
+            if (gains := decreases(rival._lanczos)) is None:
                 return False
             if gains.sum() > (1 + _EQUAL_GAINS) * own.sum():
                 return True
@@ -147,7 +218,7 @@ class Tangential:
         least = math.inf
         for count in range(1, most + 1):
             self.explore(count)
-            if self.steps < count or self.null.dimension * quadrature.weight_below_zero(self._lanczos) < _OVERLOOKED:
+            if self.steps < count or self.null.dimension * weight_below_zero(self._lanczos) < _OVERLOOKED:
                 return True
             before, least = least, float(self.curvatures[0])
             if is_negative(self.curvatures) and least > (1 + _SETTLED) * before:
@@ -247,7 +318,7 @@ class Tangential:
             if self._review is not None and self.steps >= self._review_at:
                 self._review_at *= 2
                 # Gains go as the error squared. A run that is half way there is left alone.
-                gains = quadrature.gains(self._lanczos)
+                gains = decreases(self._lanczos)
                 if gains is None or gains[-_LAST_STEPS:].sum() > forcing * gains.sum():
                     self._review(LongRun(self.steps, self.curvatures[-1] / (self.curvatures[0] or 1.0), self._loses_to))
             # Later vectors weigh less in the step, so their solves may be looser in proportion

@@ -13,17 +13,16 @@ from ._control import (
     bounded_control,
     bounded_state,
     convection,
+    heat,
     maurer_mittelmann,
     semilinear2d,
     semilinear3d,
+    spectral,
 )
-from ._design import heat_sink
 from ._elasticity import elasticity3d
 from ._flow import navier_stokes
-from ._heat import heat
-from ._inverse import inverse_diffusion, positive_diffusion, resistivity
+from ._inverse import heat_sink, inverse_diffusion, positive_diffusion, resistivity
 from ._seismic import seismic
-from ._spectral import spectral
 
 __all__ = [
     "CASES",

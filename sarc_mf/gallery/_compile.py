@@ -8,15 +8,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from .._driver.solve import solve
+from .._driver.solver import solve
 from .._linalg.multigrid.cycle import Multigrid
 from .._linalg.operators.base import narrow_indices, plus_diagonal
 from .._linalg.spaces.work import Work
 from .._sensitivity.sensitivity import sensitivity
 from ._case import Case
-from ._control import bounded_control, bounded_state, convection, semilinear2d
+from ._control import bounded_control, bounded_state, convection, heat, semilinear2d
 from ._elasticity import elasticity3d
-from ._heat import heat
 from ._inverse import inverse_diffusion
 
 

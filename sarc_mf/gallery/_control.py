@@ -1,16 +1,19 @@
-"""Optimal control of semilinear elliptic equations."""
+"""Optimal control of diffusion: semilinear, in time, and fractional."""
 
+import functools
 import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.fft
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from .._api.jacobian import StateControlJacobian
 from .._api.problem import Problem
 from .._linalg.operators.base import narrow_indices
-from .._linalg.spaces.vectors import SparseMatrix, Vector
-from ._case import Case, check_parameters, problem_of
+from .._linalg.spaces.vectors import Map, SparseMatrix, Vector
+from ._case import Case, Picture, check_parameters, problem_of
 from ._grid import along, differences, inner, interior_points, laplacian
 
 
@@ -161,3 +164,83 @@ def maurer_mittelmann(size: int = 64, *, beta: float = 1e-3) -> Case:
     operator = laplacian(size, 2) / h**2 - scipy.sparse.eye_array(size * size)
     case = _distributed(operator, h * h, 1 + 2 * (x1 * (x1 - 1) + x2 * (x2 - 1)), beta)
     return _limited(case, (-np.inf, 0.185), (1.5, 4.5))
+
+
+def _pictures(size: int, x: Vector) -> list[Picture]:
+    state, control = x.reshape(2, size, size, size)
+    times = [size // 3 - (size > 2), 2 * size // 3 - 1]
+    fields = [("temperature", state, "inferno"), ("heating", control, None)]
+    return [
+        Picture(f"{name} at t = {(k + 1) / size:.2f}", field[k], colours=colours)
+        for k in times
+        for name, field, colours in fields
+    ]
+
+
+def heat(size: int = 32, *, beta: float = 1e-4) -> Case:
+    """The heating that leads a hot spot once round a plate, under yₜ − 0.1 Δy + y³ = u.
+
+    `size` implicit Euler steps to t = 1 from a cold plate, all at once, on size² interior points with zero boundary
+    values. The objective is ½‖y − y_d‖² + β/2 ‖u‖² over space and time.
+    """
+    check_parameters(size, 3, beta=beta)
+    h, (x1, x2) = interior_points(size, 2)
+    angles, plate = 2 * np.pi * np.arange(1, size + 1)[:, None, None] / size, scipy.sparse.eye_array(size * size)
+    target = np.exp(-((x1 - 0.5 - np.cos(angles) / 4) ** 2 + (x2 - 0.5 - np.sin(angles) / 4) ** 2) / 0.15**2)
+    stepping = scipy.sparse.kron(h * h * differences(size)[:-1], plate)
+    diffusion, mass = scipy.sparse.kron(scipy.sparse.eye_array(size), 0.1 / size * laplacian(size, 2)), h * h / size
+    masses = np.full(target.size, mass)
+    model = Tracking(stepping + diffusion, scipy.sparse.diags_array(masses), masses, masses, target.ravel(), beta)
+    pictures = functools.partial(_pictures, size)
+    return Case(model.problem(), np.zeros(2 * target.size), target.shape, target.shape, ("t", "x₁"), pictures)
+
+
+class _Fractional:
+    def __init__(self, size: int, beta: float, order: float) -> None:
+        self._size, self._m, self.cell = size, size * size, 1 / size**2
+        waves = 2 * np.pi * scipy.fft.fftfreq(size, 1 / size)
+        self._symbol = 1 + np.add.outer(waves**2, waves[: size // 2 + 1] ** 2) ** order
+        x1, x2 = np.meshgrid(*2 * [2 * np.pi * np.arange(size) / size], indexing="ij")
+        target = np.exp(-np.cos(x1) - 1) * np.sin(x2 + np.sin(x1))
+        self._desired = np.append(2 * target, np.zeros(self._m))
+        self._weights = self.cell * np.repeat([1.0, beta], self._m)
+
+    def _filtered(self, symbol: Vector, field: Vector) -> Vector:
+        shape = (self._size, self._size)
+        return scipy.fft.irfft2(symbol * scipy.fft.rfft2(field.reshape(shape)), shape).ravel()
+
+    def _operator(self, product: Map) -> LinearOperator:
+        return LinearOperator((self._m, self._m), product, product, dtype=np.float64)
+
+    def objective(self, x: Vector) -> float:
+        return inner(self._weights * (x - self._desired), x - self._desired) / 2
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._weights * (x - self._desired)
+
+    def constraints(self, x: Vector) -> Vector:
+        y, u = np.split(x, 2)
+        return self.cell * (self._filtered(self._symbol, y) + y * y * y - u)
+
+    def jacobian(self, x: Vector) -> StateControlJacobian:
+        reaction = 3 * x[: self._m] ** 2
+        state = self._operator(lambda v: self.cell * (self._filtered(self._symbol, v) + reaction * v.ravel()))
+        inverse = 1 / (self.cell * (self._symbol + reaction.mean()))
+        control = scipy.sparse.diags_array(np.full(self._m, -self.cell), format="csr")
+        return StateControlJacobian(state, control, self._operator(lambda r: self._filtered(inverse, r)))
+
+    def hessian(self, x: Vector, multipliers: Vector) -> SparseMatrix:
+        curvature = np.append(6 * self.cell * x[: self._m] * multipliers, np.zeros(self._m))
+        return scipy.sparse.diags_array(self._weights - curvature, format="csr")
+
+
+def spectral(size: int = 64, *, beta: float = 1e-3, order: float = 0.5) -> Case:
+    """Distributed control of (−Δ)ˢy + y + y³ = u on the periodic unit square, with s = `order`.
+
+    Fourier collocation on size² points. The state block is an operator with no sparse form, and the
+    same equation with the mean of 3y² preconditions it.
+    """
+    check_parameters(size, beta=beta, order=order)
+    model = _Fractional(size, beta, order)
+    metric = np.full(2 * size * size, model.cell)
+    return Case(problem_of(model, metric, metric[: size * size]), np.zeros(metric.size), (size, size), (size, size))

@@ -1,19 +1,84 @@
-"""Recovery of a diffusion coefficient."""
+"""Inversion and design, in which the control sets a conductivity."""
 
 import functools
 import itertools
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
 
+from .._api.jacobian import StateControlJacobian
 from .._linalg.spaces.vectors import SparseMatrix, Vector
 from ._case import Case, Picture, check_parameters, problem_of
-from ._conduction import Conduction, Fit, Law
-from ._grid import along, differences, interior_points, scaled_rows
+from ._grid import along, differences, inner, interior_points, scaled_rows, solved
+
+Law = Callable[[Vector], tuple[Vector, ...]]  # The conductivity and its first two derivatives, from q on the faces.
 
 _SOURCE = 20.0
 _SMOOTHING = 0.01  # The weight of the gradient in the coefficient's H¹ norm.
+
+# The conductivity without material.
+_VOID = 1e-3
+# The power that makes a mixture a poor buy.
+_PENALTY = 5
+
+
+class Conduction:
+    """The equation jumpᵀ (law(mean·q) · jump·y) = source, with one row of `jump` and `mean` for each face."""
+
+    def __init__(self, jump: SparseMatrix, mean: SparseMatrix, law: Law, source: Vector) -> None:
+        self.size, self._law, self._source = source.size, law, source
+        self._jump, self._mean, self._jump_t, self._mean_t = jump, mean, jump.T.tocsr(), mean.T.tocsr()
+
+    def _on_faces(self, x: Vector) -> tuple[Vector, ...]:
+        return self._jump @ x[: self.size], *self._law(self._mean @ x[self.size :])
+
+    def _stiffness(self, conductivity: Vector) -> SparseMatrix:
+        return self._jump_t @ scaled_rows(conductivity, self._jump)
+
+    def state(self, control: Vector) -> Vector:
+        return solved(self._stiffness(self._law(self._mean @ control)[0]), self._source)
+
+    def residual(self, x: Vector) -> Vector:
+        jumps, value, _, _ = self._on_faces(x)
+        return self._jump_t @ (value * jumps) - self._source
+
+    def blocks(self, x: Vector) -> tuple[SparseMatrix, SparseMatrix]:
+        jumps, value, slope, _ = self._on_faces(x)
+        return self._stiffness(value), self._jump_t @ scaled_rows(slope * jumps, self._mean)
+
+    def hessian(self, x: Vector, multipliers: Vector, misfit: SparseMatrix, regulariser: SparseMatrix) -> SparseMatrix:
+        """Of the Lagrangian, for an objective with these two blocks."""
+        (jumps, _, slope, bend), weights = self._on_faces(x), -(self._jump @ multipliers)
+        mixed = self._jump_t @ scaled_rows(slope * weights, self._mean)
+        corner = regulariser + self._mean_t @ scaled_rows(bend * weights * jumps, self._mean)
+        return scipy.sparse.block_array([[misfit, mixed], [mixed.T.tocsr(), corner]], format="csr")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """min ½ (y − data)ᵀ misfit (y − data) + ½ qᵀ regulariser q."""
+
+    equation: Conduction
+    data: Vector
+    misfit: SparseMatrix
+    regulariser: SparseMatrix
+
+    def objective(self, x: Vector) -> float:
+        return inner(self.gradient(x), np.concatenate([x[: self.data.size] - self.data, x[self.data.size :]])) / 2
+
+    def gradient(self, x: Vector) -> Vector:
+        return np.concatenate([self.misfit @ (x[: self.data.size] - self.data), self.regulariser @ x[self.data.size :]])
+
+    def constraints(self, x: Vector) -> Vector:
+        return self.equation.residual(x)
+
+    def jacobian(self, x: Vector) -> StateControlJacobian:
+        return StateControlJacobian(*self.equation.blocks(x))
+
+    def hessian(self, x: Vector, multipliers: Vector) -> SparseMatrix:
+        return self.equation.hessian(x, multipliers, self.misfit, self.regulariser)
 
 
 def inverse_diffusion(size: int = 64, *, beta: float = 1e-4, noise: float = 0.01) -> Case:
@@ -105,3 +170,73 @@ def resistivity(size: int = 64, *, beta: float = 1e-5, noise: float = 0.01) -> C
     problem = problem_of(model, np.full(x0.size, cell), np.full(read.size, cell))
     pictures = functools.partial(_survey_pictures, truth, np.argwhere(seen) / size)
     return Case(problem, x0, (copies, size - 1, size - 1), nodes.shape, pictures=pictures)
+
+
+def _simp(a: Vector) -> tuple[Vector, ...]:
+    """Half the conductivity, as a leg of a triangle has half of a face."""
+    lowest = (1 - _VOID) * a ** (_PENALTY - 2)
+    return _VOID / 2 + lowest * a * a / 2, _PENALTY * lowest * a / 2, _PENALTY * (_PENALTY - 1) * lowest / 2
+
+
+@dataclass(frozen=True, eq=False)
+class _HeatSink:
+    size: int
+    equation: Conduction
+    load: Vector
+    areas: Vector
+    regulariser: SparseMatrix
+
+    def objective(self, x: Vector) -> float:
+        state, material = np.split(x, [self.load.size])
+        return inner(self.load, state) + inner(material, self.regulariser @ material) / 2
+
+    def gradient(self, x: Vector) -> Vector:
+        return np.concatenate([self.load, self.regulariser @ x[self.load.size :]])
+
+    def constraints(self, x: Vector) -> Vector:
+        return np.append(self.equation.residual(x), inner(self.areas, x[self.load.size :]))
+
+    def jacobian(self, x: Vector) -> StateControlJacobian:
+        volume = np.concatenate([np.zeros(self.load.size), self.areas])
+        return StateControlJacobian(*self.equation.blocks(x), further_rows=volume)
+
+    def hessian(self, x: Vector, multipliers: Vector) -> SparseMatrix:
+        flat = scipy.sparse.csr_array((self.load.size, self.load.size))
+        return self.equation.hessian(x, multipliers[:-1], flat, self.regulariser)
+
+    def pictures(self, x: Vector) -> list[Picture]:
+        state, material = np.split(x, [self.load.size])
+        temperature = np.pad(state.reshape(self.size, self.size), ((1, 0), (0, 1)))
+        return [
+            Picture("material", material.reshape(self.size + 1, -1), colours="Greys"),
+            Picture("temperature", temperature, colours="inferno"),
+        ]
+
+
+def heat_sink(size: int = 40, *, beta: float = 2e-4, volume: float = 0.4) -> Case:
+    """The layout of a conductor that best cools an evenly heated plate, with a limit on its volume.
+
+    min ∫y + β/2 ‖∇a‖² subject to −∇·((0.001 + 0.999 a⁵) ∇y) = 1, 0 ≤ a ≤ 1 and ∫a ≤ `volume`. The left and top sides
+    are held at zero, and the others insulated. The data are those of dolfin-adjoint's tutorial, rescaled. Linear
+    elements on 2 size² triangles, from an even layout. It has many local minima.
+    """
+    check_parameters(size, beta=beta, volume=volume)
+    nodes = np.arange((size + 1) ** 2).reshape(size + 1, -1)
+    first, last = nodes[:-1, :-1].ravel(), nodes[1:, 1:].ravel()
+    # Each triangle has a right angle, and one leg along each axis.
+    corners = np.concatenate([nodes[1:, :-1].ravel(), nodes[:-1, 1:].ravel()])
+    pick = scipy.sparse.eye_array(nodes.size, format="csr")
+    corner, start, end = pick[corners], pick[np.tile(first, 2)], pick[np.tile(last, 2)]
+    jump, centre = scipy.sparse.vstack([corner - start, end - corner], format="csr"), (corner + start + end) / 3
+    areas, free = centre.sum(axis=0) / (2 * size * size), nodes[1:, :-1].ravel()
+    equation = Conduction(jump[:, free], scipy.sparse.vstack([centre, centre], format="csr"), _simp, areas[free])
+    model = _HeatSink(size, equation, areas[free], areas, (beta / 2 * jump.T @ jump).tocsr())
+    problem = replace(
+        problem_of(model, np.concatenate([areas[free], areas]), np.append(areas[free], 1.0)),
+        bounds=(np.repeat([-np.inf, 0.0], [free.size, nodes.size]), np.repeat([np.inf, 1.0], [free.size, nodes.size])),
+        constraint_bounds=(np.append(np.zeros(free.size), -np.inf), np.append(np.zeros(free.size), volume)),
+    )
+    even = np.full(nodes.size, min(volume, 1.0))
+    return Case(
+        problem, np.concatenate([equation.state(even), even]), (size, size), nodes.shape, pictures=model.pictures
+    )

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api.plotting import new_figure
-from .._api.result import Result
+from .._api.result import Result, new_figure
 from .._linalg.spaces.vectors import Vector
 from ._case import Case, Picture
 

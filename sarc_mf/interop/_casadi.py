@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._api.problem import DerivedHessian, Problem
-from .._data.convert import as_vector
-from .._data.failure import EvaluationError
+from .._data.convert import EvaluationError, as_vector
 from .._linalg.spaces.vectors import Vector
 from ._loading import required
 

@@ -11,8 +11,7 @@ from .._api.options import Keywords
 from .._api.problem import Problem
 from .._api.result import Result
 from .._data.convert import as_vector
-from .._driver.solve import solve
-from .._driver.solver import Solver
+from .._driver.solver import Solver, solve
 from .._linalg.spaces.vectors import Vector
 from .._sensitivity.sensitivity import sensitivity
 from ._jax import Derivatives

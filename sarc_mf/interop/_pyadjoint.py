@@ -9,7 +9,7 @@ import scipy.sparse
 
 from .._api.problem import DerivedHessian, LinkedProblem
 from .._caching import cached_property
-from .._data.failure import EvaluationError
+from .._data.convert import EvaluationError
 from .._linalg.spaces.vectors import Vector
 from ._dolfinx_layout import BlockMatrix, Field, Layout
 from ._loading import required

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._api.problem import DerivedHessian, Problem
-from .._data.failure import EvaluationError
+from .._data.convert import EvaluationError
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
 from ._loading import required

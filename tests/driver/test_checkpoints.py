@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose
 
 import sarc_mf
 from sarc_mf import Status, gallery
-from sarc_mf._driver.checkpoint import migrations
+from sarc_mf._driver import migrations
 
 from ..helpers import seeds, swept
 from ..method.test_hard_cases import build

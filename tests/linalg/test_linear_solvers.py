@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.blocks.solver import BlockSolver
 from sarc_mf._linalg.direct.forecast import augmented_forecast, forecast
-from sarc_mf._linalg.krylov.lsqr import Side, lsqr
-from sarc_mf._linalg.krylov.square import conjugate_gradients, gmres
+from sarc_mf._linalg.krylov import KrylovSpace, conjugate_gradients, gmres, lsqr
 from sarc_mf._linalg.operators.base import MatrixOperator
 from sarc_mf._linalg.spaces.space import Space
 from sarc_mf._linalg.spaces.work import SolveFailure, Work
@@ -43,7 +42,7 @@ def test_lsqr_gives_the_pseudoinverse_solution(seed, rows, columns, rank, dampin
         rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, columns)),
         rng.standard_normal(rows),
     )
-    sides = [Side(space, space.riesz) for space in (Space(columns), Space(rows))]
+    sides = [KrylovSpace(space, space.riesz) for space in (Space(columns), Space(rows))]
     found = lsqr(matrix.dot, matrix.T.dot, rhs, *sides, 1e-14, Work(), damping=damping).x
     stacked = np.vstack([matrix, np.sqrt(damping) * np.eye(columns)])
     expected = np.linalg.lstsq(stacked, np.concatenate([rhs, np.zeros(columns)]), rcond=1e-12)[0]

@@ -8,14 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sarc_mf._data.convert import Caller
-from sarc_mf._data.metric import as_space
+from sarc_mf._data.convert import Caller, as_space
 from sarc_mf._linalg.blocks.solver import BlockSolver
 from sarc_mf._linalg.kkt.factors import KKTSolver
 from sarc_mf._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split
-from sarc_mf._linalg.projectors.augmented import AugmentedProjector
-from sarc_mf._linalg.projectors.dense import DenseProjector
-from sarc_mf._linalg.projectors.iterative import IterativeProjector
+from sarc_mf._linalg.projectors.orthogonal import AugmentedProjector, DenseProjector, IterativeProjector
 from sarc_mf._linalg.projectors.state_control import StateControlProjector
 from sarc_mf._linalg.spaces.space import Space
 from sarc_mf._linalg.spaces.work import Work

@@ -15,7 +15,7 @@ import sarc_mf
 from asv_benchmarks.support import cases
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import StateControlJacobian, gallery
-from sarc_mf._evaluation.recovery import BYTES_PER_ENTRY
+from sarc_mf._evaluation.evaluator import BYTES_PER_ENTRY
 from sarc_mf._linalg.operators.base import Operator
 from sarc_mf._linalg.recovery.recoverer import Recoverer
 from sarc_mf._linalg.spaces.work import Work

@@ -164,7 +164,7 @@ def test_long_factorisation_can_be_stopped(signal, monkeypatch):
     (problem, x0), looks, check = published.dirichlet_control(22, dimension=3), [], Work.check_time
 
     def look(work):
-        if sys._getframe(1).f_code.co_filename.endswith("fronts.py"):
+        if sys._getframe(1).f_code.co_filename.endswith("ldl.py"):
             looks.append(work.counts.factorisations)
             if looks.count(looks[-1]) == 3:
                 if signal:

@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose
 
 import sarc_mf
 from sarc_mf import gallery
-from sarc_mf._linalg.direct import analysis, fronts
+from sarc_mf._linalg.direct import analysis
+from sarc_mf._linalg.direct import ldl as fronts
 from sarc_mf._linalg.direct.general import symmetric_factors
 from sarc_mf._linalg.kernels import threads
 from sarc_mf._linalg.spaces.work import Work

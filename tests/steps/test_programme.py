@@ -10,9 +10,8 @@ from sarc_mf._data.box import Box
 from sarc_mf._linalg.spaces.space import Space
 from sarc_mf._linalg.spaces.team import ALONE
 from sarc_mf._linalg.spaces.work import Work
-from sarc_mf._steps.programme import active_set
-from sarc_mf._steps.programme.low_rank import LowRankHessian
-from sarc_mf._steps.programme.rows import Rows
+from sarc_mf._steps import programme
+from sarc_mf._steps.low_rank import LowRankHessian, Rows
 
 
 @pytest.mark.parametrize("active_set_steps", [12, 0])
@@ -27,8 +26,8 @@ def test_optimality_conditions(active_set_steps, seed, terms, rows):
         for centre in (inside, border @ inside)
     )
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
-        patch.setattr(active_set, "_MOST_STEPS", active_set_steps)
-        found = active_set.Programme(hessian, gradient, box, border, row_box, Work()).solution(np.zeros(rows))
+        patch.setattr(programme, "_MOST_STEPS", active_set_steps)
+        found = programme.Programme(hessian, gradient, box, border, row_box, Work()).solution(np.zeros(rows))
     slope = gradient + diagonal * found.step + vectors.T @ vectors @ found.step - found.multipliers @ border
     assert_allclose(box.clip(found.step - slope), found.step, atol=1e-5)
     assert_allclose(row_box.clip(border @ found.step - found.multipliers), border @ found.step, atol=1e-5)

@@ -10,9 +10,8 @@ from numpy.linalg import norm
 from sarc_mf._linalg.projectors.base import NullSpace
 from sarc_mf._linalg.spaces.space import Space
 from sarc_mf._linalg.spaces.work import Work
-from sarc_mf._steps.cubic import CubicModel
 from sarc_mf._steps.normal import Normal
-from sarc_mf._steps.tangential import Tangential
+from sarc_mf._steps.tangential import CubicModel, Tangential
 
 from ..dense_sarc import cubic_minimiser
 from ..helpers import random_symmetric, seeds

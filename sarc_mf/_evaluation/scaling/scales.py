@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from ..._data.box import MARGIN
+from ..._data.records import Values
 from ..._data.scaling import Factors, Scaling
-from ..._data.values import Values
 from ..._linalg.operators.base import row_norms
 from ..._linalg.spaces.team import ALONE
 from ..._linalg.spaces.vectors import Vector

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..direct.analysis import pivot_groups
-from ..direct.general import pivoted_factors
+from ..direct.general import UnsymmetricFactors, pivoted_factors
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
-from ..direct.ldu import UnsymmetricFactors
 from ..operators.patterns import rows_of
 from ..spaces.vectors import Vector
 from ..spaces.work import NO_MEMORY, SolveFailure

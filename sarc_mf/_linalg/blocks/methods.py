@@ -24,12 +24,10 @@ from ..operators.traits import is_mass_like
 from ..spaces.space import Space
 from ..spaces.vectors import are_equal
 from ..spaces.work import Work
-from .block import Block
+from .block import Block, Substitution
 from .factors import factorised
-from .fixed_cycles import RESIDUAL, FixedCycles
-from .preconditioners import MOST_ITERATIONS, Given, Inverse, Jacobi
+from .preconditioners import MOST_ITERATIONS, RESIDUAL, FixedCycles, Given, Inverse, Jacobi
 from .saddle import SaddlePoint
-from .stages import Substitution
 
 # What an iterative solver that suits a block costs, per entry: a few set-ups, and more where it needs many iterations.
 _SUITED_COST = {"mass": 200.0, "scalar": 200.0, "convective": 900.0, "vector": 1500.0, "saddle": 8000.0}

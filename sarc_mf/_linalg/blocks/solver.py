@@ -7,16 +7,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from ..krylov.square import KrylovSolution, conjugate_gradients, gmres
+from ..krylov import KrylovSolution, conjugate_gradients, gmres
 from ..operators.base import Operator
-from ..spaces.clock import SET_UP, SOLVES, timed
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
-from ..spaces.work import Indefinite, SolveFailure, Work
+from ..spaces.work import SET_UP, SOLVES, Indefinite, SolveFailure, Work, timed
 from .block import Block, Patterns
-from .fixed_cycles import FixedCycles
 from .methods import METHODS, BlockMethod, System
-from .preconditioners import MOST_ITERATIONS, Inverse
+from .preconditioners import MOST_ITERATIONS, FixedCycles, Inverse
 
 # A solve that stagnates below this relative residual has met rounding, not a bad preconditioner.
 _ROUNDING = 1e-7

@@ -5,12 +5,10 @@ import scipy.sparse
 
 from ..operators.base import BlockOperator, BorderedOperator, Operator, StoredOperator
 from ..operators.shared import DistributedMatrix, joined
-from ..spaces.clock import SOLVES, timed
 from ..spaces.space import Space
 from ..spaces.vectors import Map, Vector
-from ..spaces.work import SolveFailure, Work
-from .side_rows import SideRowElimination
-from .system import Curvatures, KKTSystem, ShiftSearch, kkt_product
+from ..spaces.work import SOLVES, SolveFailure, Work, timed
+from .system import Curvatures, KKTSystem, ShiftSearch, SideRowElimination, kkt_product
 
 # The corner γ of the equilibrated matrix, where J lacks full row rank.
 _CORNER = 1e-9

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..kernels.loading import import_quietly
-from ..krylov.square import conjugate_gradients
+from ..krylov import conjugate_gradients
 from ..operators.base import MatrixOperator
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix

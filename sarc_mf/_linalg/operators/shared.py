@@ -11,7 +11,7 @@ from ..spaces.team import Team
 from ..spaces.vectors import Map, SparseMatrix, Vector
 from .base import MatrixOperator, Operator, StoredOperator, no_tally
 
-Blocks = Sequence[Sequence[StoredOperator | None]]  # By rows, with None for zero.
+BlockRows = Sequence[Sequence[StoredOperator | None]]  # By rows, with None for zero.
 MultigridKind = Literal["classical", "aggregation"]
 
 
@@ -63,7 +63,7 @@ class DistributedMatrix(StoredOperator):
         """As a matrix of this library."""
 
     @abstractmethod
-    def joined(self, blocks: Blocks) -> "DistributedMatrix":
+    def joined(self, blocks: BlockRows) -> "DistributedMatrix":
         """Each rank has its own rows of each block in turn, and so for the columns."""
 
     @abstractmethod
@@ -91,7 +91,7 @@ def is_shared(operator: Operator | None) -> TypeGuard[StoredOperator]:
     return isinstance(operator, BlockDiagonal | DistributedMatrix)
 
 
-def joined(blocks: Blocks) -> StoredOperator:
+def joined(blocks: BlockRows) -> StoredOperator:
     """It counts its products as the first block does."""
     present = [block for row in blocks for block in row if block is not None]
     if holders := [block for block in present if isinstance(block, DistributedMatrix)]:

@@ -16,18 +16,13 @@ from ..kkt.system import Curvatures, KKTSystem
 from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator, blocks_of
 from ..operators.patterns import is_dense
 from ..operators.shared import is_shared
-from ..projectors.augmented import AugmentedProjector
 from ..projectors.base import Projector
-from ..projectors.bordered import bordered
-from ..projectors.dense import DenseProjector
-from ..projectors.iterative import IterativeProjector
 from ..projectors.kkt import KKTProjector
-from ..projectors.match import Matcher
-from ..projectors.matching import MatchingProjector, PartialMatchingProjector
-from ..projectors.state_control import StateControlProjector
+from ..projectors.matching import Matcher, MatchingProjector, PartialMatchingProjector
+from ..projectors.orthogonal import AugmentedProjector, DenseProjector, IterativeProjector
+from ..projectors.state_control import StateControlProjector, bordered
 from ..spaces.space import Space
 from ..spaces.work import NO_MEMORY, SolveFailure, Work
-from .hints import Hints, LinearSolver
 from .history import (
     DENSE_KKT,
     FACTORISED,
@@ -38,7 +33,9 @@ from .history import (
     PARTIAL_MATCHING,
     REGULARISER,
     STATE_CONTROL,
+    Hints,
     History,
+    LinearSolver,
 )
 
 

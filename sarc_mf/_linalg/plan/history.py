@@ -1,6 +1,16 @@
-"""What has failed or proved slow in a solve, as a value."""
+"""What the choice of solver is told: hints about a point, and what has failed or proved slow in the solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from ..operators.base import Operator
+from ..spaces.space import Space
+from ..spaces.vectors import Vector
+
+LinearSolver = Literal["auto", "direct", "iterative"]
 
 # The formulations, by the names that their projectors report.
 MATCHING = "matching"
@@ -21,6 +31,22 @@ ILL_CONDITIONED = "a Lanczos run was long, and the Hessian is nearly a positive 
 COSTLIER_THAN_SPARSE = "a Lanczos run has cost more than solving with the KKT matrix should"
 COSTLIER_THAN_DENSE = "a Lanczos run has cost more than dense factors would"
 SLOW_KRYLOV = "iterations without factors were slow"
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The functions are called only if their answer is needed."""
+
+    space: Space  # Whose norm the projections take.
+    preconditioner: Callable[[], Operator | None] = lambda: None  # For the iterative projector.
+    hessian: Callable[[], Operator | None] = lambda: None  # None if no solver may be built on it.
+    rank_tolerance: float = 0.0  # See `rank_threshold`.
+    slow: Callable[[], None] = lambda: None  # Told of a long iteration. It raises `Switch` if it has a remedy.
+    gradient: Vector | None = None  # Of the user's objective, with any barrier.
+    bounded: np.ndarray | None = None  # The variables whose weight in the Hessian a barrier may raise without limit ...
+    barrier: Vector | None = None  # ... and what it adds here.
+    has_logarithms: bool = False  # Whether any bound does more than fix a variable.
+    metric: Space | None = None  # With a barrier, what `space` would be without it.
 
 
 @dataclass(frozen=True)

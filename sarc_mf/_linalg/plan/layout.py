@@ -14,11 +14,11 @@ from ..operators.base import (
     MatrixOperator,
     Operator,
     RepeatedOperator,
+    Repeats,
     Split,
     blocks_of,
 )
 from ..operators.patterns import is_dense, largest_in_rows
-from ..operators.repeats import Repeats
 from ..projectors.base import Projector
 from ..spaces.space import Space
 from ..spaces.vectors import Index, SparseMatrix, Vector
@@ -40,7 +40,7 @@ _MOST_SIDE_ROWS = 20
 _LONG = 20
 
 
-class Layout(NamedTuple):
+class Partition(NamedTuple):
     columns: Split
     rows: Split | None = None  # The PDE's, and the further ones.
 
@@ -73,7 +73,7 @@ def _find_columns(scaled: SparseMatrix) -> Split | None:
     return next((split for split in usual.values() if _is_saddle_point(scaled[:, split.state])), None)
 
 
-def find_layout(matrix: SparseMatrix, space: Space) -> Layout | None:
+def find_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
     """Entries are compared per unit of the metric. Side constraints are long, or come last and lack a leading entry."""
     (m, n), lengths = matrix.shape, np.diff(matrix.indptr)
     if m > n or lengths.min() == 0:
@@ -84,12 +84,12 @@ def find_layout(matrix: SparseMatrix, space: Space) -> Layout | None:
     if not leads.all() and m - (first := int(np.argmin(leads))) <= _MOST_SIDE_ROWS:
         side_rows[first:] = True
     if not 0 < np.count_nonzero(side_rows) <= _MOST_SIDE_ROWS:
-        return None if (columns := _find_columns(scaled)) is None else Layout(columns)
+        return None if (columns := _find_columns(scaled)) is None else Partition(columns)
     rows = Split(np.flatnonzero(~side_rows), np.flatnonzero(side_rows))
-    return None if (columns := _find_columns(scaled[rows.state])) is None else Layout(columns, rows)
+    return None if (columns := _find_columns(scaled[rows.state])) is None else Partition(columns, rows)
 
 
-def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Layout | None:
+def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
     """None too if a factorisation of the whole would serve as well."""
     if matrix.shape[0] < FEWEST_WITH_SIDE_ROWS or is_dense(matrix) or (layout := find_layout(matrix, space)) is None:
         return None
@@ -119,7 +119,7 @@ def _part(whole: Operator, rows: Index, columns: Index, approximation: SparseMat
     return MatrixOperator(approximation) if is_whole else block
 
 
-def split_up(jacobian: Operator, layout: Layout, known: BlockOperator | None) -> Operator:
+def split_up(jacobian: Operator, layout: Partition, known: BlockOperator | None) -> Operator:
     """The blocks of a Jacobian. A control block equal to the known one is that very object."""
     (split, rows), every = layout, slice(None)
     own, matrix = (every, jacobian.approximation) if rows is None else (rows.state, jacobian.approximation[rows.state])
@@ -167,7 +167,7 @@ class BlockFinder:
 
     def __init__(self) -> None:
         self._may_search, self.has_refused = True, False
-        self._layout: Layout | None = None
+        self._layout: Partition | None = None
         self._repeats: Repeats | None = None
         self._distinct: tuple[object, Operator] | None = None  # The latest matrix, and its distinct rows.
         self._split: tuple[object, Operator] | None = None  # The latest plain matrix, and its blocks.

@@ -1,6 +1,7 @@
-"""The projector for each point: what `select` has chosen, built."""
+"""The projector for each point, and second thoughts about it during a Lanczos run that has grown long."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,33 +10,106 @@ from ..kkt.system import Curvatures
 from ..operators.base import BlockOperator, Operator, StoredOperator, blocks_of
 from ..projectors.base import LongRun, Projector
 from ..projectors.kkt import KKTProjector
-from ..spaces.clock import SET_UP, timed
 from ..spaces.space import Space
-from ..spaces.work import NO_MEMORY, SolveFailure, Work
+from ..spaces.work import NO_MEMORY, SET_UP, SolveFailure, Work, timed
 from .formulations import Formulations
-from .hints import Hints, LinearSolver
 from .history import (
     BLOCK_SEARCH,
+    COSTLIER_THAN_DENSE,
+    COSTLIER_THAN_SPARSE,
     FACTORISED,
+    ILL_CONDITIONED,
     ITERATIVE,
+    KKT_FACTORS,
     MATCHING,
+    PARTIAL_MATCHING,
+    REGULARISER,
     SLOW_KRYLOV,
+    STATE_CONTROL,
+    USERS_NORM,
     WITH_BLOCKS,
     Event,
     Failed,
+    Harmful,
+    Hints,
     History,
+    LinearSolver,
     NewPoint,
     Slow,
     Switch,
     after,
 )
 from .layout import BlockFinder, is_stable
-from .select import DIRECT, Case, select
+from .select import DIRECT, Conditions, select
 from .structure import Structure
-from .switches import SUSPECT_RUN, Review
+
+# A preconditioner is tested once a run has this many steps.
+SUSPECT_RUN = 24
+# One that passes is left until a run is this many times as long again.
+_REPRIEVE = 4
+# Partial matching gains nothing on a smaller condition number.
+_ILL_CONDITIONED = 200.0
+# What a Lanczos step costs for each variable beside its solves, in the units of `Forecast`.
+_STEP_COST = 80.0
+# Dense factors cost about as much as one Lanczos step for this many of their rows.
+_ROWS_PER_STEP = 30
 
 # Factors that would fill cost at least as much as this many Krylov iterations.
 _PATIENCE = 3000
+
+
+class Review:
+    """It measures a run, and says what it finds. Whether that changes the solver is for `select` to say."""
+
+    def __init__(self, formulations: Formulations) -> None:
+        self._formulations, self._spent_before = formulations, 0.0
+        self.trusted_steps = 0
+
+    @property
+    def _spent(self) -> float:
+        return sum(solver.spent for solver in self._formulations.block_solvers.values())
+
+    def begin(self) -> None:
+        """The iteration has reached a new point."""
+        self._spent_before = self._spent
+
+    def harm(self, projector: Projector, case: Conditions, run: LongRun) -> Harmful | None:
+        """The preconditioner, if Lanczos gets further without it in as many steps."""
+        formulations, name = self._formulations, projector.name
+        # The regulariser's norm does harm only if it is very wrong, and so is given longer.
+        is_regularised = name == STATE_CONTROL and formulations.regulariser is not None and run.steps >= 2 * SUSPECT_RUN
+        is_due = run.steps >= max(SUSPECT_RUN, self.trusted_steps)
+        if not is_due or projector.holds_hessian or not (projector.preconditioned or is_regularised):
+            return None
+        self.trusted_steps = _REPRIEVE * run.steps
+        try:
+            if name in WITH_BLOCKS:
+                rival = formulations.plain_state_control(projector.jacobian, case.structure.hints)
+            else:
+                rival = projector.unpreconditioned()
+            if not run.loses_to(rival):
+                return None
+        except SolveFailure:  # Matching copes with a singular state block, and its rival does not.
+            return None
+        self.trusted_steps = 0
+        if name in (MATCHING, PARTIAL_MATCHING):
+            return Harmful(MATCHING)
+        return Harmful(USERS_NORM if projector.preconditioned else REGULARISER)
+
+    def expenses(self, projector: Projector, case: Conditions, run: LongRun) -> Iterator[Slow]:
+        """Each way in which this point has cost as much as another solver would."""
+        structure, spent = case.structure, self._spent - self._spent_before
+        if projector.name in WITH_BLOCKS and (structure.is_assembled or structure.is_distributed):
+            setup = self._formulations.block_solvers["state block"].setup_cost
+            if spent >= setup and run.condition >= _ILL_CONDITIONED and not projector.preconditioned:
+                yield Slow(ILL_CONDITIONED)
+            is_convex = run.condition >= 0 and not case.history.is_indefinite
+            spent += run.steps * _STEP_COST * structure.shape[1]
+            if is_convex and case.allows(KKT_FACTORS) and case.kkt_fits() and spent > structure.kkt_forecast.factorise:
+                yield Slow(COSTLIER_THAN_SPARSE)
+        is_long = run.steps >= max(SUSPECT_RUN, sum(structure.shape) / _ROWS_PER_STEP)
+        if projector.exact and not projector.holds_hessian and structure.is_assembled and is_long:
+            yield Slow(COSTLIER_THAN_DENSE)
 
 
 def _ignores_state(jacobian: Operator, hints: Hints) -> bool:
@@ -131,7 +205,7 @@ class Planner:
         """Raise `Switch` if the run had better be given up."""
         structure = self._structure(projector.jacobian, hints, history)
         if not self._literal:
-            case = Case(structure, history, self._option)
+            case = Conditions(structure, history, self._option)
             if harm := self._review.harm(projector, case, run):
                 raise Switch(harm)
             for expense in self._review.expenses(projector, case, run):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from ..direct.forecast import Forecast, is_worth_analysing
 from ..kernels.loading import COMPILED_SIZE
-from .hints import LinearSolver
 from .history import (
     COSTLIER_THAN_DENSE,
     COSTLIER_THAN_SPARSE,
@@ -21,6 +20,7 @@ from .history import (
     SLOW_KRYLOV,
     STATE_CONTROL,
     History,
+    LinearSolver,
 )
 from .structure import Structure
 
@@ -40,7 +40,7 @@ _MATCHED_BARRIER_COST = 9500.0
 
 
 @dataclass(frozen=True)
-class Case:
+class Conditions:
     """The conditions of the table. Each asks for cheap facts first, and for the Hessian last."""
 
     structure: Structure
@@ -158,31 +158,47 @@ class Case:
 
 class Row(NamedTuple):
     formulation: str
-    applies: Callable[[Case], bool]
+    applies: Callable[[Conditions], bool]
     problem: str  # The same in words.
 
 
 TABLE = (
-    Row(DENSE_KKT, Case.is_small_with_bounds, "the problem is small, has bounds, and its derivatives are matrices"),
-    Row(DENSE_KKT, Case.is_dense_and_slow, "the derivatives are small or dense matrices, and Lanczos has proved slow"),
     Row(
-        MATCHING, Case.has_distributed_control, "each equation has its own control, and the Hessian is nearly diagonal"
+        DENSE_KKT, Conditions.is_small_with_bounds, "the problem is small, has bounds, and its derivatives are matrices"
     ),
-    Row(KKT_FACTORS, Case.is_banded, "the derivatives are sparse and banded, as a trajectory's are"),
-    Row(KKT_MULTIGRID, Case.has_thin_control, "an elliptic equation is controlled on its boundary"),
-    Row(KKT_FACTORS, Case.has_costly_saddle_point, "the state block is a saddle point, and costs more than the whole"),
     Row(
-        PARTIAL_MATCHING, Case.is_ill_conditioned, "the control acts on part of the domain, and Lanczos has proved slow"
+        DENSE_KKT,
+        Conditions.is_dense_and_slow,
+        "the derivatives are small or dense matrices, and Lanczos has proved slow",
     ),
-    Row(STATE_CONTROL, Case.has_quick_state_block, "the Jacobian has a state block to solve with"),
-    Row(KKT_FACTORS, Case.has_cheap_kkt, "the derivatives are sparse, and their factors are forecast to be cheap"),
-    Row(KKT_MULTIGRID, Case.is_elliptic, "the problem is elliptic, with sparse derivatives"),
-    Row(MATCHING, Case.has_bounded_state_only, "only the state is bounded, and factors would be very costly"),
-    Row(KKT_FACTORS, Case.kkt_fits, "the derivatives are sparse, and their factors fit in memory"),
+    Row(
+        MATCHING,
+        Conditions.has_distributed_control,
+        "each equation has its own control, and the Hessian is nearly diagonal",
+    ),
+    Row(KKT_FACTORS, Conditions.is_banded, "the derivatives are sparse and banded, as a trajectory's are"),
+    Row(KKT_MULTIGRID, Conditions.has_thin_control, "an elliptic equation is controlled on its boundary"),
+    Row(
+        KKT_FACTORS,
+        Conditions.has_costly_saddle_point,
+        "the state block is a saddle point, and costs more than the whole",
+    ),
+    Row(
+        PARTIAL_MATCHING,
+        Conditions.is_ill_conditioned,
+        "the control acts on part of the domain, and Lanczos has proved slow",
+    ),
+    Row(STATE_CONTROL, Conditions.has_quick_state_block, "the Jacobian has a state block to solve with"),
+    Row(
+        KKT_FACTORS, Conditions.has_cheap_kkt, "the derivatives are sparse, and their factors are forecast to be cheap"
+    ),
+    Row(KKT_MULTIGRID, Conditions.is_elliptic, "the problem is elliptic, with sparse derivatives"),
+    Row(MATCHING, Conditions.has_bounded_state_only, "only the state is bounded, and factors would be very costly"),
+    Row(KKT_FACTORS, Conditions.kkt_fits, "the derivatives are sparse, and their factors fit in memory"),
     Row(KKT_FACTORS, lambda case: case.structure.is_distributed, "the derivatives are PETSc matrices across ranks"),
-    Row(STATE_CONTROL, Case.has_free_state, "there is a state block, and the KKT matrix has failed"),
-    Row(FACTORISED, Case.has_no_constraints, "there are no constraints"),
-    Row(FACTORISED, Case.jacobian_fits, "the Jacobian is a matrix, and its factors fit in memory"),
+    Row(STATE_CONTROL, Conditions.has_free_state, "there is a state block, and the KKT matrix has failed"),
+    Row(FACTORISED, Conditions.has_no_constraints, "there are no constraints"),
+    Row(FACTORISED, Conditions.jacobian_fits, "the Jacobian is a matrix, and its factors fit in memory"),
     Row(STATE_CONTROL, lambda case: case.structure.has_state_block, "the state is bounded, and nothing above applies"),
     Row(ITERATIVE, lambda case: True, "nothing else applies: it needs only products"),
 )
@@ -195,7 +211,7 @@ class Plan(NamedTuple):
 
 def select(structure: Structure, history: History, option: LinearSolver) -> Plan:
     """The first row that is allowed and applies."""
-    case = Case(structure, history, option)
+    case = Conditions(structure, history, option)
     row = next(row for row in TABLE if case.allows(row.formulation) and row.applies(case))
     if option == ("direct" if row.formulation in DIRECT else "iterative"):
         reason = f"linear_solver is {option!r}"

@@ -11,7 +11,7 @@ from ..._caching import cached_property
 from ..blocks.block import Block
 from ..blocks.methods import saddle_point_cost
 from ..direct.forecast import Forecast, augmented_forecast, forecast
-from ..kkt.controls import WIDEST_CONTROL
+from ..kkt.multigrid import WIDEST_CONTROL
 from ..operators import traits
 from ..operators.base import BlockOperator, Operator, StoredOperator, blocks_of, named_blocks
 from ..operators.patterns import is_dense, is_full
@@ -19,7 +19,7 @@ from ..operators.shared import DistributedMatrix, is_shared
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix
 from .formulations import Formulations, grams
-from .hints import Hints
+from .history import Hints
 
 # Each control that multigrid leaves out costs GMRES about one step.
 _MOST_WIDE_CONTROLS = 5

@@ -1,17 +1,268 @@
-"""The projectors whose norm is the matching preconditioner."""
+"""The matching preconditioner for the reduced Hessian (Pearson and Wathen, 2012), and the projectors in its norm.
+
+The shift of the matching preconditioner for the reduced Hessian (Pearson and Wathen, 2012).
+Take J = [K, B], a Hessian near diag(h_y, h_u), and C = B h_u⁻¹ Bᵀ. In terms of the state, the reduced Hessian is
+h_y + KᵀC⁻¹K. With D = sqrt(h_y C) that is within a factor of two of (K + D)ᵀ C⁻¹ (K + D), whatever the mesh and however
+small h_u is.
+"""
 
 import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
+import scipy.sparse
 
 from ..._caching import cached_property
 from ..blocks.solver import BlockSolver
-from ..operators.base import BlockOperator, Operator
+from ..operators import traits
+from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator
+from ..operators.patterns import largest_in_rows
+from ..operators.shared import DistributedMatrix
 from ..spaces.space import Space
-from ..spaces.vectors import Vector, axpby, combined
+from ..spaces.team import ALONE, Team
+from ..spaces.vectors import Index, SparseMatrix, Vector, axpby, combined
 from .base import Projector
-from .match import Match, Pairing
 from .state_control import StateControlProjector
+
+# The shift is chosen anew when it is off by more than this factor.
+_DRIFT = 2.0
+# A row sum stands for a mass matrix's row if it is at least this share of the diagonal entry.
+_LEAST_SUM = 0.2
+# A region is a volume if this share of the entries in its rows of K lie within it.
+_THICK = 0.82
+
+
+def _lumped(sums: Vector, diagonal: Vector, team: Team) -> Vector:
+    """The row sums; or, as some of a quadratic element's vanish, the diagonal scaled to their total."""
+    lacking, total, trace = team.sums(np.array([np.any(sums < _LEAST_SUM * diagonal), sums.sum(), diagonal.sum()]))
+    return diagonal * max(total / trace, _LEAST_SUM) if lacking else sums
+
+
+def _stored(operator: Operator) -> StoredOperator:
+    assert operator.stored is not None
+    return operator.stored
+
+
+def lumped_hessian(hessian: Operator, blocks: BlockOperator, space: Space) -> tuple[Vector, ...] | None:
+    """h_y and h_u, if a diagonal stands for the Hessian on rough vectors as it does on smooth ones."""
+    parts, stored, team = (blocks.split.state, blocks.split.control), hessian.stored, space.team
+    if stored is not None and not isinstance(stored.matrix, np.ndarray) and traits.is_diagonal(stored, space):
+        return tuple(abs(stored.own.data[part]) for part in parts)
+    metric, signs, product = space.diagonal(), space.signs.astype(np.float64), (stored or hessian).apply
+    sums, rough, found = abs(product(np.ones(metric.size))), abs(product(signs)), []
+    diagonal = None if stored is None else abs(stored.diagonal())
+    for part in parts:
+        vanishes = np.any(sums[part] < 1e-6 * rough[part])
+        totals = [rough[part].sum(), sums[part].sum(), metric[part].sum(), vanishes]
+        on_rough, on_smooth, mass, vanishing = team.sums(np.array(totals))
+        if on_rough > 4 * on_smooth:  # The ratio is 1 for a diagonal, near ½ for a mass, and huge for a stiffness.
+            return None
+        if diagonal is not None:
+            found.append(_lumped(sums[part], diagonal[part], team))
+        elif vanishing:
+            found.append(_lumped(sums[part], metric[part] * (rough[part] > 0) * on_rough / mass, team))
+        else:
+            found.append(sums[part])
+    return tuple(found)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    """A control of its own for each equation, so that B has a square part which is like a mass matrix.
+
+    The exceptions are `fixed` rows, which hold one state and no control, as a Dirichlet condition does.
+    """
+
+    square: StoredOperator  # With constants on the fixed rows' diagonal.
+    fixed: np.ndarray
+    rows: Index  # The others ...
+    columns: Index  # ... their controls ...
+    spare: np.ndarray  # ... and the controls that are left, such as those of boundary nodes.
+    spare_block: Operator | None  # None if no rank has any.
+    team: Team = ALONE
+
+    @cached_property
+    def controls(self) -> int:
+        """On all ranks."""
+        return int(self.team.sum(self.square.shape[0] - self.fixed.size + self.spare.size))
+
+    @cached_property
+    def is_lumped(self) -> bool:
+        return traits.is_diagonal(self.square, Space(0, self.team))
+
+    @cached_property
+    def consistent_diagonal(self) -> Vector | None:
+        """If the square part is a symmetric mass matrix and is not lumped, its diagonal, scaled to its total."""
+        square, rows = self.square, Space(self.square.shape[0], self.team)
+        if self.is_lumped or not square.is_symmetric(rows):
+            return None
+        diagonal, ones = square.diagonal(), np.ones(rows.size)
+        trace, total = rows.pairs((diagonal, ones), (traits.row_sums(square), ones))
+        return diagonal * abs(total / trace)
+
+    @classmethod
+    def of(cls, blocks: BlockOperator, team: Team) -> "Pairing | None":
+        """Under MPI each rank pairs its own rows with its own controls."""
+        control = _stored(blocks.control)
+        if isinstance(control.matrix, np.ndarray):
+            control = MatrixOperator(scipy.sparse.csr_array(control.matrix))
+        (m, k), own, none, every = control.shape, control.own, np.zeros(0, np.intp), slice(None)
+        if team.all(m == k and own.diagonal().all()) and traits.is_mass_like(control, Space(m, team)):
+            return cls(control, none, every, every, none, None, team)
+        acts = traits.absolute_sums(control) > 0
+        rows, fixed = np.flatnonzero(acts), np.flatnonzero(~acts)
+        columns = _own_controls(own, rows) if _are_fixed(_stored(blocks.state), fixed) else None
+        if not team.all(columns is not None) or columns is None or not team.sum(rows.size):
+            return None
+        picked = scipy.sparse.csr_array((np.ones(rows.size), (columns, rows)), shape=(k, m))
+        square = control.times(control.from_own(picked))
+        square = square.shifted(~acts * team.sum(square.diagonal().sum()) / team.sum(m))
+        if not _is_safely_invertible(square, Space(m, team)):
+            return None
+        spare = np.flatnonzero(np.bincount(columns, minlength=k) == 0)
+        spare_block = None if team.all(not spare.size) else control.part(every, spare)
+        return cls(square, fixed, rows, columns, spare, spare_block, team)
+
+
+def _are_fixed(state: StoredOperator, rows: np.ndarray) -> bool:
+    """Whether these rows have nothing but their diagonal entries."""
+    if not rows.size:
+        return True
+    return (
+        np.count_nonzero(state.diagonal()[rows]) == scipy.sparse.csr_array(state.own)[rows].count_nonzero() == rows.size
+    )
+
+
+def _own_controls(control: SparseMatrix, rows: np.ndarray) -> np.ndarray | None:
+    """The largest in each of these rows, if no two are the same."""
+    if rows.size > control.shape[1] or not np.diff(control.indptr)[rows].all():
+        return None
+    columns = largest_in_rows(control if rows.size == control.shape[0] else control[rows]) if rows.size else rows
+    return columns if np.bincount(columns).max(initial=0) <= 1 else None
+
+
+def _is_safely_invertible(square: StoredOperator, space: Space) -> bool:
+    """A mass matrix between two different spaces may be nearly singular. Its pattern is then not symmetric."""
+    ones, probe = square.mapped(np.ones_like), space.random(0)
+    return traits.is_mass_like(square, space) and space.share(abs(ones.apply(probe) - ones.adjoint(probe)) > 1e-9) < 0.5
+
+
+def _is_thick(state: StoredOperator, region: np.ndarray, team: Team) -> bool:
+    """Whether some nodes fill a volume. On a boundary D would vanish with the mesh width, and gain nothing."""
+    neighbours = scipy.sparse.csr_array(state.own)[np.flatnonzero(region)].indices
+    return Space(0, team).share(region[neighbours[state.diagonal()[neighbours] != 0]]) > _THICK
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """The diagonals D, C and h_u."""
+
+    shift: Vector
+    schur: Vector
+    control: Vector
+
+    @classmethod
+    def of(
+        cls, blocks: BlockOperator, pairing: Pairing | None, state: Vector, control: Vector, team: Team
+    ) -> "Match | None":
+        if not team.all(np.all(control > 0)):
+            return None
+        block = _stored(blocks.state)
+        if pairing is not None:
+            signs, schur = np.sign(diagonal := pairing.square.diagonal()), np.zeros(state.size)
+            mass = _lumped(signs * traits.row_sums(pairing.square), signs * diagonal, team)
+            schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
+        else:
+            matrix = _stored(blocks.control).uncounted()
+            matrix = MatrixOperator(scipy.sparse.csr_array(matrix.own)) if matrix.is_assembled else matrix
+            sums = matrix.apply(matrix.adjoint(np.ones(state.size)) / control)
+            diagonal = matrix.mapped(np.square).apply(1 / control)
+            if not team.sum(sums.sum() - 0.5 * diagonal.sum()) > 0:  # B is a derivative, not a mass.
+                return None
+            schur = _lumped(sums, diagonal, team)
+            if not _is_thick(block, schur > 0, team):
+                return None
+        signs = np.where(block.diagonal() < 0, -1.0, 1.0)
+        shift = np.sqrt(state * schur)
+        # The bound fails if K has eigenvalues near −D, as the Helmholtz operator has.
+        is_near = (signs * traits.row_sums(block) < -shift / 2) & (shift > 0)
+        near, shifted = team.sums(np.array([np.count_nonzero(is_near), np.count_nonzero(shift)], np.float64))
+        if not shifted or near > 0.7 * shifted:
+            return None
+        return cls(signs * shift, schur, control)
+
+    def following(self, state: Vector, control: Vector, team: Team) -> "Match | None":
+        """For other diagonals of the Hessian, if only h_y has changed."""
+        if not team.all(np.array_equal(control, self.control)):
+            return None
+        return replace(self, shift=np.copysign(np.sqrt(state * self.schur), self.shift))
+
+    def resembles(self, other: "Match") -> bool:
+        ratios, typical = self.control / other.control, abs(other.shift).sum() / max(other.shift.size, 1) or 1e-300
+        shifts = (abs(self.shift) + typical) / (abs(other.shift) + typical)
+        return all(
+            values.min(initial=1) >= 1 / _DRIFT and values.max(initial=1) <= _DRIFT for values in (ratios, shifts)
+        )
+
+    def shifted(self, state: Operator) -> Operator:
+        """K + D."""
+        matrix, shift = _stored(state).shifted(self.shift), self.shift
+        if isinstance(state, StoredOperator):
+            return matrix
+        return Operator(
+            state.shape, lambda v: state.apply(v) + shift * v, lambda w: state.adjoint(w) + shift * w, matrix.own
+        )
+
+
+class Matcher:
+    """Keeps the pairing while the control block stays, and the match while the Hessian resembles it."""
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self._control: Operator | None = None
+        self.pairing: Pairing | None = None
+        self.match: Match | None = None
+        self.has_refused = False  # A Hessian that no diagonal stands for. No other is tried.
+
+    def pair(self, blocks: BlockOperator) -> Literal["whole", "partial"] | None:
+        state, control = blocks.state, blocks.control
+        is_shared = isinstance(state, DistributedMatrix) and blocks.preconditioner is None
+        if (
+            self.has_refused
+            or not isinstance(control, StoredOperator)
+            or (state.approximation is None and not is_shared)
+        ):
+            return None
+        if self._control is None or not control.has_entries_of(self._control):
+            if self._team.all(not control.shape[1]):
+                return None
+            if self._control is None or self.pairing is not None:
+                self.pairing = Pairing.of(blocks, self._team)
+            self.match, self._control = None, control
+        return "partial" if self.pairing is None else "whole"
+
+    def can_match(self, blocks: BlockOperator, hessian: Callable[[], Operator | None], space: Space) -> bool:
+        self.match = self.match or self._matched(blocks, hessian(), space)
+        self.has_refused = self.match is None
+        return not self.has_refused
+
+    def follow(self, blocks: BlockOperator, hessian: Operator, space: Space) -> bool:
+        """True if the match has had to change."""
+        old, new = self.match, self._matched(blocks, hessian, space)
+        if new is None or (old is not None and self._team.all(new.resembles(old))):
+            return False
+        self.match = new
+        return True
+
+    def _matched(self, blocks: BlockOperator, hessian: Operator | None, space: Space) -> Match | None:
+        diagonals = hessian and lumped_hessian(hessian, blocks, space)
+        if not diagonals:
+            return None
+        state, control = diagonals
+        following = self.match and self.match.following(state, control, self._team)
+        return following or Match.of(blocks, self.pairing, state, control, self._team)
 
 
 class _Shifted:

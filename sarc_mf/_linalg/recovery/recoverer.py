@@ -7,9 +7,8 @@ import scipy.sparse
 
 from ..operators.base import MatrixOperator, Operator
 from ..operators.patterns import same_pattern
-from ..spaces.clock import SET_UP, timed
 from ..spaces.vectors import Map, SparseMatrix, Vector
-from ..spaces.work import Work
+from ..spaces.work import SET_UP, Work, timed
 from .colouring import Colouring
 from .remainder import Estimate, Remainder, is_entry, measured_tolerance, rough
 from .search import FEW_LINES, NotSparse, Search, longest_row

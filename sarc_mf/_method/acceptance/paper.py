@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._steps.normal import NormalStep
-from ..points.point import Point
-from ..points.step import Step, Verdict
-from ..steps.subproblems import Subproblems
+from ..points.point import Point, Step, Verdict
+from ..subproblems import Subproblems
 from .parts import MeritFunction, StepControl, Trial
 
 ETA_1 = 0.01  # A step is accepted from this ratio ...

@@ -8,12 +8,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+from ..._data.records import Values
 from ..._data.saved import Positive
-from ..._data.values import Values
 from ..._steps.normal import NormalStep
-from ..points.point import Point
-from ..points.step import Step, Verdict
-from ..steps.subproblems import Subproblems
+from ..points.point import Point, Step, Verdict
+from ..subproblems import Subproblems
 
 
 @dataclass(frozen=True)

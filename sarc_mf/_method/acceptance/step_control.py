@@ -8,13 +8,12 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._data.saved import Positive
 from ..._linalg.spaces.vectors import EPS
 from ..._steps.normal import NormalStep
-from ..points.point import Point
-from ..points.step import Step, Verdict
-from ..steps.subproblems import Subproblems
+from ..points.point import Point, Step, Verdict
+from ..subproblems import Subproblems
 from .funnel import ETA_1, ETA_2
 from .parts import StepControl
 

@@ -1,18 +1,155 @@
-"""The barrier problem: f − Σ ω log(distance to a bound), subject to c(x) − s = an offset that falls with μ."""
+"""The barrier problem, f − Σ ω log(distance to a bound) subject to c(x) − s = a relaxation, and its parameter μ."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._data.box import Box
-from ..._data.tolerance import Tolerance
-from ..._data.values import Summary, Values
+from ..._data.records import Summary, Tolerance, Values, replace
+from ..._data.saved import Record, Saved
+from ..._evaluation.evaluator import Evaluator
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._linalg.spaces.work import NonFinite
 from . import kkt
-from .parameter import BarrierParameter
 from .standard_form import StandardForm
+
+# The first duality gap is this share of f's typical change.
+_FIRST_GAP = 0.03
+# In restoration it is this share of all of f.
+_ELASTIC_GAP = 0.3
+# The scale of f is taken to have been misjudged once it has grown this much.
+_OUTGROWN = 3.0
+# μ is multiplied by √(μ / μ_cold), but by at most this ...
+_FIRST_FACTOR = 0.03
+# ... and at least this.
+_LAST_FACTOR = 0.003
+# The solve is given up after this many stalls that count.
+_MOST_STALLS = 3
+# The constraints are moved by this share of the first residual.
+_RELAXATION = 3e-3
+# They stay moved by this share of tol, or rounding would swallow the room that this has made.
+_LEAST_RELAXATION = 2e-4
+
+
+def typical_change(evaluator: Evaluator, x: Vector) -> float:
+    """Of f, over a typical length."""
+    space = evaluator.space
+    return space.dual_norm(evaluator.gradient(x)) * space.typical_length(x) or max(abs(evaluator.objective(x)), 1.0)
+
+
+def cold_mu(form: StandardForm, x: Vector) -> float:
+    """The μ that suits a start at x."""
+    evaluator = form.evaluator
+    is_elastic = evaluator.functions.is_elastic
+    gap = _ELASTIC_GAP * evaluator.objective(x) if is_elastic else _FIRST_GAP * typical_change(evaluator, x)
+    return gap / (max(form.total_share, form.space.pair(form.shares, np.ones(form.shares.size))) or 1.0)
+
+
+class Relaxation(NamedTuple):
+    """Moves the constraints towards a point inside the bounds, by less and less as μ falls.
+
+    They then have solutions well inside the bounds, even if the true ones have none, so that the multipliers stay
+    bounded (Hinder and Ye, 2018).
+    """
+
+    offset: Vector
+    mu: float  # From which up it is whole.
+    size: float  # In the norm of the stopping test ...
+    tol: float  # ... whose limit this is.
+
+    @classmethod
+    def of(cls, form: StandardForm, offset: Vector, mu: float, tol: float) -> Self:
+        return cls(offset, mu, form.evaluator.multiplier_space.dual_norm(offset) or 1.0, tol)
+
+    def at(self, mu: float) -> Vector:
+        return min(max(mu / self.mu, _LEAST_RELAXATION * self.tol / self.size), 1.0) * self.offset
+
+    def narrowed(self, mu: float) -> Self:
+        """For good. If it grew again when μ rises, the iterates could cycle between two sets of constraints."""
+        if mu >= self.mu:
+            return self
+        share = min(max(mu / self.mu, _LEAST_RELAXATION * self.tol / self.size), 1.0)
+        return self._replace(offset=share * self.offset, mu=mu, size=share * self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class BarrierParameter:
+    """Owns μ, the weight ω of each logarithm, for the lower bounds and the upper ones, and the relaxation."""
+
+    mu: float
+    weights: tuple[Vector, ...]
+    cold_mu: float  # What μ is at a cold start.
+    stalls: int = 0
+    relaxation: Relaxation | None = None
+
+    @classmethod
+    def first(cls, form: StandardForm, cold_mu: float, share: float) -> Self:
+        mu = cold_mu * share
+        return cls(mu, tuple(mu * form.shares[side.places] for side in form.sides), cold_mu)
+
+    def outgrown(self, form: StandardForm, x: Vector) -> Self:
+        """Restoration may have led to an x whose scale the start did not show."""
+        cold = cold_mu(form, x)
+        return self.first(form, cold, max(self.mu / cold, 1.0)) if cold > _OUTGROWN * self.cold_mu else self
+
+    def relaxed(self, form: StandardForm, residual: Vector, tol: float) -> Self:
+        """For a point inside the bounds, whose residual this is."""
+        return replace(self, relaxation=Relaxation.of(form, _RELAXATION * residual, self.mu, tol))
+
+    def within(self, tol: float) -> Self:
+        """For a tolerance on the violation that may have changed."""
+        return self if self.relaxation is None else replace(self, relaxation=self.relaxation._replace(tol=tol))
+
+    def offset(self, mu: float) -> Vector | float:
+        """What c(x) − s is to equal."""
+        return 0.0 if self.relaxation is None else self.relaxation.at(mu)
+
+    def restarted(self, form: StandardForm) -> Self:
+        """With even weights, and the true constraints."""
+        return replace(self.first(form, self.cold_mu, self.mu / self.cold_mu), stalls=self.stalls)
+
+    def _scaled(self, factor: float, form: StandardForm, duals: Vector) -> Self:
+        """`duals` estimates the signed bound multipliers. A weight stops falling where its distance would be lost."""
+        mu = max(factor * self.mu, 1e-40 * self.cold_mu)
+        weights = (np.maximum(mu * form.shares[s.places], s.sign * duals[s.places] * s.nearest) for s in form.sides)
+        return replace(self, mu=mu, weights=tuple(weights))
+
+    def lowered(self, form: StandardForm, duals: Vector) -> Self:
+        return self._scaled(min(max(math.sqrt(self.mu / self.cold_mu), _LAST_FACTOR), _FIRST_FACTOR), form, duals)
+
+    def predicted(self, mu: float, weights: Vector) -> Self:
+        """`weights` lists the lower bounds, and then the upper ones."""
+        sides = weights[: self.weights[0].size], weights[self.weights[0].size :]
+        return replace(self, mu=mu, weights=sides, relaxation=self.relaxation and self.relaxation.narrowed(mu))
+
+    def after_stall(self, form: StandardForm, duals: Vector, counts: bool) -> Self | None:
+        """A barrier problem that has stalled is as solved as it can be. None if that has happened too often."""
+        if self.stalls >= _MOST_STALLS or not self.mu:
+            return None
+        return replace(self._scaled(_LAST_FACTOR, form, duals), stalls=self.stalls + bool(counts))
+
+    def save(self) -> Record:
+        lower, upper = self.weights
+        numbers: Record = {"mu": self.mu, "cold_mu": self.cold_mu, "barrier_stalls": self.stalls}
+        if (relaxation := self.relaxation) is not None:
+            numbers |= {"relaxation": relaxation.offset, "relaxed_mu": relaxation.mu, "relaxed_tol": relaxation.tol}
+        return {**numbers, "lower_weights": lower, "upper_weights": upper}
+
+    @classmethod
+    def load(cls, saved: Saved, form: StandardForm) -> Self:
+        sides, tiny = zip(("lower_weights", "upper_weights"), form.sides, strict=True), math.ulp(0.0)
+        mu = saved.number("mu")
+        weights = tuple(saved.array(name, side.size, least=tiny if mu else 0.0) for name, side in sides)
+        own = cls(mu, weights, saved.number("cold_mu", tiny), saved.value("barrier_stalls", int))
+        if not saved.has_array("relaxation"):
+            return own
+        offset = saved.array("relaxation", form.multiplier_space.size)
+        return replace(
+            own, relaxation=Relaxation.of(form, offset, saved.number("relaxed_mu", tiny), saved.number("relaxed_tol"))
+        )
 
 
 @dataclass(frozen=True, eq=False)

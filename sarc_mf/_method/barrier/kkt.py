@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
+from ..._data.records import Summary, Tolerance, Values
 from ..._data.scaling import Factors
-from ..._data.tolerance import Tolerance
-from ..._data.values import Summary, Values
 from ..._linalg.spaces.vectors import Vector, in_pieces
 from .standard_form import StandardForm
 

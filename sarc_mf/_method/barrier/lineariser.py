@@ -3,17 +3,14 @@
 import numpy as np
 
 from ..._data.box import MARGIN, WARM_MARGIN
-from ..._data.frozen import replace
-from ..._data.values import Values
+from ..._data.records import Values, replace
 from ..._linalg.operators.base import Operator, blocks_of
 from ..._linalg.spaces.vectors import Vector
-from ..hessians.reduced import is_reduced
+from ..hessians.choice import is_reduced
 from ..points.lineariser import Lineariser
 from ..points.point import Point
-from .barrier import Barrier
-from .boundary import Boundary, Duals
-from .parameter import BarrierParameter
-from .separable import coupled_duals, separable_duals
+from .barrier import Barrier, BarrierParameter
+from .boundary import Boundary, Duals, coupled_duals, separable_duals
 
 # A bound multiplier keeps this share of itself in one step.
 _KEEP_DUAL = 0.01

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._linalg.projectors.base import KKTStep
 from ..._linalg.spaces.vectors import Vector
 from ..points.point import Point

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._data.tolerance import DEFAULT_TOL
-from ..._data.values import Summary
+from ..._data.records import DEFAULT_TOL, Summary
 from ..._linalg.plan.history import Switch
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure

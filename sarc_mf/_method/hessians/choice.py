@@ -1,19 +1,33 @@
-"""Which stand-in a problem without a Hessian gets."""
+"""What stands in for a Hessian that is missing or expensive."""
 
 import numpy as np
 
 from ..._api.options import Options
-from ..._evaluation.evaluator import Evaluator
+from ..._evaluation.evaluator import NLP, Evaluator
 from ..._linalg.operators.base import blocks_of
 from ..._linalg.spaces.vectors import Vector
-from .base import Base
-from .bfgs import BFGS
+from ..._steps.recycling import Recycler
+from .bfgs import BFGS, Base
 from .quasi_newton import Approximation, GaussNewton, SymmetricRankOne
+
+# A reduced problem has at least this many variables ...
+_REDUCED_SIZE = 400
+# ... and at most this many constraints beside its bounds.
+_REDUCED_ROWS = 20
 
 # Constraints are few up to this number ...
 _FEW_ROWS = 20
 # ... or up to this one, if the others are inequalities in a matrix.
 _FEW_INEQUALITIES = 200
+
+
+def is_reduced(nlp: NLP) -> bool:
+    """Whether any PDE must be inside the objective, so that a gradient or a Hessian product costs a simulation."""
+    return nlp.space.dimension >= _REDUCED_SIZE and nlp.multiplier_space.dimension <= _REDUCED_ROWS
+
+
+def recycler_for(nlp: NLP, options: Options) -> Recycler | None:
+    return Recycler(nlp.space, options.lanczos_memory) if is_reduced(nlp) else None
 
 
 def has_few_rows(evaluator: Evaluator, x: Vector) -> bool:

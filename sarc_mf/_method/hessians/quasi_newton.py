@@ -9,11 +9,11 @@ from typing import Self
 
 import numpy as np
 
+from ..._data.records import Summary
 from ..._data.saved import Record, Saved
-from ..._data.values import Summary
 from ..._evaluation.evaluator import Evaluator
 from ..._linalg.operators.base import Operator
-from ..._linalg.spaces.basis import Basis
+from ..._linalg.spaces.space import Basis
 from ..._linalg.spaces.vectors import Vector
 
 # No model keeps more pairs than this.

@@ -6,15 +6,14 @@ The multipliers then grow without limit as μ falls, and the residuals vanish wh
 import math
 
 from ..._api.result import DETAILS
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._linalg.operators.base import row_norms
 from ..._linalg.spaces.vectors import Vector
 from ..barrier.lineariser import barrier_of
-from ..restoration.escape import has_linear_constraints
+from ..restoration import has_linear_constraints
 from ..states.goal import Goal
-from ..states.phases import Optimality
-from ..states.state import Outcome, State
-from .barrier_start import first_point, interior
+from ..states.state import Optimality, Outcome, State
+from .start import first_point, interior
 
 _DEGENERATE = (
     "A new start beyond this point has led back to it: "

@@ -2,18 +2,15 @@
 
 import math
 
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._linalg.operators.base import named_blocks
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._linalg.spaces.work import NonFinite
 from ..methods.choice import method_for, prepared, subproblems_at, with_multipliers_after
 from ..points import gauss_newton
-from ..points.point import Point
-from ..points.step import Step, Verdict
-from ..states.phases import LeavingSaddle, Optimality
-from ..states.state import Outcome, State
-from ..states.workspace import Workspace
-from ..stopping.curvature import follow_negative_curvature
+from ..points.point import Point, Step, Verdict
+from ..states.state import LeavingSaddle, Optimality, Outcome, State, Workspace
+from ..stopping.certificate import follow_negative_curvature
 
 
 def iterate(state: State, workspace: Workspace) -> State:

@@ -1,16 +1,19 @@
-"""What is tried when Algorithm 1 has no step. A remedy returns the state to go on from, or None."""
+"""What is tried when Algorithm 1 has no step, and the two assemblies of the method's parts."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from ..._api.options import MOST_PATIENCE
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._linalg.plan.history import Switch
 from ..._linalg.spaces.work import SolveFailure
+from ..acceptance.funnel import Funnel
+from ..acceptance.paper import PaperControl, PaperMerit
+from ..acceptance.parts import MeritFunction, StepControl
+from ..acceptance.step_control import RadiusControl
 from ..methods.choice import method_for, with_estimated_multipliers
 from ..points.point import Point
-from ..states.phases import Optimality
-from ..states.state import Restoration, State
-from ..states.workspace import Workspace
+from ..states.state import Optimality, Restoration, State, Workspace
 from ..stopping.accuracy import near_floor, sharpened, with_measured_noise
 from ..stopping.diagnosis import explain_stall
 
@@ -110,3 +113,28 @@ def with_projector_of(point: Point, state: State) -> State:
     """The state at its point with another projector, whose norm earlier steps say nothing of."""
     state, point = state.restarted(), with_estimated_multipliers(state.lineariser, point)
     return replace(state, point=point, control=state.control.in_new_norm())
+
+
+@dataclass(frozen=True)
+class Rules:
+    control: type[StepControl]
+    merit: type[MeritFunction]
+    remedies: tuple[Remedy, ...]  # Tried in order when no step can be taken.
+    check_curvature: bool | None  # What stands for the option of that name when it is left open.
+
+
+RULES = {
+    "paper": Rules(PaperControl, PaperMerit, remedies=(), check_curvature=False),
+    "default": Rules(
+        RadiusControl,
+        Funnel,
+        remedies=(
+            sharpen_differences,
+            drop_quasi_newton,
+            measure_noise,
+            turn_to_newton,
+            change_projector,
+        ),
+        check_curvature=None,
+    ),
+}

@@ -8,37 +8,30 @@ import numpy as np
 
 from ..._api.options import Options
 from ..._api.result import Result, Status
-from ..._data.frozen import replace
+from ..._data.records import Summary, replace
 from ..._data.saved import Record, Saved
-from ..._data.values import Summary
-from ..._data.warm_start import WarmStart
+from ..._data.scaling import WarmStart
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.symmetry import Asymmetric
 from ..._linalg.plan.history import Switch
-from ..._linalg.spaces.clock import CHECKS
 from ..._linalg.spaces.vectors import EPS, Vector
-from ..._linalg.spaces.work import NonFinite, OutOfEvaluations, OutOfTime, SolveFailure
+from ..._linalg.spaces.work import CHECKS, NonFinite, OutOfEvaluations, OutOfTime, SolveFailure
+from .. import restoration
 from ..barrier.snap import snapped
 from ..barrier.standard_form import Bounds
 from ..methods.choice import with_estimated_multipliers
-from ..points.step import Verdict
-from ..restoration import phase as restoration
+from ..points.point import Verdict
 from ..states.evidence import Incumbent
-from ..states.phases import LeavingSaddle, Optimality
-from ..states.set_up import SetUp
-from ..states.state import Outcome, Restoration, State
-from ..states.workspace import Workspace
+from ..states.state import LeavingSaddle, Optimality, Outcome, Restoration, SetUp, State, Workspace
 from ..stopping.accuracy import judged, newton_steps, settled
 from ..stopping.certificate import certify
 from ..stopping.diagnosis import explain_stall, screen
 from .degenerate import beyond, is_degenerate, started_again, with_degenerate_message
-from .extrapolation import Extrapolation
 from .iteration import iterate
-from .remedies import is_nearly_feasible, with_other_solver, with_patience_checked
-from .rules import RULES
+from .remedies import RULES, is_nearly_feasible, with_other_solver, with_patience_checked
 from .saving import loaded_state, saved_form
 from .schedule import mu_after_stall, on_barrier_after_stall, with_lowered_mu, with_predicted_mu
-from .start import first_state
+from .start import Extrapolation, first_state
 
 # A step off a saddle begins a new descent if it gains this share of f's fall so far.
 _VISIBLE_GAIN = 1e-6

@@ -6,28 +6,26 @@ from typing import Any, get_args
 import numpy as np
 
 from ..._api.options import Options
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._data.saved import Positive, Record, Saved, Unfit, record_of
 from ..._evaluation.evaluator import Evaluator
 from ..._linalg.plan.history import History, Recovered, after, before_latest_point
 from ..._linalg.spaces.vectors import Vector
-from ..barrier.barrier import Barrier
+from .. import restoration
+from ..barrier.barrier import Barrier, BarrierParameter
 from ..barrier.boundary import Boundary
-from ..barrier.parameter import BarrierParameter
 from ..barrier.standard_form import Bounds, StandardForm
 from ..hessians.choice import stand_in
 from ..hessians.quasi_newton import Approximation
 from ..methods.choice import with_estimated_multipliers
 from ..points.lineariser import Lineariser
-from ..points.point import Context, GaussNewton, Point
-from ..restoration import phase as restoration
-from ..restoration.phase import MakeRun
+from ..points.point import Context, GaussNewtonUse, Point
+from ..restoration import MakeRun
 from ..states.evidence import Evidence, Incumbent, Origin
 from ..states.goal import Goal
-from ..states.phases import LeavingSaddle, Optimality
-from ..states.state import Restoration, State
-from ..steps.forcing import Forcing
-from .rules import RULES
+from ..states.state import LeavingSaddle, Optimality, Restoration, State
+from ..subproblems import Forcing
+from .remedies import RULES
 from .start import first_slope, lineariser_for
 
 _PHASES: dict[str, Any] = {"optimality": Optimality, "leaving saddle": LeavingSaddle, "restoration": Restoration}
@@ -77,7 +75,7 @@ def loaded_state(
     context = Context(evaluator, options, options.first_tolerance, before_latest_point(history))
     lineariser, point = _point(saved, context) if bounds is None else _barrier_point(saved, context, bounds)
     lineariser.planner.resume(history)
-    point = replace(point, gauss_newton=saved.choice("gauss_newton", get_args(GaussNewton)))
+    point = replace(point, gauss_newton=saved.choice("gauss_newton", get_args(GaussNewtonUse)))
     if not math.isclose(point.values.f, saved.number("f", -math.inf), rel_tol=1e-6, abs_tol=1e-12 * abs(origin.f)):
         raise Unfit("is for another problem: the objective at its point has changed")
     kind = _PHASES[saved.choice("phase", _PHASES)]

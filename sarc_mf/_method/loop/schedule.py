@@ -1,10 +1,10 @@
 """When μ changes: before each Newton step, and otherwise once its barrier problem is nearly solved."""
 
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..acceptance.step_control import is_feasible_enough
+from ..barrier.barrier import BarrierParameter
 from ..barrier.boundary import Boundary, Duals
 from ..barrier.lineariser import BarrierLineariser, barrier_of, boundary_of, has_logarithms
-from ..barrier.parameter import BarrierParameter
 from ..barrier.predictor_corrector import on_predicted_barrier
 from ..methods.choice import method_for, prepared, with_estimated_multipliers
 from ..points.point import Point

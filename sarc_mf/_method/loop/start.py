@@ -1,32 +1,184 @@
-"""The first state of a solve."""
+"""The first state of a solve, cold or warm, with the first μ of any barrier."""
 
 import contextlib
+import math
 
 import numpy as np
 
 from ..._api.options import Options
 from ..._api.result import Result, Status
-from ..._evaluation.checks.consistency import adjoint_fault
+from ..._data.box import MARGIN, WARM_MARGIN, Box
+from ..._data.records import Summary, replace
+from ..._data.scaling import Secant, WarmStart
+from ..._evaluation.consistency import adjoint_fault
 from ..._evaluation.evaluator import Evaluator
+from ..._linalg.operators.base import blocks_of
 from ..._linalg.plan.history import History, Switch
 from ..._linalg.spaces.vectors import Vector
-from ..._linalg.spaces.work import OutOfTime, SolveFailure
-from ..barrier.lineariser import BarrierLineariser
+from ..._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
+from ..barrier import kkt
+from ..barrier.barrier import Barrier, BarrierParameter, cold_mu, typical_change
+from ..barrier.boundary import Boundary, Duals
+from ..barrier.lineariser import BarrierLineariser, boundary_of, curvature_scale
 from ..barrier.standard_form import Bounds, StandardForm
 from ..hessians.choice import stand_in
+from ..hessians.quasi_newton import Approximation
 from ..methods.choice import prepared, with_estimated_multipliers
 from ..points import gauss_newton
 from ..points.lineariser import Lineariser
 from ..points.point import Context, Point
 from ..states.evidence import Evidence, Incumbent, Origin
 from ..states.goal import Goal
-from ..states.phases import Optimality
-from ..states.set_up import SetUp
-from ..states.state import State
-from ..steps.forcing import Forcing
-from .barrier_start import first_point
-from .extrapolation import Extrapolation
-from .rules import RULES
+from ..states.state import Optimality, SetUp, State
+from ..subproblems import Forcing
+from .remedies import RULES
+
+# A warm start has μ = μ_cold (_WARM_REACH · r)², where r = max(KKT error / first KKT error, _LEAST_SHARE).
+_WARM_REACH = 0.5
+_LEAST_SHARE = 1e-5
+# A start may be interpolated if this share of its bounded variables are on bounds, and as many are not.
+_MIXED = 0.01
+# It is taken to be if the controls would move by at most this share ...
+_NEAR = 0.2
+# ... and then gets this share of the cold μ.
+_INTERPOLATED = 1e-4
+
+
+class Extrapolation:
+    """The secants of earlier warm solves, and the start of this one's."""
+
+    def __init__(self, earlier: WarmStart, start: Point) -> None:
+        self._earlier = earlier
+        self._start = start.residual, start.values.c, start.values.x, start.multipliers
+
+    def predicted(self, point: Point, lineariser: Lineariser) -> Point:
+        """The point that the secants lead to, if that lowers the residuals."""
+        earlier, nlp, values = self._earlier, point.nlp, point.values
+        move = earlier.predict(point.residual, values.c, nlp.space, nlp.multiplier_space)
+        if move is None or point.meets_tol:
+            return point
+        with contextlib.suppress(NonFinite):
+            ahead = lineariser.point(
+                point.context, nlp.values(values.x + move[0]), point.multipliers + move[1], point.quasi_newton
+            )
+            errors = [math.hypot(each.optimality, each.values.violation) for each in (ahead, point)]
+            # Along a sweep the violation may start at zero, so the residuals are also weighed against their scales.
+            scales = Forcing(earlier.largest_optimality, earlier.largest_violation)
+            if errors[0] < errors[1] or scales.progress(ahead) < scales.progress(point):
+                return ahead
+        return lineariser.revisited(point)
+
+    def secants(self, solution: Point) -> tuple[Secant, ...]:
+        residual, c, x, multipliers = self._start
+        return self._earlier.extended(Secant(residual, c, solution.values.x - x, solution.multipliers - multipliers))
+
+
+def interior(box: Box, x: Vector, warm: bool, lengths: Vector | float = 1.0) -> Vector:
+    """The nearest point that keeps a margin from each bound."""
+    return box.interior(x, WARM_MARGIN if warm else MARGIN, lengths)
+
+
+def _on_barrier(
+    lineariser: Lineariser,
+    form: StandardForm,
+    context: Context,
+    z: Vector,
+    multipliers: Vector,
+    share: float,
+    quasi_newton: Approximation | None,
+    duals: Duals | None = None,
+) -> Point:
+    """`share` is that of the cold μ."""
+    evaluator, x, recycler = form.evaluator, form.slacks.x(z), lineariser.recycler
+    raw, parameter = evaluator.values(x), BarrierParameter.first(form, cold_mu(form, x), share)
+    if form.total_share and share:
+        parameter = parameter.relaxed(form, form.slacks.residual(raw.c, z[x.size :]), context.tolerance.feasibility)
+    barrier = Barrier(form, parameter)
+    values = barrier.values(z)
+    if quasi_newton is not None:
+        at = Summary(x, raw.f, raw.violation, multipliers, 0.0)
+        hessian = quasi_newton.operator(at, typical_change(evaluator, x) / evaluator.space.typical_length(x) ** 2)
+    elif (hessian := form.users_hessian(z, multipliers)).approximation is None and recycler:
+        hessian = recycler.following(hessian)
+    boundary = Boundary.at(barrier, values.x, curvature_scale(barrier, values.x, hessian, evaluator.jacobian(x)), duals)
+    return lineariser.point(replace(context, nlp=barrier), values, multipliers, quasi_newton, boundary)
+
+
+def _slacked(form: StandardForm, x: Vector, is_warm: bool) -> Vector:
+    return form.slacks.join(x, interior(form.row_bounds, form.evaluator.constraints(x), is_warm)[form.slacks.rows])
+
+
+def first_point(
+    lineariser: Lineariser,
+    form: StandardForm,
+    context: Context,
+    x: Vector,
+    quasi_newton: Approximation | None = None,
+    warm: Result | None = None,
+    nearer: Vector | None = None,
+) -> Point:
+    """`x` is inside the bounds, and `nearer` has less of a margin. The barrier takes the place of the context's NLP."""
+    multipliers = np.zeros(form.multiplier_space.size) if warm is None else warm.multipliers.copy()
+    if quasi_newton is not None and quasi_newton.is_minimised:  # Its steps need no barrier.
+        return _on_barrier(
+            lineariser, form, context, _slacked(form, x, warm is not None), multipliers, 0.0, quasi_newton
+        )
+    if warm is not None and (point := _warm_point(lineariser, form, context, x, quasi_newton, warm)):
+        return point
+    if nearer is not None and quasi_newton is None:
+        with contextlib.suppress(NonFinite, OutOfTime, SolveFailure, Switch):
+            if point := _interpolated_point(lineariser, form, context, nearer):
+                return point
+    x = x if warm is None else interior(form.box, x, False)
+    return _on_barrier(lineariser, form, context, _slacked(form, x, False), multipliers, 1.0, quasi_newton)
+
+
+def _warm_point(
+    lineariser: Lineariser,
+    form: StandardForm,
+    context: Context,
+    x: Vector,
+    quasi_newton: Approximation | None,
+    warm: Result,
+) -> Point | None:
+    """None if the residuals are as large as a cold start's, for then its thin margins would jam the first steps."""
+    z, multipliers, slacks, tolerance = _slacked(form, x, True), warm.multipliers.copy(), form.slacks, context.tolerance
+    raw, space, earlier = form.evaluator.values(x), form.evaluator.space, warm._warm_start
+    start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
+    largest = max(earlier.largest_optimality, space.dual_norm(form.evaluator.gradient(x)), tolerance.optimality)
+    reach = max(start.optimality / largest, start.violation / max(largest, earlier.largest_violation), _LEAST_SHARE)
+    if reach >= 1:
+        return None
+    share, signed = (_WARM_REACH * reach) ** 2, slacks.join(warm.bound_multipliers, multipliers[slacks.rows])
+    mu = share * cold_mu(form, x)
+    duals = tuple(
+        np.maximum(side.sign * signed[side.places], mu * form.shares[side.places] / side.distances(z))
+        for side in form.sides
+    )
+    return _on_barrier(lineariser, form, context, z, multipliers, share, quasi_newton, duals)
+
+
+def _interpolated_point(lineariser: Lineariser, form: StandardForm, context: Context, x: Vector) -> Point | None:
+    """For an x that looks like a coarser mesh's solution, if a separable model of the controls bears that out.
+
+    Some of its bounded variables must be on their bounds, and some not.
+    """
+    evaluator, slacks = form.evaluator, form.slacks
+    is_moved = form.bounded[: x.size] & (interior(form.box, x, False) != x)
+    moved, bounded = (evaluator.space.team.sum(float(np.count_nonzero(each))) for each in (is_moved, form.bounded))
+    if not _MIXED * bounded < moved < (1 - _MIXED) * bounded:
+        return None
+    blocks = blocks_of(evaluator.jacobian(form.origin))
+    if blocks is None or not form.space.everywhere(~form.bounded[: blocks.shape[0]]):
+        return None
+    z = _slacked(form, x, True)
+    point = _on_barrier(lineariser, form, context, z, np.zeros(form.multiplier_space.size), _INTERPOLATED, None)
+    if not point.projector.solves_for_state:
+        return None
+    point = with_estimated_multipliers(lineariser, point)
+    aim = z - point.slope / (boundary_of(point).scale * form.space.diagonal())
+    step = (slacks.box.clip(aim) - z) * form.bounded
+    return point if form.space.norm(step) <= _NEAR * form.space.norm(z * form.bounded) else None
 
 
 def first_state(

@@ -2,16 +2,14 @@
 
 from abc import ABC, abstractmethod
 
-from ..._data.values import Values
+from ..._data.records import Values
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.vectors import Vector
 from ..acceptance.parts import MeritFunction, StepControl
 from ..points.lineariser import Lineariser
-from ..points.point import Point
-from ..points.step import Step, Verdict
+from ..points.point import Point, Step, Verdict
 from ..states.state import State
-from ..steps.budget import Budget
-from ..steps.subproblems import Subproblems
+from ..subproblems import Budget, Subproblems
 
 
 class StepMethod(ABC):

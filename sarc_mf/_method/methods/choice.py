@@ -1,14 +1,12 @@
 """Which kind of step a point gets, and the work that may change that by changing its linear solver."""
 
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._linalg.plan.history import Switch
 from ..._linalg.spaces.work import SolveFailure
 from ..points.lineariser import Lineariser
-from ..points.point import Point
-from ..points.step import Step
-from ..states.state import State
-from ..states.workspace import Workspace
-from ..steps.subproblems import Subproblems
+from ..points.point import Point, Step
+from ..states.state import State, Workspace
+from ..subproblems import Subproblems
 from .base import StepMethod
 from .composite import Composite
 from .newton import Newton, NoFactors

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from ..._data.frozen import replace
-from ..._data.values import Values
+from ..._data.records import Values, replace
 from ..._linalg.kkt.multigrid import is_definite_mass
 from ..._linalg.operators import traits
 from ..._linalg.operators.base import Operator, StoredOperator
@@ -14,17 +13,16 @@ from ..._steps.recycling import low_rank_inverse
 from ..acceptance.parts import MeritFunction, StepControl, Trial
 from ..hessians.bfgs import BFGS
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
-from ..points.point import Point
-from ..points.step import Step, Verdict
-from ..steps.budget import (
+from ..points.point import Point, Step, Verdict
+from ..subproblems import (
     ITERATIVE_SEARCH,
     WHOLE_SEARCH,
     Budget,
+    Subproblems,
     has_cheap_products,
     share_of_simulations,
     share_of_solves,
 )
-from ..steps.subproblems import Subproblems
 from .base import StepMethod
 
 # One correction of the multipliers reduces the residual by at most this factor.

@@ -3,8 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from ..._data.frozen import replace
-from ..._data.values import Values
+from ..._data.records import Values, replace
 from ..._linalg.kkt.system import Curvatures
 from ..._linalg.operators.base import Operator, StoredOperator, diagonal_like
 from ..._linalg.spaces.vectors import EPS, Vector
@@ -13,12 +12,9 @@ from ..acceptance.parts import MeritFunction, StepControl, Trial
 from ..acceptance.step_control import RadiusControl
 from ..barrier.lineariser import has_logarithms
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
-from ..points.point import Point
-from ..points.step import Step, Verdict
-from ..states.phases import LeavingSaddle
-from ..states.state import Restoration, State
-from ..steps.budget import Budget
-from ..steps.subproblems import Subproblems
+from ..points.point import Point, Step, Verdict
+from ..states.state import LeavingSaddle, Restoration, State
+from ..subproblems import Budget, Subproblems
 from .composite import CORRECTION, ITERATIVE_ERROR, Composite
 
 # First multipliers above this multiple of the gradient come from a nearly singular J, and are dropped.

@@ -3,7 +3,7 @@
 Far from a solution the multipliers of a state equation are large and wrong, and make the full Hessian indefinite.
 """
 
-from ..._data.frozen import replace
+from ..._data.records import replace
 from ..._linalg.plan.history import NegativeCurvature, after
 from ..._linalg.spaces.vectors import Vector
 from .point import Point

@@ -8,21 +8,18 @@ from typing import Self
 import numpy as np
 
 from ..._api.options import Options
-from ..._data.frozen import replace
-from ..._data.values import Summary, Values
+from ..._data.records import Summary, Values, replace
 from ..._evaluation.evaluator import Evaluator
 from ..._linalg.operators.base import Operator
-from ..._linalg.plan.hints import Hints
-from ..._linalg.plan.history import Event, Recovered, Switch, after
+from ..._linalg.plan.history import Event, Hints, Recovered, Switch, after
 from ..._linalg.plan.planner import Planner
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, Vector, axpby
 from ..._linalg.spaces.work import NonFinite
 from ..._steps.recycling import Recycler
+from ..hessians.choice import recycler_for
 from ..hessians.quasi_newton import Approximation, GaussNewton
-from ..hessians.reduced import recycler_for
-from .limiter import UNLIMITED, StepLimiter
-from .point import Context, Point
+from .point import UNLIMITED, Context, Point, StepLimiter
 
 
 def _rough(jacobian: Operator, x: Vector, space: Space) -> Vector:

@@ -1,27 +1,107 @@
-"""An iterate with its derivatives, multipliers and projector."""
+"""An iterate with its derivatives, multipliers and projector, and a trial step from it."""
 
+import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 from ..._api.options import Options
 from ..._caching import cached_property
-from ..._data.frozen import replace
-from ..._data.tolerance import Tolerance
-from ..._data.values import Summary, Values
-from ..._evaluation.evaluator import Evaluator
-from ..._evaluation.nlp import NLP
+from ..._data.box import Box
+from ..._data.records import Summary, Tolerance, Values, replace
+from ..._evaluation.evaluator import NLP, Evaluator
 from ..._linalg.operators.base import Operator
-from ..._linalg.plan.hints import Hints
-from ..._linalg.plan.history import History
-from ..._linalg.projectors.base import Projector
+from ..._linalg.plan.history import Hints, History
+from ..._linalg.projectors.base import KKTStep, Projector
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import Work
-from ..._steps.programme.low_rank import Solution
+from ..._steps.low_rank import Solution
+from ..._steps.normal import NormalStep
 from ..hessians.quasi_newton import Approximation
-from .limiter import StepLimiter
 
-GaussNewton = Literal["off", "on", "tried", "never"]  # `gauss_newton.py` makes the changes.
+GaussNewtonUse = Literal["off", "on", "tried", "never"]  # `gauss_newton.py` makes the changes.
+
+
+@dataclass(frozen=True)
+class Step:
+    vector: Vector
+    normal: NormalStep
+    tangential_length: float
+    regularised_length: float  # Of the tangential step, in the norm of the cubic term.
+    sigma: float
+    restricted: bool  # Whether a radius or the limiter shortened either part.
+    length: float = 0.0
+    objective_change: float = 0.0  # gᵀp + ½ pᵀBp
+    linearised_violation: float = 0.0  # ‖c + J n‖, as an exact solve would leave it.
+    drift: float = 0.0  # How far c + J p is from that.
+    unlimited: Vector | None = None  # The step as it was, if it has been scaled or limited.
+    multipliers: Vector | None = None  # The change in λ that goes with that step, if it is Newton's.
+
+    def scaled(self, share: float, c: Vector) -> "Step":
+        """A share of the step, from a point whose constraints are c. Its predictions are still to be made."""
+        whole = self.normal
+        normal = NormalStep(share * whole.vector, share * whole.length, c + share * (whole.remainder - c), False)
+        lengths = share * self.tangential_length, share * self.regularised_length
+        step = Step(share * self.vector, normal, *lengths, self.sigma, restricted=True, drift=share * self.drift)
+        return replace(step, unlimited=self.vector, multipliers=self.multipliers)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The judgement of one trial point."""
+
+    trial: Values | None  # None if a function was not finite there, which `non_finite` then names.
+    accepted: bool
+    ratio: float
+    negligible: bool = False  # Whether rounding hides the predicted decrease.
+    contraction: float = 0.0  # The length of the second-order correction, per length of the step.
+    corrected_ratio: float = 0.0  # The ratio that a perfect correction would give.
+    model_error: float = math.inf  # Of the quadratic model, as a share of its predicted decrease.
+    relaxed: bool = False  # Whether it is accepted for what a correction would make of it.
+    non_finite: str | None = None
+
+
+class Predictions(Protocol):
+    """What a limiter may ask of the model at its point."""
+
+    values: Values
+
+    def predicted(self, step: Step) -> tuple[Step, Vector]: ...
+
+    def returned(self, step: Step, error: Vector, allowed: float) -> Step: ...
+
+
+class StepLimiter:
+    """This base leaves every step alone."""
+
+    newton: KKTStep | None = None  # A rough Newton step, if the limiter has had to find one.
+
+    def hints(self, hints: Hints) -> Hints:
+        """What the projector is told, which includes the norm that steps are measured in."""
+        return hints
+
+    def loosest_forcing(self, projector: Projector) -> float | None:
+        """The loosest forcing term at which this projector's steps are fit to be limited, if they will be."""
+        return None
+
+    def ranges(self, values: Values) -> tuple[Box | None, Box]:
+        """The steps that are allowed in the user's variables, and the changes that would make the constraints hold."""
+        return None, Box(-values.c, -values.c)
+
+    def with_slacks(self, values: Values, step: Vector, change: Vector) -> tuple[Vector, Vector]:
+        """From such a step and its change of the constraints: the NLP's step, and what that leaves of its c."""
+        return step, values.c + change
+
+    def clip(self, step: Vector) -> Vector:
+        """The nearest step that is allowed."""
+        return step
+
+    def limit(self, step: Step, predictor: Predictions, allowed_drift: float, violation_weight: float) -> Step:
+        """An allowed step in place of this one, with its predictions. The merit is f + weight · violation."""
+        return step
+
+
+UNLIMITED = StepLimiter()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +137,7 @@ class Point:
     summary: Summary
     hessian: Operator | None = None
     estimated_hessian: Operator | None = None  # Where products are expensive, one that makes none.
-    gauss_newton: GaussNewton = "off"
+    gauss_newton: GaussNewtonUse = "off"
     model_step: Solution | None = None  # See `with_model_step`.
     is_refined: bool = False  # Whether that has had its products.
     is_estimated: bool = False  # Whether the multipliers have just come from least squares.

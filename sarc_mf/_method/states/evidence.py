@@ -4,12 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from ..._data.frozen import replace
+from ..._data.records import Summary, Values, replace
 from ..._data.saved import Record, Saved, Signed
-from ..._data.values import Summary, Values
 from ..._linalg.spaces.vectors import Vector
-from ..points.point import Point
-from ..points.step import Step, Verdict
+from ..points.point import Point, Step, Verdict
 
 # After this many steps in a row disagree with the slopes at their ends, the derivatives are checked by differences.
 _SUSPECT_STEPS = 6

@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 
 from ..._api.options import Options
-from ..._data.frozen import replace
+from ..._data.records import DEFAULT_TOL, Tolerance, replace
 from ..._data.saved import Record, Saved
 from ..._data.scaling import Factors
-from ..._data.tolerance import DEFAULT_TOL, Tolerance
 from ..points.point import Point
 
 # A residual is at its floor within this many times its noise.

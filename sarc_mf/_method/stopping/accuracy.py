@@ -4,18 +4,15 @@ import math
 
 import numpy as np
 
-from ..._data.frozen import replace
-from ..._data.tolerance import Tolerance
+from ..._data.records import Tolerance, replace
 from ..._evaluation.differences.first import SHORT_STEP
 from ..._evaluation.scaling.scales import secant_slope
-from ..._linalg.spaces.clock import CHECKS
 from ..._linalg.spaces.vectors import Vector
+from ..._linalg.spaces.work import CHECKS
 from ..methods.choice import method_for, subproblems_at, with_estimated_multipliers
 from ..points.point import Point
 from ..states.goal import NOISES, ROUNDING, Goal
-from ..states.phases import LeavingSaddle, Optimality
-from ..states.state import Restoration, State
-from ..states.workspace import Workspace
+from ..states.state import LeavingSaddle, Optimality, Restoration, State, Workspace
 
 # With no tol, Newton's step must be within this share of x in the norm ...
 ACCURACY = 5e-5

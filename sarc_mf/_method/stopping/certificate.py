@@ -1,18 +1,17 @@
 """The one gate to success."""
 
+import enum
+import functools
 import math
 
 from ..._api.result import DETAILS, Status
-from ..._data.frozen import replace
-from ..._data.tolerance import DEFAULT_TOL
-from ..._data.values import Summary
-from ..methods.choice import with_estimated_multipliers
+from ..._data.records import DEFAULT_TOL, Summary, replace
+from ..._linalg.spaces.vectors import EPS, Vector
+from ..methods.choice import method_for, prepared, subproblems_at, with_estimated_multipliers
 from ..points.point import Point
-from ..states.phases import Optimality
-from ..states.state import Outcome, State
-from ..states.workspace import Workspace
+from ..states.state import LeavingSaddle, Optimality, Outcome, State, Workspace
+from ..subproblems import WHOLE_SEARCH, Subproblems
 from .accuracy import ACCURACY, TOLERABLE, estimated_errors, is_resolved
-from .curvature import Curvature, examined
 from .diagnosis import below_floor, derivative_fault
 
 # Rounding is no excuse if terms cancel that are this many times the gradient of f ...
@@ -27,6 +26,56 @@ _STATE = "solve_state leaves"
 _ADJOINT = "the solve with the transposed state block leaves"
 _ABOVE = "the steps lead to a stationary point that is higher than a feasible one seen earlier"
 _UNDECIDED = ". The search for negative curvature found none, but ended undecided"
+
+
+class Curvature(enum.Enum):
+    CONVEX = enum.auto()
+    NEGATIVE = enum.auto()
+    UNDECIDED = enum.auto()
+
+
+def _is_negative(point: Point, curvatures: Vector) -> bool:
+    return -curvatures[0] > max(
+        method_for(point).curvature_error(point) * float(abs(curvatures).max()), point.negligible_curvature
+    )
+
+
+def _is_refuted(state: State, curvature: float) -> bool:
+    """Whether steps along it have failed at every length over which f could show their gain."""
+    point, reach = state.point, state.control.radius
+    if not isinstance(state.phase, LeavingSaddle) or reach is None:
+        return False
+    return reach <= EPS**0.5 * point.length or curvature * reach * reach <= 100 * point.values.f_noise
+
+
+def follow_negative_curvature(subproblems: Subproblems) -> None:
+    """Make their steps do so."""
+    subproblems.search_curvature(WHOLE_SEARCH, functools.partial(_is_negative, subproblems.point))
+
+
+def examined(state: State, workspace: Workspace, is_thorough: bool) -> tuple[State, Curvature]:
+    """At negative curvature, the state is ready for a step along it."""
+    if state.point.projector.full_rank and not state.point.projector.dimension:
+        return state, Curvature.CONVEX
+    state = replace(state, point=prepared(state.lineariser, state.point))
+    method = method_for(state.point)
+    if not is_thorough and method.is_known_convex(state.point):
+        return state, Curvature.CONVEX
+    state, subproblems = subproblems_at(state, workspace)
+    point, phase = state.point, state.phase
+    budget = method.search_budget(point, is_thorough or method.suspects_saddle(point, state.evidence.least_curvature))
+    curvatures, is_decided = subproblems.search_curvature(budget, functools.partial(_is_negative, point))
+    state = replace(state, evidence=state.evidence.with_curvatures(curvatures))
+    if not curvatures.size:
+        return state, Curvature.CONVEX
+    if not _is_negative(point, curvatures) or _is_refuted(state, -curvatures[0]):
+        return state, Curvature.CONVEX if is_decided else Curvature.UNDECIDED
+    if isinstance(phase, LeavingSaddle):
+        return state, Curvature.NEGATIVE
+    phase = (phase if isinstance(phase, Optimality) else Optimality()).at_saddle()
+    # The scales of σ and the radius came from gradients, and there is none here.
+    state = replace(state, phase=phase, control=state.control.restarted(), goal=state.goal.without_fallback())
+    return state, Curvature.NEGATIVE
 
 
 def certify(state: State, workspace: Workspace, check_curvature: bool | None) -> State:

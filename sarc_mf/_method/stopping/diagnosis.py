@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from ..._api.result import Status
-from ..._data.frozen import replace
-from ..._evaluation.checks.consistency import find_fault
+from ..._data.records import replace
+from ..._evaluation.consistency import find_fault
 from ..._linalg.operators.base import blocks_of
 from ..methods.choice import method_for
 from ..points.point import Point

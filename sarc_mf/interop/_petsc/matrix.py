@@ -9,7 +9,7 @@ import scipy.sparse
 
 from ..._caching import cached_property
 from ..._linalg.operators.base import Operator, StoredOperator, no_tally
-from ..._linalg.operators.shared import Blocks, DistributedMatrix, MultigridKind, PairTransfers, SymmetricInverse
+from ..._linalg.operators.shared import BlockRows, DistributedMatrix, MultigridKind, PairTransfers, SymmetricInverse
 from ..._linalg.spaces.vectors import Index, Map, SparseMatrix, Vector
 from . import assembly, pairs, solvers
 from .products import Products, petsc
@@ -157,10 +157,10 @@ class PetscMatrix(DistributedMatrix):
     def times(self, other: StoredOperator) -> "PetscMatrix":
         return self.of(Held(self.held.matrix.matMult(self.adopted(other).held.matrix)))
 
-    def _matrices(self, blocks: Blocks) -> list[list[Any]]:
+    def _matrices(self, blocks: BlockRows) -> list[list[Any]]:
         return [[block and self.adopted(block).held.matrix for block in row] for row in blocks]
 
-    def joined(self, blocks: Blocks) -> "PetscMatrix":
+    def joined(self, blocks: BlockRows) -> "PetscMatrix":
         return self.of(Held(assembly.joined(self._matrices(blocks), self.held.comm)))
 
     def offers(self, kind: MultigridKind) -> bool:

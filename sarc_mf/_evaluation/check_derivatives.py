@@ -1,0 +1,480 @@
+"""`check_derivatives`: tests of derivatives, metrics, preconditioners and time steppers."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._api.problem import Problem
+from .._api.stepper import WATCHED, Stepper
+from .._data.convert import BadMetric, as_vector
+from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.krylov import gmres
+from .._linalg.operators.base import BlockOperator, Operator, blocks_of, named_blocks
+from .._linalg.spaces.ranks import team_of
+from .._linalg.spaces.space import Space
+from .._linalg.spaces.vectors import EPS, Map, Vector
+from .._linalg.spaces.work import NonFinite, Work
+from .evaluator import Evaluator
+from .functions import Functions
+from .reduced import count_states, solved_state
+from .residuals import NoMatvec
+
+# Half-widths of the central remainder, as shares of the direction.
+_WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+# A relative error below this is not held against a derivative.
+_NEGLIGIBLE = 1e-6
+
+InnerProduct = Callable[[Vector, Vector], float]
+
+# A preconditioned solve must reach this relative residual ...
+_RTOL = 1e-5
+# ... within this many iterations.
+_LIMIT = 300
+
+# The width of a central difference is the precision to this power.
+_WIDTH_ROOT = 1 / 3
+# A mismatch counts from the precision to this power ...
+_MISMATCH_ROOT = 0.4
+# ... plus this multiple of what halving the width changes.
+_UNCERTAINTY = 20.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """One test. `ok` is None if it was skipped. `finding` gives the measurement, and the likely slip."""
+
+    callback: str
+    test: str
+    ok: bool | None
+    finding: str
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """Print it to read it."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def ok(self) -> bool:
+        return all(check.ok is not False for check in self.checks)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        words = {True: "ok", False: "FAILED", None: "skipped"}
+        lines = [f"{words[check.ok]:8}{check.callback}, {check.test}: {check.finding}" for check in self.checks]
+        faulty = dict.fromkeys(check.callback for check in self.checks if check.ok is False)
+        return "\n".join([*lines, f"Look at: {', '.join(faulty)}." if faulty else "All checks passed."])
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A derivative along a line, from F(h) − F(−h) = 2h F′ + O(h³), and how well that remainder pins it."""
+
+    value: Vector
+    uncertainty: float
+    pair: InnerProduct
+
+    @classmethod
+    def measure(cls, along: Callable[[float], Vector], pair: InnerProduct) -> "Slope":
+        def norm(vector: Vector) -> float:
+            return math.sqrt(pair(vector, vector))
+
+        estimates = []
+        for width in _WIDTHS:
+            with contextlib.suppress(NonFinite):  # The widest may leave the functions' domain.
+                ahead, behind = along(width), along(-width)
+                estimates.append(((ahead - behind) / (2 * width), EPS * norm(ahead) / width))
+        if len(estimates) < 2:
+            raise NonFinite("a function near x")
+        candidates = [(norm(fine - rough) + noise, fine) for (rough, _), (fine, noise) in itertools.pairwise(estimates)]
+        uncertainty, value = min(candidates, key=lambda candidate: candidate[0])
+        return cls(value, uncertainty, pair)
+
+    def _norm(self, vector: Vector) -> float:
+        return math.sqrt(self.pair(vector, vector))
+
+    def error(self, claimed: Vector) -> float:
+        """Relative to the larger of the two."""
+        size = max(self._norm(self.value), self._norm(claimed))
+        return self._norm(claimed - self.value) / size if size else 0.0
+
+    def admits(self, claimed: Vector, noise: float = 0.0) -> bool:
+        return self._norm(claimed - self.value) <= 10 * self.uncertainty + noise + _NEGLIGIBLE * self._norm(self.value)
+
+    def factor(self, claimed: Vector) -> float | None:
+        """The number that the true derivative has been multiplied by, if that is all."""
+        square = self.pair(self.value, self.value)
+        if not square > (100 * self.uncertainty) ** 2:
+            return None
+        factor = self.pair(claimed, self.value) / square
+        return factor if self._norm(claimed - factor * self.value) <= 1e-3 * self._norm(claimed) else None
+
+
+def common_factor(trials: list[tuple[Slope, Vector]]) -> float | None:
+    """The one factor that explains every direction in which the derivative is not zero."""
+    factors = [
+        slope.factor(claimed) for slope, claimed in trials if not (slope.admits(0 * claimed) and slope.admits(claimed))
+    ]
+    if not factors or factors[0] is None:
+        return None
+    return factors[0] if all(f is not None and abs(f - factors[0]) <= 1e-3 * abs(factors[0]) for f in factors) else None
+
+
+Trials = dict[str, tuple[Slope, Vector]]  # By direction: the true derivative, and the claimed one.
+
+# A relative mismatch of two pairings that should be equal, above which it is not rounding.
+_MISMATCH = 1e-8
+
+
+def directions(x: Vector, evaluator: Evaluator, jacobian: Operator) -> dict[str, Vector]:
+    """A rough direction, and a smooth one that a differential operator cannot drown, for each block."""
+    space, scale = evaluator.space, np.maximum(abs(x), 1.0)
+    if evaluator.box is not None:
+        scale = np.minimum(scale, 50 * evaluator.box.room(x))
+    found = {"rough": scale * space.random(1), "smooth": np.minimum(scale, 1.0)}
+    if (parts := blocks_of(jacobian)) is None:
+        return found
+    is_state = parts.split.join(np.ones(parts.state.shape[1]), np.zeros(parts.control.shape[1]))
+    blocks = {"state": is_state, "control": 1 - is_state}
+    return {f"{kind} {block}": mask * vector for block, mask in blocks.items() for kind, vector in found.items()}
+
+
+def _trials(x: Vector, lines: dict[str, Vector], function: Map, derivative: Map, space: Space | None) -> Trials:
+    """`space` is that of the function's values; None for a scalar."""
+    pair = space.pair if space else lambda a, b: float(a[0] * b[0])
+
+    def trial(line: Vector) -> tuple[Slope, Vector]:
+        return Slope.measure(lambda width: function(x + width * line), pair), derivative(line)
+
+    return {name: trial(line) for name, line in lines.items()}
+
+
+def _verdict(
+    callback: str, test: str, trials: Trials, slip: Callable[[float | None], str | None], noise: float = 0.0
+) -> Check:
+    failed = {
+        name: slope.error(claimed) for name, (slope, claimed) in trials.items() if not slope.admits(claimed, noise)
+    }
+    if not failed:
+        return Check(callback, test, True, f"the remainder is of higher order along {len(trials)} directions")
+    factor = common_factor(list(trials.values()))
+    blocks = {name.split()[-1] for name in failed} & {"state", "control"}
+    if not (guess := slip(factor)):
+        guess = "a term is missing or wrong" + (f" in the derivative by the {blocks.pop()}" if len(blocks) == 1 else "")
+        if factor is not None:
+            guess = "its sign is wrong" if abs(factor + 1) < 1e-2 else f"it is {factor:.4g} times the true value"
+    return Check(
+        callback, test, False, f"the remainder is of first order, with error {max(failed.values()):.1e}; {guess}"
+    )
+
+
+def check_gradient(x: Vector, evaluator: Evaluator, lines: dict[str, Vector]) -> Check:
+    space, gradient = evaluator.space, evaluator.gradient(x)
+    trials = _trials(
+        x, lines, lambda z: np.array([evaluator.objective(z)]), lambda d: np.array([space.pair(gradient, d)]), None
+    )
+
+    def slip(_: float | None) -> str | None:
+        lowered = space.lower(gradient)
+        if all(trials[name][0].admits(np.array([space.pair(lowered, line)])) for name, line in lines.items()):
+            return "it is a Riesz representative: return plain partial derivatives, which are the metric times it"
+        return None
+
+    name = "gradient" if evaluator.functions.residuals is None else "residual_jacobian"
+    return _verdict(name, "Taylor test", trials, slip)
+
+
+def check_jacobian(x: Vector, evaluator: Evaluator, jacobian: Operator, lines: dict[str, Vector]) -> Check:
+    trials = _trials(x, lines, evaluator.constraints, jacobian.apply, evaluator.multiplier_space)
+
+    def slip(factor: float | None) -> str | None:
+        wrong = [name for name, (slope, claimed) in trials.items() if not slope.admits(claimed)]
+        square = jacobian.state if isinstance(jacobian, BlockOperator) else jacobian
+        if evaluator.space.team.all(square.shape[0] == square.shape[1]) and not any(
+            "control" in name for name in wrong
+        ):
+            rows = square.shape[0]
+            if all(trials[name][0].admits(square.adjoint(lines[name][:rows].copy())) for name in wrong):
+                return "it is transposed"
+        for block in ("state", "control") if factor is None else ():
+            own = common_factor([trial for name, trial in trials.items() if block in name])
+            if own is not None and abs(own + 1) < 1e-2:
+                return f"the {block} block has the wrong sign"
+        return None
+
+    return _verdict("jacobian", "Taylor test", trials, slip)
+
+
+def mismatch(apply: Map, adjoint: Map, columns: Space, rows: Space) -> float:
+    """How far w·(A v) is from v·(Aᵀw) for random v and w, relative to their usual size."""
+    v, w = columns.random(2), rows.random(3)
+    image, back = apply(v), adjoint(w)
+    size = rows.plain_norm(image) + columns.plain_norm(back)
+    return abs(rows.pair(image, w) - columns.pair(back, v)) / size if size else 0.0
+
+
+def pairing_check(callback: str, test: str, error: float, slip: str, limit: float = _MISMATCH) -> Check:
+    return Check(callback, test, error <= limit, f"mismatch {error:.1e}" + ("" if error <= limit else f"; {slip}"))
+
+
+def check_adjoints(jacobian: Operator, rows: Space) -> list[Check]:
+    blocks = {name and f" of the {name}": block for name, block in named_blocks(jacobian).items()}
+    return [
+        pairing_check(
+            "jacobian",
+            f"adjoint test{name}",
+            mismatch(block.apply, block.adjoint, rows.plain(block.shape[1]), rows.plain(block.shape[0])),
+            "rmatvec is not the transpose of matvec, which it must be without any mass matrix",
+        )
+        for name, block in blocks.items()
+    ]
+
+
+def check_residual_products(x: Vector, evaluator: Evaluator) -> list[Check]:
+    """The gradient has tested `rmatvec`, so this tests `matvec`, if there is one."""
+    assert evaluator.functions.residuals is not None
+    try:
+        error = evaluator.functions.residuals.adjoint_mismatch(x)
+    except NoMatvec:
+        return []
+    slip = "rmatvec is not the conjugate transpose of matvec"
+    return [pairing_check("residual_jacobian", "adjoint test", error, slip, 1e-5)]
+
+
+def check_hessian(x: Vector, multipliers: Vector, evaluator: Evaluator, lines: dict[str, Vector]) -> list[Check]:
+    """The objective's part and the constraints' part are tested apart, as either may dwarf the other."""
+    space = evaluator.space
+
+    def products(weights: Vector) -> tuple[Operator, dict[str, Vector]]:
+        hessian = evaluator.hessian(x, weights)
+        return hessian, {name: hessian.apply(line) for name, line in lines.items()}
+
+    def constraint_slip(factor: float | None) -> str | None:
+        if factor is not None and abs(factor + 1) < 1e-2:
+            return "the multiplier's sign is wrong: the Lagrangian is f - lam @ c, not f + lam @ c"
+        return "the constraints' curvature is missing" if factor is not None and abs(factor) < 1e-6 else None
+
+    _, of_f = products(0 * multipliers)
+    hessian, of_both = products(multipliers)
+    error = mismatch(hessian.apply, hessian.apply, space, space)
+    checks = [pairing_check("hessian", "symmetry test", error, "it is not symmetric: is one triangle missing?")]
+    trials = _trials(x, lines, evaluator.gradient, lambda line: line, space)
+    trials = {name: (slope, of_f[name]) for name, (slope, _) in trials.items()}
+    checks.append(_verdict("hessian", "Taylor test of the objective's part", trials, lambda _: None))
+    if evaluator.multiplier_space.dimension:
+        trials = _trials(x, lines, lambda z: -evaluator.jacobian(z).adjoint(multipliers), lambda line: line, space)
+        trials = {name: (slope, of_both[name] - of_f[name]) for name, (slope, _) in trials.items()}
+        noise = 100 * EPS * math.hypot(*map(space.plain_norm, of_f.values()))
+        checks.append(_verdict("hessian", "Taylor test of the constraints' part", trials, constraint_slip, noise))
+    return checks
+
+
+def check_metric(name: str, space: Space) -> Check:
+    """Making the space has already tested that it is positive, and that a matrix is symmetric."""
+    error = mismatch(space.lower, space.lower, space, space) if isinstance(space, GramSpace) else 0.0
+    return pairing_check(name, "symmetry and positivity", error, "it is not symmetric")
+
+
+def _convergence(test: str, block: Map, inverse: Map, rows: Space, slip: str) -> Check:
+    """The preconditioner must make a solve converge, and sooner than it would alone."""
+    rhs = 1 + rows.random(4)
+    helped = gmres(block, inverse, rhs, _RTOL, _LIMIT, rows, Work())
+    alone = gmres(block, lambda r: r.copy(), rhs, _RTOL, helped.iterations // 2, rows, Work())
+    converged = helped.reduction <= _RTOL
+    ok = converged and (helped.iterations <= 10 or alone.reduction > _RTOL)
+    outcome = f"{helped.iterations} iterations" if converged else f"no convergence in {helped.iterations} iterations"
+    return Check("preconditioner", test, ok, outcome if ok else f"{outcome}, which is no help; {slip}")
+
+
+def check_state_preconditioner(jacobian: BlockOperator, rows: Space) -> list[Check]:
+    state, inverse = jacobian.state, jacobian.preconditioner
+    assert inverse is not None
+    slip = "it must approximate the inverse of the state block, not the block itself"
+    checks = [_convergence("state solve", state.apply, inverse.apply, rows, slip)]
+    if not state.is_symmetric(rows):
+        slip = "its rmatvec must approximate the inverse of the state block's transpose"
+        checks.append(_convergence("adjoint solve", state.adjoint, inverse.adjoint, rows, slip))
+        if checks[0].ok and checks[1].ok:
+            error = mismatch(inverse.apply, inverse.adjoint, rows, rows)
+            probe = 1 + rows.random(4)
+            forward, backward = state.apply(inverse.apply(probe)), state.adjoint(inverse.adjoint(probe))
+            worse = rows.plain_norm(backward - probe) > 10 * rows.plain_norm(forward - probe) + 1e-3 * rows.plain_norm(
+                probe
+            )
+            checks.append(pairing_check("preconditioner", "adjoint test", error, slip, 1e-4 if worse else 2.0))
+    return checks
+
+
+def check_definite(name: str, inverse: Operator, space: Space) -> Check:
+    check = pairing_check(
+        name,
+        "symmetry and positivity",
+        mismatch(inverse.apply, inverse.apply, space, space),
+        "it is not symmetric",
+        1e-4,
+    )
+    if check.ok and any(space.pair(inverse.apply(v), v) <= 0 for v in (space.random(5), 1 + space.random(6))):
+        return Check(name, check.test, False, "it is not positive definite: is its sign wrong?")
+    return check
+
+
+def _mismatches(run: Stepper, y: np.ndarray, u: Vector, k: int, size: float) -> Iterator[tuple[str, str, float]]:
+    """Each callback that is wrong at this step, the argument that it is differentiated by, and its relative error."""
+    team, precision = run._team, float(np.finfo(y.dtype).eps)
+    rng = np.random.default_rng([k, team.rank])
+
+    def norm(array: np.ndarray) -> float:
+        return math.sqrt(team.sum(float(np.vdot(array, array).real)))
+
+    w, rough = (rng.standard_normal(y.shape).astype(y.dtype) for _ in range(2))
+    by_state, by_control = run._adjoint(y, u, k, w.copy())
+    sizes = np.where(u != 0, abs(u), -team.least(-abs(u).max(initial=0.0)) or 1.0)
+    lines = {"y": (size * rough, 0 * u), "u": (0 * y, sizes * rng.standard_normal(u.size))}
+    for name, (dy, du) in lines.items():
+        width = precision**_WIDTH_ROOT
+        ahead, behind, near_ahead, near_behind = (
+            run._step(y + share * width * dy, u + share * width * du, k) for share in (1, -1, 0.5, -0.5)
+        )
+        slope = (near_ahead - near_behind) / width
+        doubt = _UNCERTAINTY * (norm(slope - (ahead - behind) / (2 * width)) + precision * norm(ahead) / width)
+        # A random pairing is about the norm of what it is paired with.
+        mismatch = np.vdot(w, slope) - np.vdot(by_state, dy) - np.sum(np.conj(by_control) * du)
+        errors = {"adjoint": abs(team.sum(float(mismatch.real)))}
+        if run._has_tangent:
+            errors["tangent"] = norm(run._tangent(y, u, k, dy.copy(), du) - slope)
+        for callback, error in errors.items():
+            if not error <= doubt + precision**_MISMATCH_ROOT * norm(slope):
+                yield callback, name, float(error / max(norm(slope), error))
+
+
+def check_steps(run: Stepper, u: Vector) -> Iterator[Check]:
+    """It takes about a dozen sweeps."""
+    trajectory = run._run(u)[0]
+    largest = max(float(abs(y).max(initial=0.0)) for _, y in trajectory.forwards(to_the_end=False))
+    size = -run._team.least(-largest) or 1.0
+    faults: dict[str, list[tuple[int, str, float]]] = {"adjoint": [], **({"tangent": []} if run._has_tangent else {})}
+    for k, y in trajectory.forwards(to_the_end=False):
+        for callback, name, error in _mismatches(run, y, u, k, size):
+            faults[callback].append((k, name, error))
+    for callback, found in faults.items():
+        finding = f"it agrees with differences of step at all {trajectory.steps} steps"
+        if found:
+            (k, name, error), count = found[0], len({each[0] for each in found})
+            finding = f"at step k = {k} its derivative by {name} is wrong, with error {error:.1e}"
+            finding += f"; so is one at {count - 1} later steps" * (count > 1)
+        yield Check(callback, "test of each step", not found, finding)
+
+
+def check_derivatives(problem: Problem | Stepper, x: Any, multipliers: Any = None) -> Report:
+    """Test a problem's derivatives, metrics and preconditioners near `x`, from products alone.
+
+    Derivatives are tested by Taylor remainders, the adjoint identity and symmetry, to a relative error of 1e-6.
+    Metrics are tested for symmetry and positivity, and a preconditioner for whether it speeds up solves.
+
+    Parameters
+    ----------
+    problem : Problem or Stepper
+        Any `Stepper` that a problem calls is tested too, step by step.
+    x : array
+        The tests are made at a seeded point within about 10% of it, inside the bounds, because terms often vanish
+        at a start such as zero.
+    multipliers : array, optional
+        For the Hessian. By default they are seeded numbers.
+
+    Returns
+    -------
+    report
+        Print it to see which callback is at fault, and the likely slip. Its `ok` says whether all tests passed,
+        and its `checks` lists them, each with `callback`, `test`, `ok` and `finding`.
+    """
+    if isinstance(problem, Stepper):
+        with np.errstate(all="ignore"):
+            return Report(tuple(check_steps(problem, as_vector(np.ravel(x), "x"))))
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem is of type {type(problem).__name__}; expected a sarc_mf.Problem")
+    team, checks = team_of(problem.comm), list[Check]()
+    point = team.together(lambda: as_vector(x, "x"))
+    steppers: dict[Stepper, Vector] = {}
+    watching = WATCHED.set(steppers)
+    try:
+        evaluator = Evaluator(Functions(problem._as_solved_from(point), point.size, Work(team=team)))
+        with np.errstate(all="ignore"):
+            point = _nearby(evaluator, point)
+            checks.extend(_checks(evaluator, point, multipliers))
+            for stepper, control in steppers.items():
+                checks.extend(check_steps(stepper, control))
+    except BadMetric as error:
+        checks.append(Check(str(error).split()[0], "symmetry and positivity", False, str(error)))
+    except NonFinite as error:
+        checks.append(Check(str(error), "evaluation", False, "it gave NaN or infinity"))
+    finally:
+        WATCHED.reset(watching)
+    return Report(tuple(checks))
+
+
+def _nearby(evaluator: Evaluator, x: Vector) -> Vector:
+    """As far from x, up to a tenth of its size, as the functions stay finite."""
+    box, offset = evaluator.box, np.maximum(abs(x), 1) * (0.6 + 0.2 * evaluator.space.random(0))
+    for share in (0.1, 1e-3, -1e-3, 0.0):
+        point = x + share * offset
+        if box is not None:
+            margin = np.minimum(0.02 * np.maximum(abs(box.clip(point)), 1), (box.upper - box.lower) / 4)
+            point = np.clip(point, box.lower + margin, box.upper - margin)
+        try:
+            evaluator.values(point)
+            break
+        except NonFinite:
+            if not share:
+                raise
+    return point
+
+
+def _check_state_solver(evaluator: Evaluator, x: Vector) -> Check:
+    functions, rows = evaluator.functions, evaluator.multiplier_space
+    m = count_states(functions, x)
+    solved = np.concatenate([solved_state(functions, x[:m], x[m:]), x[m:]])
+    before, after = (rows.plain_norm((functions.constraints(z) - functions.row_bounds.lower)[:m]) for z in (x, solved))
+    is_solved = after <= 1e-3 * before
+    finding = f"it leaves {after / (before or 1.0):.1e} of the residual"
+    return Check(
+        "solve_state", "residual", is_solved, finding + "; its state must meet the constraints" * (not is_solved)
+    )
+
+
+def _checks(evaluator: Evaluator, x: Vector, given: Any) -> Iterator[Check]:
+    problem, space, rows = evaluator.problem, evaluator.space, evaluator.multiplier_space
+    multipliers = space.team.together(
+        lambda: 1 + 0.3 * rows.random(7) if given is None else as_vector(given, "multipliers", rows.size)
+    )
+    for name, each in (("metric", space), ("multiplier_metric", rows)):
+        if getattr(problem, name) is not None:
+            yield check_metric(name, each)
+    jacobian = evaluator.jacobian(x)
+    lines, first = directions(x, evaluator, jacobian), []
+    if problem.gradient is not None:
+        first.append(check_gradient(x, evaluator, lines))
+    if problem.jacobian is not None:
+        first += [check_jacobian(x, evaluator, jacobian, lines), *check_adjoints(jacobian, rows)]
+    yield from first
+    if evaluator.residual_form(x) == "products":
+        yield from check_residual_products(x, evaluator)
+    if problem.solve_state is not None:
+        yield _check_state_solver(evaluator, x)
+    if (blocks := blocks_of(jacobian)) and blocks.preconditioner is not None:
+        yield from check_state_preconditioner(blocks, rows.plain(blocks.shape[0]))
+    if inverse := evaluator.jacobian_preconditioner(x):
+        yield check_definite("jacobian_preconditioner", inverse, rows)
+    if inverse := evaluator.hessian_preconditioner(x, multipliers):
+        yield check_definite("hessian_preconditioner", inverse, space.plain(inverse.shape[0]))
+    if problem.hessian is not None and all(check.ok for check in first):
+        yield from check_hessian(x, multipliers, evaluator, lines)
+    elif problem.hessian is not None:
+        yield Check("hessian", "Taylor test", None, "it rests on the first derivatives")

@@ -1,1 +1,0 @@
-"""Checks of the derivatives: a quick one for every success, and `check_derivatives`."""

@@ -1,1 +1,0 @@
-"""Lowering the violation alone, where ordinary steps have stopped helping."""

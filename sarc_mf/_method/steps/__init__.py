@@ -1,1 +1,0 @@
-"""The subproblems at a point, and the steps that they give."""
