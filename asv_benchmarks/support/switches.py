@@ -53,6 +53,7 @@ SWITCHES = {
     "fast growth of the radius": [(step_control, "_GROW_MOST", step_control._GROW)],
     "Levenberg-Marquardt": [(normal.Normal, "safeguarded", normal.Normal.scaled)],
     "Newton's step is scaled": [(newton, "_LEAST_SHARE", inf)],
+    "but not far along a flat direction": [(newton, "_FLAT_SHARE", newton._LEAST_SHARE)],
     "cubic step after a large shift": [(newton, "_OVER_SHIFTED", 0)],
     # The BFGS model.
     "block update": [(bfgs, "_NEW", inf)],

@@ -25,6 +25,8 @@ _CURVED_SHARE = 0.6
 _RUNAWAY = 1.1
 # Newton's step is scaled down to the radius, but to no less than this share, at which its normal part would be lost.
 _LEAST_SHARE = 1e-3
+# Along a flat direction the share is this.
+_FLAT_SHARE = 0.1
 _VALLEY_CORRECTIONS = 3
 # A shifted step that fills less than this share of the radius is short only because of its shift.
 _OVER_SHIFTED = 0.01
@@ -131,7 +133,8 @@ def _within(subproblems: Subproblems, radius: float, nonconvex_radius: float) ->
         return step if _OVER_SHIFTED * min(radius, nonconvex_radius) <= length <= radius else None
     if length <= radius:
         return step
-    return step.scaled(radius / length, point.values.c) if radius >= _LEAST_SHARE * length else None
+    least_share = _FLAT_SHARE if projector.is_flat else _LEAST_SHARE
+    return step.scaled(radius / length, point.values.c) if radius >= least_share * length else None
 
 
 def _least_squares(lineariser: Lineariser, point: Point, like: StoredOperator, weights: Vector) -> Point:
