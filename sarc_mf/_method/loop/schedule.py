@@ -47,7 +47,9 @@ def with_lowered_mu(state: State) -> State | None:
 
 def _is_nearly_solved(point: Point) -> bool:
     """Whether what is left to gain at this μ is within a few duality gaps. All terms are in f's units."""
-    boundary, space = boundary_of(point), point.space
+    boundary, space, summary, tolerance = boundary_of(point), point.space, point.summary, point.tolerance
+    if point.is_feasible and summary.optimality <= tolerance.optimality and summary.violation > tolerance.feasibility:
+        return True  # Only the relaxation of the constraints is left.
     barrier, diagonal = boundary.barrier, boundary.latest_scale * space.diagonal() + boundary.curvature
     decrement = space.pair(point.residual, point.residual / diagonal)
     violation = 0.0 if is_feasible_enough(point) else point.values.violation
