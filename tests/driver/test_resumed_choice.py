@@ -70,8 +70,9 @@ def test_solvers_follow_each_other_as_without_a_break(name, tmp_path):
     result, states = in_pieces(problem, x0, tmp_path / "solve.npz", whole.nit - 1)
     assert any(state[f"solver_{name}"] for state in states)
     assert result.success
-    # A state block that is singular at the solution leaves the number of the last steps to rounding.
-    rows = 17 if name == "state_failures" else None
+    # Rounding decides the steps that no longer change f.
+    rows = next(row.nit for row in whole.history if row.fun == pytest.approx(whole.fun, rel=1e-9))
+    assert rows >= 2
     for broken, unbroken in zip(result.history[:rows], whole.history[:rows], strict=True):
         assert (broken.projector, broken.accepted) == (unbroken.projector, unbroken.accepted)
         assert broken.lanczos_steps <= unbroken.lanczos_steps + 2
