@@ -305,6 +305,7 @@ def test_process_is_left_as_it_was_found():
         """
 import os, pickle, random, warnings
 import numpy as np
+import scipy.io  # pyamg imports it, and it imports threadpoolctl, which sets a variable of its own.
 import sarc_mf.gallery
 def settings():
     state = np.random.get_state(), random.getstate(), np.geterr(), dict(os.environ)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, rosen, rosen_der
 
 import sarc_mf
-from asv_benchmarks.support import testsets
+from asv_benchmarks.support import invariance, testsets
 from sarc_mf import Problem, Status, gallery
 
 from ..helpers import true_residuals
@@ -97,6 +97,16 @@ def test_pde_problems_in_any_units(name, units):
     assert result.success, result
     assert np.linalg.norm(result.x / x - expected) <= 1e-4 * np.linalg.norm(expected)
     assert result.nit <= 20
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_metrics_that_hold_the_units_are_not_scaled_again(unit):
+    problem, x0 = invariance.heating(40)
+    plain = sarc_mf.solve(problem, x0)
+    scaled = invariance.in_units(problem, np.full(40, unit), 1.0, unit)
+    result = sarc_mf.solve(dataclasses.replace(scaled, metric=unit**-2, multiplier_metric=unit**2), x0)
+    assert result.success and result.nit <= plain.nit + 2
+    assert_allclose(result.x / unit, plain.x, atol=1e-4)
 
 
 def test_small_objective():

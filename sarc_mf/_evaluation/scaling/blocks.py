@@ -4,10 +4,11 @@ A *signal* is an array that is proportional to each entry's unit, or to its inve
 Zero and infinity in it mean "unknown". Its *level* in a set of entries is the mean of its decimal logarithms.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _SIGNIFICANT = 5.0
 _OUTLIER = 1.5
 # If most neighbours are this far apart, there are no blocks, and each entry stands alone.
 _DISORDER = 1.0
+# The least of n entries may be n to this power too small, as terms cancel by chance.
+_CANCELLATION = 0.7
 # A run is short below this many entries, and each of them then stands alone.
 _SHORT = 8
 # Interleaved blocks are sought up to this period ...
@@ -35,19 +38,14 @@ _PERIOD_SAMPLE = 2400
 _MOST_EDGES = 4
 
 
-class Signal(NamedTuple):
-    sizes: Vector
-    cancellation: float  # The least of n entries may be n to this power too small, by chance.
-    slack: float = 0.0  # Decades by which levels may differ, beyond the usual, without a difference of units.
-
-    def margin_below(self, entries: int, total: int) -> float:
-        """The decades by which so few of the entries may be below the rest, as those at a grid's edge often are."""
-        return self.slack + (_OUTLIER + _JUMP) / 2 + self.cancellation * math.log10(total / entries)
-
-
 def margin(entries: Vector | float) -> Vector:
     """The decades by which the level of so many entries may be off by chance."""
     return _JUMP + _SCATTER / np.sqrt(entries)
+
+
+def _margin_below(entries: int, total: int) -> float:
+    """The decades by which so few of the entries may be below the rest, as those at a grid's edge often are."""
+    return (_OUTLIER + _JUMP) / 2 + _CANCELLATION * math.log10(total / entries)
 
 
 def _logarithms(signal: Vector) -> Vector:
@@ -56,24 +54,14 @@ def _logarithms(signal: Vector) -> Vector:
     return np.where(np.isfinite(logs), logs, np.nan)
 
 
-def _cut(stretch: range, places: Sequence[int]) -> list[range]:
-    return [stretch[start:stop] for start, stop in zip([0, *places], [*places, len(stretch)], strict=True)]
-
-
-def _by_zeros(stretch: range, logs: Vector, signal: Signal) -> list[range] | None:
-    is_known = ~np.isnan(logs)
-    edges = np.flatnonzero(is_known[1:] != is_known[:-1]) + 1
-    if not edges.size:
+def _by_zeros(stretch: range, logs: Vector) -> list[range] | None:
+    edges = (np.flatnonzero(np.diff(np.isnan(logs))) + 1).tolist()
+    if not 0 < len(edges) <= _MOST_EDGES:
         return None
-    if edges.size <= _MOST_EDGES:
-        return _cut(stretch, edges.tolist())
-    for period in range(2, _LONGEST_PERIOD + 1):
-        if edges.size * period >= len(stretch) and np.array_equal(is_known[period:], is_known[:-period]):
-            return [stretch[first::period] for first in range(period)]
-    return None
+    return [stretch[start:stop] for start, stop in itertools.pairwise([0, *edges, len(stretch)])]
 
 
-def _by_period(stretch: range, logs: Vector, signal: Signal) -> list[range] | None:
+def _by_period(stretch: range, logs: Vector) -> list[range] | None:
     """The shortest period whose phases have different levels."""
     places = np.flatnonzero(~np.isnan(logs[:_PERIOD_SAMPLE]))
     logs = logs[places]
@@ -82,9 +70,8 @@ def _by_period(stretch: range, logs: Vector, signal: Signal) -> list[range] | No
         counts = np.bincount(phases, minlength=period)
         levels = np.bincount(phases, logs, period) / counts
         gap = levels.max() - levels.min()
-        if gap > _JUMP + signal.slack and gap > _SIGNIFICANT * np.std(logs - levels[phases]) * np.sqrt(
-            2 / counts.min()
-        ):
+        error = np.std(logs - levels[phases]) * np.sqrt(2 / counts.min())
+        if gap > _JUMP and gap > _SIGNIFICANT * error:
             return [stretch[first::period] for first in range(period)]
     return None
 
@@ -98,8 +85,8 @@ def _likeliest_cut(logs: Vector) -> tuple[int, float]:
     return best + 1, (right[best] - left[best]) / 2
 
 
-def _by_jump(stretch: range, logs: Vector, signal: Signal) -> list[range] | None:
-    """The most significant jump that shows both between near neighbours and between wide windows.
+def _by_jump(stretch: range, logs: Vector) -> list[range] | None:
+    """The most significant jump between near neighbours that shows between wide windows too.
 
     A window spans a plane of a 3-D grid, so that the ends of a grid's lines are no jumps.
     """
@@ -108,73 +95,57 @@ def _by_jump(stretch: range, logs: Vector, signal: Signal) -> list[range] | None
     if size < _SHORT:
         return None
     window = max(round(size ** (2 / 3)), 2 * _SHORT)
-    totals, squares = (np.cumsum(np.append(0.0, each)) for each in (logs, logs * logs))
-
-    def gaps(cuts: np.ndarray, width: int) -> tuple[Vector, Vector]:
-        """With their standard errors."""
-        first, last = np.maximum(cuts - width, 0), np.minimum(cuts + width, size)
-        left, right = (totals[cuts] - totals[first]) / (cuts - first), (totals[last] - totals[cuts]) / (last - cuts)
-        scatter = squares[last] - squares[first] - (cuts - first) * left**2 - (last - cuts) * right**2
-        return abs(left - right), np.sqrt(np.maximum(scatter, 1e-6) / ((cuts - first) * (last - cuts)))
-
     cuts = np.flatnonzero(abs(np.diff(logs)) > _JUMP / 2) + 1
-    cuts = cuts[gaps(cuts, _SHORT // 2)[0] > _JUMP]
-    wide, errors = gaps(cuts, window)
-    scores = np.where(wide > _JUMP + signal.slack, wide / errors, 0.0)
+    first, last = np.maximum(cuts - window, 0), np.minimum(cuts + window, size)
+    totals, squares = (np.cumsum(np.append(0.0, each)) for each in (logs, logs * logs))
+    left = (totals[cuts] - totals[first]) / (cuts - first)
+    right = (totals[last] - totals[cuts]) / (last - cuts)
+    scatter = squares[last] - squares[first] - (cuts - first) * left**2 - (last - cuts) * right**2
+    errors = np.sqrt(np.maximum(scatter, 1e-6) / ((cuts - first) * (last - cuts)))
+    scores = np.where(abs(left - right) > _JUMP, abs(left - right) / errors, 0.0)
     if scores.max(initial=0.0) <= _SIGNIFICANT:
         return None
-    first = max(cuts[scores.argmax()] - window, 0)
-    cut, rise = _likeliest_cut(logs[first : first + 2 * window])
-    cut += first
-    below = cut if rise > 0 else size - cut
-    least = margin(min(cut, size - cut)) + signal.slack
-    if below < min(window, size / 4):
-        least = np.maximum(least, signal.margin_below(below, size))
-    return _cut(stretch, [places[cut]]) if abs(rise) > least else None
-
-
-def _by_halves(stretch: range, logs: Vector, signal: Signal) -> list[range] | None:
-    """Where the level changes steadily, but too far for one unit."""
-    places = np.flatnonzero(~np.isnan(logs))
-    if places.size < _SHORT:
+    start = first[scores.argmax()]
+    cut, rise = _likeliest_cut(logs[start : start + 2 * window])
+    cut += start
+    lower = cut if rise > 0 else size - cut
+    least = _margin_below(lower, size) if lower < size / 4 else margin(min(cut, size - cut))
+    if abs(rise) <= least:
         return None
-    first, second = np.array_split(logs[places], 2)
-    is_steep = abs(first.mean() - second.mean()) > _OUTLIER + signal.slack
-    return _cut(stretch, [places[first.size]]) if is_steep else None
+    return [stretch[: places[cut]], stretch[places[cut] :]]
 
 
-def _outliers(logs: Vector, signal: Signal) -> np.ndarray:
+def _outliers(logs: Vector) -> np.ndarray:
     """Their places."""
     places = np.flatnonzero(~np.isnan(logs))
     logs = logs[places]
     steps = abs(np.diff(logs))
-    if 2 * np.count_nonzero(steps > _DISORDER + signal.slack) > steps.size:
+    if 2 * np.count_nonzero(steps > _DISORDER) > steps.size:
         return places
     lengths = np.diff(np.flatnonzero(steps > _OUTLIER) + 1, prepend=0, append=places.size)
     if not (is_short := np.repeat(lengths < _SHORT, lengths)).any() or is_short.all():
         return places[:0]
     others = logs[~is_short]
-    lowest = others.mean() - _OUTLIER - signal.margin_below(1, logs.size)
-    return places[is_short & ((logs > others.max() + _JUMP + signal.slack) | (logs < lowest))]
+    lowest = others.mean() - _OUTLIER - _margin_below(1, logs.size)
+    return places[is_short & ((logs > others.max() + _JUMP) | (logs < lowest))]
 
 
-def _stretches(stretch: range, signal: Signal, is_alone: np.ndarray) -> Iterator[range]:
+def _stretches(stretch: range, signal: Vector, is_alone: np.ndarray) -> Iterator[range]:
     """Those in which the signal has one level. Entries that fit none are marked in `is_alone`."""
     waiting = [stretch]
     while waiting:
         stretch = waiting.pop()
-        values = signal.sizes[stretch.start : stretch.stop : stretch.step]
+        values = signal[stretch.start : stretch.stop : stretch.step]
         if len(stretch) < _SHORT:
             is_alone[stretch] = True
         elif values.max() <= 10**_JUMP * values.min():
             yield stretch
         else:
             logs = _logarithms(values)
-            splits = (split(stretch, logs, signal) for split in (_by_zeros, _by_period, _by_jump, _by_halves))
-            if parts := next(filter(None, splits), None):
+            if parts := _by_zeros(stretch, logs) or _by_period(stretch, logs) or _by_jump(stretch, logs):
                 waiting += parts
             else:
-                is_alone[stretch.start + stretch.step * _outliers(logs, signal)] = True
+                is_alone[stretch.start + stretch.step * _outliers(logs)] = True
                 yield stretch
 
 
@@ -205,16 +176,16 @@ class Blocks:
         return cls(labels, team.sums(np.bincount(labels, minlength=count).astype(np.float64)), team)
 
     @classmethod
-    def found(cls, signals: Sequence[Signal], states: int, team: Team) -> Self:
+    def found(cls, signals: Sequence[Vector], states: int, team: Team) -> Self:
         """The first `states` entries are a block of their own, as multigrid needs one unit for them."""
-        size = signals[0].sizes.size
+        size = signals[0].size
         stretches, is_alone = [range(states, size)], np.zeros(size, bool)
         for signal in signals:
             stretches = [part for stretch in stretches for part in _stretches(stretch, signal, is_alone)]
         labels = np.zeros(size, np.intp)
         for label, stretch in enumerate(stretches):
             labels[stretch.start : stretch.stop : stretch.step] = label
-        is_silent = ~np.any([(each.sizes > 0) & (each.sizes < np.inf) for each in signals], axis=0)
+        is_silent = ~np.any([(each > 0) & (each < np.inf) for each in signals], axis=0)
         is_silent[:states] = False
         is_alone &= ~is_silent
         labels[is_alone] = len(stretches) + np.arange(np.count_nonzero(is_alone))
@@ -224,8 +195,7 @@ class Blocks:
         if team.distributed or labels.any():
             own = cls.of(labels[states:], ALONE)
             # An entry that stands alone may be small by chance, and so joins only others such.
-            evidence = [*(signal.sizes for signal in signals), is_alone * 1.0]
-            levels = np.transpose([own.levels(each[states:]) for each in evidence])
+            levels = np.transpose([own.levels(each[states:]) for each in (*signals, is_alone * 1.0)])
             labels[states:] = alike(levels, own.entries, margin(own.entries), team)[own.labels]
         if not team.all(not states) and not team.all(states == size):
             labels[states:] += 1

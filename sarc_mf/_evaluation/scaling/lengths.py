@@ -10,7 +10,7 @@ from ..._linalg.operators.base import Norms, Operator, StoredOperator, blocks_of
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite
 from ..evaluator import Evaluator
-from .blocks import Blocks, Signal
+from .blocks import Blocks
 
 # A probe spans this share of the length that it is to confirm ...
 _PROBE = 0.1
@@ -20,16 +20,8 @@ _PROBE_RANGE = 30.0
 _PROBE_GROWTH = 1e4
 # A change in a function counts from this multiple of its noise.
 _VISIBLE = 30.0
-# The gain that f's slopes promise counts as at least this share of its value.
-_LEAST_GAIN = 1e-4
-# Cancellation, as `Signal` counts it: in an entry that has a sign ...
-_SIGNED = 0.7
-# ... and in a norm from a few random products.
-_ESTIMATED = 0.2
-# A change of units would show in the start or the bounds too. Beside those, a gradient has this many decades of slack.
-_OVERRULED = 2.0
-# A start is taken for the length unless the derivatives call for this multiple of it.
-_START_TRUSTED = 10.0
+# Other units would show in the start or the bounds too. Beside those, the signal is |g| to this power.
+_OVERRULED = 0.25
 
 
 class Lengths(NamedTuple):
@@ -89,7 +81,6 @@ class Lines:
         self._gradient, jacobian = evaluator.gradient(x), evaluator.jacobian(x)
         space, rows = evaluator.space, evaluator.multiplier_space
         self._hessian = _known_hessian(evaluator, x)
-        self.has_hessian = self._hessian is not None
         self.has_matrix = isinstance(self._hessian, StoredOperator)
         start, room, columns = abs(x0), widths(evaluator), np.zeros(x.size)
         self._heights = self._weights = self.row_norms = np.zeros(rows.size)
@@ -101,9 +92,13 @@ class Lines:
             if not space.everywhere(start == 0):
                 self._heights = np.maximum(self._heights, norms.of_rows(start, space))
             columns = norms.of_columns(self._weights, rows)
-        has_sizes = space.share((start > 0) | (room < np.inf)) == 1
-        signals = [Signal(room, 0.0), Signal(columns / space.diagonal(), _ESTIMATED), Signal(start, _SIGNED)]
-        signals[2:2] = self._signals_of_f(_OVERRULED if has_sizes else 0.0)
+        # Per unit of the metric, or a graded mesh would pass for blocks.
+        if isinstance(self._hessian, StoredOperator):
+            of_objective = np.sqrt(abs(self._hessian.diagonal()) / space.diagonal())
+        else:
+            has_sizes = space.everywhere((start > 0) | (room < np.inf))
+            of_objective = (abs(self._gradient) / space.diagonal()) ** (_OVERRULED if has_sizes else 1)
+        signals = [room, columns / space.diagonal(), of_objective, start]
         self.states = declared.shape[0] if (declared := blocks_of(jacobian)) else 0
         self.has_states = declared is not None
         # That preconditioner is for J M⁻¹ Jᵀ, which different units would change.
@@ -113,8 +108,7 @@ class Lines:
         self._widths = np.where(blocks.sums(np.isinf(room)) > 0, np.nan, _known(blocks.rms(room)))
         self._first_order = space.pair(abs(self._gradient), start)
         count = blocks.entries.size
-        self.bends, self._probed, self._by_rows = np.full(count, np.nan), np.zeros(count), np.full((4, count), np.nan)
-        self.hidden_bends = np.zeros(count)  # The largest that noise would have kept from a probe.
+        self.bends, self._probed, self._by_rows = np.full(count, np.nan), np.zeros(count), np.full((3, count), np.nan)
         for block in range(count):
             if self._hessian is not None:
                 direction = self._direction(block)
@@ -127,23 +121,6 @@ class Lines:
         """No entry is small."""
         noise = self._evaluator.space.random(0)
         return (noise + 3 * np.sign(noise)) / 4
-
-    def _signals_of_f(self, slack: float) -> list[Signal]:
-        """Per unit of the metric, or a graded mesh would pass for blocks."""
-        hessian, weights = self._hessian, self._evaluator.space.diagonal()
-        if isinstance(hessian, StoredOperator):
-            return [Signal(np.sqrt(abs(hessian.diagonal()) / weights), 0.0)]
-        slopes = Signal(abs(self._gradient) / weights, _SIGNED, slack)
-        if hessian is None:
-            return [slopes]
-        return [Signal(np.sqrt(abs(hessian.apply(self._rough)) / weights), _SIGNED / 2), slopes]
-
-    def columns(self) -> Vector:
-        """The typical norm of a column of J in each block; NaN if all are zero."""
-        rows = self._evaluator.multiplier_space
-        if not rows.dimension:
-            return np.full(self.bends.size, np.nan)
-        return _known(self.blocks.rms(self._norms.of_columns(1.0, rows)))
 
     def spread_through_rows(self, lengths: Vector, is_wanted: np.ndarray) -> None:
         """Rows with no height tell nothing of the wanted blocks. The terms of the other blocks give them one.
@@ -185,25 +162,24 @@ class Lines:
         # The move that changes the most sensitive rows by their heights, and the one that fits all heights best.
         near, far = np.sqrt(count / square), fitted / norm
         cancellation = min((norm / by_smooth) ** 2, entries)
-        self._by_rows[:, block] = _known(np.array([near / np.sqrt(entries), near, far, far * cancellation]))
+        self._by_rows[:, block] = _known(np.array([near / np.sqrt(entries), far, far * cancellation]))
 
     def _by_objective(self, change: Vector | float) -> Vector:
         return np.fmin(_known(change / self.slopes), _known(np.sqrt(2 * change / self.bends)))
 
     def lengths(self) -> Lengths:
         """f has two sizes: its value, which may hold a constant, and its slope's gain, which may vanish by chance."""
-        (nearest, near, far, farthest), shares = self._by_rows, self.blocks.entries / self.blocks.entries.sum()
+        (nearest, far, farthest), shares = self._by_rows, self.blocks.entries / self.blocks.entries.sum()
         descents = np.fmin(np.fmin(self.slopes / self.bends, self._widths), farthest)
         gains = np.where(np.isnan(self.bends), np.nan, self.slopes * descents / 2)
         value, gain = _known(np.array([abs(self._values.f), np.fmax.reduce([self._first_order, *_known(gains)])]))
         least = np.fmin(self._by_objective(shares * np.fmin(value, gain)), nearest)
-        largest = np.fmax.reduce([value, gain, *_known(self.bends * self.starts**2 / 2)])
-        most = np.fmax(self._by_objective(largest), farthest)
-        likely = self._by_objective(shares * np.fmax(gain, _LEAST_GAIN * value if gain > 0 else value))
-        by_rows = np.sqrt(far * farthest)
-        likely = np.where(least > 1, np.fmin(likely, near), np.where(np.isnan(likely), by_rows, likely))
-        least, likely, most = (np.fmax(np.fmin(each, self._widths), self.starts) for each in (least, likely, most))
-        return Lengths(self.starts, least, np.where(likely < _START_TRUSTED * self.starts, self.starts, likely), most)
+        most = np.fmax(self._by_objective(np.fmax(value, gain)), farthest)
+        likely = self._by_objective(shares * (gain if gain > 0 else value))
+        likely = np.where(np.isnan(likely), np.sqrt(far * farthest), likely)
+        return Lengths(
+            self.starts, *(np.fmax(np.fmin(each, self._widths), self.starts) for each in (least, likely, most))
+        )
 
     def probe(self, wanted: np.ndarray, lengths: Vector) -> bool:
         """Measure the wanted blocks, and any whose probe was far too long, over these lengths. False if none is."""
@@ -233,7 +209,6 @@ class Lines:
             with contextlib.suppress(NonFinite):
                 linear = 4 * (evaluator.objective(x + move / 2) - here.f) - change
             self.slopes[block] = abs(linear) / step if abs(linear) > noise else 0.0
-        self.hidden_bends[block] = 2 * noise / step**2
         self.bends[block] = 2 * abs(change - linear) / step**2 if abs(change - linear) > noise else 0.0
         if not evaluator.multiplier_space.everywhere(self._heights == 0):
             slopes = abs(there.c - here.c) / step

@@ -13,7 +13,7 @@ from ..._linalg.spaces.team import ALONE
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite
 from ..evaluator import Evaluator
-from .blocks import Blocks, Signal, alike, margin
+from .blocks import Blocks, alike, margin
 from .lengths import Lengths, Lines, outwards, row_gaps, widths
 
 # Sizes from this one ...
@@ -22,9 +22,6 @@ SMALL = 1e-3
 LARGE = 1e4
 # That range is narrower by this factor at each end, for a size that the start shows and for a large slope of f.
 _SHOWN = 10.0
-# A small f is scaled to the first slope, and a large one to the second.
-_RAISED_SLOPE = 0.1
-_LOWERED_SLOPE = 10.0
 # Blocks share a unit if their sizes are within this many decades ...
 _SIZES_ALIKE = 1.0
 # ... or the units that would balance their curvatures are within this many.
@@ -33,8 +30,6 @@ _CURVATURES_ALIKE = 0.6
 _LEAST_BEND = 0.1
 # A block that is flat beside the largest gets at most this multiple of its length as its unit.
 _MOST_STRETCH = 1e4
-# Curvatures differ if their units do by this share of the margin for chance.
-_SURE = 0.7
 # So few variables need no balance, as Lanczos or BFGS soon spans them all.
 _FEW = 12
 _ROUNDS = 6  # Of probes.
@@ -60,13 +55,6 @@ def _is_odd(lengths: Lengths) -> np.ndarray:
     return is_small | (lengths.least > LARGE) | (lengths.starts > LARGE / _SHOWN)
 
 
-def _filled(lengths: Lengths) -> Vector:
-    """A block of which nothing is known is like the others, if those agree that the units are odd."""
-    sizes, is_known = _sizes(lengths), ~np.isnan(lengths.likely)
-    is_agreed = is_known.any() and _is_odd(lengths)[is_known].all() and np.ptp(np.sign(sizes[is_known] - 1)) == 0
-    return np.where(is_known, sizes, np.median(sizes[is_known]) if is_agreed else 1.0)
-
-
 def _within_metric(units: Vector, masses: Vector) -> Vector:
     """Less what the metric holds of them already. `masses` are the blocks' squared norms, were they all ones."""
     left = np.clip(units * np.sqrt(masses), np.minimum(units, 1), np.maximum(units, 1))
@@ -74,35 +62,27 @@ def _within_metric(units: Vector, masses: Vector) -> Vector:
 
 
 def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_metric: bool) -> Vector:
-    """Units in which all blocks have the curvature of the largest, if they differ, and J's columns bear that out."""
+    """Units in which all blocks have the curvature of the largest, if they differ."""
     entries = lines.blocks.entries
-    curvatures = np.fmax(np.fmax(lines.bends, lines.hidden_bends), _LEAST_BEND * lines.slopes / lengths) / masses
+    curvatures = np.fmax(lines.bends, _LEAST_BEND * lines.slopes / lengths) / masses
     if not (is_curved := (lines.bends > 0) | (lines.slopes > 0)).any():
         return units
     main = np.argmax(entries * is_curved)
     # Each block's unit, in decades above that of the main one.
     by_curvature = np.log10(np.minimum(np.sqrt(curvatures[main] / curvatures), _MOST_STRETCH * lengths / lengths[main]))
-    columns = lines.columns() / np.sqrt(masses / entries)
-    by_columns, by_size = np.log10(columns[main] / columns), np.log10(units / units[main])
-    limits = _SURE * margin(np.minimum(entries, entries[main]))
-    is_apart = abs(by_curvature) > limits
-    is_borne_out = is_curved & ~(
-        is_apart & (abs(by_columns - by_curvature) > margin(np.minimum(entries, entries[main])))
-    )
+    by_size = np.log10(units / units[main])
+    is_apart = abs(by_curvature) > margin(np.minimum(entries, entries[main]))
     # A metric states how the blocks weigh, unless their sizes belie it.
-    if not (is_borne_out & ((is_apart & (not has_metric)) | (by_size != 0))).any():
+    if not (is_curved & ((is_apart & (not has_metric)) | (by_size != 0))).any():
         return units
     anchor = units[main] if has_metric else lengths[main]
-    return _shared(anchor * 10 ** np.where(is_borne_out, by_curvature, by_size), entries, _CURVATURES_ALIKE)
+    return _shared(anchor * 10 ** np.where(is_curved, by_curvature, by_size), entries, _CURVATURES_ALIKE)
 
 
 def _may_balance(lines: Lines) -> bool:
     """Factors of the Hessian need no such help, and neither does a step in the control alone."""
-    return (
-        lines.blocks.entries.size > 1
-        and lines.blocks.entries.sum() > _FEW
-        and not (lines.has_matrix or lines.has_states)
-    )
+    entries = lines.blocks.entries
+    return entries.size > 1 and entries.sum() > _FEW and not (lines.has_matrix or lines.has_states)
 
 
 def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengths]:
@@ -111,10 +91,7 @@ def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengt
     for _ in range(_ROUNDS):
         lengths = lines.lengths()
         is_in_doubt = _is_odd(lengths) & (lengths.likely != lines.starts)
-        if lines.has_hessian:  # It may only be flat at the start.
-            is_in_doubt &= lengths.least > LARGE
-        else:
-            is_in_doubt |= np.isnan(lines.bends) & (np.isnan(lengths.likely) | _may_balance(lines))
+        is_in_doubt |= np.isnan(lines.bends) & (np.isnan(lengths.likely) | _may_balance(lines))
         if lines.probe(is_in_doubt, np.nan_to_num(lengths.likely, nan=1.0)):
             continue
         if has_spread:
@@ -129,7 +106,7 @@ def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengt
 def _sizes(lengths: Lengths) -> Vector:
     """The user's own unit, as far as the evidence admits it."""
     admitted = np.fmin(np.fmax(np.where(np.isnan(lengths.starts), lengths.least, lengths.starts), 1.0), lengths.most)
-    return np.where(_is_odd(lengths), lengths.likely, admitted)
+    return np.where(_is_odd(lengths) & ~np.isnan(lengths.likely), lengths.likely, admitted)
 
 
 def _first_lengths(evaluator: Evaluator, x0: Vector) -> Factors:
@@ -197,7 +174,7 @@ def _row_units(scaled: Evaluator, x: Vector, lines: Lines) -> Factors:
     heights = np.maximum(row_gaps(scaled, x), norms)
     if scaled.problem.metric is not None or scaled.problem.multiplier_metric is not None:
         heights = heights / np.sqrt(rows.diagonal() * space.norm(np.ones(space.size)) ** 2 / space.dimension)
-    blocks = Blocks.found([Signal(heights, 0.25)], lines.states, space.team)
+    blocks = Blocks.found([heights], lines.states, space.team)
     sizes = 10 ** blocks.levels(heights)
     if (sizes < SMALL).any() and (found := nearby(scaled, x, _SECANT)):
         # The start may only be near a stationary point of those rows. From there they grow as a square.
@@ -209,22 +186,17 @@ def _row_units(scaled: Evaluator, x: Vector, lines: Lines) -> Factors:
 
 def _objective_unit(scaled: Evaluator, x: Vector) -> float:
     slope = scaled.space.dual_norm(scaled.gradient(x))
-    if slope < SMALL and scaled.has_hessian:  # The start may only be near a stationary point.
-        hessian = scaled.given_hessian(x, np.zeros(scaled.multiplier_space.size))
-        move = _smooth_move(scaled, x)
-        slope = max(slope, abs(scaled.space.pair(hessian.apply(move), move)) / scaled.space.norm(move))
-    elif slope < SMALL:
+    if slope < SMALL:  # The start may only be near a stationary point.
         slope = max(slope, secant_slope(scaled, x, _SECANT) / _SECANT)
-    if 0 < slope < SMALL:
-        return 2.0 ** round(math.log2(slope / _RAISED_SLOPE))
-    return 2.0 ** round(math.log2(slope / _LOWERED_SLOPE)) if LARGE / _SHOWN < slope < math.inf else 1.0
+    is_odd = 0 < slope < SMALL or LARGE / _SHOWN < slope < math.inf
+    return 2.0 ** round(math.log2(slope)) if is_odd else 1.0
 
 
 def find_scaling(evaluator: Evaluator, x0: Vector) -> Scaling:
     """`evaluator` is in the user's units, and `x0` within its bounds."""
     x, lines, found = _from_start(evaluator, x0)
     blocks, masses = lines.blocks, lines.blocks.sums(evaluator.space.diagonal())
-    lengths = _filled(found)
+    lengths = _sizes(found)
     units = _shared(lengths, blocks.entries) if _is_odd(found).any() else np.ones(lengths.size)
     if evaluator.problem.metric is not None:
         units = _within_metric(units, masses)
