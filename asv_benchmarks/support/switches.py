@@ -62,7 +62,7 @@ SWITCHES = {
     "units from the start": [(bfgs, "_units", returning(None))],
     "no multipliers from a far or inconsistent step": [(quasi_newton, "_has_sound_multipliers", returning(True))],
     "steps within the solver's error": [(Assessment, "_is_within_solver_error", returning(False))],
-    "Newton's method takes over": [(remedies, "_LEAST_PATIENCE", inf), (remedies, "MOST_PATIENCE", inf)],
+    "Newton's method takes over": [(bfgs.BFGS, "is_exhausted", False)],
     # Acceptance.
     "penalty falls": [(funnel, "_PENALTY_KEPT", 1), (funnel, "_MOST_EXCESS", inf)],
     "but slowly": [(funnel, "_PENALTY_KEPT", 0)],

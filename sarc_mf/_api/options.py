@@ -109,6 +109,10 @@ class Options:
             raise TypeError(f"callback is {self.callback!r}; expected a function")
 
     @property
+    def names_quasi_newton(self) -> bool:
+        return self.hessian_approximation in ("lbfgs", "sr1")
+
+    @property
     def follows_paper(self) -> bool:
         """Whether J and λ are taken as the paper takes them, and nothing is added to its algorithm."""
         return self.rules == "paper"

@@ -44,10 +44,6 @@ _LONG_LOOSEST = 0.1
 _LONG_POWER = 0.5
 # ... and this for _INNER_SHARE.
 _LONG_SHARE = 1.0
-# Where products are recycled, a short run loses nothing. Then this stands in for _LOOSEST ...
-_RECYCLED_LOOSEST = 0.3
-# ... and this for _POWER.
-_RECYCLED_POWER = 0.25
 # An estimate of the condition number falls at most by this factor in an iteration ...
 _FADING = 0.3
 # ... and is cut off at this.
@@ -139,8 +135,6 @@ class Forcing:
         enough = TOL_SHARE * tol / max(point.error, tol)
         long = self.lanczos_steps > _LONG_RUN and not point.projector.exact
         loosest, power = (_LONG_LOOSEST, _LONG_POWER) if long else (_LOOSEST, _POWER)
-        if point.estimated_hessian is not None:
-            loosest, power = _RECYCLED_LOOSEST, _RECYCLED_POWER
         wanted = max(loosest * min(self.progress(point), 1.0) ** power, 1e-6)
         # Better one tight step than two loose ones. On a quadratic programme a new run would only repeat this one.
         final = wanted <= 10 * enough or point.is_quadratic
@@ -228,7 +222,7 @@ class Subproblems:
 
     @cached_property
     def predictor(self) -> Predictor:
-        return Predictor(self.point, self.point.estimated_hessian or self._hessian, *self._drift)
+        return Predictor(self.point, self._hessian, *self._drift)
 
     def release(self) -> None:
         """Free the long vectors before the next point needs its own. No step is asked for after this."""

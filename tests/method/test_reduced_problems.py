@@ -4,17 +4,12 @@ import functools
 
 import numpy as np
 import pytest
-from hypothesis import given
-from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 
 import sarc_mf
 from asv_benchmarks.support import reduced
-from sarc_mf._linalg.operators.base import Operator
-from sarc_mf._linalg.spaces.space import diagonal_space
-from sarc_mf._steps.recycling import Recycler, low_rank_inverse
 
-from ..helpers import random_spd, seeds, swept
+from ..helpers import swept
 
 solves = functools.cache(reduced.solves)
 
@@ -56,22 +51,6 @@ def test_saddle_that_no_gradient_points_to(start, hessian):
     options = {} if hessian == "exact" else {"hessian_approximation": hessian}
     result = sarc_mf.solve(problem, start * (1 - first), **options)
     assert result.success and result.fun == pytest.approx(-1)
-
-
-@given(seeds)
-def test_recycled_model_agrees_with_its_products(seed):
-    rng, calls = np.random.default_rng(seed), []
-    weights, hessian, vectors = rng.uniform(0.5, 2, 12), random_spd(rng, 12), rng.standard_normal((6, 12))
-    recycler = Recycler(space := diagonal_space(weights), 1e6)
-    for group in np.split(vectors, 2):  # Two points, with one Hessian.
-        followed = recycler.following(Operator((12, 12), *2 * [lambda v: (calls.append(1), hessian @ v)[1]]))
-        for vector in (*group, group.sum(axis=0)):
-            assert_allclose(followed.apply(vector), hessian @ vector, atol=1e-9)
-    level, factor = recycler.model
-    model = level * np.diag(weights) + factor.T @ factor
-    assert len(calls) == 6
-    assert_allclose(vectors @ model, vectors @ hessian, atol=1e-7)
-    assert_allclose(low_rank_inverse(space, factor / np.sqrt(level))(model @ weights), level * weights, rtol=1e-7)
 
 
 def test_side_constraint_beside_bounds():

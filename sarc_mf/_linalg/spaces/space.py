@@ -119,10 +119,6 @@ class Space:
             compiled().row_dots(block, vector, part)
         return self.team.sums(np.concatenate(parts))
 
-    def pair_blocks(self, duals: Vector, primals: Vector) -> Vector:
-        """The pairing of every row of the one with every row of the other."""
-        return self.team.sums((duals @ primals.T).ravel()).reshape(len(duals), len(primals))
-
     def plain_norms(self, *vectors: Vector) -> list[float]:
         """In one reduction."""
         return [math.sqrt(square) for square in self.totals(*(_dot(each, each) for each in vectors))]

@@ -42,12 +42,6 @@ _SHORTEST = 1e-2
 
 Duals = tuple[Vector, ...]  # The multipliers of the lower bounds, and of the upper ones.
 
-# The coupling is solved for by at most this many Newton steps ...
-_MOST_STEPS = 6
-# ... until this share of its first mismatch is left.
-_RTOL = 1e-2
-_MOST_BACKTRACKS = 8
-
 
 def _exact_room(z: Vector, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
     return (1 - _KEEP_EXACT) * np.minimum(lower - z, 0.0), (1 - _KEEP_EXACT) * np.maximum(upper - z, 0.0)
@@ -209,35 +203,3 @@ def separable_duals(barrier: Barrier, z: Vector, residual: Vector, curvature: Ve
         root = np.sqrt(b * b + 4 * h * w)
         duals.append(np.where(b > 0, (root + b) / 2, 2 * h * w / (root - b)))
     return tuple(duals)
-
-
-def coupled_duals(barrier: Barrier, z: Vector, residual: Vector, curvature: Vector, factor: Vector) -> Duals:
-    """For the Hessian diag(`curvature`) + FᵀF. Given w = F p, the problem is separable again; w maximises its dual."""
-    space = barrier.space
-
-    def response(w: Vector) -> tuple[Duals, Vector, Vector]:
-        """The multipliers, F p − w, and how far each variable moves for a change in its slope."""
-        slope = residual + np.einsum("i,ij", w, factor)
-        duals, secant, tangent = separable_duals(barrier, z, slope, curvature), curvature.copy(), curvature.copy()
-        for (side, weights), dual in zip(barrier.terms, duals, strict=True):
-            secant[side.places] += dual / side.distances(z)
-            tangent[side.places] += dual * dual / weights
-        return duals, -space.pair_rows([factor], slope / secant) - w, 1 / tangent
-
-    w = np.zeros(len(factor))
-    duals, mismatch, compliance = response(w)
-    first = None
-    for _ in range(_MOST_STEPS):
-        direction = np.linalg.solve(np.eye(w.size) + space.pair_blocks(factor * compliance, factor), mismatch)
-        rise = direction @ mismatch
-        first = first or rise
-        if not rise > _RTOL**2 * first:
-            break
-        share = 1.0
-        for _ in range(_MOST_BACKTRACKS):
-            duals, mismatch, compliance = response(trial := w + share * direction)
-            if (left := direction @ mismatch) > -0.3 * rise:
-                break
-            share *= max(rise / (rise - left), 0.1)
-        w = trial
-    return duals

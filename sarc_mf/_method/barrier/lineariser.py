@@ -10,7 +10,7 @@ from ..hessians.choice import is_reduced
 from ..points.lineariser import Lineariser
 from ..points.point import Point
 from .barrier import Barrier, BarrierParameter
-from .boundary import Boundary, Duals, coupled_duals, separable_duals
+from .boundary import Boundary, Duals, separable_duals
 
 # A bound multiplier keeps this share of itself in one step.
 _KEEP_DUAL = 0.01
@@ -146,9 +146,7 @@ class BarrierLineariser(Lineariser):
     def with_barrier(self, point: Point, hessian: Operator) -> Operator:
         return barrier_of(point).slacks.hessian(hessian, boundary_of(point).curvature)
 
-    def with_barrier_norm(
-        self, point: Point, hessian: Operator | None, level: float | None = None, factor: Vector | None = None
-    ) -> Point:
+    def with_barrier_norm(self, point: Point, hessian: Operator | None, level: float | None = None) -> Point:
         barrier, z, projector, boundary = barrier_of(point), point.values.x, point.projector, boundary_of(point)
         if level is not None:
             scale = np.full(z.size, level)
@@ -158,17 +156,12 @@ class BarrierLineariser(Lineariser):
         if hessian is None or not barrier.parameter.mu:
             boundary = Boundary.from_slope(barrier, z, scale, point.residual)
         elif has_controls or (is_reduced(barrier) and hessian.approximation is None):
-            arguments = barrier, z, point.residual, scale * barrier.space.diagonal()
-            duals = separable_duals(*arguments) if factor is None else coupled_duals(*arguments, factor)
+            duals = separable_duals(barrier, z, point.residual, scale * barrier.space.diagonal())
             boundary = Boundary.at(barrier, z, scale, duals)
         if boundary is not point.limiter:
             hints = boundary.hints(point.hints)
             point = replace(point, hints=hints, projector=self.planner.rebuilt(projector, hints, point.history))
         return replace(point, limiter=boundary.with_latest_scale(scale))
-
-    def in_variables(self, point: Point, factor: Vector) -> Vector:
-        slacks = barrier_of(point).slacks
-        return np.array([slacks.mask(slacks.join(each)) for each in factor])
 
     def users_preconditioner(self, point: Point) -> Operator | None:
         """The user's, turned down on both sides where the barrier has taken over."""

@@ -189,12 +189,19 @@ def _core(own: Vector, cross: Vector) -> Vector:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BFGS(Approximation):
     base: Base
+    takes_products: bool = False  # Whether products with the true Hessian serve as further pairs.
     scale: float | None = None  # γ
     cross: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # SᵀY
     fixed_gram: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # SᵀRS
     metric_gram: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # SᵀMS
     change_gram: Vector = field(default_factory=lambda: np.zeros((0, 0)))  # YᵀD⁻¹Y, for M's diagonal D.
     suspect_steps: int = 0
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Once it has to forget pairs, Lanczos does as much with the products, at less cost. Only bounds slow that."""
+        is_full = self.takes_products and self.evaluator.box is None and len(self.steps) == self.base.pairs
+        return is_full or super().is_exhausted
 
     @property
     def has_seen_concavity(self) -> bool:

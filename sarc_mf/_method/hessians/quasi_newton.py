@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from ..._api.options import MOST_PATIENCE
 from ..._data.records import Summary
 from ..._data.saved import Record, Saved
 from ..._evaluation.evaluator import Evaluator
@@ -18,6 +19,9 @@ from ..._linalg.spaces.vectors import Vector
 
 # No model keeps more pairs than this.
 MOST_PAIRS = 50
+# A model gets max(_PER_VARIABLE · n, _LEAST_PATIENCE) gradients.
+_PER_VARIABLE = 10
+_LEAST_PATIENCE = 60
 # SR1 keeps this many pairs.
 _PAIRS = 20
 # It skips an update if the cosine between its direction and the step is below this.
@@ -43,6 +47,12 @@ class Approximation(ABC):
     @property
     def is_guess(self) -> bool:
         return not self.steps
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether Newton's method would now be the cheaper."""
+        patience = min(max(_PER_VARIABLE * self.evaluator.space.dimension, _LEAST_PATIENCE), MOST_PATIENCE)
+        return self.evaluator.functions.gradients > patience
 
     @property
     def has_seen_concavity(self) -> bool:

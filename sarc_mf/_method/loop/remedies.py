@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..._api.options import MOST_PATIENCE
 from ..._data.records import replace
 from ..._linalg.plan.history import Switch
 from ..._linalg.spaces.work import SolveFailure
@@ -20,9 +19,6 @@ from ..stopping.diagnosis import explain_stall
 Remedy = Callable[[State, Workspace], State | None]
 
 _MOST_RESTARTS = 4  # Of one restoration phase.
-# A quasi-Newton model gets max(_PER_VARIABLE · n, _LEAST_PATIENCE) gradients.
-_PER_VARIABLE = 10
-_LEAST_PATIENCE = 60
 
 
 def is_nearly_feasible(point: Point) -> bool:
@@ -56,7 +52,7 @@ def drop_quasi_newton(state: State, workspace: Workspace) -> State | None:
 def turn_to_newton(state: State, workspace: Workspace) -> State | None:
     """From a model that the solver chose, unless noise explains the stall, or each product would take n values."""
     point, evaluator = state.point, state.point.evaluator
-    if point.quasi_newton is None or point.options.hessian_approximation is not None:
+    if point.quasi_newton is None or point.options.names_quasi_newton:
         return None
     is_futile = evaluator.uncertainty.parts or point.with_tolerance(near_floor(state)).meets_tol
     if is_futile and not evaluator.has_cheap_differences:
@@ -70,9 +66,7 @@ def turn_to_newton(state: State, workspace: Workspace) -> State | None:
 
 def with_patience_checked(state: State, workspace: Workspace) -> State:
     """A quasi-Newton model that was the solver's own choice is given up once it has had too many gradients."""
-    evaluator = state.point.evaluator
-    patience = min(max(_PER_VARIABLE * evaluator.space.dimension, _LEAST_PATIENCE), MOST_PATIENCE)
-    if state.point.quasi_newton is None or evaluator.functions.gradients <= patience:
+    if state.point.quasi_newton is None or not state.point.quasi_newton.is_exhausted:
         return state
     return turn_to_newton(state, workspace) or state
 

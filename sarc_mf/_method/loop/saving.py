@@ -88,7 +88,7 @@ def loaded_state(
 
 def _stand_in(saved: Saved, context: Context, x: Vector) -> Approximation | None:
     """One that the solver has given up stays so."""
-    if not (saved.value("has_stand_in", bool) or context.options.hessian_approximation):
+    if not (saved.value("has_stand_in", bool) or context.options.names_quasi_newton):
         return None
     found = stand_in(context.nlp.evaluator, context.options, x)
     return found and found.loaded(saved)

@@ -89,7 +89,7 @@ def _on_barrier(
     duals: Duals | None = None,
 ) -> Point:
     """`share` is that of the cold μ."""
-    evaluator, x, recycler = form.evaluator, form.slacks.x(z), lineariser.recycler
+    evaluator, x = form.evaluator, form.slacks.x(z)
     raw, parameter = evaluator.values(x), BarrierParameter.first(form, cold_mu(form, x), share)
     if form.total_share and share:
         parameter = parameter.relaxed(form, form.slacks.residual(raw.c, z[x.size :]), context.tolerance.feasibility)
@@ -98,8 +98,8 @@ def _on_barrier(
     if quasi_newton is not None:
         at = Summary(x, raw.f, raw.violation, multipliers, 0.0)
         hessian = quasi_newton.operator(at, typical_change(evaluator, x) / evaluator.space.typical_length(x) ** 2)
-    elif (hessian := form.users_hessian(z, multipliers)).approximation is None and recycler:
-        hessian = recycler.following(hessian)
+    else:
+        hessian = form.users_hessian(z, multipliers)
     boundary = Boundary.at(barrier, values.x, curvature_scale(barrier, values.x, hessian, evaluator.jacobian(x)), duals)
     return lineariser.point(replace(context, nlp=barrier), values, multipliers, quasi_newton, boundary)
 

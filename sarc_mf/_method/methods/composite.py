@@ -1,7 +1,5 @@
 """The paper's step, from products alone: a normal part, and a tangential part from a cubic model by Lanczos."""
 
-import math
-
 import numpy as np
 
 from ..._data.records import Values, replace
@@ -9,7 +7,6 @@ from ..._linalg.kkt.multigrid import is_definite_mass
 from ..._linalg.operators import traits
 from ..._linalg.operators.base import Operator, StoredOperator
 from ..._linalg.plan.history import USERS_NORM
-from ..._steps.recycling import low_rank_inverse
 from ..acceptance.parts import MeritFunction, StepControl, Trial
 from ..hessians.bfgs import BFGS
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
@@ -45,43 +42,24 @@ class Composite(StepMethod):
     def prepare(self, lineariser: Lineariser, point: Point) -> Point:
         if point.hessian is not None:
             return point
-        hessian, estimate = users_hessian(point), None
-        if point.quasi_newton is None or point.meets_tol:
-            hessian, estimate = lineariser.recycled(point, hessian)
-        model = lineariser.recycler.model if estimate and lineariser.recycler else None
-        if model is None:
-            return self._preconditioned(lineariser, lineariser.with_barrier_norm(point, hessian), hessian, estimate)
-        factor = lineariser.in_variables(point, model.factor)
-        point = lineariser.with_barrier_norm(point, hessian, model.level, factor)
-        inverse = low_rank_inverse(point.hints.space, factor / math.sqrt(model.level))
-        learned = Operator((point.values.x.size,) * 2, inverse, inverse)
-        return self._preconditioned(lineariser, point, hessian, estimate, learned)
+        hessian = users_hessian(point)
+        return self._preconditioned(lineariser, lineariser.with_barrier_norm(point, hessian), hessian)
 
     def _preconditioned(
-        self,
-        lineariser: Lineariser,
-        point: Point,
-        hessian: Operator,
-        estimate: Operator | None = None,
-        learned: Operator | None = None,
+        self, lineariser: Lineariser, point: Point, hessian: Operator, learned: Operator | None = None
     ) -> Point:
-        """`hessian` and `estimate` act on the user's variables. `learned` is an approximate inverse."""
+        """`hessian` acts on the user's variables. `learned` is an approximate inverse."""
         hessian, projector = lineariser.with_barrier(point, hessian), point.projector
-        estimate = estimate and lineariser.with_barrier(point, estimate)
         if USERS_NORM not in point.history.failed:
             if (inverse := lineariser.users_preconditioner(point)) is not None:
                 projector.precondition(inverse)
             elif learned is not None:
                 projector.precondition(learned, is_users=False)
         if not isinstance(hessian, StoredOperator) and point.evaluator.has_hessian:
-            # Meet a NaN now, while the point can still be refused.
-            if estimate is None:
-                hessian.apply(point.residual)
-            elif not point.meets_tol and point.hints.barrier is None:  # Lanczos will begin with this very product.
-                hessian.apply(projector.project(point.residual, CORRECTION))
+            hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
             point.space.team.together(lambda: None)
         projector = lineariser.planner.tuned(projector, hessian, point.hints, point.history)
-        return replace(point, hessian=hessian, estimated_hessian=estimate, projector=projector)
+        return replace(point, hessian=hessian, projector=projector)
 
     def step(self, subproblems: Subproblems, control: StepControl, penalty: float) -> tuple[Step, StepControl]:
         return control.composite_step(subproblems, control.normal_step(subproblems), penalty)

@@ -57,7 +57,7 @@ class Newton(Composite):
             projector = lineariser.planner.completed(point.projector, factorised, point.hints, scales)
         except SolveFailure as failure:
             raise NoFactors(*failure.args) from failure
-        return replace(point, hessian=hessian, estimated_hessian=None, projector=projector)
+        return replace(point, hessian=hessian, projector=projector)
 
     def step(self, subproblems: Subproblems, control: StepControl, penalty: float) -> tuple[Step, StepControl]:
         assert isinstance(control, RadiusControl)

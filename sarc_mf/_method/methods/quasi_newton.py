@@ -43,7 +43,7 @@ _INCONSISTENT = 1e-3
 _FAR = 3.0
 # Rounding has spoilt a model whose curvature along its step is negative by this share of the terms that give it.
 _INDEFINITE = 1e-3
-# Gauss-Newton products go on until the model's error along its step is this share of the optimality ...
+# Products go on until the model's error along its step is this share of the optimality ...
 _FORCING = 0.3
 # ... or until they number this share of the pairs so far.
 _PRODUCTS_SHARE = 0.3
@@ -87,12 +87,13 @@ def _programme(point: Point, model: BFGS, rows: Shares) -> Programme:
 
 
 def _refined(point: Point, model: BFGS, programme: Programme, guess: Vector) -> tuple[BFGS, Solution]:
-    """Gauss-Newton products along the step's changes are pairs like any other, and serve later points too."""
+    """Products with the Hessian, or Gauss-Newton's, along the step's changes are pairs like any other, and serve later points too."""
     evaluator, x, tried = point.evaluator, point.summary.x, np.zeros(point.summary.x.size)
     found, count = programme.solution(guess), int(_PRODUCTS_SHARE * len(model.steps))
-    if not count or evaluator.residual_form(x) != "products":
+    if not count or not (model.takes_products or evaluator.residual_form(x) == "products"):
         return model, found
-    hessian, enough = evaluator.gauss_newton(x, point.multipliers), _FORCING * point.summary.optimality
+    hessian = (evaluator.hessian if model.takes_products else evaluator.gauss_newton)(x, point.multipliers)
+    enough = _FORCING * point.summary.optimality
     with contextlib.suppress(NoMatvec):
         for _ in range(count):
             direction, tried = found.step - tried, found.step
@@ -142,7 +143,8 @@ def _solved(point: Point, may_refine: bool) -> Point:
 
 def with_model_step(point: Point, may_refine: bool = False) -> Point:
     """A step that is to be tried `may_refine` the model first."""
-    is_due = may_refine and not point.is_refined and point.evaluator.functions.residuals is not None
+    has_products = _model(point).takes_products or point.evaluator.functions.residuals is not None
+    is_due = may_refine and has_products and not point.is_refined
     if point.model_step is not None and not is_due:
         return point
     try:

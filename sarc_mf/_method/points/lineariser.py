@@ -16,8 +16,6 @@ from ..._linalg.plan.planner import Planner
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, Vector, axpby
 from ..._linalg.spaces.work import NonFinite
-from ..._steps.recycling import Recycler
-from ..hessians.choice import recycler_for
 from ..hessians.quasi_newton import Approximation, GaussNewton
 from .point import UNLIMITED, Context, Point, StepLimiter
 
@@ -87,15 +85,13 @@ def users_hessian(point: Point) -> Operator:
 
 @dataclass(frozen=True, eq=False)
 class Lineariser:
-    """Makes the points of a problem without bounds. Its two members are caches."""
+    """Makes the points of a problem without bounds. Its planner is a cache."""
 
     planner: Planner
-    recycler: Recycler | None = None
 
     @classmethod
     def of(cls, evaluator: Evaluator, rows: Space, options: Options) -> Self:
-        planner = Planner(rows, evaluator.work, options.linear_solver, literal=options.follows_paper)
-        return cls(planner, None if options.follows_paper else recycler_for(evaluator, options))
+        return cls(Planner(rows, evaluator.work, options.linear_solver, literal=options.follows_paper))
 
     def point(
         self,
@@ -204,25 +200,13 @@ class Lineariser:
         """The step, and the change in the Lagrangian's gradient. `old_residual` is at the old x, for the new λ."""
         return new.values.x - old.values.x, new.residual - old_residual
 
-    def recycled(self, point: Point, hessian: Operator) -> tuple[Operator, Operator | None]:
-        """The user's Hessian, with its products kept if that pays, and the estimate that those give."""
-        if self.recycler is None or hessian.approximation is not None or not point.projector.exact:
-            return hessian, None
-        return self.recycler.following(hessian), Operator(hessian.shape, self.recycler.estimate, self.recycler.estimate)
-
     def with_barrier(self, point: Point, hessian: Operator) -> Operator:
         """A Hessian on the user's variables, as that of the problem that the method sees."""
         return hessian
 
-    def with_barrier_norm(
-        self, point: Point, hessian: Operator | None, level: float | None = None, factor: Vector | None = None
-    ) -> Point:
-        """With the norm that suits any barrier beside this Hessian, or beside the model level·M + factorᵀfactor."""
+    def with_barrier_norm(self, point: Point, hessian: Operator | None, level: float | None = None) -> Point:
+        """With the norm that suits any barrier beside this Hessian, or beside the model level·M."""
         return point
-
-    def in_variables(self, point: Point, factor: Vector) -> Vector:
-        """Rows in the user's variables, as rows in the NLP's."""
-        return factor
 
     def users_preconditioner(self, point: Point) -> Operator | None:
         return point.evaluator.hessian_preconditioner(point.summary.x, _hessian_multipliers(point))

@@ -136,7 +136,6 @@ class Point:
     optimality: float  # What the stopping test compares with tol.
     summary: Summary
     hessian: Operator | None = None
-    estimated_hessian: Operator | None = None  # Where products are expensive, one that makes none.
     gauss_newton: GaussNewtonUse = "off"
     model_step: Solution | None = None  # See `with_model_step`.
     is_refined: bool = False  # Whether that has had its products.

@@ -245,7 +245,7 @@ class SetUp:
             return fresh, History()
         evaluator.recovery = self.evaluator.recovery
         old.planner.turn_to_another_problem(rows)
-        return replace(fresh, planner=old.planner, recycler=fresh.recycler and old.recycler), self.history
+        return old, self.history
 
     def stand_in_for(self, fresh: Approximation | None) -> Approximation | None:
         old = self.quasi_newton
