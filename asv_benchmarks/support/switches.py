@@ -18,6 +18,7 @@ from sarc_mf._method.barrier import lineariser as barrier_lineariser
 from sarc_mf._method.hessians import bfgs
 from sarc_mf._method.loop import remedies
 from sarc_mf._method.methods import newton, quasi_newton
+from sarc_mf._method.points import gauss_newton
 from sarc_mf._method.states import evidence, state
 from sarc_mf._method.stopping import diagnosis
 from sarc_mf._steps import normal, tangential
@@ -74,6 +75,7 @@ SWITCHES = {
     "but few that a radius has shortened": [(funnel, "_RESTRICTED_CONTRACTION", inf)],
     "second-order correction": [(funnel, "corrected_points", returning(()))],
     "repeated correction": [(funnel, "_MOST_CORRECTIONS", 1)],
+    "Gauss-Newton steps": [(gauss_newton, "_FEWEST_CONTROLS", inf)],
     "correction in a valley": [(newton, "_valley_points", returning(()))],
     "allowance for rounding": [setting(Assessment, _noise=0.0)],
     # Points and subproblems.

@@ -142,7 +142,6 @@ def test_petsc_matrices_keep_every_feature(ranks, side):
     for name in ("state bound", "and a budget"):
         assert answers[name]["path"] == ("KKT multigrid" if side > 16 else "KKT factors")
         assert ("MUMPS" in answers[name]["advice"]) == (side == 16)
-    assert answers["half controlled"]["path"] == "partial matching" or side == 16
 
 
 @needs_petsc

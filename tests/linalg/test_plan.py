@@ -15,9 +15,8 @@ from sarc_mf import gallery
 from sarc_mf._linalg.direct.forecast import Forecast
 from sarc_mf._linalg.plan import history as events
 from sarc_mf._linalg.plan import select as table
-from sarc_mf._linalg.plan.history import Failed, Harmful, History, NewPoint, Slow, Switch, after
+from sarc_mf._linalg.plan.history import Failed, History, NewPoint, Slow, after
 from sarc_mf._linalg.plan.select import DIRECT, TABLE, select
-from sarc_mf._linalg.spaces.work import SolveFailure
 
 PAGE = (Path(__file__).parents[2] / "docs" / "solvers.md").read_text("utf-8")
 MESH, BAND = Forecast(1e8, 1e6, 1e6, is_banded=False), Forecast(1e5, 1e4, 1e4, is_banded=True)
@@ -36,15 +35,13 @@ PLAIN = {
     "suits_dense_factors": False,
     "jacobian_forecast": MESH,
     "kkt_forecast": MESH,
-    "kkt_cost": 1000.0,
-    "saddle_point_cost": 0.0,
     "is_elliptic": False,
+    "has_costly_saddle_point": False,
     "has_thin_control": False,
     "has_bounded_state": False,
     "has_bounded_control": False,
     "states": 20_000,
-    "pairing": None,
-    "has_diagonal_hessian": True,
+    "can_match": False,
 }
 BOUNDS, PDE = {"has_barrier": True, "has_bounds": True}, {"has_state_block": True}
 BOUNDED_STATE = {**PDE, **BOUNDS, "has_bounded_state": True}
@@ -52,25 +49,20 @@ BOUNDED_STATE = {**PDE, **BOUNDS, "has_bounded_state": True}
 CASES = [
     ({**BOUNDS, "shape": (10, 20)}, []),
     ({"shape": (10, 20)}, [Slow(events.COSTLIER_THAN_DENSE)]),
-    ({**PDE, "pairing": "whole"}, []),
+    ({**PDE, "can_match": True}, []),
     ({**PDE, "kkt_forecast": BAND}, []),
     ({**PDE, "is_elliptic": True, "has_thin_control": True}, []),
-    ({**PDE, "saddle_point_cost": 2000.0}, []),
-    ({**PDE, "pairing": "partial"}, [Slow(events.ILL_CONDITIONED)]),
-    ({**PDE, **BOUNDS, "pairing": "whole", "has_bounded_control": True}, []),
-    ({**PDE, "is_elliptic": True, "kkt_cost": 100.0}, [Slow(events.COSTLIER_THAN_SPARSE)]),
-    ({**BOUNDED_STATE, "pairing": "whole", "is_elliptic": True}, []),
-    ({**BOUNDED_STATE, "pairing": "whole", "kkt_cost": 1e5}, []),
-    ({**BOUNDED_STATE, "pairing": "whole"}, []),
-    ({**BOUNDED_STATE, "pairing": "whole", "is_assembled": False, "is_distributed": True}, []),
-    (PDE, [Slow(events.COSTLIER_THAN_SPARSE), Failed(events.KKT_FACTORS)]),
-    ({"shape": (0, 50), "suits_dense_factors": True}, []),
+    ({**PDE, "has_costly_saddle_point": True}, []),
+    ({**PDE, **BOUNDS, "can_match": True}, []),
+    ({**PDE, "is_elliptic": True}, [Slow(events.COSTLIER_THAN_SPARSE)]),
+    (BOUNDED_STATE, []),
+    ({**BOUNDED_STATE, "can_match": True, "hessian_form": None}, []),
     ({"hessian_form": None}, []),
     ({**BOUNDED_STATE, "kkt_forecast": VAST, "jacobian_forecast": VAST}, []),
     ({"is_assembled": False}, []),
 ]
 FORMULATIONS = sorted({row.formulation for row in TABLE})
-WAYS = [events.ILL_CONDITIONED, events.COSTLIER_THAN_SPARSE, events.COSTLIER_THAN_DENSE, events.SLOW_KRYLOV]
+WAYS = [events.COSTLIER_THAN_SPARSE, events.COSTLIER_THAN_DENSE, events.SLOW_KRYLOV]
 any_events = st.lists(
     st.one_of(
         st.sampled_from([name for name in FORMULATIONS if name != events.ITERATIVE]).map(Failed),
@@ -146,13 +138,8 @@ def test_state_block_is_tried_again_after_ever_longer_pauses():
 def test_hessian_is_not_asked_for_where_no_row_needs_it():
     for changes in ({"shape": (10, 20), "suits_dense_factors": True}, {"is_assembled": False}):
         described = structure(changes)
-        del described.hessian_form, described.has_diagonal_hessian
+        del described.hessian_form, described.can_match
         assert select(described, History(), "auto").formulation in (events.FACTORISED, events.ITERATIVE)
-
-
-def test_switch_is_no_failure():
-    assert not issubclass(Switch, SolveFailure)
-    assert history_of(Harmful(events.USERS_NORM)).cause == "hessian_preconditioner did harm"
 
 
 @pytest.mark.parametrize(

@@ -45,9 +45,9 @@ def consistent_mass():
 
 @pytest.mark.parametrize(
     ("control", "name"),
-    [(consistent_mass(), "matching"), (scipy.sparse.eye_array(4900, format="csc")[:, 700:2800], "partial matching")],
+    [(consistent_mass(), "matching"), (scipy.sparse.eye_array(4900, format="csc")[:, 700:2800], "KKT multigrid")],
 )
-def test_matching_extends_to_other_control_blocks(control, name):
+def test_weak_regularisation_with_other_control_blocks(control, name):
     problem, x0 = poisson_control(control, 1e-8), np.zeros(4900 + control.shape[1])
     result, plain = solved(problem, x0, 1e-11), solved(unmatched(problem), x0, 1e-11)
     assert name in projectors(result)

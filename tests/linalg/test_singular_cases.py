@@ -25,7 +25,6 @@ from sarc_mf._linalg.spaces.work import Work
 
 from ..api.test_interface import run_python
 from ..helpers import swept
-from .test_sparse_problems import projectors
 
 
 def least_norm(rows, **limits):
@@ -83,13 +82,12 @@ def test_every_row_twice(m, seed):
         *((label, 1) for label in ("maurer_mittelmann 30", "rocket 400", "chained_rosenbrock 3000")),
     ],
 )
-def test_repeated_rows_keep_the_solver_and_its_cost(label, share):
+def test_repeated_rows_keep_the_cost(label, share):
     plain, x0 = published.build(label)
     once, memory = peak_memory(cases.with_repeated_rows(plain, x0, 0), x0)
     twice, more_memory = peak_memory(cases.with_repeated_rows(plain, x0, share), x0)
     assert twice.success
     assert twice.fun == pytest.approx(once.fun, rel=1e-5)
-    assert projectors(twice) == projectors(once)
     assert more_memory <= (2 + share) * memory
     assert twice.nit <= 2 * once.nit
 

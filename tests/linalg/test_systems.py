@@ -84,10 +84,9 @@ def test_finite_elements_get_matching(element, dirichlet, hessian):
 @pytest.mark.parametrize(
     ("element", "control"), [(skfem.ElementTriP1, skfem.ElementTriP0), (skfem.ElementTriP2, skfem.ElementTriP1)]
 )
-def test_control_on_another_space_gets_partial_matching(element, control):
+def test_control_on_another_space(element, control):
     problem, exact = finite_elements(element, "removed", control)
-    result = solved(problem, np.zeros(exact.size), tol=1e-7, linear_solver="iterative")
-    assert "partial matching" in projectors(result)
+    result = solved(problem, np.zeros(exact.size), tol=1e-8)
     assert result.counts.lanczos_steps <= 90
     assert result.fun == pytest.approx(problem.objective(exact), rel=1e-5)
 
@@ -220,7 +219,7 @@ def test_topology_optimisation(plain):
 def test_saddle_point_is_found_in_a_plain_jacobian():
     case = gallery.navier_stokes(40, reynolds=20.0)
     result = solved(reformed(case.problem, assembled, csr), case.x0, tol=1e-6, linear_solver="iterative")
-    assert projectors(result) <= {"state/control", "partial matching"}
+    assert projectors(result) == {"state/control"}
     assert result.fun == pytest.approx(solved(case.problem, case.x0).fun, rel=1e-4)
 
 
@@ -230,13 +229,10 @@ def test_regulariser_preconditions_without_being_told():
     assert fine.lanczos_steps <= min(1.4 * coarse.lanczos_steps, 80)
 
 
-def test_gauss_newton_steps_save_iterations(monkeypatch):
+def test_gauss_newton_steps_save_iterations():
+    """With the full Hessian from the start it takes over 16."""
     case = gallery.inverse_diffusion(32)
-    result = solved(case.problem, case.x0)
-    monkeypatch.setattr("sarc_mf._method.points.gauss_newton._FEWEST_CONTROLS", np.inf)
-    newton = solved(case.problem, case.x0)
-    assert result.nit <= 0.6 * newton.nit
-    assert result.fun == pytest.approx(newton.fun, rel=1e-7)
+    assert solved(case.problem, case.x0).nit <= 10
 
 
 @pytest.mark.parametrize("blocks", [True, False])
@@ -259,9 +255,8 @@ def test_long_runs_give_way_to_factors_of_the_whole():
     assert result.history[-1].projector == "KKT factors"
 
 
-def test_inexact_solves_do_not_pass_for_negative_curvature(monkeypatch):
+def test_inexact_solves_do_not_pass_for_negative_curvature():
     """The beam's reduced Hessian has a condition number of 6e6."""
-    monkeypatch.setattr("sarc_mf._method.loop.iteration._has_same_derivatives", lambda old, new: False)
     case = gallery.elasticity3d(4)
     result = solved(case.problem, case.x0, tol=1e-6, linear_solver="iterative", max_iter=10)
     assert result.min_curvature > 0

@@ -30,9 +30,7 @@ from .preconditioners import MOST_ITERATIONS, RESIDUAL, FixedCycles, Given, Inve
 from .saddle import SaddlePoint
 
 # What an iterative solver that suits a block costs, per entry: a few set-ups, and more where it needs many iterations.
-_SUITED_COST = {"mass": 200.0, "scalar": 200.0, "convective": 900.0, "vector": 1500.0, "saddle": 8000.0}
-# The solves that an outer iteration is expected to take.
-_SOLVES = 20
+SUITED_COST = {"mass": 200.0, "scalar": 200.0, "convective": 900.0, "vector": 1500.0, "saddle": 8000.0}
 # What PETSc's set-up is taken to cost, in iterations.
 _PETSC_SETUP = 30.0
 
@@ -152,8 +150,8 @@ class _Suited(BlockMethod):
         if is_diagonal(block.matrix):
             return 0.0
         if block.stages and all(part.space.size < COMPILED_SIZE for part in block.parts):
-            return MOST_ITERATIONS * block.matrix.nnz * _SUITED_COST["scalar"]  # Cycles on these are all overhead.
-        return sum(_SUITED_COST[piece.kind] * piece.matrix.nnz for piece in block.pieces)
+            return MOST_ITERATIONS * block.matrix.nnz * SUITED_COST["scalar"]  # Cycles on these are all overhead.
+        return sum(SUITED_COST[piece.kind] * piece.matrix.nnz for piece in block.pieces)
 
     def describe(self, system: System) -> str:
         if not (pieces := _entries(system).pieces):
@@ -280,13 +278,3 @@ METHODS: tuple[BlockMethod, ...] = (
     _UsersSolver(),
     _Unpreconditioned(),
 )
-
-
-def saddle_point_cost(block: Block) -> float:
-    """What an outer iteration's solves cost with the saddle points among its diagonal blocks.
-
-    They are taken as not symmetric, since a flow that starts at rest is symmetric only there.
-    """
-    hard = [] if block.is_small else [piece for piece in block.pieces if piece.kind == "saddle"]
-    direct = sum(piece.pattern.forecast.factorise + _SOLVES * piece.pattern.forecast.solve for piece in hard)
-    return min(direct, _SUITED_COST["saddle"] * sum(piece.matrix.nnz for piece in hard))

@@ -178,11 +178,6 @@ class BlockSolver:
         """Whether `inverse` is exact for the present block."""
         return bool(self.inverse) and self._ranking[0].exact and self._in_use.operator.is_assembled and not self._stale
 
-    @property
-    def setup_cost(self) -> float:
-        """That of the preconditioner in use, in the units of `Forecast`."""
-        return 0.0 if self._inverse is None else self._inverse.setup_cost * self._inverse.cost
-
     @timed(SOLVES)
     def solve(
         self, rhs: Vector, rtol: float, transpose: bool = False, slow: Callable[[], None] | None = None

@@ -11,7 +11,7 @@ from ..blocks.preconditioners import Given
 from ..krylov import conjugate_gradients, gmres
 from ..multigrid.cycle import Multigrid
 from ..multigrid.pairs import Transfers, kept_nodes
-from ..operators.base import BlockOperator, BorderedOperator, Operator, RepeatedOperator, StoredOperator, blocks_of
+from ..operators.base import BlockOperator, BorderedOperator, Operator, StoredOperator, blocks_of
 from ..operators.patterns import largest_in_rows, same_pattern
 from ..operators.shared import DistributedMatrix, PairTransfers
 from ..operators.traits import absolute_sums, dominance_lacking, is_diagonal, is_mass_like
@@ -19,7 +19,7 @@ from ..spaces.space import Space
 from ..spaces.team import Team
 from ..spaces.vectors import Map, Vector, axpby
 from ..spaces.work import SET_UP, SOLVES, Indefinite, SolveFailure, Work, timed
-from .system import GROWTH, Curvatures, KKTSystem, RepeatedRowsSystem, ShiftSearch, SideRowElimination, kkt_product
+from .system import GROWTH, Curvatures, KKTSystem, ShiftSearch, SideRowElimination, kkt_product
 
 # A control that acts on more rows than this would fill the preconditioner, and is left to GMRES.
 WIDEST_CONTROL = 130
@@ -219,12 +219,6 @@ class KKTMultigridSolver:
 
     def system(self, hessian: StoredOperator, jacobian: Operator, scales: Curvatures) -> KKTSystem:
         """`jacobian` has assembled blocks, or no rows. Nothing is set up before the first solve."""
-        if not isinstance(jacobian, RepeatedOperator):
-            return self._system(hessian, jacobian, self._rows, scales)
-        repeats = jacobian.repeats
-        return RepeatedRowsSystem(self._system(hessian, jacobian.distinct, self._rows[repeats.kept], scales), repeats)
-
-    def _system(self, hessian: StoredOperator, jacobian: Operator, rows: Vector, scales: Curvatures) -> KKTSystem:
         hessian, team = hessian.uncounted(), self._work.team
         diagonal, least, space = hessian.diagonal(), scales.least * scales.metric, Space(jacobian.shape[1], team)
         lack = dominance_lacking(hessian, space)
@@ -256,7 +250,7 @@ class KKTMultigridSolver:
                 elif is_convex:
                     return
 
-        return KKTMultigrid(attempts(), jacobian, (1 / np.sqrt(scales.metric), rows), is_convex, self._work)
+        return KKTMultigrid(attempts(), jacobian, (1 / np.sqrt(scales.metric), self._rows), is_convex, self._work)
 
     @timed(SET_UP)
     def _cycle(self, hessian: StoredOperator, blocks: Operator, typical: float) -> Map | None:

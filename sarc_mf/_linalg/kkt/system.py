@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..operators.base import BorderedOperator, Operator, Repeats
+from ..operators.base import BorderedOperator, Operator
 from ..spaces.team import Shares, Team
 from ..spaces.vectors import Map, Vector
 
@@ -75,21 +75,6 @@ class KKTSystem(ABC):
 
         `guess` is such a solution for a similar right-hand side, or, with `rtol`, for this one.
         """
-
-
-class RepeatedRowsSystem(KKTSystem):
-    """For a Jacobian with repeated rows, from the system of its distinct ones."""
-
-    def __init__(self, distinct: KKTSystem, repeats: Repeats) -> None:
-        self._distinct, self._repeats = distinct, repeats
-        self.exact, self.raised, self.is_convex = distinct.exact, distinct.raised, distinct.is_convex
-
-    def solve(self, rhs: Vector, rtol: float | None, guess: Vector | None = None) -> Vector:
-        repeats, n = self._repeats, rhs.size - self._repeats.sources.size
-        start = None if guess is None else np.concatenate([guess[:n], repeats.summed(guess[n:])])
-        solution = self._distinct.solve(np.concatenate([rhs[:n], repeats.mean(rhs[n:])]), rtol, start)
-        self.raised = self._distinct.raised
-        return np.concatenate([solution[:n], repeats.shared(solution[n:])])
 
 
 class SideRowElimination:

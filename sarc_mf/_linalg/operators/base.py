@@ -1,8 +1,4 @@
-"""Linear maps as the solver sees them. Every product returns a new array and spares its argument.
-
-Rows of a Jacobian that are multiples of earlier ones.
-Factors take them as they take any dependent rows. Solvers that need a square state block must not see them.
-"""
+"""Linear maps as the solver sees them. Every product returns a new array and spares its argument."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -20,68 +16,10 @@ from ..spaces.space import Space
 from ..spaces.vectors import Index, Map, SparseMatrix, Vector, axpby
 from .patterns import is_diagonal, rows_of, same_pattern, with_data
 
-# Two rows are multiples of each other if their products with three random vectors are, to this accuracy.
-_PARALLEL = 1e-12
-
 # Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
 _ASYMMETRY = 1e-10
 # A Hessian with fewer rows is likely to be factorised as dense, so that no other kernel would be compiled.
 FACTORISED_SIZE = 200
-
-
-def _images(product: Callable[[Vector], Vector], size: int) -> Vector:
-    return np.array([product(Space(size).random(seed)) for seed in range(3)])
-
-
-@dataclass(frozen=True, eq=False)
-class Repeats:
-    """Row i is `factors[i]` times the distinct row `sources[i]`, and those are the rows `kept`."""
-
-    kept: np.ndarray
-    sources: np.ndarray
-    factors: Vector
-
-    @classmethod
-    def of(cls, product: Callable[[Vector], Vector], size: int) -> "Repeats | None":
-        """From products with a matrix that has `size` columns. None if all its rows are distinct."""
-        images = _images(product, size)
-        lengths = np.copysign(np.linalg.norm(images, axis=0), images[0])
-        if not lengths.all():
-            return None
-        order = np.argsort(images[0] / lengths)
-        is_new = np.append(True, abs(np.diff((images / lengths)[:, order])).max(axis=0) > _PARALLEL)
-        if is_new.all():
-            return None
-        first = np.empty(order.size, np.intp)  # The earliest row of which each is a multiple.
-        first[order] = np.minimum.reduceat(order, np.flatnonzero(is_new))[np.cumsum(is_new) - 1]
-        kept, sources = np.unique(first, return_inverse=True)
-        return cls(kept, sources, lengths / lengths[first])
-
-    def hold_for(self, product: Callable[[Vector], Vector], size: int) -> bool:
-        """Whether another matrix repeats its rows in the same way."""
-        image = product(Space(size).random(0))
-        error = abs(image - self.spread(image[self.kept]))
-        return bool(np.all(error <= _PARALLEL * (abs(image) + abs(self.factors) * abs(image[self.kept]).mean())))
-
-    @cached_property
-    def _squares(self) -> Vector:
-        return self.summed(self.factors)
-
-    def spread(self, values: Vector) -> Vector:
-        """The values of all rows, from those of the distinct ones."""
-        return self.factors * values[self.sources]
-
-    def summed(self, multipliers: Vector) -> Vector:
-        """The distinct rows' multipliers that have the same effect. It is the transpose of `spread`."""
-        return np.asarray(np.bincount(self.sources, self.factors * multipliers), np.float64)
-
-    def mean(self, values: Vector) -> Vector:
-        """The values of the distinct rows that fit best."""
-        return self.summed(values) / self._squares
-
-    def shared(self, multipliers: Vector) -> Vector:
-        """The least multipliers of all rows that have the same effect."""
-        return self.spread(multipliers / self._squares)
 
 
 def no_tally() -> None:
@@ -447,35 +385,14 @@ class BorderedOperator(Operator):
         return whole if np.all(places[1:] > places[:-1]) else whole[places]
 
 
-class RepeatedOperator(Operator):
-    """An assembled Jacobian, seen as its distinct rows and their repeats."""
-
-    def __init__(self, whole: Operator, distinct: Operator, repeats: Repeats) -> None:
-        super().__init__(whole.shape, whole.apply, whole.adjoint)
-        self._whole, self.distinct, self.repeats = whole, distinct, repeats
-
-    @property
-    def is_assembled(self) -> bool:
-        return True
-
-    def assembled(self) -> Any:
-        return self._whole.assembled()
-
-
-def distinct_rows(jacobian: Operator) -> Operator:
-    return jacobian.distinct if isinstance(jacobian, RepeatedOperator) else jacobian
-
-
 def blocks_of(jacobian: Operator) -> BlockOperator | None:
     """Its state and control blocks, if it has them."""
-    jacobian = distinct_rows(jacobian)
     blocks = jacobian.blocks if isinstance(jacobian, BorderedOperator) else jacobian
     return blocks if isinstance(blocks, BlockOperator) else None
 
 
 def named_blocks(jacobian: Operator) -> dict[str, Operator]:
     """The operators that the user has given. One that is the whole Jacobian has an empty name."""
-    jacobian = distinct_rows(jacobian)
     if (blocks := blocks_of(jacobian)) is None:
         return {"": jacobian}
     side_rows = {"further rows": jacobian.side_rows} if isinstance(jacobian, BorderedOperator) else {}

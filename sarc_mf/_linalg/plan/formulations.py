@@ -18,7 +18,7 @@ from ..operators.patterns import is_dense
 from ..operators.shared import is_shared
 from ..projectors.base import Projector
 from ..projectors.kkt import KKTProjector
-from ..projectors.matching import Matcher, MatchingProjector, PartialMatchingProjector
+from ..projectors.matching import Matcher, MatchingProjector
 from ..projectors.orthogonal import AugmentedProjector, DenseProjector, IterativeProjector
 from ..projectors.state_control import StateControlProjector, bordered
 from ..spaces.space import Space
@@ -30,7 +30,6 @@ from .history import (
     KKT_FACTORS,
     KKT_MULTIGRID,
     MATCHING,
-    PARTIAL_MATCHING,
     REGULARISER,
     STATE_CONTROL,
     Hints,
@@ -82,7 +81,6 @@ class Formulations:
             return KKTProjector(name, jacobian, hints.space)
         builders = {
             MATCHING: self._matching,
-            PARTIAL_MATCHING: self._partial_matching,
             STATE_CONTROL: self._state_control,
             FACTORISED: self._factorised,
             ITERATIVE: self._iterative,
@@ -110,12 +108,6 @@ class Formulations:
         (_, shifted, mass), pairing, match = self.block_solvers.values(), self.matcher.pairing, self.matcher.match
         assert pairing is not None and match is not None
         return bordered(jacobian, MatchingProjector(_blocks(jacobian), pairing, match, shifted, mass, self._rows))
-
-    def _partial_matching(self, jacobian: Operator, hints: Hints) -> Projector:
-        (state, shifted, _), blocks, match = self.block_solvers.values(), _blocks(jacobian), self.matcher.match
-        assert match is not None
-        controls = self._control_space(blocks, hints.space)
-        return bordered(jacobian, PartialMatchingProjector(blocks, controls, state, match, shifted))
 
     def _factorised(self, jacobian: Operator, hints: Hints) -> Projector:
         matrix, spaces = jacobian.assembled(), (hints.space, self._rows)
@@ -156,7 +148,7 @@ class Formulations:
 
     def follow(self, projector: Projector, hessian: Operator, hints: Hints, history: History) -> bool:
         """Fit the norm to this Hessian. True if it has changed so much that the projector should be built again."""
-        if projector.name in (MATCHING, PARTIAL_MATCHING):
+        if projector.name == MATCHING:
             return self.matcher.follow(_blocks(projector.jacobian), hessian, hints.space)
         if projector.name != STATE_CONTROL or projector.preconditioned:
             return False

@@ -14,20 +14,18 @@ LinearSolver = Literal["auto", "direct", "iterative"]
 
 # The formulations, by the names that their projectors report.
 MATCHING = "matching"
-PARTIAL_MATCHING = "partial matching"
 STATE_CONTROL = "state/control"
 DENSE_KKT = "dense KKT factors"
 KKT_FACTORS = "KKT factors"
 KKT_MULTIGRID = "KKT multigrid"
 FACTORISED = "factorised"
 ITERATIVE = "iterative"
-WITH_BLOCKS = (STATE_CONTROL, MATCHING, PARTIAL_MATCHING)
+WITH_BLOCKS = (STATE_CONTROL, MATCHING)
 # The other things that can fail, or do harm.
 BLOCK_SEARCH = "the search for a state block"
 USERS_NORM = "hessian_preconditioner"
 REGULARISER = "the regulariser"
 # The ways to be slow.
-ILL_CONDITIONED = "a Lanczos run was long, and the Hessian is nearly a positive diagonal"
 COSTLIER_THAN_SPARSE = "a Lanczos run has cost more than solving with the KKT matrix should"
 COSTLIER_THAN_DENSE = "a Lanczos run has cost more than dense factors would"
 SLOW_KRYLOV = "iterations without factors were slow"

@@ -8,16 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..direct.forecast import augmented_forecast
-from ..operators.base import (
-    BlockOperator,
-    BorderedOperator,
-    MatrixOperator,
-    Operator,
-    RepeatedOperator,
-    Repeats,
-    Split,
-    blocks_of,
-)
+from ..operators.base import BlockOperator, BorderedOperator, MatrixOperator, Operator, Split, blocks_of
 from ..operators.patterns import is_dense, largest_in_rows
 from ..projectors.base import Projector
 from ..spaces.space import Space
@@ -27,7 +18,7 @@ from ..spaces.work import SolveFailure
 # With fewer rows no state block is looked for.
 _FEWEST_ROWS = 1500
 # Side constraints mark a design, which gains from one at any cost, and from this many rows.
-FEWEST_WITH_SIDE_ROWS = 300
+_FEWEST_WITH_SIDE_ROWS = 300
 # Nor if factors of the whole cost no more than this many products, as an iteration with a state block does.
 _WORTHWHILE = 500.0
 # A state block that was found is refused if a typical control moves the state this many times as far ...
@@ -91,7 +82,7 @@ def find_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
 
 def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
     """None too if a factorisation of the whole would serve as well."""
-    if matrix.shape[0] < FEWEST_WITH_SIDE_ROWS or is_dense(matrix) or (layout := find_layout(matrix, space)) is None:
+    if matrix.shape[0] < _FEWEST_WITH_SIDE_ROWS or is_dense(matrix) or (layout := find_layout(matrix, space)) is None:
         return None
     found = augmented_forecast(matrix)
     is_expensive = matrix.shape[0] >= _FEWEST_ROWS and found.factorise > _WORTHWHILE * matrix.nnz
@@ -134,18 +125,6 @@ def split_up(jacobian: Operator, layout: Partition, known: BlockOperator | None)
     return BorderedOperator(blocks, _part(jacobian, rows.control, every, jacobian.approximation[rows.control]), rows)
 
 
-def without_repeats(jacobian: Operator, repeats: Repeats) -> Operator:
-    """The distinct rows of an assembled Jacobian. Blocks that it has stay, unless their own rows repeat."""
-    if isinstance(jacobian, BorderedOperator):
-        m = jacobian.blocks.shape[0]
-        if np.array_equal(repeats.kept[:m], np.arange(m)):
-            side_rows = MatrixOperator(jacobian.side_rows.matrix[repeats.kept[m:] - m])
-            return (
-                BorderedOperator(jacobian.blocks, side_rows, jacobian.rows) if side_rows.shape[0] else jacobian.blocks
-            )
-    return MatrixOperator(jacobian.assembled()[repeats.kept])
-
-
 def is_stable(projector: Projector, space: Space) -> bool:
     """Whether the state block can be solved with, and does not magnify the control beyond reason."""
     controls = projector.coordinates
@@ -168,39 +147,10 @@ class BlockFinder:
     def __init__(self) -> None:
         self._may_search, self.has_refused = True, False
         self._layout: Partition | None = None
-        self._repeats: Repeats | None = None
-        self._distinct: tuple[object, Operator] | None = None  # The latest matrix, and its distinct rows.
         self._split: tuple[object, Operator] | None = None  # The latest plain matrix, and its blocks.
 
     def in_blocks(self, jacobian: Operator, space: Space, accepts: Callable[[Operator], bool]) -> Operator:
-        """A Jacobian as state and control, if it has such blocks once its repeated rows are set aside."""
-        repeats = self._repeats_in(jacobian)
-        if repeats is None:
-            return self._split_up(jacobian, space, accepts)
-        if self._distinct is None or jacobian.matrix is None or self._distinct[0] is not jacobian.matrix:
-            self._distinct = jacobian.matrix, without_repeats(jacobian, repeats)
-        split = self._split_up(
-            self._distinct[1], space, lambda part: accepts(RepeatedOperator(jacobian, part, repeats))
-        )
-        self._may_search = False
-        if blocks_of(split) is None:  # Factors need no help with them.
-            self._repeats = self._distinct = None
-            return jacobian
-        return RepeatedOperator(jacobian, split, repeats)
-
-    def _repeats_in(self, jacobian: Operator) -> Repeats | None:
-        has_rows = scipy.sparse.issparse(jacobian.matrix) or isinstance(jacobian, BorderedOperator)
-        if not (has_rows and jacobian.is_assembled and jacobian.shape[0] >= FEWEST_WITH_SIDE_ROWS):
-            return None
-        if self._repeats is not None and not self._repeats.hold_for(jacobian.apply, jacobian.shape[1]):
-            self._repeats, self._layout, self._may_search = None, None, True
-        elif self._may_search:
-            self._repeats = Repeats.of(jacobian.apply, jacobian.shape[1])
-        if self._repeats is None and jacobian.matrix is None:  # Its blocks are declared.
-            self._may_search = False
-        return self._repeats
-
-    def _split_up(self, jacobian: Operator, space: Space, accepts: Callable[[Operator], bool]) -> Operator:
+        """A Jacobian as state and control, if it has such blocks."""
         if not scipy.sparse.issparse(matrix := jacobian.approximation):
             return jacobian
         if self._may_search:

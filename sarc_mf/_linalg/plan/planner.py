@@ -1,6 +1,7 @@
 """The projector for each point, and second thoughts about it during a Lanczos run that has grown long."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -18,11 +19,10 @@ from .history import (
     COSTLIER_THAN_DENSE,
     COSTLIER_THAN_SPARSE,
     FACTORISED,
-    ILL_CONDITIONED,
     ITERATIVE,
     KKT_FACTORS,
+    KKT_MULTIGRID,
     MATCHING,
-    PARTIAL_MATCHING,
     REGULARISER,
     SLOW_KRYLOV,
     STATE_CONTROL,
@@ -47,8 +47,8 @@ from .structure import Structure
 SUSPECT_RUN = 24
 # One that passes is left until a run is this many times as long again.
 _REPRIEVE = 4
-# Partial matching gains nothing on a smaller condition number.
-_ILL_CONDITIONED = 200.0
+# What an iteration with multigrid on the KKT matrix costs for each variable, in the units of `Forecast`.
+_MULTIGRID_COST = 4000.0
 # What a Lanczos step costs for each variable beside its solves, in the units of `Forecast`.
 _STEP_COST = 80.0
 # Dense factors cost about as much as one Lanczos step for this many of their rows.
@@ -92,7 +92,7 @@ class Review:
         except SolveFailure:  # Matching copes with a singular state block, and its rival does not.
             return None
         self.trusted_steps = 0
-        if name in (MATCHING, PARTIAL_MATCHING):
+        if name == MATCHING:
             return Harmful(MATCHING)
         return Harmful(USERS_NORM if projector.preconditioned else REGULARISER)
 
@@ -100,16 +100,21 @@ class Review:
         """Each way in which this point has cost as much as another solver would."""
         structure, spent = case.structure, self._spent - self._spent_before
         if projector.name in WITH_BLOCKS and (structure.is_assembled or structure.is_distributed):
-            setup = self._formulations.block_solvers["state block"].setup_cost
-            if spent >= setup and run.condition >= _ILL_CONDITIONED and not projector.preconditioned:
-                yield Slow(ILL_CONDITIONED)
-            is_convex = run.condition >= 0 and not case.history.is_indefinite
             spent += run.steps * _STEP_COST * structure.shape[1]
-            if is_convex and case.allows(KKT_FACTORS) and case.kkt_fits() and spent > structure.kkt_forecast.factorise:
+            if run.condition >= 0 and not case.history.is_indefinite and spent > _cost_with_kkt_matrix(case):
                 yield Slow(COSTLIER_THAN_SPARSE)
         is_long = run.steps >= max(SUSPECT_RUN, sum(structure.shape) / _ROWS_PER_STEP)
         if projector.exact and not projector.holds_hessian and structure.is_assembled and is_long:
             yield Slow(COSTLIER_THAN_DENSE)
+
+
+def _cost_with_kkt_matrix(case: Conditions) -> float:
+    """Of an iteration."""
+    structure = case.structure
+    if case.allows(KKT_MULTIGRID) and case.is_elliptic() and structure.is_stationary:
+        return _MULTIGRID_COST * structure.shape[1]
+    has_factors = case.allows(KKT_FACTORS) and structure.is_assembled and case.kkt_fits()
+    return structure.kkt_forecast.factorise if has_factors else math.inf
 
 
 def _ignores_state(jacobian: Operator, hints: Hints) -> bool:

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from ..._caching import cached_property
 from ..blocks.block import Block
-from ..blocks.methods import saddle_point_cost
+from ..blocks.methods import SUITED_COST
 from ..direct.forecast import Forecast, augmented_forecast, forecast
 from ..kkt.multigrid import WIDEST_CONTROL
 from ..operators import traits
@@ -27,6 +27,8 @@ _MOST_WIDE_CONTROLS = 5
 _FEWEST_THIN = 100
 # ... and acts on at most this share of the rows.
 _THIN = 0.2
+# An outer iteration takes about this many solves with the state block.
+_SOLVES = 20
 
 
 def _lasting(find: Callable[["Structure"], Any]) -> Any:
@@ -140,18 +142,14 @@ class Structure:
         return width**3 * (len(state.parts) ** 2 if is_shared else 1)
 
     @_lasting
-    def kkt_cost(self) -> float:
-        """Of a factorisation, in products with the KKT matrix."""
-        entries = sum(each.matrix.size for each in named_blocks(self.jacobian).values())
-        return self.kkt_forecast.factorise / (entries + self._hessian.nnz + self.shape[1])
-
-    @_lasting
-    def saddle_point_cost(self) -> float:
-        """What saddle points in the state block add to an iteration, in the same unit."""
-        blocks = self._blocks
-        if blocks.preconditioner is not None or not blocks.shape[0]:
-            return 0.0
-        return saddle_point_cost(self._state) / (self._state.matrix.nnz + 3 * blocks.shape[1])
+    def has_costly_saddle_point(self) -> bool:
+        """Whether solves with the state block would cost more than factors of the whole."""
+        if self._blocks.preconditioner is not None or not self._blocks.shape[0] or self._state.is_small:
+            return False
+        saddles = [piece for piece in self._state.pieces if piece.kind == "saddle"]
+        by_factors = sum(each.pattern.forecast.factorise + _SOLVES * each.pattern.forecast.solve for each in saddles)
+        by_iterations = SUITED_COST["saddle"] * sum(each.matrix.nnz for each in saddles)
+        return bool(saddles) and self.kkt_forecast.factorise < min(by_factors, by_iterations)
 
     @_lasting
     def is_elliptic(self) -> bool:
@@ -180,13 +178,17 @@ class Structure:
 
     @_lasting
     def has_thin_control(self) -> bool:
-        """With a diagonal Hessian. No matching would shorten Lanczos then, and substitution suits only time steps."""
+        """With a diagonal Hessian. No matching would shorten Lanczos then."""
         control, hessian, team = self._control, self._curvature, self.multiplier_space.team
         rows, columns, entries = team.sums(np.array([*control.shape, control.nnz], np.float64))
         if hessian is None or columns < _FEWEST_THIN or entries > _THIN * rows:
             return False
-        is_stationary = team.ranks > 1 or self._state.stages is None or self._state.stages.depth == 1
-        return is_stationary and team.all(hessian.count <= hessian.shape[0] and np.all(hessian.own.data >= 0))
+        return self.is_stationary and team.all(hessian.count <= hessian.shape[0] and np.all(hessian.own.data >= 0))
+
+    @_lasting
+    def is_stationary(self) -> bool:
+        """Whether the state block is no chain of time steps, which substitution solves at little cost."""
+        return self.multiplier_space.team.ranks > 1 or self._state.stages is None or self._state.stages.depth == 1
 
     @property
     def has_bounded_state(self) -> bool:
@@ -196,7 +198,7 @@ class Structure:
             return False
         return (blocks.state.approximation is not None and blocks.control.is_assembled) or self.is_distributed
 
-    @cached_property
+    @property
     def has_bounded_control(self) -> bool:
         bounded = self.hints.bounded
         return bounded is not None and not self.hints.space.everywhere(~bounded[self._blocks.split.control])
@@ -206,11 +208,6 @@ class Structure:
         return int(self.multiplier_space.team.sum(self._blocks.shape[0]))
 
     @cached_property
-    def pairing(self) -> Literal["whole", "partial"] | None:
-        """Whether each equation has a control of its own. None if the blocks' entries are not to be had."""
-        return self.formulations.matcher.pair(self._blocks)
-
-    @cached_property
-    def has_diagonal_hessian(self) -> bool:
-        """Or nearly, as matching needs it."""
+    def can_match(self) -> bool:
+        """Whether each equation has a control of its own, and a diagonal stands for the Hessian."""
         return self.formulations.matcher.can_match(self._blocks, self.hints.hessian, self.hints.space)

@@ -129,33 +129,6 @@ class Projector(NullSpace, ABC):
         return self.lift(self.riesz(self.reduce(dual, rtol)), rtol)
 
 
-class WrappingProjector(Projector):
-    """Adds rows to the projector for a PDE, whose coordinates and norm it takes."""
-
-    full_rank = True
-
-    def __init__(self, jacobian: Operator, inner: Projector, dimension: int) -> None:
-        super().__init__(jacobian, inner.coordinates, dimension)
-        self._inner, self.name, self.preconditioned = inner, inner.name, inner.preconditioned
-        self.solves_for_state, self.bounds_condition = inner.solves_for_state, inner.bounds_condition
-
-    def precondition(self, inverse: Operator, is_users: bool = True) -> None:
-        self._inner.precondition(inverse, is_users)
-        self.preconditioned, self.has_users_norm = self._inner.preconditioned, self._inner.has_users_norm
-
-    def lift(self, coordinates: Vector, rtol: float) -> Vector:
-        return self._inner.lift(coordinates, rtol)
-
-    def reduce(self, dual: Vector, rtol: float, minus: Vector | None = None) -> Vector:
-        return self._inner.reduce(dual, rtol, minus)
-
-    def riesz(self, dual: Vector) -> Vector:
-        return self._inner.riesz(dual)
-
-    def dependent(self, step: Vector) -> Vector:
-        return self._inner.dependent(step)
-
-
 class OrthogonalProjector(Projector):
     """Projects in the metric of x's space. The coordinates of a step are the step itself."""
 

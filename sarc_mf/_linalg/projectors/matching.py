@@ -1,6 +1,5 @@
-"""The matching preconditioner for the reduced Hessian (Pearson and Wathen, 2012), and the projectors in its norm.
+"""The matching preconditioner for the reduced Hessian (Pearson and Wathen, 2012), and the projector in its norm.
 
-The shift of the matching preconditioner for the reduced Hessian (Pearson and Wathen, 2012).
 Take J = [K, B], a Hessian near diag(h_y, h_u), and C = B h_u⁻¹ Bᵀ. In terms of the state, the reduced Hessian is
 h_y + KᵀC⁻¹K. With D = sqrt(h_y C) that is within a factor of two of (K + D)ᵀ C⁻¹ (K + D), whatever the mesh and however
 small h_u is.
@@ -8,8 +7,7 @@ small h_u is.
 
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
@@ -24,14 +22,11 @@ from ..spaces.space import Space
 from ..spaces.team import ALONE, Team
 from ..spaces.vectors import Index, SparseMatrix, Vector, axpby, combined
 from .base import Projector
-from .state_control import StateControlProjector
 
 # The shift is chosen anew when it is off by more than this factor.
 _DRIFT = 2.0
 # A row sum stands for a mass matrix's row if it is at least this share of the diagonal entry.
 _LEAST_SUM = 0.2
-# A region is a volume if this share of the entries in its rows of K lie within it.
-_THICK = 0.82
 
 
 def _lumped(sums: Vector, diagonal: Vector, team: Team) -> Vector:
@@ -149,12 +144,6 @@ def _is_safely_invertible(square: StoredOperator, space: Space) -> bool:
     return traits.is_mass_like(square, space) and space.share(abs(ones.apply(probe) - ones.adjoint(probe)) > 1e-9) < 0.5
 
 
-def _is_thick(state: StoredOperator, region: np.ndarray, team: Team) -> bool:
-    """Whether some nodes fill a volume. On a boundary D would vanish with the mesh width, and gain nothing."""
-    neighbours = scipy.sparse.csr_array(state.own)[np.flatnonzero(region)].indices
-    return Space(0, team).share(region[neighbours[state.diagonal()[neighbours] != 0]]) > _THICK
-
-
 @dataclass(frozen=True, eq=False)
 class Match:
     """The diagonals D, C and h_u."""
@@ -164,26 +153,13 @@ class Match:
     control: Vector
 
     @classmethod
-    def of(
-        cls, blocks: BlockOperator, pairing: Pairing | None, state: Vector, control: Vector, team: Team
-    ) -> "Match | None":
+    def of(cls, blocks: BlockOperator, pairing: Pairing, state: Vector, control: Vector, team: Team) -> "Match | None":
         if not team.all(np.all(control > 0)):
             return None
         block = _stored(blocks.state)
-        if pairing is not None:
-            signs, schur = np.sign(diagonal := pairing.square.diagonal()), np.zeros(state.size)
-            mass = _lumped(signs * traits.row_sums(pairing.square), signs * diagonal, team)
-            schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
-        else:
-            matrix = _stored(blocks.control).uncounted()
-            matrix = MatrixOperator(scipy.sparse.csr_array(matrix.own)) if matrix.is_assembled else matrix
-            sums = matrix.apply(matrix.adjoint(np.ones(state.size)) / control)
-            diagonal = matrix.mapped(np.square).apply(1 / control)
-            if not team.sum(sums.sum() - 0.5 * diagonal.sum()) > 0:  # B is a derivative, not a mass.
-                return None
-            schur = _lumped(sums, diagonal, team)
-            if not _is_thick(block, schur > 0, team):
-                return None
+        signs, schur = np.sign(diagonal := pairing.square.diagonal()), np.zeros(state.size)
+        mass = _lumped(signs * traits.row_sums(pairing.square), signs * diagonal, team)
+        schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
         signs = np.where(block.diagonal() < 0, -1.0, 1.0)
         shift = np.sqrt(state * schur)
         # The bound fails if K has eigenvalues near −D, as the Helmholtz operator has.
@@ -192,12 +168,6 @@ class Match:
         if not shifted or near > 0.7 * shifted:
             return None
         return cls(signs * shift, schur, control)
-
-    def following(self, state: Vector, control: Vector, team: Team) -> "Match | None":
-        """For other diagonals of the Hessian, if only h_y has changed."""
-        if not team.all(np.array_equal(control, self.control)):
-            return None
-        return replace(self, shift=np.copysign(np.sqrt(state * self.schur), self.shift))
 
     def resembles(self, other: "Match") -> bool:
         ratios, typical = self.control / other.control, abs(other.shift).sum() / max(other.shift.size, 1) or 1e-300
@@ -224,27 +194,18 @@ class Matcher:
         self._control: Operator | None = None
         self.pairing: Pairing | None = None
         self.match: Match | None = None
-        self.has_refused = False  # A Hessian that no diagonal stands for. No other is tried.
-
-    def pair(self, blocks: BlockOperator) -> Literal["whole", "partial"] | None:
-        state, control = blocks.state, blocks.control
-        is_shared = isinstance(state, DistributedMatrix) and blocks.preconditioner is None
-        if (
-            self.has_refused
-            or not isinstance(control, StoredOperator)
-            or (state.approximation is None and not is_shared)
-        ):
-            return None
-        if self._control is None or not control.has_entries_of(self._control):
-            if self._team.all(not control.shape[1]):
-                return None
-            if self._control is None or self.pairing is not None:
-                self.pairing = Pairing.of(blocks, self._team)
-            self.match, self._control = None, control
-        return "partial" if self.pairing is None else "whole"
+        self.has_refused = False  # A control block or a Hessian that does not suit. No other is tried.
 
     def can_match(self, blocks: BlockOperator, hessian: Callable[[], Operator | None], space: Space) -> bool:
-        self.match = self.match or self._matched(blocks, hessian(), space)
+        state, control = blocks.state, blocks.control
+        is_shared = isinstance(state, DistributedMatrix) and blocks.preconditioner is None
+        has_entries = isinstance(control, StoredOperator) and (state.approximation is not None or is_shared)
+        if self.has_refused or not has_entries or self._team.all(not control.shape[1]):
+            return False
+        if self._control is None or not control.has_entries_of(self._control):
+            self.pairing, self.match, self._control = Pairing.of(blocks, self._team), None, control
+        if self.pairing is not None and self.match is None:
+            self.match = self._matched(blocks, hessian(), space)
         self.has_refused = self.match is None
         return not self.has_refused
 
@@ -257,27 +218,9 @@ class Matcher:
         return True
 
     def _matched(self, blocks: BlockOperator, hessian: Operator | None, space: Space) -> Match | None:
-        diagonals = hessian and lumped_hessian(hessian, blocks, space)
-        if not diagonals:
-            return None
-        state, control = diagonals
-        following = self.match and self.match.following(state, control, self._team)
-        return following or Match.of(blocks, self.pairing, state, control, self._team)
-
-
-class _Shifted:
-    """The solver for K + D, which is handed that matrix only when it is asked to solve."""
-
-    def __init__(self, blocks: BlockOperator, match: Match, solver: BlockSolver) -> None:
-        self._blocks, self._match, self._solver = blocks, match, solver
-        self._made: weakref.ref[Operator] | None = None  # It is freed when the solver moves on.
-
-    def __call__(self) -> BlockSolver:
-        if self._made is None or (operator := self._made()) is None:
-            operator = self._match.shifted(self._blocks.state)
-            self._made = weakref.ref(operator)
-        self._solver.use(operator, modes=self._blocks.modes)
-        return self._solver
+        assert self.pairing is not None
+        diagonals = None if hessian is None else lumped_hessian(hessian, blocks, space)
+        return None if diagonals is None else Match.of(blocks, self.pairing, diagonals[0], diagonals[1], self._team)
 
 
 class MatchingProjector(Projector):
@@ -302,9 +245,18 @@ class MatchingProjector(Projector):
         self._m, self._k = jacobian.control.shape
         super().__init__(jacobian, rows.plain(self._m + pairing.spare.size), pairing.controls)
         self.match, self.blocks, self._split, self._pairing = match, jacobian, jacobian.split, pairing
-        self._shifted, self._square = _Shifted(jacobian, match, shifted), square
+        self._solver, self._square = shifted, square
+        self._made: weakref.ref[Operator] | None = None  # K + D, which is freed when the solver moves on.
         self._mass = pairing.square.own.data if pairing.is_lumped else None
         self._is_plain = not (pairing.spare.size or pairing.fixed.size) and isinstance(pairing.columns, slice)
+
+    def _shifted(self) -> BlockSolver:
+        """The solver for K + D, which is handed that matrix only when it is asked to solve."""
+        if self._made is None or (operator := self._made()) is None:
+            operator = self.match.shifted(self.blocks.state)
+            self._made = weakref.ref(operator)
+        self._solver.use(operator, modes=self.blocks.modes)
+        return self._solver
 
     def _divide(self, rhs: Vector, rtol: float, transpose: bool = False) -> Vector:
         """A solve with B's square part."""
@@ -377,28 +329,3 @@ class MatchingProjector(Projector):
         state = solver.cycles(middle)
         state[pairing.fixed] = 0.0
         return np.append(state, dual[self._m :] / self.match.control[pairing.spare]) if pairing.spare.size else state
-
-
-class PartialMatchingProjector(StateControlProjector):
-    """For any other control that acts as a source: on part of the domain, or from a space of its own.
-
-    The inverse is T h_u⁻¹ Tᵀ, where T = I − h_u⁻¹ Bᵀ C⁻¹ D (K + D)⁻¹ B damps the controls that the state follows well.
-    D (K + D)⁻¹ is applied as I − K (K + D)⁻¹, so that the cycles' error is rough, and does no harm.
-    """
-
-    name = "partial matching"
-    preconditioned = True
-
-    def __init__(
-        self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver, match: Match, shifted: BlockSolver
-    ) -> None:
-        super().__init__(jacobian, control_space, solver)
-        self.match, self._shifted = match, _Shifted(jacobian, match, shifted)
-        self._inverse_schur = np.divide(1.0, match.schur, out=np.zeros(match.schur.size), where=match.shift != 0)
-
-    def riesz(self, dual: Vector) -> Vector:
-        solver, state, control, inverse = self._shifted(), self.blocks.state, self.blocks.control, self._inverse_schur
-        source = inverse * control.apply(dual / self.match.control)
-        middle = (dual - control.adjoint(source - solver.cycles(state.adjoint(source), True))) / self.match.control
-        source = control.apply(middle)
-        return middle - control.adjoint(inverse * (source - state.apply(solver.cycles(source)))) / self.match.control

@@ -1,4 +1,4 @@
-"""The projector for J = [K, B] with a nonsingular state block K, and those for side constraints or repeated rows."""
+"""The projector for J = [K, B] with a nonsingular state block K, and the one that adds side constraints."""
 
 from collections.abc import Callable
 
@@ -7,12 +7,12 @@ import scipy.linalg
 
 from ..._caching import cached_property
 from ..blocks.solver import BlockSolver
-from ..operators.base import BlockOperator, BorderedOperator, Operator, RepeatedOperator
+from ..operators.base import BlockOperator, BorderedOperator, Operator
 from ..spaces.space import Space
 from ..spaces.team import Shares
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure, Work
-from .base import NullSpace, Projector, WrappingProjector
+from .base import NullSpace, Projector
 
 # Each side constraint costs one adjoint solve at each point, to this accuracy.
 _RTOL = 1e-7
@@ -73,17 +73,28 @@ def control_coordinates(jacobian: BlockOperator, work: Work) -> NullSpace:
     return StateControlProjector(jacobian, Space(jacobian.control.shape[1], work.team), BlockSolver(work))
 
 
-class BorderedProjector(WrappingProjector):
+class BorderedProjector(Projector):
     """In the coordinates of the PDE's null space the side constraints are a few vectors, which it projects out."""
 
+    full_rank = True
+
     def __init__(self, jacobian: BorderedOperator, inner: Projector) -> None:
-        self._side_rows, self._rows = jacobian.side_rows, jacobian.rows
+        self._inner, self._side_rows, self._rows = inner, jacobian.side_rows, jacobian.rows
         self._shares = Shares.of(jacobian.side_rows.shape[0], inner.coordinates.team)
-        super().__init__(jacobian, inner, inner.dimension - self._shares.total)
+        super().__init__(jacobian, inner.coordinates, inner.dimension - self._shares.total)
+        self.name, self.preconditioned = inner.name, inner.preconditioned
+        self.solves_for_state, self.bounds_condition = inner.solves_for_state, inner.bounds_condition
 
     def precondition(self, inverse: Operator, is_users: bool = True) -> None:
-        super().precondition(inverse, is_users)
+        self._inner.precondition(inverse, is_users)
+        self.preconditioned, self.has_users_norm = self._inner.preconditioned, self._inner.has_users_norm
         self.__dict__.pop("_directions", None)
+
+    def lift(self, coordinates: Vector, rtol: float) -> Vector:
+        return self._inner.lift(coordinates, rtol)
+
+    def dependent(self, step: Vector) -> Vector:
+        return self._inner.dependent(step)
 
     @cached_property
     def _reduced_rows(self) -> Vector:
@@ -128,22 +139,6 @@ class BorderedProjector(WrappingProjector):
         return primal - np.einsum("i,ij", self.coordinates.pair_rows([self._reduced_rows], primal), self._directions)
 
 
-class RepeatedRowsProjector(WrappingProjector):
-    """Repeats that contradict each other leave a drift, on which the fallback takes over."""
-
-    def __init__(self, jacobian: RepeatedOperator, inner: Projector) -> None:
-        super().__init__(jacobian, inner, inner.dimension)
-        self._repeats = jacobian.repeats
-
-    def least_norm(self, c: Vector, rtol: float) -> Vector:
-        return self._inner.least_norm(self._repeats.mean(c), rtol)
-
-    def multipliers(self, dual: Vector, rtol: float) -> Vector:
-        return self._repeats.shared(self._inner.multipliers(dual, rtol))
-
-
 def bordered(jacobian: Operator, inner: Projector) -> Projector:
     """`inner` is for the Jacobian's state and control blocks, which may be all of it."""
-    if isinstance(jacobian, RepeatedOperator):
-        return RepeatedRowsProjector(jacobian, bordered(jacobian.distinct, inner))
     return BorderedProjector(jacobian, inner) if isinstance(jacobian, BorderedOperator) else inner

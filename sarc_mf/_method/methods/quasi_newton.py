@@ -87,7 +87,7 @@ def _programme(point: Point, model: BFGS, rows: Shares) -> Programme:
 
 
 def _refined(point: Point, model: BFGS, programme: Programme, guess: Vector) -> tuple[BFGS, Solution]:
-    """Products with the Hessian, or Gauss-Newton's, along the step's changes are pairs like any other, and serve later points too."""
+    """Products along the step's changes are pairs like any other, and serve later points too."""
     evaluator, x, tried = point.evaluator, point.summary.x, np.zeros(point.summary.x.size)
     found, count = programme.solution(guess), int(_PRODUCTS_SHARE * len(model.steps))
     if not count or not (model.takes_products or evaluator.residual_form(x) == "products"):
