@@ -266,14 +266,21 @@ def as_pattern(value: Any, name: str, shape: tuple[int, int] | None = None) -> S
 
 
 class BadMetric(ValueError):
-    """A metric that is not symmetric positive definite. The message begins with its name."""
+    """A metric that is not symmetric positive definite."""
+
+    def __init__(self, name: str, fault: str) -> None:
+        super().__init__(name, fault)
+        self.name = name
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
 
 
 def _require_positive(diagonal: Vector, name: str) -> None:
     bad = np.flatnonzero(~((diagonal > 0) & np.isfinite(diagonal)))
     if bad.size:
         hint = f". {LUMPING}" * bool(bad.size > 1 and np.isfinite(diagonal).all() and diagonal.max() > 0)
-        raise BadMetric(f"{name} has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number{hint}")
+        raise BadMetric(name, f"has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number{hint}")
 
 
 def checked_metric(value: Any, name: str) -> Any:
@@ -292,7 +299,7 @@ def checked_metric(value: Any, name: str) -> Any:
     value = scipy.sparse.csr_array(value)
     _require_positive(value.diagonal(), name)
     if value.nnz and not abs(value - value.T).max() <= 1e-10 * value.diagonal().max():
-        raise BadMetric(f"{name} is not symmetric; expected a symmetric positive definite matrix")
+        raise BadMetric(name, "is not symmetric; expected a symmetric positive definite matrix")
     return value
 
 
@@ -313,9 +320,9 @@ def as_space(given: Any, name: str, size: int, call: Caller, work: Work, like: S
     try:
         value = team.together(checked)
     except ValueError as error:
-        if team.all(not isinstance(error, BadMetric)):
+        if team.all(not isinstance(error, BadMetric)) or isinstance(error, BadMetric):
             raise
-        raise BadMetric(f"{name} {str(error).split(f'{name} ', 1)[-1]}") from None
+        raise BadMetric(name, f"is refused, as {error}") from None
     if value is None:
         return Space(size, team)
     if len(value.shape) < 2:
@@ -333,4 +340,4 @@ def as_space(given: Any, name: str, size: int, call: Caller, work: Work, like: S
         return space
     except NonFinite:
         pass
-    raise BadMetric(f"{name} is not positive definite; expected a symmetric positive definite matrix")
+    raise BadMetric(name, "is not positive definite; expected a symmetric positive definite matrix")

@@ -120,7 +120,7 @@ def _blaming_the_start(functions: Functions) -> Iterator[None]:
     try:
         yield
     except NonFinite as error:
-        name = culprit(functions, str(error)) if str(error) in ("gradient", "jacobian", "hessian") else error
+        name = culprit(functions, error.function)
         if (failure := functions.call.failure) is not None:
             raise ValueError(f"{name} failed at x0 ({failure}); expected a start that can be evaluated") from failure
         raise ValueError(f"{name} gave NaN or infinity at x0; expected finite values there") from None

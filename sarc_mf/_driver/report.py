@@ -15,7 +15,7 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
 from .._linalg.operators.base import blocks_of
 from .._linalg.operators.shared import is_shared
-from .._linalg.plan.history import ITERATIVE, KKT_FACTORS, USERS_NORM
+from .._linalg.plan.history import ITERATIVE, KKT_FACTORS
 from .._linalg.spaces.team import Team
 from .._method.states.state import Ending, State
 
@@ -153,8 +153,6 @@ def _for_hessian(state: State, iterations: int) -> str:
     point, evaluator = state.point, state.point.evaluator
     if point.work.counts.lanczos_steps <= _MANY_LANCZOS * iterations or point.quasi_newton:
         return ""
-    if USERS_NORM in point.history.failed and evaluator.has_hessian_preconditioner:
-        return "hessian_preconditioner did harm, and was dropped: check that it approximates the inverse."
     if evaluator.has_hessian_preconditioner:
         return "Lanczos runs were long: give a stronger hessian_preconditioner, or none, so that the solver finds one."
     if not evaluator.has_hessian and blocks_of(point.jacobian) and evaluator.problem.solve_state is None:

@@ -412,9 +412,9 @@ def check_derivatives(problem: Problem | Stepper, x: Any, multipliers: Any = Non
             for stepper, control in steppers.items():
                 checks.extend(check_steps(stepper, control))
     except BadMetric as error:
-        checks.append(Check(str(error).split()[0], "symmetry and positivity", False, str(error)))
+        checks.append(Check(error.name, "symmetry and positivity", False, str(error)))
     except NonFinite as error:
-        checks.append(Check(str(error), "evaluation", False, "it gave NaN or infinity"))
+        checks.append(Check(error.function, "evaluation", False, "it gave NaN or infinity"))
     finally:
         WATCHED.reset(watching)
     return Report(tuple(checks))

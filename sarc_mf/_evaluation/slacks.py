@@ -157,9 +157,6 @@ class Slacks:
             (m, k + width),
             lambda v: block.apply(free * v[:k]) + pick @ v[k:],
             lambda w: np.concatenate([free * block.adjoint(w), pick.T @ w]),
-            None
-            if block.approximation is None
-            else self._columns(use, MatrixOperator(block.approximation), free, pick).matrix,
         )
 
     def jacobian(self, jacobian: Operator) -> Operator:
@@ -204,8 +201,4 @@ class Slacks:
         def product(v: Vector) -> Vector:
             return self.join(free * hessian.apply(free * v[:n])) + diagonal * v
 
-        has_sparse_part = hessian.matrix is None and hessian.approximation is not None
-        approximation = (
-            self.hessian(MatrixOperator(hessian.approximation), diagonal, masked).matrix if has_sparse_part else None
-        )
-        return Operator((diagonal.size, diagonal.size), product, product, approximation)
+        return Operator((diagonal.size, diagonal.size), product, product)

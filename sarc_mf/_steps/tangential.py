@@ -1,6 +1,5 @@
 """The tangential step: the cubic model (6), minimised over a growing Krylov space."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -32,12 +31,8 @@ _FIRST_REVIEW = 12
 _FEWEST_SETTLED = 8
 # ... once its latest steps hold only this share of the squared length.
 _SETTLED = 0.03
-# Two runs' gains are equal within this share, which inexact solves may cause.
-_EQUAL_GAINS = 0.05
-# What this many last steps have added then shows what is still missing (Hestenes and Stiefel, 1952) ...
+# What this many last steps have added shows what is still missing (Hestenes and Stiefel, 1952).
 _LAST_STEPS = 4
-# ... and must differ by this factor.
-_CLEARLY = 10.0
 # The search for negative curvature ends once an eigenvector below zero could have at most this share of the weight
 # that it is expected to have in a random vector.
 _OVERLOOKED = 1e-6
@@ -149,7 +144,6 @@ class Tangential:
         self._may_settle = may_settle
         self._target, self._exchange = target, 0.0  # The excess per unit of the residual, when it was last taken.
         self._review, self._review_at = review, _FIRST_REVIEW
-        self._rival = functools.partial(Tangential, gradient, hessian, space=space, rtol=rtol, memory=memory, work=work)
         self.null, self._space, self._rtol = null, space, rtol
         start = null.reduce(gradient, rtol)
         if not null.dimension and null.coordinates.plain_norm(start) <= 1e-14 * space.plain_norm(gradient):
@@ -193,22 +187,6 @@ class Tangential:
         while self.steps < self._space.dimension and not self._lanczos.exhausted:
             self._lanczos.extend(self._rtol)
 
-    def _loses_to(self, null: NullSpace) -> bool:
-        """Whether as many steps in other coordinates come clearly nearer to the quadratic model's minimum."""
-        if (own := decreases(self._lanczos)) is None:
-            return False
-        rival = self._rival(null)
-        while rival.steps < self.steps and not rival._lanczos.exhausted:
-            rival._lanczos.extend(self._rtol)
-            if (gains := decreases(rival._lanczos)) is None:
-                return False
-            if gains.sum() > (1 + _EQUAL_GAINS) * own.sum():
-                return True
-            is_level = gains.sum() > (1 - _EQUAL_GAINS) * own.sum()
-            if is_level and _CLEARLY * gains[-_LAST_STEPS:].sum() < own[-_LAST_STEPS:].sum():
-                return True
-        return rival._lanczos.exhausted
-
     def search(self, steps: int, most: int, is_negative: Callable[[Vector], bool]) -> bool:
         """Explore from a random vector. True once the curvature has shown itself negative, or positive throughout.
 
@@ -227,7 +205,7 @@ class Tangential:
                 break
             if self._review is not None and count >= self._review_at:
                 self._review_at *= 2
-                self._review(LongRun(count, self.curvatures[-1] / (least or 1.0), lambda _: False))
+                self._review(LongRun(count, least >= 0))
         return least < 0 or self._lanczos.exhausted
 
     def deepen(self, sigma: float, forcing: float, steps: int, most: int) -> None:
@@ -320,7 +298,7 @@ class Tangential:
                 # Gains go as the error squared. A run that is half way there is left alone.
                 gains = decreases(self._lanczos)
                 if gains is None or gains[-_LAST_STEPS:].sum() > forcing * gains.sum():
-                    self._review(LongRun(self.steps, self.curvatures[-1] / (self.curvatures[0] or 1.0), self._loses_to))
+                    self._review(LongRun(self.steps, self.curvatures[0] >= 0))
             # Later vectors weigh less in the step, so their solves may be looser in proportion
             # (Simoncini and Szyld, 2003).
             least = min(least, residual)

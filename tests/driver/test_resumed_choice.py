@@ -1,11 +1,9 @@
 """A resumed solve keeps what the uninterrupted one had learned of its solvers and its scaling."""
 
-import dataclasses
 import json
 
 import numpy as np
 import pytest
-import scipy.sparse
 
 import sarc_mf
 from asv_benchmarks.support import testsets
@@ -15,12 +13,6 @@ from sarc_mf._linalg.spaces.work import SolveFailure
 
 from ..helpers import assembled, products_only, random_spd, reformed
 from ..method.test_method_cases import bratu_fold
-
-
-def harmful():
-    case = gallery.semilinear2d(24)
-    inverse = scipy.sparse.diags_array(10 ** np.random.default_rng(0).uniform(-4, 4, 576))
-    return dataclasses.replace(case.problem, hessian_preconditioner=lambda x, lam: inverse), case.x0
 
 
 def operators():
@@ -41,7 +33,6 @@ def ill_conditioned():
 
 
 SWITCHES = {
-    "failed": harmful,
     "recovered": operators,
     "slow": ill_conditioned,
     "state_failures": singular_state_block,

@@ -22,6 +22,10 @@ from ..helpers import random_spd, seeds
 KINDS = ["dense", "augmented", "iterative"]
 
 
+def projected(projector, dual, rtol):
+    return projector.lift(projector.riesz(projector.reduce(dual, rtol)), rtol)
+
+
 def hidden(matrix):
     return Operator(matrix.shape, matrix.dot, matrix.T.dot)
 
@@ -62,7 +66,7 @@ def test_orthogonal_projectors_at_any_rank(kind, seed, m, n, deficiency):
     )
     projection = basis @ np.linalg.solve(basis.T @ metric @ basis, basis.T @ g)
     tolerance = 1e-3 if kind == "augmented" and not projector.full_rank else 1e-8  # Its regularisation.
-    close(projector.project(g, 1e-12), projection)
+    close(projected(projector, g, 1e-12), projection)
     close(np.linalg.solve(metric, g - jacobian.T @ projector.multipliers(g, 1e-12)), projection)
     assert np.linalg.norm(projector.multipliers(g, 1e-12)) <= 1e3
     columns, rows = (np.linalg.inv(np.linalg.cholesky(gram)) for gram in (metric, weights))
@@ -89,7 +93,7 @@ def test_larger_jacobians(kind, rank):
     rng = np.random.default_rng(0)
     jacobian, g = random_jacobian(rng, 150, 200, rank), rng.standard_normal(200)
     projector, inverse = build(kind, jacobian, np.eye(200), np.eye(150)), np.linalg.pinv(jacobian, 1e-10)
-    close(projector.project(g, 1e-10), g - inverse @ jacobian @ g)
+    close(projected(projector, g, 1e-10), g - inverse @ jacobian @ g)
     close(jacobian @ projector.least_norm(jacobian @ g, 1e-10), -jacobian @ g)
 
 
@@ -118,6 +122,6 @@ def test_state_control_projector(wrap, seed, m, k, symmetric):
         rng.standard_normal(m),
         np.vstack([-np.linalg.solve(state, control), np.eye(k)]),
     )
-    close(projector.project(g, 1e-12), basis @ np.linalg.solve(metric, basis.T @ g))
+    close(projected(projector, g, 1e-12), basis @ np.linalg.solve(metric, basis.T @ g))
     close(projector.least_norm(c, 1e-12), np.concatenate([-np.linalg.solve(state, c), np.zeros(k)]))
     close(projector.multipliers(g, 1e-12), np.linalg.solve(state.T, g[:m]))

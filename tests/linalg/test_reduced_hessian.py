@@ -45,7 +45,7 @@ def consistent_mass():
 
 @pytest.mark.parametrize(
     ("control", "name"),
-    [(consistent_mass(), "matching"), (scipy.sparse.eye_array(4900, format="csc")[:, 700:2800], "KKT multigrid")],
+    [(consistent_mass(), "matching"), (scipy.sparse.eye_array(4900, format="csc")[:, 700:2800], "KKT factors")],
 )
 def test_weak_regularisation_with_other_control_blocks(control, name):
     problem, x0 = poisson_control(control, 1e-8), np.zeros(4900 + control.shape[1])

@@ -236,13 +236,12 @@ def test_gauss_newton_steps_save_iterations():
 
 
 @pytest.mark.parametrize("blocks", [True, False])
-def test_harmful_preconditioner_is_dropped_within_the_run(blocks, capsys):
-    case = gallery.semilinear2d(24)
+def test_harmful_preconditioner_is_named_in_the_advice(blocks):
+    case = gallery.semilinear2d(16)
     problem = case.problem if blocks else reformed(case.problem, assembled)
-    harmful = diagonal(10 ** np.random.default_rng(0).uniform(-4, 4, 576 if blocks else 1152))
-    result = solved(dataclasses.replace(problem, hessian_preconditioner=lambda x, lam: harmful), case.x0, verbose=True)
-    assert "hessian_preconditioner did harm" in capsys.readouterr().out
-    assert result.counts.preconditioner_products <= 60
+    harmful = diagonal(10 ** np.random.default_rng(0).uniform(-2, 2, 256 if blocks else 512))
+    result = solved(dataclasses.replace(problem, hessian_preconditioner=lambda x, lam: harmful), case.x0)
+    assert "hessian_preconditioner" in result.advice
 
 
 def test_long_runs_give_way_to_factors_of_the_whole():

@@ -10,7 +10,7 @@ from ..direct.general import UnsymmetricFactors, pivoted_factors
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..operators.patterns import rows_of
 from ..spaces.vectors import Vector
-from ..spaces.work import NO_MEMORY, SolveFailure
+from ..spaces.work import SolveFailure, TooLarge
 from .block import Block
 from .preconditioners import Inverse
 
@@ -66,7 +66,7 @@ def factorised(block: Block) -> Inverse:
         try:
             factors = build()
         except MemoryError:
-            raise SolveFailure(NO_MEMORY) from None
+            raise TooLarge from None
         if norm(probe - block.matrix @ factors.apply(probe)) <= _INACCURATE * norm(probe):
             return factors
     raise SolveFailure("the factors are too inaccurate")

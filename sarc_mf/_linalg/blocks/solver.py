@@ -88,14 +88,14 @@ class BlockSolver:
     def _take_up(self, operator: Operator, given: Operator | None, symmetric: bool, modes: np.ndarray | None) -> None:
         if self._space.size != operator.shape[0]:  # The first block sets the size.
             self._space = self._space.plain(operator.shape[0])
-        block = self.examined(operator, modes) if operator.approximation is not None and given is None else None
+        block = self.examined(operator, modes) if operator.matrix is not None and given is None else None
         old, new = self._system, System(operator, self._space, self._work, given, modes, block)
         self._blocks_met += 1
         if self._blocks_met <= _TESTED_BLOCKS:
             self._untested = [sys.maxsize] * 2
         is_trusted = given is not None and self._may_be_exact and self._exact_solves
         is_same = old is not None and old.form == new.form and new.has_entries_of(old)
-        if operator.matrix is None and not (is_trusted or (is_same and block is None)):
+        if operator.matrix is None and not (is_trusted or is_same):
             self._symmetric = symmetric or operator.is_symmetric(self._space)
         elif block is not None:
             self._symmetric = symmetric or block.is_symmetric
@@ -109,7 +109,7 @@ class BlockSolver:
         self._system = new  # Last, in case of an interruption.
 
     def examined(self, operator: Operator, modes: np.ndarray | None = None) -> Block:
-        entries = operator.approximation
+        entries = operator.matrix
         if self._examined is None or self._examined[0] is not entries:
             self._examined = entries, Block(scipy.sparse.csr_array(entries), self._work, self._patterns, modes)
         return self._examined[1]
@@ -176,7 +176,7 @@ class BlockSolver:
     @property
     def has_factors(self) -> bool:
         """Whether `inverse` is exact for the present block."""
-        return bool(self.inverse) and self._ranking[0].exact and self._in_use.operator.is_assembled and not self._stale
+        return bool(self.inverse) and self._ranking[0].exact and self._in_use.block is not None and not self._stale
 
     @timed(SOLVES)
     def solve(

@@ -11,7 +11,7 @@ import scipy.sparse
 from ..._caching import cached_property
 from ..kernels.loading import compiled
 from ..spaces.vectors import SparseMatrix
-from ..spaces.work import SolveFailure, Work
+from ..spaces.work import TooLarge, Work
 from .forecast import MOST_ENTRIES
 
 LEVELS = 5
@@ -40,7 +40,6 @@ _MOST_SPLITS = 60
 _LARGEST_SUBTREE = 0.35
 # One below this share is not handed to a thread.
 _LEAST_SUBTREE = 0.02
-TOO_LARGE = "the factors would be too large"
 
 Graph = tuple[np.ndarray, np.ndarray]  # The pattern of a CSR matrix.
 
@@ -120,7 +119,7 @@ def _minimum_degree(graph: Graph, sizes: np.ndarray, ranks: np.ndarray, work: Wo
     while at[0]:
         work.check_time()
         if at[1] > MOST_ENTRIES:  # Each list is a column of the factor.
-            raise SolveFailure(TOO_LARGE)
+            raise TooLarge
         lists = with_room(lists, at[1] + count)
         kernels.eliminate(waits, lists, state, queue, at, turns)
     return np.argsort(turns, kind="stable")
@@ -188,7 +187,7 @@ class Analysis:
             found.append(cls._in_order(pattern, groups, _minimum_degree(pattern, sizes, ranks, work), work))
         best = min(found, key=lambda each: each.operations)
         if best.entries > MOST_ENTRIES:
-            raise SolveFailure(TOO_LARGE)
+            raise TooLarge
         return best
 
     @cached_property

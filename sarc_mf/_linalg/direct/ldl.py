@@ -5,7 +5,6 @@ SciPy has only SuperLU, which gives no inertia once it pivots, orders the matrix
 The fronts of a multifrontal LDLᵀ factorisation. Threads take subtrees, and then one takes the rest of the tree.
 """
 
-import copy
 import math
 import mmap
 from collections.abc import Callable
@@ -18,7 +17,6 @@ import scipy.linalg
 from ..._caching import cached_property
 from ..kernels.loading import compiled
 from ..kernels.threads import PART_ENTRIES, allowed_threads, each
-from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from ..spaces.work import SolveFailure, Work
 from .analysis import Analysis, inverse_permutation, upper_pattern, with_room
@@ -48,11 +46,6 @@ _REFINED = 1e-11
 # ... and refused above this share.
 _ACCURATE = 1e-6
 _MOST_REFINEMENTS = 6
-# Old factors are tried only if the equilibrated matrix has changed by no more than this on a random vector.
-_NEARBY = 0.06
-# They then have to serve about this many solves.
-_SOLVES = 2
-
 _DENSE_SWEEPS = 4
 # In the column of a constraint, a pivot below this is what rounding has left of a zero.
 _CANCELLED = 1e-14
@@ -300,34 +293,6 @@ class SymmetricFactors:
     def dependent(self) -> np.ndarray:
         dropped = np.concatenate([piece.dropped() for piece in self.fronts.pieces])
         return inverse_permutation(self._position)[dropped] if dropped.size else dropped
-
-    def serving(self, pattern: SymmetricPattern, data: Vector, saved: float) -> "SymmetricFactors | None":
-        """These factors as those of a nearby matrix, if the refinement that it needs costs less than new ones.
-
-        `pattern` has the same order, but may have more entries. New factors would cost `saved` solves.
-        Refinement that contracts also shows that no eigenvalue has crossed zero, so the inertia holds too.
-        """
-        kernels, other, size = compiled("triangular"), copy.copy(self), self._position.size
-        other._upper, scale = (
-            (pattern.indptr, pattern.indices, np.bincount(pattern.slots, data, pattern.indices.size)),
-            np.empty(size),
-        )
-        scale[self._position] = self.scale
-        kernels.equilibrate(other._upper, scale, 0, scale)
-        error, change = Space(size).random(0), np.zeros(size)
-        kernels.subtract_product(other._upper, error, change)
-        kernels.subtract_product(self._upper, -error, change)
-        if not abs(change).max() <= _NEARBY:
-            return None
-        for _ in range(2):  # The power method, on the refinement's own matrix.
-            kernels.subtract_product(other._upper, error, change := np.zeros(size))
-            self.fronts.solve(change)
-            before, error = abs(error).max(), error + change
-        contraction = max(abs(error).max() / (before or 1.0), _REFINED)
-        if not contraction <= _REFINED ** (1 / _MOST_REFINEMENTS):
-            return None
-        extra = _SOLVES * (math.log(_REFINED) / math.log(contraction) - 1)
-        return other if extra <= saved else None
 
     def estimate(self, rhs: Vector) -> Vector:
         """The solution without refinement."""

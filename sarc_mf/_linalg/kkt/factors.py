@@ -15,7 +15,7 @@ from ..direct.ldl import DenseFactors, Saddle, SymmetricFactors, SymmetricPatter
 from ..operators.patterns import rows_of, same_pattern
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix, Vector
-from ..spaces.work import NO_MEMORY, SET_UP, SOLVES, SolveFailure, Work, timed
+from ..spaces.work import SET_UP, SOLVES, SolveFailure, TooLarge, Work, timed
 from .system import Curvatures, KKTSystem, ShiftSearch
 
 # Shorter rows are all paired with a variable. A mix of both kinds orders a PDE badly.
@@ -76,23 +76,12 @@ class KKTPattern:
         paired = np.flatnonzero(is_paired)
         return pivot_groups(jacobian if paired.size == m else jacobian[paired], n + paired, n + m)
 
-    @property
-    def is_analysed(self) -> bool:
-        return self._pattern is not None
-
     def pattern(self, work: Work) -> SymmetricPattern:
         """The earlier analysis is kept if it holds all these entries."""
         if self._pattern is None:
-            self._pattern, self.earlier = (
-                SymmetricPattern.after(self.earlier, *self._entries(), self._groups, work),
-                None,
-            )
+            self._pattern = SymmetricPattern.after(self.earlier, *self._entries(), self._groups, work)
+            self.earlier = None
         return self._pattern
-
-    @cached_property
-    def in_earlier_order(self) -> SymmetricPattern:
-        assert self.earlier is not None
-        return SymmetricPattern.of(self.earlier.analysis, *self._entries())
 
 
 class SparseKKTMatrix:
@@ -103,12 +92,6 @@ class SparseKKTMatrix:
     def factors(self, diagonal: Vector, saddle: Saddle, work: Work) -> SymmetricFactors:
         data = np.concatenate([diagonal, self.data[diagonal.size :]])
         return SymmetricFactors(self.layout.pattern(work), data, work, saddle)
-
-    def served_by(self, old: SymmetricFactors, work: Work) -> SymmetricFactors | None:
-        """The factors of a nearby matrix, if refinement with them costs less than new ones."""
-        pattern = self.layout.pattern(work) if self.layout.is_analysed else self.layout.in_earlier_order
-        saved = pattern.analysis.solves_per_factorisation * (1 if self.layout.is_analysed else 2)
-        return old.serving(pattern, self.data, saved)
 
 
 class KKTFactors(KKTSystem):
@@ -133,7 +116,7 @@ class KKTFactors(KKTSystem):
             try:
                 self._factors = found = self._factorised()
             except MemoryError:
-                raise SolveFailure(NO_MEMORY) from None
+                raise TooLarge from None
             if (found.dependent >= n).all() and (found.dependent.size or found.negative < size - n):
                 self._raise_corner()
         return self._factors
@@ -157,14 +140,6 @@ class KKTFactors(KKTSystem):
         """Whether H is flat along some direction of the null space, and curves down along none."""
         rows = self._diagonal.size - self.saddle.variables
         return bool(self.factors.negative <= rows and self.factors.dependent.size)
-
-    def serving(self, matrix: SparseKKTMatrix) -> "KKTFactors | None":
-        """For a nearby matrix, without new factors, if that pays."""
-        if self.raised is not None or not self.full_rank or not isinstance(self._factors, SymmetricFactors):
-            return None
-        kept = KKTFactors(matrix, self.saddle, self._diagonal, self._work)
-        kept._factors = matrix.served_by(self._factors, self._work)
-        return None if kept._factors is None else kept
 
     def damped(self, corner: Vector) -> "KKTFactors":
         """The system with −`corner` on the diagonal of the zero block."""
@@ -243,9 +218,6 @@ class KKTSolver:
         if old is not None and layout is self._layout and np.array_equal(old.matrix.data, matrix.data):
             # A shift sets the length of a step, and so is sought anew at a new point.
             self._latest = old if old.raised is None or scales.least == self._least else None
-        # A barrier changes by orders of magnitude in each step, so with one, old factors are not even tried.
-        elif old is not None and scales.barrier is None and isinstance(matrix, SparseKKTMatrix):
-            self._latest = old.serving(matrix)
         if self._latest is not None:
             return self._latest
         saddle, is_first = Saddle(n, self._first_corner(old), balance), old is None

@@ -30,10 +30,9 @@ class Operator:
     """A map given by its products."""
 
     matrix: Any = None  # Unless it is assembled.
-    approximation: Any = None  # A matrix for preconditioners: the map itself, or its sparse part.
 
-    def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map, approximation: SparseMatrix = None) -> None:
-        self.shape, self.approximation = shape, approximation
+    def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map) -> None:
+        self.shape = shape
         self._apply = apply
         self._adjoint = adjoint
 
@@ -49,8 +48,8 @@ class Operator:
 
     @property
     def stored(self) -> "StoredOperator | None":
-        """What preconditioners are made from: the map itself, or its sparse part."""
-        return None if self.approximation is None else MatrixOperator(self.approximation)
+        """The map itself, if its entries are to be had."""
+        return None
 
     def has_entries_of(self, other: "Operator") -> bool:
         """Whether both are known to be the same matrix."""
@@ -147,7 +146,7 @@ class MatrixOperator(StoredOperator):
 
     def __init__(self, matrix: Any, tally: Callable[[], None] = no_tally) -> None:
         self.shape = matrix.shape
-        self.matrix = self.approximation = matrix
+        self.matrix = matrix
         self.tally = tally
         self._arrays = None
         if scipy.sparse.issparse(matrix):

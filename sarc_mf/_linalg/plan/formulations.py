@@ -8,7 +8,6 @@ import scipy.sparse
 from ..blocks.gram_space import GramSpace
 from ..blocks.regulariser import Regulariser
 from ..blocks.solver import BlockSolver
-from ..direct.forecast import augmented_forecast, is_worth_analysing
 from ..kkt.distributed import DistributedKKTSolver
 from ..kkt.factors import KKTSolver
 from ..kkt.multigrid import KKTMultigridSolver
@@ -22,7 +21,7 @@ from ..projectors.matching import Matcher, MatchingProjector
 from ..projectors.orthogonal import AugmentedProjector, DenseProjector, IterativeProjector
 from ..projectors.state_control import StateControlProjector, bordered
 from ..spaces.space import Space
-from ..spaces.work import NO_MEMORY, SolveFailure, Work
+from ..spaces.work import TooLarge, Work
 from .history import (
     DENSE_KKT,
     FACTORISED,
@@ -30,7 +29,6 @@ from .history import (
     KKT_FACTORS,
     KKT_MULTIGRID,
     MATCHING,
-    REGULARISER,
     STATE_CONTROL,
     Hints,
     History,
@@ -57,12 +55,12 @@ class Formulations:
     """All that it holds is a cache."""
 
     def __init__(self, rows: Space, work: Work, option: LinearSolver) -> None:
-        self._rows, self._work, self._may_factorise = rows, work, option != "iterative"
-        state = BlockSolver(work, factorise=self._may_factorise)
+        self._rows, self._work, may_factorise = rows, work, option != "iterative"
+        state = BlockSolver(work, factorise=may_factorise)
         self.block_solvers = {"state block": state, "shifted state block": state.another(), "mass": state.another()}
         # Riesz maps have a tally of their own: a solve's counts describe the constraints.
-        self._riesz = BlockSolver(work.aside(work.team), factorise=self._may_factorise)
-        self._factors = {name: KKTSolver(work) for name in (DENSE_KKT, KKT_FACTORS, FACTORISED, ITERATIVE)}
+        self._riesz = BlockSolver(work.aside(work.team), factorise=may_factorise)
+        self._factors = {name: KKTSolver(work) for name in (DENSE_KKT, KKT_FACTORS, FACTORISED)}
         self._multigrid, self._distributed = KKTMultigridSolver(rows, work), DistributedKKTSolver(work)
         self.matcher = Matcher(work.team)
         self.regulariser: Regulariser | None = None
@@ -73,10 +71,13 @@ class Formulations:
         self._rows, self._unregularised, self.matcher.has_refused = rows, None, False
         self._multigrid.turn_to_another_problem(rows)
 
-    def build(self, name: str, jacobian: Operator, hints: Hints, history: History) -> Projector:
+    @property
+    def spent(self) -> float:
+        """The cost of all solves with blocks so far."""
+        return sum(solver.spent for solver in self.block_solvers.values())
+
+    def build(self, name: str, jacobian: Operator, hints: Hints) -> Projector:
         """The projector, or `SolveFailure`."""
-        if REGULARISER in history.failed:
-            self.regulariser = None
         if name in (DENSE_KKT, KKT_FACTORS, KKT_MULTIGRID):
             return KKTProjector(name, jacobian, hints.space)
         builders = {
@@ -116,24 +117,11 @@ class Formulations:
                 return DenseProjector(jacobian, _dense(matrix), *spaces, self._work, hints.rank_tolerance)
             return AugmentedProjector(jacobian, scipy.sparse.csr_array(matrix), *spaces, self._factors[FACTORISED])
         except MemoryError:
-            raise SolveFailure(NO_MEMORY) from None
+            raise TooLarge from None
 
     def _iterative(self, jacobian: Operator, hints: Hints) -> Projector:
-        inverse = hints.preconditioner() or self._from_sparse_part(jacobian, hints)
-        spaces = hints.space, self._rows
+        inverse, spaces = hints.preconditioner(), (hints.space, self._rows)
         return IterativeProjector(jacobian, *spaces, self._work, inverse, hints.rank_tolerance, hints.slow)
-
-    def _from_sparse_part(self, jacobian: Operator, hints: Hints) -> Operator | None:
-        """(S M⁻¹ Sᵀ)⁻¹ for the Jacobian's sparse part S. A part of rank r beside it costs LSQR about 2r steps."""
-        part, spaces = jacobian.approximation, (hints.space, self._rows)
-        if jacobian.is_assembled or part is None or not self._may_factorise:
-            return None
-        if any(gram.matrix is None for gram in grams(*spaces)):
-            return None
-        if not is_worth_analysing(augmented_forecast(part), sum(part.shape)):
-            return None
-        factors = AugmentedProjector(MatrixOperator(part), part, *spaces, self._factors[ITERATIVE])
-        return Operator((part.shape[0],) * 2, factors.schur_solve, factors.schur_solve) if factors.full_rank else None
 
     def kkt_system(self, name: str, jacobian: Operator, hessian: StoredOperator, scales: Curvatures) -> KKTSystem:
         if name == KKT_MULTIGRID:
@@ -152,7 +140,7 @@ class Formulations:
             return self.matcher.follow(_blocks(projector.jacobian), hessian, hints.space)
         if projector.name != STATE_CONTROL or projector.preconditioned:
             return False
-        if REGULARISER in history.failed or self._unregularised == history.recovered:
+        if self._unregularised == history.recovered:
             return False
         blocks, old = _blocks(projector.jacobian), self.regulariser
         control = blocks.split.control

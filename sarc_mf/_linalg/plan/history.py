@@ -21,10 +21,9 @@ KKT_MULTIGRID = "KKT multigrid"
 FACTORISED = "factorised"
 ITERATIVE = "iterative"
 WITH_BLOCKS = (STATE_CONTROL, MATCHING)
-# The other things that can fail, or do harm.
+# This can fail too.
 BLOCK_SEARCH = "the search for a state block"
-USERS_NORM = "hessian_preconditioner"
-REGULARISER = "the regulariser"
+
 # The ways to be slow.
 COSTLIER_THAN_SPARSE = "a Lanczos run has cost more than solving with the KKT matrix should"
 COSTLIER_THAN_DENSE = "a Lanczos run has cost more than dense factors would"
@@ -49,7 +48,7 @@ class Hints:
 
 @dataclass(frozen=True)
 class History:
-    failed: frozenset[str] = frozenset()  # What has failed or done harm is not used again.
+    failed: frozenset[str] = frozenset()  # What has failed is not used again.
     slow: frozenset[str] = frozenset()
     recovered: frozenset[str] = frozenset()  # The operators that have sparse copies.
     dropped_block_methods: frozenset[str] = frozenset()  # Each as "block: method".
@@ -57,18 +56,12 @@ class History:
     state_failures: int = 0
     pause: int = 0  # The points to go before the state block is tried again.
     points_ignoring_state: int = 0  # In a row, at which the gradient has had no entry for the state.
-    trusted_steps: int = 0  # A preconditioner that has stood its test is left alone in runs shorter than this.
     cause: str = ""  # Of the latest switch.
 
 
 @dataclass(frozen=True)
 class Failed:
     formulation: str
-
-
-@dataclass(frozen=True)
-class Harmful:
-    preconditioner: str
 
 
 @dataclass(frozen=True)
@@ -91,7 +84,7 @@ class NewPoint:
     ignores_state: bool
 
 
-Event = Failed | Harmful | Slow | Recovered | NegativeCurvature | NewPoint
+Event = Failed | Slow | Recovered | NegativeCurvature | NewPoint
 
 
 class Switch(Exception):
@@ -117,8 +110,6 @@ def after(history: History, event: Event) -> History:
             )
         case Failed(name):
             return replace(history, failed=history.failed | {name}, cause=f"the {name} path has failed")
-        case Harmful(name):
-            return replace(history, failed=history.failed | {name}, trusted_steps=0, cause=f"{name} did harm")
         case Slow(how):
             return replace(history, slow=history.slow | {how}, cause=how)
         case Recovered(operators):

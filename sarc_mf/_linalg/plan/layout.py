@@ -12,7 +12,7 @@ from ..operators.base import BlockOperator, BorderedOperator, MatrixOperator, Op
 from ..operators.patterns import is_dense, largest_in_rows
 from ..projectors.base import Projector
 from ..spaces.space import Space
-from ..spaces.vectors import Index, SparseMatrix, Vector
+from ..spaces.vectors import SparseMatrix
 from ..spaces.work import SolveFailure
 
 # With fewer rows no state block is looked for.
@@ -89,40 +89,17 @@ def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
     return layout if is_expensive or (layout.rows is not None and not found.is_banded) else None
 
 
-def _part(whole: Operator, rows: Index, columns: Index, approximation: SparseMatrix) -> Operator:
-    """A block of an operator, for which `approximation` stands. A low-rank part may have left the block alone."""
-    if isinstance(whole, MatrixOperator):
-        return MatrixOperator(approximation, whole.tally)
-
-    def padded(vector: Vector, index: Index, size: int) -> Vector:
-        full = np.zeros(size)
-        full[index] = vector
-        return full
-
-    (m, n), probe = whole.shape, Space(approximation.shape[1]).random(0)
-    block = Operator(
-        approximation.shape,
-        lambda v: whole.apply(padded(v, columns, n))[rows],
-        lambda w: whole.adjoint(padded(w, rows, m))[columns],
-        approximation,
-    )
-    is_whole = np.all(abs(block.apply(probe) - approximation @ probe) <= 1e-12 * (abs(approximation) @ abs(probe)))
-    return MatrixOperator(approximation) if is_whole else block
-
-
-def split_up(jacobian: Operator, layout: Partition, known: BlockOperator | None) -> Operator:
+def split_up(jacobian: MatrixOperator, layout: Partition, known: BlockOperator | None) -> Operator:
     """The blocks of a Jacobian. A control block equal to the known one is that very object."""
-    (split, rows), every = layout, slice(None)
-    own, matrix = (every, jacobian.approximation) if rows is None else (rows.state, jacobian.approximation[rows.state])
+    (split, rows), tally = layout, jacobian.tally
+    matrix = jacobian.matrix if rows is None else jacobian.matrix[rows.state]
     state, control = (matrix[:, index].sorted_indices() for index in (split.state, split.control))
-    if known is not None and (control != known.control.approximation).nnz == 0:
-        control = known.control.approximation
-    blocks = BlockOperator(
-        _part(jacobian, own, split.state, state), _part(jacobian, own, split.control, control), split
-    )
+    if known is not None and (control != known.control.matrix).nnz == 0:
+        control = known.control.matrix
+    blocks = BlockOperator(MatrixOperator(state, tally), MatrixOperator(control, tally), split)
     if rows is None:
         return blocks
-    return BorderedOperator(blocks, _part(jacobian, rows.control, every, jacobian.approximation[rows.control]), rows)
+    return BorderedOperator(blocks, MatrixOperator(jacobian.matrix[rows.control], tally), rows)
 
 
 def is_stable(projector: Projector, space: Space) -> bool:
@@ -151,7 +128,7 @@ class BlockFinder:
 
     def in_blocks(self, jacobian: Operator, space: Space, accepts: Callable[[Operator], bool]) -> Operator:
         """A Jacobian as state and control, if it has such blocks."""
-        if not scipy.sparse.issparse(matrix := jacobian.approximation):
+        if not isinstance(jacobian, MatrixOperator) or isinstance(matrix := jacobian.matrix, np.ndarray):
             return jacobian
         if self._may_search:
             layout = worthwhile_layout(matrix, space)
@@ -161,6 +138,6 @@ class BlockFinder:
         if self._layout is None:
             return jacobian
         assert self._split is not None
-        if self._split[0] is not matrix or jacobian.matrix is None:
+        if self._split[0] is not matrix:
             self._split = matrix, split_up(jacobian, self._layout, blocks_of(self._split[1]))
         return self._split[1]

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from ..direct.analysis import TOO_LARGE
 from ..kkt.system import Curvatures
 from ..operators.base import BlockOperator, Operator, StoredOperator, blocks_of
 from ..projectors.base import LongRun, Projector
 from ..projectors.kkt import KKTProjector
 from ..spaces.space import Space
-from ..spaces.work import NO_MEMORY, SET_UP, SolveFailure, Work, timed
+from ..spaces.work import SET_UP, SolveFailure, TooLarge, Work, timed
 from .formulations import Formulations
 from .history import (
     BLOCK_SEARCH,
@@ -23,14 +22,10 @@ from .history import (
     KKT_FACTORS,
     KKT_MULTIGRID,
     MATCHING,
-    REGULARISER,
     SLOW_KRYLOV,
-    STATE_CONTROL,
-    USERS_NORM,
     WITH_BLOCKS,
     Event,
     Failed,
-    Harmful,
     Hints,
     History,
     LinearSolver,
@@ -43,10 +38,8 @@ from .layout import BlockFinder, is_stable
 from .select import DIRECT, Conditions, select
 from .structure import Structure
 
-# A preconditioner is tested once a run has this many steps.
-SUSPECT_RUN = 24
-# One that passes is left until a run is this many times as long again.
-_REPRIEVE = 4
+# A Lanczos run is long from this many steps.
+_LONG_RUN = 24
 # What an iteration with multigrid on the KKT matrix costs for each variable, in the units of `Forecast`.
 _MULTIGRID_COST = 4000.0
 # What a Lanczos step costs for each variable beside its solves, in the units of `Forecast`.
@@ -58,54 +51,16 @@ _ROWS_PER_STEP = 30
 _PATIENCE = 3000
 
 
-class Review:
-    """It measures a run, and says what it finds. Whether that changes the solver is for `select` to say."""
-
-    def __init__(self, formulations: Formulations) -> None:
-        self._formulations, self._spent_before = formulations, 0.0
-        self.trusted_steps = 0
-
-    @property
-    def _spent(self) -> float:
-        return sum(solver.spent for solver in self._formulations.block_solvers.values())
-
-    def begin(self) -> None:
-        """The iteration has reached a new point."""
-        self._spent_before = self._spent
-
-    def harm(self, projector: Projector, case: Conditions, run: LongRun) -> Harmful | None:
-        """The preconditioner, if Lanczos gets further without it in as many steps."""
-        formulations, name = self._formulations, projector.name
-        # The regulariser's norm does harm only if it is very wrong, and so is given longer.
-        is_regularised = name == STATE_CONTROL and formulations.regulariser is not None and run.steps >= 2 * SUSPECT_RUN
-        is_due = run.steps >= max(SUSPECT_RUN, self.trusted_steps)
-        if not is_due or projector.holds_hessian or not (projector.preconditioned or is_regularised):
-            return None
-        self.trusted_steps = _REPRIEVE * run.steps
-        try:
-            if name in WITH_BLOCKS:
-                rival = formulations.plain_state_control(projector.jacobian, case.structure.hints)
-            else:
-                rival = projector.unpreconditioned()
-            if not run.loses_to(rival):
-                return None
-        except SolveFailure:  # Matching copes with a singular state block, and its rival does not.
-            return None
-        self.trusted_steps = 0
-        if name == MATCHING:
-            return Harmful(MATCHING)
-        return Harmful(USERS_NORM if projector.preconditioned else REGULARISER)
-
-    def expenses(self, projector: Projector, case: Conditions, run: LongRun) -> Iterator[Slow]:
-        """Each way in which this point has cost as much as another solver would."""
-        structure, spent = case.structure, self._spent - self._spent_before
-        if projector.name in WITH_BLOCKS and (structure.is_assembled or structure.is_distributed):
-            spent += run.steps * _STEP_COST * structure.shape[1]
-            if run.condition >= 0 and not case.history.is_indefinite and spent > _cost_with_kkt_matrix(case):
-                yield Slow(COSTLIER_THAN_SPARSE)
-        is_long = run.steps >= max(SUSPECT_RUN, sum(structure.shape) / _ROWS_PER_STEP)
-        if projector.exact and not projector.holds_hessian and structure.is_assembled and is_long:
-            yield Slow(COSTLIER_THAN_DENSE)
+def _expenses(projector: Projector, case: Conditions, run: LongRun, spent: float) -> Iterator[Slow]:
+    """Each way in which this point has cost as much as another solver would. Its solves with blocks cost `spent`."""
+    structure = case.structure
+    if projector.name in WITH_BLOCKS and run.is_convex and not case.history.is_indefinite:
+        spent += run.steps * _STEP_COST * structure.shape[1]
+        if spent > _cost_with_kkt_matrix(case):
+            yield Slow(COSTLIER_THAN_SPARSE)
+    is_long = run.steps >= max(_LONG_RUN, sum(structure.shape) / _ROWS_PER_STEP)
+    if projector.exact and not projector.holds_hessian and structure.is_assembled and is_long:
+        yield Slow(COSTLIER_THAN_DENSE)
 
 
 def _cost_with_kkt_matrix(case: Conditions) -> float:
@@ -130,7 +85,7 @@ class Planner:
         """`rows` is the multipliers' space. A `literal` one uses no structure that the user has not declared."""
         self._rows, self._work, self._option, self._literal = rows, work, option, literal
         self._formulations, self._finder = Formulations(rows, work, option), BlockFinder()
-        self._review = Review(self._formulations)
+        self._spent_before = 0.0  # At earlier points.
         self._known: dict[object, dict[str, Any]] = {}
 
     def _structure(self, jacobian: Operator, hints: Hints, history: History) -> Structure:
@@ -143,7 +98,7 @@ class Planner:
             raise ValueError("linear_solver is 'direct' for a jacobian given by products; expected a matrix")
         if not (self._literal or self._option == "direct" or history.pause > 1 or BLOCK_SEARCH in history.failed):
             jacobian = self._finder.in_blocks(jacobian, hints.space, functools.partial(self._accepts, hints, history))
-        self._review.begin()
+        self._spent_before = self._formulations.spent
         return self.chosen(jacobian, hints, after(history, NewPoint(_ignores_state(jacobian, hints))))
 
     def _accepts(self, hints: Hints, history: History, split: Operator) -> bool:
@@ -152,7 +107,7 @@ class Planner:
         assert blocks is not None
         if formulation == MATCHING:
             return True
-        is_trivial = blocks.state.approximation.nnz == blocks.shape[0]  # Such as rows that only restate bounds.
+        is_trivial = blocks.state.matrix.nnz == blocks.shape[0]  # Such as rows that only restate bounds.
         if formulation in DIRECT or is_trivial:
             return False
         return is_stable(self._formulations.plain_state_control(blocks, hints), hints.space)
@@ -168,11 +123,12 @@ class Planner:
                 if plan.formulation == ITERATIVE:
                     raise
                 avoided = after(avoided, Failed(plan.formulation))
-                history = avoided if str(failure) in (NO_MEMORY, TOO_LARGE) else history
+                if isinstance(failure, TooLarge):
+                    history = avoided
 
     def _built(self, formulation: str, reason: str, structure: Structure, history: History) -> Projector:
         hints = replace(structure.hints, slow=functools.partial(self._note_slow, structure, history))
-        projector = self._formulations.build(formulation, structure.jacobian, hints, history)
+        projector = self._formulations.build(formulation, structure.jacobian, hints)
         projector.reason = reason
         return projector
 
@@ -190,7 +146,7 @@ class Planner:
         try:
             system = self._formulations.kkt_system(projector.name, projector.jacobian, hessian, scales)
         except MemoryError:
-            raise SolveFailure(NO_MEMORY) from None
+            raise TooLarge from None
         whole = KKTProjector(projector.name, projector.jacobian, hints.metric or hints.space, system)
         whole.reason = projector.reason
         return whole
@@ -211,11 +167,9 @@ class Planner:
         structure = self._structure(projector.jacobian, hints, history)
         if not self._literal:
             case = Conditions(structure, history, self._option)
-            if harm := self._review.harm(projector, case, run):
-                raise Switch(harm)
-            for expense in self._review.expenses(projector, case, run):
+            for expense in _expenses(projector, case, run, self._formulations.spent - self._spent_before):
                 self._switch_if_it_matters(structure, history, expense)
-        if run.steps >= SUSPECT_RUN:
+        if run.steps >= _LONG_RUN:
             self._note_slow(structure, history)
 
     def _note_slow(self, structure: Structure, history: History) -> None:
@@ -244,7 +198,7 @@ class Planner:
         dropped = frozenset(f"{block}: {method}" for block, solver in solvers for method in solver.dropped)
         refusals = {MATCHING: self._formulations.matcher.has_refused, BLOCK_SEARCH: self._finder.has_refused}
         failed = history.failed | {name for name, has_refused in refusals.items() if has_refused}
-        return replace(history, failed=failed, dropped_block_methods=dropped, trusted_steps=self._review.trusted_steps)
+        return replace(history, failed=failed, dropped_block_methods=dropped)
 
     def turn_to_another_problem(self, rows: Space) -> None:
         """It has the same shape. Facts are found anew, while factors and hierarchies are tested in use."""
@@ -252,7 +206,6 @@ class Planner:
         self._formulations.turn_to_another_problem(rows)
 
     def resume(self, history: History) -> None:
-        self._review.trusted_steps = history.trusted_steps
         dropped = [each.partition(": ") for each in history.dropped_block_methods]
         for block, solver in self._formulations.block_solvers.items():
             solver.dropped = frozenset(method for name, _, method in dropped if name == block)

@@ -196,7 +196,7 @@ class Structure:
         blocks, bounded = self._blocks, self.hints.bounded
         if bounded is None or self.hints.space.everywhere(~bounded[blocks.split.state]):
             return False
-        return (blocks.state.approximation is not None and blocks.control.is_assembled) or self.is_distributed
+        return blocks.is_assembled or self.is_distributed
 
     @property
     def has_bounded_control(self) -> bool:

@@ -1,9 +1,7 @@
 """What a projector offers, and what the orthogonal ones share."""
 
-import copy
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 from ..operators.base import Operator
@@ -55,8 +53,7 @@ class LongRun(NamedTuple):
     """A Lanczos run that is far from its end."""
 
     steps: int
-    condition: float  # The ratio of its extreme Ritz values, which is negative if they differ in sign.
-    loses_to: Callable[[NullSpace], bool]  # Whether as many steps in other coordinates get clearly further.
+    is_convex: bool
 
 
 class Projector(NullSpace, ABC):
@@ -116,17 +113,8 @@ class Projector(NullSpace, ABC):
         if self.coordinates.team.all(inverse.shape[0] in (self.coordinates.size, self.jacobian.shape[1])):
             self._inverse_hessian, self.preconditioned, self.has_users_norm = inverse, True, is_users
 
-    def unpreconditioned(self) -> "Projector":
-        plain = copy.copy(self)
-        plain._inverse_hessian, plain.preconditioned, plain.has_users_norm = None, False, False
-        return plain
-
     def is_spanned_by(self, count: int) -> bool:
         return self.exact and self.full_rank and count >= self.dimension
-
-    def project(self, dual: Vector, rtol: float) -> Vector:
-        """The step in the null space that represents `dual` there."""
-        return self.lift(self.riesz(self.reduce(dual, rtol)), rtol)
 
 
 class OrthogonalProjector(Projector):

@@ -176,15 +176,6 @@ class Match:
             values.min(initial=1) >= 1 / _DRIFT and values.max(initial=1) <= _DRIFT for values in (ratios, shifts)
         )
 
-    def shifted(self, state: Operator) -> Operator:
-        """K + D."""
-        matrix, shift = _stored(state).shifted(self.shift), self.shift
-        if isinstance(state, StoredOperator):
-            return matrix
-        return Operator(
-            state.shape, lambda v: state.apply(v) + shift * v, lambda w: state.adjoint(w) + shift * w, matrix.own
-        )
-
 
 class Matcher:
     """Keeps the pairing while the control block stays, and the match while the Hessian resembles it."""
@@ -199,7 +190,7 @@ class Matcher:
     def can_match(self, blocks: BlockOperator, hessian: Callable[[], Operator | None], space: Space) -> bool:
         state, control = blocks.state, blocks.control
         is_shared = isinstance(state, DistributedMatrix) and blocks.preconditioner is None
-        has_entries = isinstance(control, StoredOperator) and (state.approximation is not None or is_shared)
+        has_entries = isinstance(control, StoredOperator) and (state.is_assembled or is_shared)
         if self.has_refused or not has_entries or self._team.all(not control.shape[1]):
             return False
         if self._control is None or not control.has_entries_of(self._control):
@@ -253,7 +244,7 @@ class MatchingProjector(Projector):
     def _shifted(self) -> BlockSolver:
         """The solver for K + D, which is handed that matrix only when it is asked to solve."""
         if self._made is None or (operator := self._made()) is None:
-            operator = self.match.shifted(self.blocks.state)
+            operator = _stored(self.blocks.state).shifted(self.match.shift)
             self._made = weakref.ref(operator)
         self._solver.use(operator, modes=self.blocks.modes)
         return self._solver

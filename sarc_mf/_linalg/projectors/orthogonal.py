@@ -163,8 +163,7 @@ class AugmentedProjector(OrthogonalProjector):
         if sum(matrix.shape) <= _DENSE_SIZE:
             parts = [each.toarray() for each in parts]
         balance = np.concatenate([np.sqrt(_BALANCE / metric), 1 / (np.sqrt(_BALANCE) * self._lengths)])
-        # A barrier in the metric would make old factors useless, and a changed Jacobian nearly always does.
-        self._system = solver.factorise(parts[0], parts[1], Curvatures(metric, 0.0, _LEAST_DAMPING, metric), balance)
+        self._system = solver.factorise(parts[0], parts[1], Curvatures(metric, 0.0, _LEAST_DAMPING), balance)
         self._damped: tuple[float, KKTFactors] | None = None
 
     @property
@@ -176,10 +175,6 @@ class AugmentedProjector(OrthogonalProjector):
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         return self._solve(self._system, c)[0]
-
-    def schur_solve(self, c: Vector) -> Vector:
-        """(J M⁻¹ Jᵀ)⁻¹ c."""
-        return self._solve(self._system, c)[1]
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         return self._system.solve(np.concatenate([dual, np.zeros(self.multiplier_space.size)]), 0.0)[dual.size :]

@@ -4,10 +4,9 @@ import numpy as np
 import scipy.sparse
 
 from ..kernels.loading import compiled
-from ..operators.base import narrow_indices
+from ..operators.base import Operator, narrow_indices
 from ..operators.patterns import rows_of
 from ..spaces.vectors import SparseMatrix
-from .remainder import Remainder
 
 
 def _long_rows(lengths: np.ndarray) -> np.ndarray:
@@ -36,18 +35,12 @@ class Colouring:
         self.long_rows, self.colours = np.flatnonzero(is_long), colours
         self.groups = [(each, rows[each]) for each in entries]  # The entries of each colour, and their rows.
 
-    def read(self, remainder: Remainder) -> SparseMatrix:
-        """The operator's entries, less its low-rank part. They are exact, as the vectors hold only zeros and ones."""
-        operator, estimate, pattern = remainder.operator, remainder.estimate, self.pattern
-        data = np.empty(pattern.nnz)
+    def read(self, operator: Operator) -> SparseMatrix:
+        """The operator's entries. They are exact, as the vectors hold only zeros and ones."""
+        pattern, data = self.pattern, np.empty(self.pattern.nnz)
         for colour, (entries, rows) in enumerate(self.groups):
-            vector = (self.colours == colour).astype(np.float64)
-            image = operator.apply(vector)
-            if estimate.rank:
-                image -= estimate.low_rank(vector)
-            data[entries] = image[rows]
+            data[entries] = operator.apply((self.colours == colour).astype(np.float64))[rows]
         for row in self.long_rows.tolist():
             own = slice(*pattern.indptr[row : row + 2])
-            image = operator.adjoint(np.eye(1, pattern.shape[0], row).ravel()) - estimate.left[:, row] @ estimate.right
-            data[own] = image[pattern.indices[own]]
+            data[own] = operator.adjoint(np.eye(1, pattern.shape[0], row).ravel())[pattern.indices[own]]
         return scipy.sparse.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)

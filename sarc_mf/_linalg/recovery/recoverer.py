@@ -10,10 +10,10 @@ from ..operators.patterns import same_pattern
 from ..spaces.vectors import Map, SparseMatrix, Vector
 from ..spaces.work import SET_UP, Work, timed
 from .colouring import Colouring
-from .remainder import Estimate, Remainder, is_entry, measured_tolerance, rough
+from .remainder import Remainder, is_entry, measured_tolerance, rough
 from .search import FEW_LINES, NotSparse, Search, longest_row
 
-# An operator whose rows are full is searched for a low-rank part only once it has had this many plain products.
+# An operator whose rows are full is searched only once it has had this many plain products.
 # A search that fails then adds about a tenth.
 _FULL_ROWS_DUE = 300
 # At a coarser tolerance a small entry can be lost in its row, and so the columns are tested too.
@@ -32,7 +32,7 @@ class Recoverer:
     def __init__(self, work: Work, symmetric: bool, pattern: SparseMatrix = None) -> None:
         self._work, self._symmetric, self._rng = work, symmetric, np.random.default_rng(0)
         self._colouring = None if pattern is None else Colouring(pattern)
-        self._estimate: Estimate | None = None
+        self._estimate: SparseMatrix = None
         self._vectors: tuple[Vector, ...] = ()  # For the tests of each side.
         self._measured = self._tolerance = 0.0  # The search may have had to loosen the one into the other.
         self._due: int | None = None  # The plain products after which a search is worth its cost.
@@ -44,8 +44,7 @@ class Recoverer:
 
     @property
     def entries(self) -> int:
-        estimate = self._estimate
-        return 0 if estimate is None else estimate.sparse.nnz + estimate.left.size + estimate.right.size
+        return 0 if self._estimate is None else self._estimate.nnz
 
     def _counted(self, operator: Operator) -> Operator:
         def counted(product: Map) -> Map:
@@ -70,28 +69,20 @@ class Recoverer:
 
     @timed(SET_UP)
     def copy(self, operator: Operator, most_entries: float) -> Operator:
-        """The operator as a matrix, or with its sparse part known, or as it is. After one failure, no more is tried."""
+        """The operator as a matrix, or as it is. After one failure, no more is tried."""
         if not self._has_failed:
             try:
                 self._estimate = self._updated(self._counted(operator), most_entries)
             except NotSparse:
-                self._has_failed, self._colouring, self._vectors = True, None, ()
-        if self._estimate is None:
-            return operator
-        # A copy that is old or rough may still precondition.
-        allowed = max(_MOST_LOOSENING * self._measured, _AS_DIFFERENCES * self._symmetric)
-        is_whole = not (self._estimate.rank or self._has_failed or self._tolerance > allowed)
-        sparse = self._estimate.sparse
-        return (
-            MatrixOperator(sparse) if is_whole else Operator(operator.shape, operator.apply, operator.adjoint, sparse)
-        )
+                self._has_failed, self._colouring, self._estimate, self._vectors = True, None, None, ()
+        return operator if self._estimate is None else MatrixOperator(self._estimate)
 
     def _remainder(self, operator: Operator) -> Remainder:
         self._vectors = self._vectors or tuple(rough(self._rng, size) for size in operator.shape[::-1])
         test = self._vectors[0], operator.apply(self._vectors[0])
         if not self._measured and test[1].any():
             self._measured = self._tolerance = measured_tolerance(operator, *test)
-        estimate = self._estimate or Estimate.of(scipy.sparse.csr_array(operator.shape))
+        estimate = scipy.sparse.csr_array(operator.shape) if self._estimate is None else self._estimate
         remainder = Remainder(operator, estimate, self._tolerance, (test,))
         return self._with_both_tests(remainder) if self._tolerance > _COARSE and not self._symmetric else remainder
 
@@ -102,19 +93,20 @@ class Recoverer:
         second = tests[0] if self._symmetric else (vector, remainder.operator.adjoint(vector))
         return replace(remainder, tests=(tests[0], second))
 
-    def _updated(self, operator: Operator, most_entries: float) -> Estimate:
+    def _updated(self, operator: Operator, most_entries: float) -> SparseMatrix:
         remainder, colouring = self._remainder(operator), self._colouring
         if self._estimate is not None and remainder.is_explained():
             return self._estimate
         if colouring is not None:
             if colouring.pattern.nnz > most_entries:
                 raise NotSparse
-            remainder = remainder.with_entries(colouring.read(remainder))
-        if colouring is None or not remainder.is_explained():  # Any low-rank part may have changed too.
-            remainder = replace(self._with_both_tests(remainder), estimate=Estimate.of(remainder.estimate.sparse))
-            remainder = Search(remainder, most_entries, self._rng).completed()
-            colouring = self._extended(colouring, remainder.estimate.sparse)
-            remainder = remainder.with_entries(colouring.read(remainder))
+            remainder = remainder.with_entries(colouring.read(operator))
+        if colouring is None or not remainder.is_explained():
+            remainder = Search(self._with_both_tests(remainder), most_entries, self._rng).completed()
+            if remainder.tolerance > max(_MOST_LOOSENING * self._measured, _AS_DIFFERENCES * self._symmetric):
+                raise NotSparse
+            colouring = self._extended(colouring, remainder.estimate)
+            remainder = remainder.with_entries(colouring.read(operator))
         self._colouring, self._tolerance = colouring, remainder.tolerance
         self._work.counts.sparse_copies += 1
         return remainder.estimate

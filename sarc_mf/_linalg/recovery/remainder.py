@@ -8,6 +8,7 @@ import scipy.sparse
 
 from ..._caching import cached_property
 from ..operators.base import Operator
+from ..operators.patterns import with_data
 from ..spaces.vectors import SparseMatrix, Vector
 
 # An error is put down to rounding up to this multiple of the operator's precision ...
@@ -16,44 +17,9 @@ _MARGIN = 10.0
 _LEAST_TOLERANCE = 1e-12
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """`sparse` + leftᵀ right. The two factors have a row for each term of the low-rank part."""
-
-    sparse: SparseMatrix
-    left: Vector
-    right: Vector
-
-    @classmethod
-    def of(cls, sparse: SparseMatrix) -> Self:
-        return cls(sparse, *(np.zeros((0, size)) for size in sparse.shape))
-
-    @property
-    def rank(self) -> int:
-        return len(self.left)
-
-    def transposed(self) -> Self:
-        return type(self)(self.sparse.T, self.right, self.left)
-
-    @cached_property
-    def _by_column(self) -> SparseMatrix:
-        return self.sparse.tocsc()
-
-    @cached_property
-    def row_sizes(self) -> Vector:
-        """Those of the terms that a product sums, if its vector's entries are about 1."""
-        part = self.sparse
-        sizes = type(part)((abs(part.data), part.indices, part.indptr), shape=part.shape) @ np.ones(part.shape[1])
-        return sizes + np.einsum("j,jk", np.linalg.norm(self.right, axis=1), abs(self.left)) if self.rank else sizes
-
-    def apply(self, vector: Vector) -> Vector:
-        return self.sparse @ vector + self.low_rank(vector) if self.rank else self.sparse @ vector
-
-    def low_rank(self, vector: Vector) -> Vector:
-        return np.einsum("i,ij", np.einsum("ij,j", self.right, vector), self.left)
-
-    def restricted(self, columns: np.ndarray) -> Self:
-        return type(self)(self._by_column[:, columns], self.left, self.right[:, columns])
+def _row_sizes(matrix: SparseMatrix) -> Vector:
+    """Those of the terms that a product sums, if its vector's entries are about 1."""
+    return with_data(matrix, abs(matrix.data)) @ np.ones(matrix.shape[1])
 
 
 def rough(rng: np.random.Generator, size: int) -> Vector:
@@ -80,24 +46,28 @@ class Remainder:
     """A − `estimate`. Random products that serve nothing else tell what is still unexplained."""
 
     operator: Operator
-    estimate: Estimate
+    estimate: SparseMatrix
     tolerance: float
     tests: tuple[tuple[Vector, Vector], ...]  # A vector and its image: under A, and then under Aᵀ if that is needed.
+
+    @cached_property
+    def _by_column(self) -> SparseMatrix:
+        return self.estimate.tocsc()
 
     def transposed(self) -> Self:
         (m, n), given = self.operator.shape, self.operator
         adjoint = Operator((n, m), given.adjoint, given.apply)
-        return type(self)(adjoint, self.estimate.transposed(), self.tolerance, self.tests[::-1])
+        return type(self)(adjoint, self.estimate.T, self.tolerance, self.tests[::-1])
 
     def with_entries(self, sparse: SparseMatrix) -> Self:
-        return replace(self, estimate=replace(self.estimate, sparse=sparse))
+        return replace(self, estimate=sparse)
 
     def plus(self, rows: np.ndarray, columns: np.ndarray, values: Vector) -> Self:
         """With these entries added to the estimate. Where they cancel an earlier mistake, no entry is left."""
         found = scipy.sparse.csr_array((values, (rows, columns)), shape=self.operator.shape)
-        if not self.estimate.sparse.nnz:
+        if not self.estimate.nnz:
             return self.with_entries(found)
-        total = scipy.sparse.csr_array(self.estimate.sparse) + found
+        total = scipy.sparse.csr_array(self.estimate) + found
         if values.size:
             sums = total[rows, columns]
             if (junk := (sums != 0) & (abs(sums) <= 10 * self.tolerance * abs(values))).any():
@@ -107,29 +77,29 @@ class Remainder:
     def unexplained_rows(self) -> np.ndarray:
         """As a mask."""
         vector, image = self.tests[0]
-        if not (self.estimate.sparse.nnz or self.estimate.rank):
+        if not self.estimate.nnz:
             return image != 0
-        error = self.estimate.apply(vector)
+        error = self.estimate @ vector
         error -= image
-        return np.abs(error, out=error) > self.tolerance * self.estimate.row_sizes
+        return np.abs(error, out=error) > self.tolerance * _row_sizes(self.estimate)
 
     def is_explained(self) -> bool:
         return not (self.unexplained_rows().any() or (self.tests[1:] and self.transposed().unexplained_rows().any()))
 
     def combined(self, columns: np.ndarray, weights: Vector) -> tuple[Vector, Vector]:
         """Its products with the rows of `weights` on some columns, and the noise in each row of those."""
-        (m, n), estimate = self.operator.shape, self.estimate
+        m, n = self.operator.shape
         images = np.empty((len(weights), m))
         for image, each in zip(images, weights, strict=True):
             vector = np.zeros(n)
             vector[columns] = each
             image[:] = self.operator.apply(vector)
         noise = abs(images[0])
-        if estimate.sparse.nnz or estimate.rank:
-            part = estimate.restricted(columns)
+        if self.estimate.nnz:
+            part = self._by_column[:, columns]
             for image, each in zip(images, weights, strict=True):
-                image -= part.apply(each)
-            noise += part.row_sizes
+                image -= part @ each
+            noise += _row_sizes(part)
         noise *= self.tolerance
         return images, noise
 

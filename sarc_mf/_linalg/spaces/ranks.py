@@ -111,7 +111,7 @@ class Ranks(Team):
         reports = [(rank, *each) for rank, each in enumerate(self._comm.allgather(report)) if each]
         rank, index, name, text = max(reports, key=lambda each: _PASSED_ON[each[1]] is not NonFinite)
         if (kind := _PASSED_ON[index]) is NonFinite:
-            raise NonFinite(text)
+            raise NonFinite(str(text))
         if error is not None and not isinstance(error, NonFinite):
             raise error
         raise (RuntimeError if kind is BaseException else kind)(f"rank {rank} raised {name}: {text}")

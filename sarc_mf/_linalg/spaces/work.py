@@ -23,8 +23,6 @@ CHECKS = "final checks"
 COMPILING = "compilation"
 OTHER = "other"
 
-NO_MEMORY = "the factors do not fit in memory"
-
 
 class Clock:
     """Each moment counts for one activity: the innermost, except that the final checks include their own algebra."""
@@ -113,12 +111,20 @@ class SolveFailure(Exception):
     """A linear system could not be solved by the method in hand."""
 
 
+class TooLarge(SolveFailure):
+    """Factors would not fit in memory."""
+
+
 class Indefinite(SolveFailure):
     """A matrix has shown eigenvalues of both signs to a method that needs one."""
 
 
 class NonFinite(Exception):
-    """A user's function, named by the argument, gave NaN or infinity."""
+    """A user's function gave NaN or infinity."""
+
+    def __init__(self, function: str) -> None:
+        super().__init__(function)
+        self.function = function
 
 
 class OutOfTime(Exception):

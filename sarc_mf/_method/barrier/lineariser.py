@@ -56,9 +56,7 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
     """γ: one number for each block of variables, from one product with the user's Hessian."""
     form, space = barrier.form, barrier.space
     signs = form.slacks.x(space.signs.astype(np.float64))
-    has_sparse_part = hessian.matrix is None and hessian.approximation is not None
-    image = hessian.approximation @ signs if has_sparse_part else hessian.apply(signs)
-    sizes, diagonal = form.slacks.join(abs(image)), space.diagonal()
+    sizes, diagonal = form.slacks.join(abs(hessian.apply(signs))), space.diagonal()
     gradient, length = form.gradient(z), space.typical_length(z)
     blocks = blocks_of(jacobian)
     is_state = (np.arange(z.size) < (blocks.shape[0] if blocks else 0)).astype(np.float64)
@@ -155,7 +153,7 @@ class BarrierLineariser(Lineariser):
         has_controls = projector.solves_for_state and not boundary.is_unseen_by(projector)
         if hessian is None or not barrier.parameter.mu:
             boundary = Boundary.from_slope(barrier, z, scale, point.residual)
-        elif has_controls or (is_reduced(barrier) and hessian.approximation is None):
+        elif has_controls or (is_reduced(barrier) and hessian.matrix is None):
             duals = separable_duals(barrier, z, point.residual, scale * barrier.space.diagonal())
             boundary = Boundary.at(barrier, z, scale, duals)
         if boundary is not point.limiter:

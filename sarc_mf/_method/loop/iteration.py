@@ -38,7 +38,7 @@ def iterate(state: State, workspace: Workspace) -> State:
     try:
         verdict = method.judge(state.merit, point, step)
     except NonFinite as error:
-        verdict = Verdict(None, False, -math.inf, non_finite=str(error))
+        verdict = Verdict(None, False, -math.inf, non_finite=error.function)
     if verdict.accepted:
         subproblems.release()
         state, verdict = _moved(state, verdict, step)
@@ -82,7 +82,7 @@ def _moved(state: State, verdict: Verdict, step: Step) -> tuple[State, Verdict]:
             new = prepared(lineariser, gauss_newton.after_step(old, new))
             new = replace(new, is_quadratic=_has_same_derivatives(old, new))
     except NonFinite as error:
-        rejection = replace(verdict, trial=None, accepted=False, non_finite=str(error))
+        rejection = replace(verdict, trial=None, accepted=False, non_finite=error.function)
         return replace(state, point=lineariser.revisited(old)), rejection
     best = state.best.after_move(new, state.penalty, False)
     return replace(state, point=new, evidence=evidence, best=best), verdict

@@ -169,7 +169,7 @@ class Run:
         if isinstance(signal, OutOfTime):
             return state.ended(limit_status(signal))
         if isinstance(signal, NonFinite):
-            return state.ended(Status.NON_FINITE, str(signal))
+            return state.ended(Status.NON_FINITE, signal.function)
         if isinstance(signal, Asymmetric):
             return state.ended(Status.BAD_DERIVATIVES, str(signal))
         if not isinstance(signal, MemoryError):

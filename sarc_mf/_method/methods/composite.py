@@ -6,7 +6,6 @@ from ..._data.records import Values, replace
 from ..._linalg.kkt.multigrid import is_definite_mass
 from ..._linalg.operators import traits
 from ..._linalg.operators.base import Operator, StoredOperator
-from ..._linalg.plan.history import USERS_NORM
 from ..acceptance.parts import MeritFunction, StepControl, Trial
 from ..hessians.bfgs import BFGS
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
@@ -50,11 +49,10 @@ class Composite(StepMethod):
     ) -> Point:
         """`hessian` acts on the user's variables. `learned` is an approximate inverse."""
         hessian, projector = lineariser.with_barrier(point, hessian), point.projector
-        if USERS_NORM not in point.history.failed:
-            if (inverse := lineariser.users_preconditioner(point)) is not None:
-                projector.precondition(inverse)
-            elif learned is not None:
-                projector.precondition(learned, is_users=False)
+        if (inverse := lineariser.users_preconditioner(point)) is not None:
+            projector.precondition(inverse)
+        elif learned is not None:
+            projector.precondition(learned, is_users=False)
         if not isinstance(hessian, StoredOperator) and point.evaluator.has_hessian:
             hessian.apply(point.residual)  # Meet a NaN now, while the point can still be refused.
             point.space.team.together(lambda: None)
