@@ -46,7 +46,6 @@ SWITCHES = {
     "short first radius": [(step_control, "_FIRST_RADIUS", step_control.FIRST_NEWTON)],
     "free first step from a feasible start": [(step_control, "first_reach", lambda point: point.length)],
     "radius along negative curvature": [(step_control, "_NONCONVEX_CONTRACTION", inf)],
-    "weak negative curvature is not followed": [(step_control, "_WEAK_CURVATURE", 0)],
     "interpolation after a rejection": [(step_control, "_shrinkage", returning(step_control._SHRINK_LEAST))],
     "step far out of scale": [
         (step_control, "_shrinkage", followed_by(step_control._shrinkage, lambda share, _: max(share, 0.1)))
@@ -80,7 +79,6 @@ SWITCHES = {
     "allowance for rounding": [setting(Assessment, _noise=0.0)],
     # Points and subproblems.
     "first multipliers": [(newton, "_first_multipliers", returning(None))],
-    "multipliers without a limit": [(newton, "_RUNAWAY", inf)],
     "harmless singular values": [(orthogonal, "rank_threshold", lambda largest, _: krylov.rank_threshold(largest, 0))],
     "gradient at rounding level is zero": [(subproblems, "EPS", 0)],
     "exact steps on small problems": [(subproblems, "PROBE_STEPS", 0)],

@@ -15,7 +15,7 @@ from .._linalg.operators.base import Operator, StoredOperator
 from .._linalg.plan.planner import Planner
 from .._linalg.spaces.vectors import EPS, Map, Vector, axpby
 from .._steps.normal import Normal, NormalStep
-from .._steps.tangential import PROBE_STEPS, SAFE_ERROR, Tangential, Target
+from .._steps.tangential import PROBE_STEPS, SAFE_ERROR, Tangential
 from .points.point import Point, Step
 
 # Up to this many variables, a Hessian's product is taken to be cheap.
@@ -36,14 +36,6 @@ _POWER = 0.75
 _LOOSEST_INNER = 1e-2
 # ... and have this share of the forcing term.
 _INNER_SHARE = 0.3
-# After a Lanczos run of more steps than this, accuracy costs more than another iteration would.
-_LONG_RUN = 12
-# Then this stands in for _LOOSEST ...
-_LONG_LOOSEST = 0.1
-# ... this for _POWER ...
-_LONG_POWER = 0.5
-# ... and this for _INNER_SHARE.
-_LONG_SHARE = 1.0
 # An estimate of the condition number falls at most by this factor in an iteration ...
 _FADING = 0.3
 # ... and is cut off at this.
@@ -97,7 +89,7 @@ class Tolerances(NamedTuple):
     forcing: float  # For Lanczos.
     inner: float  # For the projector's solves.
     final: bool  # Whether this step should be the last.
-    is_expensive: bool  # Whether Lanczos runs are long or take cycles, and need not be accurate for the limiter's sake.
+    is_expensive: bool  # Whether Lanczos steps take cycles, and need not be accurate for the limiter's sake.
 
 
 @dataclass(frozen=True)
@@ -106,7 +98,6 @@ class Forcing:
 
     largest_optimality: float = 0.0
     largest_violation: float = 0.0
-    lanczos_steps: int = 0
     condition: Positive | None = None  # Of the reduced Hessian, as recent runs have seen it.
 
     def at(self, point: Point) -> Self:
@@ -120,7 +111,7 @@ class Forcing:
         """From its Ritz values. A short run sees little of the spectrum, so an old estimate fades slowly."""
         seen = float(curvatures[-1] / curvatures[0]) if curvatures.size and curvatures[0] > 0 else 1.0
         condition = min(max(seen, _FADING * (self.condition or 0.0)), _MOST_CONDITION)
-        return replace(self, lanczos_steps=curvatures.size, condition=condition)
+        return replace(self, condition=condition)
 
     def progress(self, point: Point) -> float:
         """The KKT error, relative to the largest so far."""
@@ -133,17 +124,15 @@ class Forcing:
         """They tighten as the residuals fall, for superlinear convergence, but never far past tol."""
         tol = point.tolerance.optimality
         enough = TOL_SHARE * tol / max(point.error, tol)
-        long = self.lanczos_steps > _LONG_RUN and not point.projector.exact
-        loosest, power = (_LONG_LOOSEST, _LONG_POWER) if long else (_LOOSEST, _POWER)
-        wanted = max(loosest * min(self.progress(point), 1.0) ** power, 1e-6)
+        wanted = max(_LOOSEST * min(self.progress(point), 1.0) ** _POWER, 1e-6)
         # Better one tight step than two loose ones. On a quadratic programme a new run would only repeat this one.
         final = wanted <= 10 * enough or point.is_quadratic
         forcing = min(enough, 0.1) if final else wanted
         if (limit := point.limiter.loosest_forcing(point.projector)) is not None:
             forcing = min(forcing, limit)
-        inner = min((_LONG_SHARE if long else _INNER_SHARE) * forcing, _LOOSEST_INNER)
+        inner = min(_INNER_SHARE * forcing, _LOOSEST_INNER)
         inner = min(inner, SAFE_ERROR / math.sqrt(self.condition or 1.0))
-        return Tolerances(forcing, inner, final, (long or point.projector.bounds_condition) and limit is None)
+        return Tolerances(forcing, inner, final, point.projector.bounds_condition and limit is None)
 
 
 class Predictor:
@@ -206,7 +195,7 @@ class Subproblems:
             self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
         drift = fixed or (0.0 if tolerances.final else self.forcing)
         floor = TOL_SHARE * point.weighted(point.tolerance.feasibility) * (fixed or 1.0)
-        self._drift, self._is_final = (drift, floor), tolerances.final
+        self._drift = drift, floor
         self.normal = Normal(point.values.c, projector, self._space, point.multiplier_space, self._rtol)
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
@@ -242,19 +231,7 @@ class Subproblems:
             point.work,
             review,
             may_settle=not (self._fixed or point.options.follows_paper),
-            target=self._target(),
         )
-
-    def _target(self) -> Target | None:
-        """A barrier's pull on the variables that it holds is more than the stopping test counts."""
-        point, projector = self.point, self.point.projector
-        if self._fixed or point.options.follows_paper or not projector.measures_residuals:
-            return None
-
-        def excess(dual: Vector) -> float:
-            return point.space.dual_norm(projector.residual_for(dual)) / (TOL_SHARE * point.tolerance.optimality)
-
-        return Target(excess, self._is_final and point.hints.barrier is None)
 
     def _hessian_times(self, normal: NormalStep) -> Vector:
         """B n. Steps without damping are parallel, so one product serves them all."""

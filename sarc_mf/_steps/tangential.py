@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -38,12 +37,6 @@ _LAST_STEPS = 4
 _OVERLOOKED = 1e-6
 # A check is making quick progress while each step leaves at most this share of the least curvature.
 _FALLING = 2 / 3
-# A step that should be the last may go this far beyond its forcing term to meet the stopping test.
-_FURTHEST = 0.03
-# Meeting that test ends no run above this share of the first residual, or a small gradient would get steepest descent.
-_NEAREST = 0.03
-# The stopping test's norm is taken anew once the last one puts the residual within this factor of enough.
-_NEARLY_ENOUGH = 3.0
 # A step may be the last if the residual is within this factor of its goal.
 _LAST_STEP = 30.0
 
@@ -98,11 +91,6 @@ class CubicModel:
             extra += excess / (float(unit.dot(unit / shifted)) + (1 + excess) / shift)
         return self._vectors.dot(y)
 
-    def convexifying_sigma(self) -> float:
-        """The σ whose shift is twice the most negative curvature, so that the step follows the gradient alone."""
-        length = float(np.linalg.norm(self._slopes / (self._gaps + self._floor))) if self._floor else 0.0
-        return 2 * self._floor / length if length else 0.0
-
     def sigma_for(self, length: float) -> float:
         """The σ whose minimiser has this length; 0 if even the Newton step is shorter."""
         slopes, gaps = self._slopes, self._gaps
@@ -115,13 +103,6 @@ class CubicModel:
                 break
             extra += (found / length - 1) / float((y / found) ** 2 @ (1 / shifted))
         return (self._floor + extra) / length
-
-
-class Target(NamedTuple):
-    """What the stopping test makes of a residual, whose norm is not that of Lanczos."""
-
-    excess: Callable[[Vector], float]  # For dual coordinates: their size over one that would be enough.
-    is_final: bool
 
 
 class Tangential:
@@ -138,11 +119,9 @@ class Tangential:
         work: Work,
         review: Callable[[LongRun], None] | None = None,
         may_settle: bool = False,
-        target: Target | None = None,
     ) -> None:
         """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise."""
         self._may_settle = may_settle
-        self._target, self._exchange = target, 0.0  # The excess per unit of the residual, when it was last taken.
         self._review, self._review_at = review, _FIRST_REVIEW
         self.null, self._space, self._rtol = null, space, rtol
         start = null.reduce(gradient, rtol)
@@ -263,16 +242,6 @@ class Tangential:
             return _LOOSEST
         return min(SAFE_ERROR * math.sqrt(curvatures[0] / recent), _LOOSEST)
 
-    def _is_accurate(self, residual: float, forcing: float) -> bool:
-        target, is_forced = self._target, residual <= forcing * self.slope
-        if target is None or not self.steps or (is_forced and not target.is_final):
-            return is_forced
-        if not is_forced and residual > _NEAREST * self.slope:
-            return False
-        if residual * self._exchange <= _NEARLY_ENOUGH or is_forced:
-            self._exchange = target.excess(self._lanczos.next_dual)
-        return residual * self._exchange <= 1 or residual <= _FURTHEST * forcing * self.slope
-
     def _advance(self, rtol: float, may_pause: bool) -> None:
         """By half a step if it `may_pause`, so that the test of convergence comes before the other half."""
         lanczos, self._model = self._lanczos, None
@@ -290,7 +259,7 @@ class Tangential:
             return
         lanczos, least, most = self._lanczos, math.inf, min(most, self._most_steps)
         residual = self._residual(sigma, longest) if self.steps else self.slope
-        while self.steps < most and not lanczos.exhausted and not self._is_accurate(residual, forcing):
+        while self.steps < most and not lanczos.exhausted and residual > forcing * self.slope:
             if self._has_settled(sigma, longest):
                 break
             if self._review is not None and self.steps >= self._review_at:
@@ -327,9 +296,6 @@ class Tangential:
             least, largest = self.curvatures[[0, -1]] if self.steps else (0.0, 1.0)
             forcing = error * min(max(3 * least / largest, 1e-7), 1.0) if least > 0 else error
         return self.solve(sigma, forcing)[0]
-
-    def convexifying_sigma(self) -> float:
-        return self._current().convexifying_sigma()
 
     def flattest(self) -> Vector:
         """The direction of least curvature found."""

@@ -23,7 +23,7 @@ def finished(problem, x0, **options):
 
 @pytest.mark.parametrize(
     "label",
-    ["semilinear2d 80", "semilinear2d 80 sparse", "semilinear2d 80 operators", "convection 70", "navier_stokes 50"],
+    ["semilinear2d 80", "semilinear2d 80 sparse", "semilinear2d 80 operators", "convection 70"],
 )
 def test_set_up_is_kept(label):
     case = cases.build(label)

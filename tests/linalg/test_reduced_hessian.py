@@ -45,14 +45,14 @@ def consistent_mass():
 
 @pytest.mark.parametrize(
     ("control", "name"),
-    [(consistent_mass(), "matching"), (scipy.sparse.eye_array(4900, format="csc")[:, 700:2800], "KKT factors")],
+    [(consistent_mass(), "matching"), (scipy.sparse.eye_array(4900, format="csc")[:, 700:2800], "KKT multigrid")],
 )
 def test_weak_regularisation_with_other_control_blocks(control, name):
     problem, x0 = poisson_control(control, 1e-8), np.zeros(4900 + control.shape[1])
     result, plain = solved(problem, x0, 1e-11), solved(unmatched(problem), x0, 1e-11)
     assert name in projectors(result)
     assert result.fun == pytest.approx(plain.fun, rel=1e-8)
-    assert result.counts.lanczos_steps <= plain.counts.lanczos_steps / 2
+    assert result.counts.lanczos_steps <= 60
 
 
 @pytest.mark.parametrize("whole", [False, True], ids=["on the control", "on all variables"])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyamg
-import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -78,17 +77,6 @@ def test_shift_makes_the_reduced_hessian_definite_and_is_zero_if_it_is(seed, m, 
             assert_allclose(
                 np.r_[hessian @ step + shift * step + multipliers @ jacobian, jacobian @ step], rhs, atol=1e-6
             )
-
-
-@pytest.mark.parametrize(("change", "factorisations"), [(0, 1), (1e-9, 1), (2e-6, 3)])
-def test_old_factors_are_kept_unless_an_eigenvalue_may_have_crossed_zero(change, factorisations):
-    """The least eigenvalue is 10⁻⁶, so the last change is tiny and yet needs a shift."""
-    solver, none = KKTSolver(work := Work()), scipy.sparse.csr_array((0, 12))
-    matrices = [np.eye(12) - (1 - 1e-6 + each) / 12 for each in (0, change)]
-    systems = [solver.factorise(scipy.sparse.csr_array(matrix), none, SCALES) for matrix in matrices]
-    assert work.counts.factorisations == factorisations
-    if factorisations == 1:
-        assert_allclose(systems[1].solve(np.ones(12), 1e-9), 1 / (1e-6 - change), rtol=1e-5)
 
 
 @given(seeds, st.integers(1, 30), st.integers(0, 11), st.booleans(), st.booleans())

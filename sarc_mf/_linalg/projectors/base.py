@@ -68,7 +68,6 @@ class Projector(NullSpace, ABC):
     solves_for_state = False  # Whether the control is the coordinate, and `least_norm` a solve for the state.
     has_stable_multipliers = False  # Whether one solve finds them to rounding, so that an estimate is no help.
     bounds_condition = False  # Whether its preconditioner keeps the reduced Hessian's condition number low.
-    measures_residuals = False  # Whether it has `residual_for`.
     full_rank = False  # Whether J n = −c is known to have a solution.
 
     def __init__(self, jacobian: Operator, coordinates: Space, dimension: int) -> None:
@@ -99,10 +98,6 @@ class Projector(NullSpace, ABC):
     def damped(self, c: Vector, damping: float, rtol: float) -> Vector:
         """The Levenberg-Marquardt step, which minimises ‖c + J n‖² + damping·‖n‖²."""
         return self.least_norm(c, rtol)
-
-    def residual_for(self, dual: Vector) -> Vector:
-        """What exact multipliers would leave of a gradient with these dual coordinates."""
-        raise SolveFailure("the projector does not measure residuals")
 
     def dependent(self, step: Vector) -> Vector:
         """The part of a step that is in the variables which `least_norm` moves."""

@@ -24,7 +24,7 @@ class StateControlProjector(Projector):
     """The norm counts the control only, so the control is the coordinate of a null-space step."""
 
     name = "state/control"
-    full_rank = solves_for_state = measures_residuals = True
+    full_rank = solves_for_state = True
 
     def __init__(
         self, jacobian: BlockOperator, control_space: Space, solver: BlockSolver, slow: Callable[[], None] | None = None
@@ -52,9 +52,6 @@ class StateControlProjector(Projector):
         if minus is not None:
             reduced -= minus
         return reduced
-
-    def residual_for(self, dual: Vector) -> Vector:
-        return self._split.join(np.zeros(self.jacobian.shape[0]), dual)
 
     def dependent(self, step: Vector) -> Vector:
         return self._split.join(step[self._split.state], np.zeros(self.coordinates.size))

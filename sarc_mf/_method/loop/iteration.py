@@ -42,8 +42,6 @@ def iterate(state: State, workspace: Workspace) -> State:
     if verdict.accepted:
         subproblems.release()
         state, verdict = _moved(state, verdict, step)
-    elif verdict.trial is not None:
-        state = replace(state, point=method.after_rejection(point, verdict.trial))
 
     # Step 4: σ and the radius (15). A quasi-Newton model's first step says nothing of how far the next can be trusted.
     was_guess = verdict.accepted and point.quasi_newton is not None and point.quasi_newton.is_guess

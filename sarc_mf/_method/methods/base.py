@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 
-from ..._data.records import Values
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.vectors import Vector
 from ..acceptance.parts import MeritFunction, StepControl
@@ -50,9 +49,6 @@ class StepMethod(ABC):
 
     def after_secant(self, lineariser: Lineariser, point: Point) -> Point:
         """A new point, once any quasi-Newton model has been updated for the step to it."""
-        return point
-
-    def after_rejection(self, point: Point, trial: Values) -> Point:
         return point
 
     def predicts_mu(self, state: State) -> bool:

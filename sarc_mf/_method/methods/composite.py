@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from ..._data.records import Values, replace
+from ..._data.records import replace
 from ..._linalg.kkt.multigrid import is_definite_mass
 from ..._linalg.operators import traits
 from ..._linalg.operators.base import Operator, StoredOperator
 from ..acceptance.parts import MeritFunction, StepControl, Trial
-from ..hessians.bfgs import BFGS
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
 from ..points.point import Point, Step, Verdict
 from ..subproblems import (
@@ -27,8 +26,6 @@ _MOST_CORRECTIONS = 6
 # Their error need not be below min(_OF_VIOLATION · violation, _LOOSEST_CORRECTION · optimality).
 _OF_VIOLATION = 0.1
 _LOOSEST_CORRECTION = 0.05
-# A rejected step raises a BFGS model's curvature along it by at most this factor.
-_MOST_STIFFENING = 100.0
 # The error of a Ritz value, as a share of the largest: with the user's own Hessian ...
 _ROUNDING = 1e-8
 # ... with differences ...
@@ -96,20 +93,6 @@ class Composite(StepMethod):
             if point.optimality <= max(tol, violation) or point.optimality > 10 * rtol * before:
                 break
         return point
-
-    def after_rejection(self, point: Point, trial: Values) -> Point:
-        """A BFGS model is given the curvature that the values at the trial point show."""
-        if not isinstance(point.quasi_newton, BFGS) or point.meets_tol:
-            return point
-        evaluator, here, there = point.evaluator, point.nlp.underlying(point.values), point.nlp.underlying(trial)
-        step, space, rows = there.x - here.x, evaluator.space, evaluator.multiplier_space
-        change = there.f - here.f - rows.pair(there.c - here.c, point.multipliers)
-        image = users_hessian(point).apply(step)
-        seen, modelled = 2 * (change - space.pair(point.slope[: step.size], step)), space.pair(image, step)
-        if not 0 < modelled < seen:
-            return point
-        stiffer = point.quasi_newton.updated(step, min(seen / modelled, _MOST_STIFFENING) * image)
-        return replace(point, hessian=None, quasi_newton=stiffer)
 
     def search_budget(self, point: Point, is_suspect: bool) -> Budget:
         if not point.projector.exact:

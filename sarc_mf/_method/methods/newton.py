@@ -21,8 +21,6 @@ from .composite import CORRECTION, ITERATIVE_ERROR, Composite
 _MOST_FIRST = 1e4
 # They are not needed if f alone has curvature in more than this share of the variables.
 _CURVED_SHARE = 0.6
-# Multipliers that grow by this factor in a step that gains nothing may have no limit.
-_RUNAWAY = 1.1
 # Newton's step is scaled down to the radius, but to no less than this share, at which its normal part would be lost.
 _LEAST_SHARE = 1e-3
 # Along a flat direction the share is this.
@@ -83,22 +81,14 @@ class Newton(Composite):
         return replace(point, hessian=None)
 
     def carried_multipliers(self, lineariser: Lineariser, old: Point, new: Point, step: Step) -> Point:
-        """They move as far along their Newton step as x has moved along its own.
-
-        Where they have no limit, these always lag behind. Those of least squares may then show that tol is met.
-        """
+        """They move as far along their Newton step as x has moved along its own."""
         assert old.hessian is not None and step.unlimited is not None
-        space, rows, change = old.space, old.multiplier_space, step.multipliers
+        space, change = old.space, step.multipliers
         share = min(space.norm(new.values.x - old.values.x) / (space.norm(step.unlimited) or 1.0), 1.0)
         if change is None:
             slope = old.residual + old.projector.convexified(old.hessian, step.unlimited)
             change = old.projector.multipliers(slope, CORRECTION)
-        new = with_multipliers(new, old.multipliers + share * change)
-        is_stuck = share > 0.9 and new.is_feasible and new.optimality > old.optimality / 2
-        if is_stuck and rows.norm(new.multipliers) > _RUNAWAY * rows.norm(old.multipliers):
-            fitted = self.fitted_multipliers(lineariser, new, old.hessian)
-            return fitted if fitted.meets_tol else new
-        return new
+        return with_multipliers(new, old.multipliers + share * change)
 
     def predicts_mu(self, state: State) -> bool:
         return has_logarithms(state.point) and not isinstance(state.phase, Restoration | LeavingSaddle)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._data.box import Box
-from ..._data.records import Values, replace
+from ..._data.records import replace
 from ..._evaluation.residuals import NoMatvec
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.team import Shares
@@ -219,9 +219,6 @@ class QuasiNewton(Composite):
 
     def after_secant(self, lineariser: Lineariser, point: Point) -> Point:
         return self.estimated_multipliers(lineariser, point)
-
-    def after_rejection(self, point: Point, trial: Values) -> Point:
-        return point
 
     def with_simpler_model(self, lineariser: Lineariser, point: Point) -> Point | None:
         """Rounding may have spoilt the pairs that precondition the final checks."""
