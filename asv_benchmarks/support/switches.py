@@ -88,7 +88,6 @@ SWITCHES = {
     "shift follows the gradient": [(factors, "_HIGHEST_FIRST_SHIFT", inf)],
     "least shift where the Hessian is singular": [(factors.KKTFactors, "is_singular", False)],
     "dense factors after a long run": [(planner, "_ROWS_PER_STEP", 1e-300)],
-    "no state solve at a fold": [(planner, "_ignores_state", returning(False))],
     # Remedies and diagnoses.
     "sturdier projector": [(remedies, "with_fallback_projector", returning(None))],
     "restoration": [(restoration, "begun", diagnosis.explain_stall)],

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 from .._linalg.spaces.vectors import Vector
+from .saved import PerRow, PerVariable, Positive, Signed
 
 __all__ = ["replace"]
 
@@ -46,21 +47,21 @@ class Values:
 class Summary:
     """What a result reports of a point: in the user's variables, but the method's units."""
 
-    x: Vector
-    f: float
+    x: PerVariable
+    f: Signed
     violation: float
-    multipliers: Vector
+    multipliers: PerRow
     optimality: float
-    bound_multipliers: Vector | None = None
+    bound_multipliers: PerVariable | None = None
     error_bar: float = 0.0  # The part of `optimality` that stands for the error of differences.
     reported: tuple[float, float] | None = None  # The violation and the optimality in the user's units, if they differ.
 
 
 @dataclass(frozen=True)
 class Tolerance:
-    optimality: float
-    feasibility: float
-    distance: float  # A limit that is this near may have a multiplier.
+    optimality: Positive
+    feasibility: Positive
+    distance: Positive  # A limit that is this near may have a multiplier.
 
     @classmethod
     def of(cls, tol: float) -> Self:

@@ -1,7 +1,7 @@
 """The units in which the method sees x, c and f, and what a result hands on in them to a warm start."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Vector
 from .box import Box
 from .records import Summary
-from .saved import Record, Saved
+from .saved import Positive
 
 Factors = Vector | float  # One for each entry, or one for all.
+VariableFactors = Annotated[Vector, "variables", 1e-300] | Positive
+RowFactors = Annotated[Vector, "rows", 1e-300] | Positive
 
 _SECANTS = 3
 
@@ -32,10 +34,10 @@ def over(vector: Vector, factors: Factors) -> Vector:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    variables: Factors = 1.0
-    rows: Factors = 1.0
-    lengths: Factors = 1.0  # The size that each variable has, even where it is zero, in the user's units.
-    objective: float = 1.0
+    variables: VariableFactors = 1.0
+    rows: RowFactors = 1.0
+    lengths: VariableFactors = 1.0  # The size that each variable has, even where it is zero, in the user's units.
+    objective: Positive = 1.0
 
     @cached_property
     def gradient(self) -> Factors:
@@ -72,21 +74,6 @@ class Scaling:
         )
         z = z if z is None else z * self.gradient
         return replace(summary, x=x, f=summary.f * self.objective, multipliers=multipliers, bound_multipliers=z)
-
-    def save(self) -> Record:
-        units = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {f"unit_{name}": value for name, value in units.items() if not is_one(value)}
-
-    @classmethod
-    def load(cls, saved: Saved, variables: int, rows: int | range) -> Self:
-        def factors(name: str, size: int | range) -> Any:
-            if saved.has_array(name):
-                return saved.array(name, size, least=1e-300)
-            return saved.number(name, least=1e-300) if name in saved else 1.0
-
-        sizes = {"variables": variables, "rows": rows, "lengths": variables}
-        objective = saved.number("unit_objective", least=1e-300) if "unit_objective" in saved else 1.0
-        return cls(**{name: factors(f"unit_{name}", size) for name, size in sizes.items()}, objective=objective)
 
 
 UNSCALED = Scaling()

@@ -124,16 +124,17 @@ class Checkpoint:
 
 def _write(path: Path, problem: dict[str, Any], state: Record, history: Sequence[Iteration], counts: Counts) -> None:
     arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
+    first_names = {id(array): name for name, array in reversed(arrays.items())}  # An array is stored only once.
     header = {
         "format": FORMAT,
         "version": VERSION,
         "problem": problem,
         "state": {name: value for name, value in state.items() if name not in arrays},
-        "arrays": sorted(arrays),
+        "arrays": {name: first_names[id(array)] for name, array in arrays.items()},
         "history": [vars(row) for row in history],
         "counts": asdict(counts),
     }
-    _write_archive(path, header, arrays)
+    _write_archive(path, header, {name: arrays[name] for name in first_names.values()})
 
 
 def _typed(kind: Any, values: dict[str, Any]) -> Any:
@@ -153,12 +154,10 @@ def _read(path: Path, team: Team) -> Checkpoint:
             raise Unfit("is not sarc_mf's")
         if (version := header["version"]) not in range(1, VERSION + 1):
             raise Unfit(f"has format version {version}, which needs a newer sarc_mf")
-        values = migrations.migrated(header["state"], version, header["arrays"])
-        old_names = migrations.VERSION_1_ARRAYS if version == 1 else {}
-        arrays = {*header["arrays"], *(new for new, old in old_names.items() if old in header["arrays"])}
-        if not all(isinstance(name, str) for name in arrays):
+        values, members = migrations.migrated(header["state"], header["arrays"], version)
+        if not all(isinstance(name, str) for name in (*members, *members.values())):
             raise Unfit(DAMAGED)
-        state = Saved(values, arrays, lambda name, shape: file.array(old_names.get(name, name), shape), team)
+        state = Saved(values, members, file.array, team)
         history = [_typed(Iteration, row) for row in header["history"]]
         return Checkpoint({**header["problem"]}, state, history, _typed(Counts, header["counts"]), file.size)
     except (KeyError, TypeError, AttributeError, OverflowError) as error:

@@ -24,7 +24,6 @@ from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import SET_UP, NonFinite, OutOfTime
 from .._method.loop.run import Run, limit_status
 from .._method.loop.start import interior
-from .._method.states.evidence import Incumbent
 from .._method.states.state import SetUp, State
 from .checkpoint import DAMAGED, Checkpoint
 from .migrations import EARLIER_INFINITIES
@@ -209,23 +208,24 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
     # Slacks follow x. Only a call at x can tell how many there should be, so for now the file's size limits them.
     x = saved.array("x", range(size, size + checkpoint.file_size))[:size]
     try:
-        own = x * Scaling.load(saved, size, range(checkpoint.file_size)).variables
+        own = x * saved.sized(variables=size, rows=range(checkpoint.file_size)).value(Scaling, "unit").variables
         own = own if plain.box is None else plain.box.clip(own)
         plain.functions.load(saved, own)
         rows = plain.constraints(own).size
         require({"constraints": rows})
-        scaling = Scaling.load(saved, size, rows)
+        saved = saved.sized(variables=size, rows=rows)
+        scaling = saved.value(Scaling, "unit")
         for infinity in (INFINITY, *EARLIER_INFINITIES):
             evaluator = plain.scaled_by(scaling, infinity)
             run = Run(evaluator, options)
             if team.all(_digest(run) == checkpoint.problem.get("limits")):
                 break
         require(fingerprint(run))
-        best = Incumbent.load(saved, size, rows)
-        _require_same_violation(evaluator, best.summary)
+        best = saved.value(Summary, "best")
+        _require_same_violation(evaluator, best)
         try:
-            return run, run.load(saved, best)
+            return run, run.load(saved)
         except OutOfTime as signal:
-            return run, Unstarted(scaling.reported(best.summary), limit_status(signal))
+            return run, Unstarted(scaling.reported(best), limit_status(signal))
     except NonFinite:
         raise Unfit("is for another problem: a function is not finite at its point") from None

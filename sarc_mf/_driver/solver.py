@@ -127,11 +127,11 @@ class Solver:
             return False
         counts, reductions = replace(self._work.counts), self._team.reductions
         with self._file.refusing():
-            number = checkpoint.state.value("solve_number", int)
+            number = checkpoint.state.value(int, "solve_number")
             try:
                 self._take_up_counts(checkpoint)
                 self._run, self._state = launch.resume(plain, self._options, checkpoint)
-                self._rescaling = checkpoint.state.part(Rescaling, "rescaling_")
+                self._rescaling = checkpoint.state.value(Rescaling, "rescaling")
             except Unfit:
                 if self._is_alone or number <= self._number:
                     raise
@@ -250,7 +250,7 @@ class Solver:
 
     def _store(self) -> None:
         if self._file and self._waiting is None and isinstance(self._state, State):
-            state = self._run.save(self._state) | record_of(self._rescaling, "rescaling_") | self._functions.save()
+            state = self._run.save(self._state) | record_of(self._rescaling, "rescaling") | self._functions.save()
             state["solve_number"] = self._number
             self._file.store(launch.fingerprint(self._run), state, self._history, self._work.counts)
 

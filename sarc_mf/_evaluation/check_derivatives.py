@@ -15,6 +15,7 @@ from .._data.convert import BadMetric, as_vector
 from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.krylov import gmres
 from .._linalg.operators.base import BlockOperator, Operator, blocks_of, named_blocks
+from .._linalg.operators.traits import adjoint_mismatch
 from .._linalg.spaces.ranks import team_of
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Map, Vector
@@ -213,14 +214,6 @@ def check_jacobian(x: Vector, evaluator: Evaluator, jacobian: Operator, lines: d
     return _verdict("jacobian", "Taylor test", trials, slip)
 
 
-def mismatch(apply: Map, adjoint: Map, columns: Space, rows: Space) -> float:
-    """How far w·(A v) is from v·(Aᵀw) for random v and w, relative to their usual size."""
-    v, w = columns.random(2), rows.random(3)
-    image, back = apply(v), adjoint(w)
-    size = rows.plain_norm(image) + columns.plain_norm(back)
-    return abs(rows.pair(image, w) - columns.pair(back, v)) / size if size else 0.0
-
-
 def pairing_check(callback: str, test: str, error: float, slip: str, limit: float = _MISMATCH) -> Check:
     return Check(callback, test, error <= limit, f"mismatch {error:.1e}" + ("" if error <= limit else f"; {slip}"))
 
@@ -231,7 +224,7 @@ def check_adjoints(jacobian: Operator, rows: Space) -> list[Check]:
         pairing_check(
             "jacobian",
             f"adjoint test{name}",
-            mismatch(block.apply, block.adjoint, rows.plain(block.shape[1]), rows.plain(block.shape[0])),
+            adjoint_mismatch(block.apply, block.adjoint, rows.plain(block.shape[1]), rows.plain(block.shape[0])),
             "rmatvec is not the transpose of matvec, which it must be without any mass matrix",
         )
         for name, block in blocks.items()
@@ -242,7 +235,7 @@ def check_residual_products(x: Vector, evaluator: Evaluator) -> list[Check]:
     """The gradient has tested `rmatvec`, so this tests `matvec`, if there is one."""
     assert evaluator.functions.residuals is not None
     try:
-        error = evaluator.functions.residuals.adjoint_mismatch(x)
+        error = evaluator.functions.residuals.tangent_error(x)
     except NoMatvec:
         return []
     slip = "rmatvec is not the conjugate transpose of matvec"
@@ -264,7 +257,7 @@ def check_hessian(x: Vector, multipliers: Vector, evaluator: Evaluator, lines: d
 
     _, of_f = products(0 * multipliers)
     hessian, of_both = products(multipliers)
-    error = mismatch(hessian.apply, hessian.apply, space, space)
+    error = adjoint_mismatch(hessian.apply, hessian.apply, space, space)
     checks = [pairing_check("hessian", "symmetry test", error, "it is not symmetric: is one triangle missing?")]
     trials = _trials(x, lines, evaluator.gradient, lambda line: line, space)
     trials = {name: (slope, of_f[name]) for name, (slope, _) in trials.items()}
@@ -279,7 +272,7 @@ def check_hessian(x: Vector, multipliers: Vector, evaluator: Evaluator, lines: d
 
 def check_metric(name: str, space: Space) -> Check:
     """Making the space has already tested that it is positive, and that a matrix is symmetric."""
-    error = mismatch(space.lower, space.lower, space, space) if isinstance(space, GramSpace) else 0.0
+    error = adjoint_mismatch(space.lower, space.lower, space, space) if isinstance(space, GramSpace) else 0.0
     return pairing_check(name, "symmetry and positivity", error, "it is not symmetric")
 
 
@@ -303,7 +296,7 @@ def check_state_preconditioner(jacobian: BlockOperator, rows: Space) -> list[Che
         slip = "its rmatvec must approximate the inverse of the state block's transpose"
         checks.append(_convergence("adjoint solve", state.adjoint, inverse.adjoint, rows, slip))
         if checks[0].ok and checks[1].ok:
-            error = mismatch(inverse.apply, inverse.adjoint, rows, rows)
+            error = adjoint_mismatch(inverse.apply, inverse.adjoint, rows, rows)
             probe = 1 + rows.random(4)
             forward, backward = state.apply(inverse.apply(probe)), state.adjoint(inverse.adjoint(probe))
             worse = rows.plain_norm(backward - probe) > 10 * rows.plain_norm(forward - probe) + 1e-3 * rows.plain_norm(
@@ -317,7 +310,7 @@ def check_definite(name: str, inverse: Operator, space: Space) -> Check:
     check = pairing_check(
         name,
         "symmetry and positivity",
-        mismatch(inverse.apply, inverse.apply, space, space),
+        adjoint_mismatch(inverse.apply, inverse.apply, space, space),
         "it is not symmetric",
         1e-4,
     )

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._data.records import Values
 from .._linalg.operators.base import Operator, StoredOperator, named_blocks
+from .._linalg.operators.traits import adjoint_mismatch
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import EPS, Map, Vector
 from .._linalg.spaces.work import NonFinite
@@ -72,13 +73,13 @@ class Cubic(NamedTuple):
 def adjoint_fault(jacobian: Operator, rows: Space) -> str | None:
     """A gross mismatch between the two products. Blocks are tested apart, as their scales differ."""
     for block in named_blocks(jacobian).values():
-        if not isinstance(block, StoredOperator):
-            rows, columns = map(rows.plain, block.shape)
-            v, w = columns.random(1), rows.random(2)
-            image, back = block.apply(v), block.adjoint(w)
-            mismatch = abs(rows.pair(image, w) - columns.pair(back, v))
-            if mismatch > _GROSS * (rows.plain_norm(image) + columns.plain_norm(back)):
-                return _ADJOINT
+        if isinstance(block, StoredOperator):
+            continue
+        if (
+            adjoint_mismatch(block.apply, block.adjoint, rows.plain(block.shape[1]), rows.plain(block.shape[0]))
+            > _GROSS
+        ):
+            return _ADJOINT
     return None
 
 

@@ -111,7 +111,7 @@ class Residuals:
         image[masked] = 0
         return adjoint_product(jacobian, image, vector.size) + self.squares.regularised(vector)
 
-    def adjoint_mismatch(self, x: Vector) -> float:
+    def tangent_error(self, x: Vector) -> float:
         """How far ‖J v‖² is from vᵀJᴴJ v, for a random v."""
         jacobian, vector = self._jacobian(x), self._space.random(2)
         image = self._matvec(jacobian, vector)

@@ -4,6 +4,7 @@ import scipy.sparse
 
 from .._linalg.operators.base import Operator
 from .._linalg.operators.patterns import is_diagonal
+from .._linalg.operators.traits import adjoint_mismatch
 from .._linalg.spaces.space import Space
 
 # An approximate Hessian may be somewhat asymmetric, but this share of its size is a mistake.
@@ -20,11 +21,8 @@ class Asymmetric(ValueError):
 def require_symmetric(hessian: Operator, space: Space) -> None:
     """It costs two products."""
     if (matrix := hessian.matrix) is None:
-        first, second = space.random(5), space.random(6)
-        images = hessian.apply(first), hessian.apply(second)
-        gap, size = abs(space.pair(images[0], second) - space.pair(images[1], first)), space.plain_norm(images[0])
-        # One pairing is only a sample of the asymmetry, and may be three times its size.
-        if gap > 3 * _GROSS * size:
+        # One pairing is only a sample of the asymmetry, and may be half as large again.
+        if adjoint_mismatch(hessian.apply, hessian.apply, space, space) > 1.5 * _GROSS:
             raise Asymmetric
         return
     if scipy.sparse.issparse(matrix) and is_diagonal(matrix):

@@ -11,7 +11,8 @@ where that is flat to second order, as x³ − 1 is at 0. Undamped steps heed no
 import contextlib
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from .._api.result import Status
 from .._data.box import Box
 from .._data.convert import Caller
 from .._data.records import replace
-from .._data.saved import Record, Saved
+from .._data.saved import Positive, Record, Saved, record_of
 from .._evaluation.evaluator import NLP, Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.slacks import Slacks
@@ -33,7 +34,6 @@ from .._linalg.spaces.vectors import Vector
 from .._linalg.spaces.work import NonFinite, SolveFailure
 from .methods.choice import with_estimated_multipliers
 from .points.point import Point
-from .states.evidence import Incumbent
 from .states.state import Loop, Optimality, Outcome, Restoration, State
 from .stopping.diagnosis import derivative_fault, explain_stall
 
@@ -66,11 +66,12 @@ _STATIONARY = 1e-5
 _PREFIX = "elastic_"
 
 
-class Scales(NamedTuple):
+@dataclass(frozen=True)
+class Scales:
     """The units of an elastic problem, in which its first violation and its first gradient are 1."""
 
-    violation: float
-    reach: float  # The move in x that would change c by as much.
+    violation: Positive
+    reach: Positive  # The move in x that would change c by as much.
 
     @classmethod
     def at(cls, point: Point) -> Self:
@@ -275,19 +276,14 @@ def save(phase: Restoration) -> Record:
         return own
     elastic = phase.run.evaluator.functions
     assert isinstance(elastic, Elastic)
-    record = {
-        **phase.run.save(phase.inner),
-        **{f"first_{name}_scale": each for name, each in elastic.scales._asdict().items()},
-    }
+    record = phase.run.save(phase.inner) | record_of(elastic.scales, "scale")
     return own | {_PREFIX + name: value for name, value in record.items()}
 
 
 def load(saved: Saved, point: Point, make_run: MakeRun) -> Restoration:
-    phase = Restoration(saved.number("restoring_from"), restarts=saved.value("restoration_restarts", int))
+    phase = Restoration(saved.value(float, "restoring_from"), restarts=saved.value(int, "restoration_restarts"))
     own = saved.within(_PREFIX)
     if not own.has_array("x"):
         return phase
-    elastic = Elastic(point.nlp, Scales(*(own.number(f"first_{name}_scale", 1e-300) for name in Scales._fields)))
-    run = _run(make_run, point, elastic)
-    best = Incumbent.load(own, elastic.space.size, elastic.multiplier_space.size)
-    return replace(phase, run=run, inner=run.load(own, best))
+    run = _run(make_run, point, Elastic(point.nlp, own.value(Scales, "scale")))
+    return replace(phase, run=run, inner=run.load(own))

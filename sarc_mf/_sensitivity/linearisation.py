@@ -132,7 +132,7 @@ class Linearisation:
                     self._point = _in_scaled_variables(prepared(self._lineariser, self._point))
                 return action()
             except Switch as switch:
-                self._point = self._lineariser.switched(self._point, switch.event)
+                self._point = self._lineariser.switched(self._point, switch)
             except SolveFailure as failure:
                 if (point := self._lineariser.fallback(self._point)) is None:
                     raise np.linalg.LinAlgError(f"the optimality conditions could not be solved: {failure}") from None

@@ -61,7 +61,7 @@ def require_right_curvature(linear: Linearisation, step: Vector) -> bool:
     functions = evaluator.functions
     if linear.is_gauss_newton:
         assert functions.residuals is not None
-        if functions.residuals.adjoint_mismatch(evaluator.users_x(x)) > _WRONG:
+        if functions.residuals.tangent_error(evaluator.users_x(x)) > _WRONG:
             raise ValueError(
                 "residual_jacobian's matvec is not the transpose of its rmatvec; expected the true tangent"
             )

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._api.problem import DerivedHessian, Problem
 from .._data.convert import EvaluationError
+from .._linalg.operators.traits import adjoint_mismatch
 from .._linalg.spaces.space import Space
 from .._linalg.spaces.vectors import Map, Vector
 from ._loading import required
@@ -166,15 +167,13 @@ class _Derivatives:
 
     def _forward(self, c: Any, leaf: Any, backward: Map) -> Map | None:
         """Jᵀw is linear in w, so its own reverse derivative is the product with J, if it has one."""
-        autograd, v, w = self._autograd, Space(leaf.numel()).random(0), Space(c.numel()).random(1)
-        weights = autograd.tensor(np.zeros(w.size), is_leaf=True)
+        autograd, weights = self._autograd, self._autograd.tensor(np.zeros(c.numel()), is_leaf=True)
         try:
             forward = functools.partial(autograd.product, autograd.pulled(c, leaf, weights, again=True), weights)
-            image, back = forward(v), backward(w)
+            mismatch = adjoint_mismatch(forward, backward, Space(leaf.numel()), Space(c.numel()))
         except RuntimeError:
             return None
-        terms = np.linalg.norm(image) + np.linalg.norm(back)
-        return None if abs(w @ image - v @ back) > _AGREEMENT**2 * terms else forward
+        return None if mismatch > _AGREEMENT**2 else forward
 
     def jacobian(self, x: Vector) -> Any:
         autograd, leaf = self._autograd, self._autograd.tensor(x, is_leaf=True)

@@ -30,7 +30,6 @@ from ..method.test_hard_cases import build
 DATA = Path(__file__).parents[1] / "data"
 CASE = gallery.semilinear2d(8)
 ROSENBROCK = build("no constraints")
-OPTIONAL = ("gauss_newton", "condition", "multiplier_growth")
 UNREAD = ("anchor_", "reference_")  # The watchdog's arrays, which versions 1 and 2 kept.
 
 
@@ -178,7 +177,7 @@ def stored_solves():
     }
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("name", stored_solves())
 def test_stored_file_goes_on_as_its_solve_did(name, version, path):
     problem, x0, options = stored_solves()[name]
@@ -213,7 +212,7 @@ def test_version_1_file_that_took_1e20_for_a_limit(path):
 def test_migration_gives_the_state_that_version_2_saves(name):
     """Both files hold the same iteration of the same solve."""
     old, new = (json.loads(bytes(members_of(DATA / f"{name}_v{version}.npz")["header"])) for version in (1, 2))
-    migrated = migrations.migrated(old["state"], 1) | {"rules": "default"}
+    migrated = migrations.migrated(old["state"], old["arrays"], 1)[0] | {"rules": "default"}
     shared = migrated.keys() & new["state"].keys()
     assert len(shared) > 15
     assert {key: migrated[key] or None for key in shared} == pytest.approx(
@@ -233,7 +232,7 @@ def members_of(path):
         return dict(stored)
 
 
-stored_files = st.tuples(st.sampled_from(sorted(stored_solves())), st.sampled_from([1, 2, 3]))
+stored_files = st.tuples(st.sampled_from(sorted(stored_solves())), st.sampled_from([1, 2, 3, 4]))
 
 
 def opened(name, data):
@@ -298,8 +297,8 @@ def test_any_change_of_the_header_opens_or_is_refused(file, seed, value):
         node[key] = value
     members["header"] = np.frombuffer(json.dumps(top).encode(), np.uint8)
     result = opened(file[0], archive(**members))
-    if value == "missing" and file[1] == 3 and node is top.get("state"):
-        assert result is None or key.removeprefix("elastic_") in OPTIONAL
+    if value == "missing" and file[1] == 4 and node is top.get("state"):
+        assert result is None
     assert result is None or np.isfinite([result.fun, result.sigma, result.penalty]).all()
 
 

@@ -12,7 +12,6 @@ from sarc_mf._linalg.blocks import methods
 from sarc_mf._linalg.spaces.work import SolveFailure
 
 from ..helpers import assembled, products_only, random_spd, reformed
-from ..method.test_method_cases import bratu_fold
 
 
 def operators():
@@ -36,7 +35,6 @@ SWITCHES = {
     "recovered": operators,
     "slow": ill_conditioned,
     "state_failures": singular_state_block,
-    "points_ignoring_state": lambda: bratu_fold(32),
 }
 
 

@@ -1,6 +1,8 @@
 """The choice of solver, asked about structures that are only described."""
 
 import dataclasses
+import functools
+import operator
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,9 +17,10 @@ from sarc_mf import gallery
 from sarc_mf._linalg.direct.forecast import Forecast
 from sarc_mf._linalg.plan import history as events
 from sarc_mf._linalg.plan import select as table
-from sarc_mf._linalg.plan.history import Failed, History, NewPoint, Slow, after
+from sarc_mf._linalg.plan.history import History
 from sarc_mf._linalg.plan.select import DIRECT, TABLE, select
 
+slow, failed = (functools.partial(operator.methodcaller, name) for name in ("slowed", "failing"))
 PAGE = (Path(__file__).parents[2] / "docs" / "solvers.md").read_text("utf-8")
 MESH, BAND = Forecast(1e8, 1e6, 1e6, is_banded=False), Forecast(1e5, 1e4, 1e4, is_banded=True)
 NETWORK, VAST = dataclasses.replace(MESH, is_shallow=True), dataclasses.replace(MESH, entries=1e10)
@@ -48,13 +51,13 @@ BOUNDED_STATE = {**PDE, **BOUNDS, "has_bounded_state": True}
 # For each row of the table, what leads to it.
 CASES = [
     ({**BOUNDS, "shape": (10, 20)}, []),
-    ({"shape": (10, 20)}, [Slow(events.COSTLIER_THAN_DENSE)]),
+    ({"shape": (10, 20)}, [slow(events.COSTLIER_THAN_DENSE)]),
     ({**PDE, "can_match": True}, []),
     ({**PDE, "kkt_forecast": BAND}, []),
     ({**PDE, "is_elliptic": True, "has_thin_control": True}, []),
     ({**PDE, "has_costly_saddle_point": True}, []),
     ({**PDE, **BOUNDS, "can_match": True}, []),
-    ({**PDE, "is_elliptic": True}, [Slow(events.COSTLIER_THAN_SPARSE)]),
+    ({**PDE, "is_elliptic": True}, [slow(events.COSTLIER_THAN_SPARSE)]),
     (BOUNDED_STATE, []),
     ({**BOUNDED_STATE, "can_match": True, "hessian_form": None}, []),
     ({"hessian_form": None}, []),
@@ -65,9 +68,9 @@ FORMULATIONS = sorted({row.formulation for row in TABLE})
 WAYS = [events.COSTLIER_THAN_SPARSE, events.COSTLIER_THAN_DENSE, events.SLOW_KRYLOV]
 any_events = st.lists(
     st.one_of(
-        st.sampled_from([name for name in FORMULATIONS if name != events.ITERATIVE]).map(Failed),
-        st.sampled_from(WAYS).map(Slow),
-        st.booleans().map(NewPoint),
+        st.sampled_from([name for name in FORMULATIONS if name != events.ITERATIVE]).map(failed),
+        st.sampled_from(WAYS).map(slow),
+        st.just(History.at_new_point),
     ),
     max_size=5,
 )
@@ -81,7 +84,7 @@ def structure(changes):
 def history_of(*happened):
     history = History()
     for event in happened:
-        history = after(history, event)
+        history = event(history)
     return history
 
 
@@ -115,22 +118,22 @@ def test_failures_end_at_the_last_row(case, option):
     while (name := select(structure(case[0]), history, option).formulation) != events.ITERATIVE:
         assert name not in tried
         tried.append(name)
-        history = after(history, Failed(name))
+        history = history.failing(name)
 
 
 def test_factors_that_would_fill_wait_for_lsqr():
     network = {"kkt_forecast": NETWORK, "jacobian_forecast": NETWORK}
     assert select(structure(network), History(), "auto").formulation == events.ITERATIVE
-    assert select(structure(network), history_of(Slow(events.SLOW_KRYLOV)), "auto").formulation == events.KKT_FACTORS
+    assert select(structure(network), history_of(slow(events.SLOW_KRYLOV)), "auto").formulation == events.KKT_FACTORS
     assert select(structure(network | BOUNDS), History(), "auto").formulation == events.ITERATIVE
 
 
 def test_state_block_is_tried_again_after_ever_longer_pauses():
     history, pauses = History(), []
     for _ in range(3):
-        history, points = after(history, Failed(events.STATE_CONTROL)), 0
+        history, points = history.failing(events.STATE_CONTROL), 0
         while select(structure(PDE), history, "auto").formulation != events.STATE_CONTROL:
-            history, points = after(history, NewPoint(ignores_state=False)), points + 1
+            history, points = history.at_new_point(), points + 1
         pauses.append(points)
     assert pauses == [1, 4, 16]
 

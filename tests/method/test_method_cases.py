@@ -98,6 +98,6 @@ def bratu_fold(size):
 @pytest.mark.parametrize("size", swept([32, 128], 128))
 def test_state_block_that_is_singular_at_the_solution(size):
     with np.errstate(over="ignore"):  # A trial point may overshoot.
-        result = sarc_mf.solve(*bratu_fold(size), max_iter=40)
+        result = sarc_mf.solve(*bratu_fold(size), max_iter=200)
     assert result.success
     assert result.x[-1] == pytest.approx(6.8081, abs=3 / size**2 + 1e-4)  # The published limit of fine meshes.

@@ -51,12 +51,6 @@ class GramSpace(Space):
     def own_dual_square(self, dual: Vector) -> float:
         return self.own_pair(dual, self._solve(dual, _NORM_RTOL)) if np.isfinite(self.plain_norm(dual)) else np.inf
 
-    def norm(self, primal: Vector) -> float:
-        return float(np.sqrt(abs(self.team.sum(self.own_square(primal)))))
-
-    def dual_norm(self, dual: Vector) -> float:
-        return float(np.sqrt(abs(self.team.sum(self.own_dual_square(dual)))))
-
     def diagonal(self) -> Vector:
         if self._diagonal is None:  # An operator's is unknown, and its mean stands in.
             probe = self.random(0)

@@ -13,8 +13,6 @@ from .solver import BlockSolver
 
 # The block counts as a stiffness if its negative entries off the diagonal come to this share of the diagonal.
 _STIFF = 0.7
-# A consistent mass gains less, and is worth its solves only with at most this share of the state block's entries.
-_SMALL_MASS = 0.2
 # The norm is taken anew when it is off by more than this factor.
 _DRIFT = 3.0
 # With fewer controls, Lanczos is quick in any norm.
@@ -30,36 +28,20 @@ class Regulariser:
     _latest: tuple[Space, Space] | None = field(default=None, init=False)
 
     @classmethod
-    def of(
-        cls, hessian: Operator, blocks: BlockOperator, space: Space, barrier: Vector | None, solver: BlockSolver
-    ) -> "Regulariser | None":
+    def of(cls, hessian: Operator, blocks: BlockOperator, space: Space, barrier: Vector | None) -> "Regulariser | None":
         """None if the control's `space` is as good."""
-        whole, state, control = hessian.stored, blocks.state.stored, blocks.split.control
-        if (
-            whole is None
-            or isinstance(whole.matrix, np.ndarray)
-            or is_diagonal(whole, space)
-            or space.dimension < _FEWEST
-        ):
+        whole, control = hessian.stored, blocks.split.control
+        if whole is None or isinstance(whole.matrix, np.ndarray):
+            return None
+        if is_diagonal(whole, space) or space.dimension < _FEWEST:
             return None
         if isinstance(space, GramSpace) and not (space.gram.stored and is_mass_like(space.gram.stored, space)):
             return None
         # Without curvature in the state there is no misfit. The constraints' curvature then rules, and R lacks that.
         if space.everywhere(whole.diagonal()[blocks.split.state] == 0):
             return None
-        block, mass = whole.part(control, control), space.diagonal()
-        block = block if barrier is None else block.shifted(-barrier)
-        if found := cls._from_stiffness(block, space):
-            return found
-        if state is None or isinstance(state.matrix, np.ndarray) or isinstance(space, GramSpace):
-            return None
-        entries, in_state = space.team.sums(np.array([block.count, state.count], np.float64))
-        if not 2 * space.dimension <= entries <= _SMALL_MASS * in_state or not space.everywhere(block.diagonal() > 0):
-            return None
-        found = cls(block, space.median(block.diagonal() / mass))
-        return (
-            found if is_mass_like(block, space) and found._space(space, None, solver).is_positive_definite() else None
-        )
+        block = whole.part(control, control)
+        return cls._from_stiffness(block if barrier is None else block.shifted(-barrier), space)
 
     @classmethod
     def _from_stiffness(cls, block: StoredOperator, space: Space) -> "Regulariser | None":
@@ -85,12 +67,9 @@ class Regulariser:
         mine, theirs = (each + 0.1 * space.team.sum(each.sum()) / space.dimension for each in diagonals)
         return space.everywhere((mine <= _DRIFT * theirs) & (theirs <= _DRIFT * mine))
 
-    def _space(self, metric: Space, barrier: Vector | None, solver: BlockSolver) -> GramSpace:
-        gram = self.matrix if barrier is None else self.matrix.shifted(barrier)
-        return GramSpace(gram.scaled(1 / self.level, 1.0), solver.another(), metric.team)
-
     def space(self, metric: Space, barrier: Vector | None, solver: BlockSolver) -> Space:
         """It is kept for as long as `metric` is, which changes whenever the barrier does."""
         if self._latest is None or self._latest[0] is not metric:
-            self._latest = metric, self._space(metric, barrier, solver)
+            gram = self.matrix if barrier is None else self.matrix.shifted(barrier)
+            self._latest = metric, GramSpace(gram.scaled(1 / self.level, 1.0), solver.another(), metric.team)
         return self._latest[1]

@@ -3,9 +3,13 @@
 import numpy as np
 
 from ..spaces.space import Space
-from ..spaces.vectors import Vector
+from ..spaces.team import Team
+from ..spaces.vectors import Map, Vector
 from . import patterns
 from .base import Operator, StoredOperator
+
+# A row sum stands for a mass matrix's row if it is at least this share of the diagonal entry.
+_LEAST_SUM = 0.2
 
 
 def row_sums(matrix: StoredOperator) -> Vector:
@@ -15,6 +19,27 @@ def row_sums(matrix: StoredOperator) -> Vector:
 
 def absolute_sums(matrix: StoredOperator) -> Vector:
     return row_sums(matrix.mapped(np.abs))
+
+
+def lumped(sums: Vector, diagonal: Vector, team: Team) -> Vector:
+    """A mass matrix's row sums; or, as some of a quadratic element's vanish, its diagonal scaled to their total."""
+    lacking, total, trace = team.sums(np.array([np.any(sums < _LEAST_SUM * diagonal), sums.sum(), diagonal.sum()]))
+    return diagonal * max(total / trace, _LEAST_SUM) if lacking else sums
+
+
+def lumped_mass(matrix: StoredOperator | None, space: Space) -> Vector | None:
+    """None unless it is a mass matrix."""
+    if matrix is None or not is_mass_like(matrix, space):
+        return None
+    return lumped(row_sums(matrix), matrix.diagonal(), space.team)
+
+
+def adjoint_mismatch(apply: Map, adjoint: Map, columns: Space, rows: Space) -> float:
+    """How far w·(A v) is from v·(Aᵀw) for random v and w, relative to their usual size."""
+    v, w = columns.random(2), rows.random(3)
+    image, back = apply(v), adjoint(w)
+    size = rows.plain_norm(image) + columns.plain_norm(back)
+    return abs(rows.pair(image, w) - columns.pair(back, v)) / size if size else 0.0
 
 
 def is_diagonal(matrix: StoredOperator, space: Space) -> bool:

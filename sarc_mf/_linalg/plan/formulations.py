@@ -148,7 +148,7 @@ class Formulations:
             barrier, metric = None, self._control_space(blocks, hints.space)
         else:
             barrier, metric = hints.barrier[control], hints.metric.restrict(control, blocks.control.shape[1])
-        new = Regulariser.of(hessian, blocks, metric, barrier, self._riesz)
+        new = Regulariser.of(hessian, blocks, metric, barrier)
         if new is None and old is None:
             self._unregularised = history.recovered
         if new is None or (old is not None and new.resembles(old, metric)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -39,7 +39,6 @@ class Hints:
     hessian: Callable[[], Operator | None] = lambda: None  # None if no solver may be built on it.
     rank_tolerance: float = 0.0  # See `rank_threshold`.
     slow: Callable[[], None] = lambda: None  # Told of a long iteration. It raises `Switch` if it has a remedy.
-    gradient: Vector | None = None  # Of the user's objective, with any barrier.
     bounded: np.ndarray | None = None  # The variables whose weight in the Hessian a barrier may raise without limit ...
     barrier: Vector | None = None  # ... and what it adds here.
     has_logarithms: bool = False  # Whether any bound does more than fix a variable.
@@ -55,70 +54,34 @@ class History:
     is_indefinite: bool = False  # Whether Gauss-Newton steps have stood in for negative curvature.
     state_failures: int = 0
     pause: int = 0  # The points to go before the state block is tried again.
-    points_ignoring_state: int = 0  # In a row, at which the gradient has had no entry for the state.
     cause: str = ""  # Of the latest switch.
 
+    def at_new_point(self) -> Self:
+        if not self.pause:
+            return self
+        return replace(self, pause=self.pause - 1, cause=self.cause if self.pause > 1 else "")
 
-@dataclass(frozen=True)
-class Failed:
-    formulation: str
+    def before_latest_point(self) -> Self:
+        """For making that point again, as a resumed solve does."""
+        return replace(self, pause=self.pause + 1) if self.pause else self
 
+    def failing(self, name: str) -> Self:
+        cause, count = f"the {name} path has failed", self.state_failures
+        if name == STATE_CONTROL:  # A block may be singular at one point only.
+            return replace(self, state_failures=count + 1, pause=4 ** min(count, 30), cause=cause)
+        return replace(self, failed=self.failed | {name}, cause=cause)
 
-@dataclass(frozen=True)
-class Slow:
-    how: str
+    def slowed(self, how: str) -> Self:
+        return replace(self, slow=self.slow | {how}, cause=how)
 
-
-@dataclass(frozen=True)
-class Recovered:
-    operators: frozenset[str]
-
-
-@dataclass(frozen=True)
-class NegativeCurvature:
-    """Gauss-Newton steps then serve an inverse problem better than a shifted KKT matrix does."""
-
-
-@dataclass(frozen=True)
-class NewPoint:
-    ignores_state: bool
-
-
-Event = Failed | Slow | Recovered | NegativeCurvature | NewPoint
+    def with_recovered(self, operators: frozenset[str]) -> Self:
+        return self if operators == self.recovered else replace(self, recovered=operators)
 
 
 class Switch(Exception):
-    """Cuts an iteration short, because this event calls for another solver. Nothing has gone wrong."""
+    """Cuts an iteration short, because another solver would do better. Nothing has gone wrong."""
 
-    def __init__(self, event: Event) -> None:
-        super().__init__(event)
-        self.event = event
-
-
-def after(history: History, event: Event) -> History:
-    match event:
-        case NewPoint(ignores_state):
-            count = history.points_ignoring_state + 1 if ignores_state else 0
-            if not history.pause and count == history.points_ignoring_state:
-                return history
-            cause = "" if history.pause == 1 else history.cause
-            return replace(history, pause=max(history.pause - 1, 0), points_ignoring_state=count, cause=cause)
-        case Failed(name) if name == STATE_CONTROL:  # A block may be singular at one point only.
-            count = history.state_failures
-            return replace(
-                history, state_failures=count + 1, pause=4 ** min(count, 30), cause=f"the {name} path has failed"
-            )
-        case Failed(name):
-            return replace(history, failed=history.failed | {name}, cause=f"the {name} path has failed")
-        case Slow(how):
-            return replace(history, slow=history.slow | {how}, cause=how)
-        case Recovered(operators):
-            return history if operators == history.recovered else replace(history, recovered=operators)
-        case NegativeCurvature():
-            return replace(history, is_indefinite=True)
-
-
-def before_latest_point(history: History) -> History:
-    """For making that point again, as a resumed solve does."""
-    pause = history.pause + 1 if history.pause else 0
-    return replace(history, pause=pause, points_ignoring_state=max(history.points_ignoring_state - 1, 0))
+    def __init__(self, slow: str = "") -> None:
+        """`slow` is the way in which this solver is. Without it, an operator has been recovered."""
+        super().__init__(slow)
+        self.slow = slow

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..kkt.system import Curvatures
-from ..operators.base import BlockOperator, Operator, StoredOperator, blocks_of
+from ..operators.base import Operator, StoredOperator, blocks_of
 from ..projectors.base import LongRun, Projector
 from ..projectors.kkt import KKTProjector
 from ..spaces.space import Space
@@ -17,22 +17,16 @@ from .history import (
     BLOCK_SEARCH,
     COSTLIER_THAN_DENSE,
     COSTLIER_THAN_SPARSE,
-    FACTORISED,
     ITERATIVE,
     KKT_FACTORS,
     KKT_MULTIGRID,
     MATCHING,
     SLOW_KRYLOV,
     WITH_BLOCKS,
-    Event,
-    Failed,
     Hints,
     History,
     LinearSolver,
-    NewPoint,
-    Slow,
     Switch,
-    after,
 )
 from .layout import BlockFinder, is_stable
 from .select import DIRECT, Conditions, select
@@ -51,16 +45,16 @@ _ROWS_PER_STEP = 30
 _PATIENCE = 3000
 
 
-def _expenses(projector: Projector, case: Conditions, run: LongRun, spent: float) -> Iterator[Slow]:
+def _expenses(projector: Projector, case: Conditions, run: LongRun, spent: float) -> Iterator[str]:
     """Each way in which this point has cost as much as another solver would. Its solves with blocks cost `spent`."""
     structure = case.structure
     if projector.name in WITH_BLOCKS and run.is_convex and not case.history.is_indefinite:
         spent += run.steps * _STEP_COST * structure.shape[1]
         if spent > _cost_with_kkt_matrix(case):
-            yield Slow(COSTLIER_THAN_SPARSE)
+            yield COSTLIER_THAN_SPARSE
     is_long = run.steps >= max(_LONG_RUN, sum(structure.shape) / _ROWS_PER_STEP)
     if projector.exact and not projector.holds_hessian and structure.is_assembled and is_long:
-        yield Slow(COSTLIER_THAN_DENSE)
+        yield COSTLIER_THAN_DENSE
 
 
 def _cost_with_kkt_matrix(case: Conditions) -> float:
@@ -70,12 +64,6 @@ def _cost_with_kkt_matrix(case: Conditions) -> float:
         return _MULTIGRID_COST * structure.shape[1]
     has_factors = case.allows(KKT_FACTORS) and structure.is_assembled and case.kkt_fits()
     return structure.kkt_forecast.factorise if has_factors else math.inf
-
-
-def _ignores_state(jacobian: Operator, hints: Hints) -> bool:
-    if hints.gradient is None or not isinstance(jacobian, BlockOperator) or not jacobian.is_assembled:
-        return False
-    return not hints.gradient[jacobian.split.state].any() and bool(hints.gradient.any())
 
 
 class Planner:
@@ -99,7 +87,7 @@ class Planner:
         if not (self._literal or self._option == "direct" or history.pause > 1 or BLOCK_SEARCH in history.failed):
             jacobian = self._finder.in_blocks(jacobian, hints.space, functools.partial(self._accepts, hints, history))
         self._spent_before = self._formulations.spent
-        return self.chosen(jacobian, hints, after(history, NewPoint(_ignores_state(jacobian, hints))))
+        return self.chosen(jacobian, hints, history.at_new_point())
 
     def _accepts(self, hints: Hints, history: History, split: Operator) -> bool:
         """Whether blocks that were found would be solved with, and safely."""
@@ -122,7 +110,7 @@ class Planner:
             except SolveFailure as failure:
                 if plan.formulation == ITERATIVE:
                     raise
-                avoided = after(avoided, Failed(plan.formulation))
+                avoided = avoided.failing(plan.formulation)
                 if isinstance(failure, TooLarge):
                     history = avoided
 
@@ -157,11 +145,6 @@ class Planner:
         has_changed = not self._literal and self._formulations.follow(projector, hessian, hints, history)
         return self.rebuilt(projector, hints, history) if has_changed else projector
 
-    @staticmethod
-    def failure(projector: Projector) -> Failed | None:
-        """The event that leads to its fallback, unless it is a last resort."""
-        return None if projector.name in (FACTORISED, ITERATIVE) else Failed(projector.name)
-
     def review(self, projector: Projector, hints: Hints, history: History, run: LongRun) -> None:
         """Raise `Switch` if the run had better be given up."""
         structure = self._structure(projector.jacobian, hints, history)
@@ -175,13 +158,13 @@ class Planner:
     def _note_slow(self, structure: Structure, history: History) -> None:
         """A Krylov iteration is slow. That calls for any factors that have been waiting, or else for sparse copies."""
         if self._work.counts.krylov_iterations + self._work.counts.lanczos_steps > _PATIENCE:
-            self._switch_if_it_matters(structure, history, Slow(SLOW_KRYLOV))
+            self._switch_if_it_matters(structure, history, SLOW_KRYLOV)
         structure.hints.slow()
 
-    def _switch_if_it_matters(self, structure: Structure, history: History, event: Event) -> None:
-        now, then = (select(structure, each, self._option).formulation for each in (history, after(history, event)))
+    def _switch_if_it_matters(self, structure: Structure, history: History, slow: str) -> None:
+        now, then = (select(structure, each, self._option).formulation for each in (history, history.slowed(slow)))
         if now != then:
-            raise Switch(event)
+            raise Switch(slow)
 
     def explanation(self, projector: Projector) -> list[str]:
         """Which solvers are in use, and why."""

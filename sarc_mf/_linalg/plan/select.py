@@ -46,11 +46,7 @@ class Conditions:
             return False
         if formulation in DIRECT:
             return self.option != "iterative"
-        return formulation == ITERATIVE or not (self.option == "direct" or self.history.pause or self.is_at_fold())
-
-    def is_at_fold(self) -> bool:
-        """Constraints can hold back an objective that ignores the state only where the state block is singular."""
-        return self.history.points_ignoring_state > 1 and self.option != "iterative"
+        return formulation == ITERATIVE or not (self.option == "direct" or self.history.pause)
 
     def _fits(self, found: Forecast) -> bool:
         """Factors that would fill wait for LSQR and Lanczos to prove slow."""
@@ -160,8 +156,6 @@ def select(structure: Structure, history: History, option: LinearSolver) -> Plan
     """The first row that is allowed and applies."""
     case = Conditions(structure, history, option)
     row = next(row for row in TABLE if case.allows(row.formulation) and row.applies(case))
-    if option == ("direct" if row.formulation in DIRECT else "iterative"):
-        reason = f"linear_solver is {option!r}"
-    else:
-        reason = "the objective does not depend on the state" if case.is_at_fold() else row.problem
+    is_forced = option == ("direct" if row.formulation in DIRECT else "iterative")
+    reason = f"linear_solver is {option!r}" if is_forced else row.problem
     return Plan(row.formulation, history.cause or reason)

@@ -25,14 +25,6 @@ from .base import Projector
 
 # The shift is chosen anew when it is off by more than this factor.
 _DRIFT = 2.0
-# A row sum stands for a mass matrix's row if it is at least this share of the diagonal entry.
-_LEAST_SUM = 0.2
-
-
-def _lumped(sums: Vector, diagonal: Vector, team: Team) -> Vector:
-    """The row sums; or, as some of a quadratic element's vanish, the diagonal scaled to their total."""
-    lacking, total, trace = team.sums(np.array([np.any(sums < _LEAST_SUM * diagonal), sums.sum(), diagonal.sum()]))
-    return diagonal * max(total / trace, _LEAST_SUM) if lacking else sums
 
 
 def _stored(operator: Operator) -> StoredOperator:
@@ -55,9 +47,9 @@ def lumped_hessian(hessian: Operator, blocks: BlockOperator, space: Space) -> tu
         if on_rough > 4 * on_smooth:  # The ratio is 1 for a diagonal, near ½ for a mass, and huge for a stiffness.
             return None
         if diagonal is not None:
-            found.append(_lumped(sums[part], diagonal[part], team))
+            found.append(traits.lumped(sums[part], diagonal[part], team))
         elif vanishing:
-            found.append(_lumped(sums[part], metric[part] * (rough[part] > 0) * on_rough / mass, team))
+            found.append(traits.lumped(sums[part], metric[part] * (rough[part] > 0) * on_rough / mass, team))
         else:
             found.append(sums[part])
     return tuple(found)
@@ -158,7 +150,7 @@ class Match:
             return None
         block = _stored(blocks.state)
         signs, schur = np.sign(diagonal := pairing.square.diagonal()), np.zeros(state.size)
-        mass = _lumped(signs * traits.row_sums(pairing.square), signs * diagonal, team)
+        mass = traits.lumped(signs * traits.row_sums(pairing.square), signs * diagonal, team)
         schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
         signs = np.where(block.diagonal() < 0, -1.0, 1.0)
         shift = np.sqrt(state * schur)

@@ -130,10 +130,10 @@ class Space:
         return math.sqrt(self.pair(vector, vector))
 
     def norm(self, primal: Vector) -> float:
-        return self.plain_norm(primal)
+        return math.sqrt(abs(self.team.sum(self.own_square(primal))))
 
     def dual_norm(self, dual: Vector) -> float:
-        return self.plain_norm(dual)
+        return math.sqrt(abs(self.team.sum(self.own_dual_square(dual))))
 
     @cached_property
     def unit_length(self) -> float:
@@ -213,12 +213,6 @@ class UniformSpace(Space):
     def own_dual_square(self, dual: Vector) -> float:
         return _dot(dual, dual) / self._weight
 
-    def norm(self, primal: Vector) -> float:
-        return self.plain_norm(primal) * math.sqrt(self._weight)
-
-    def dual_norm(self, dual: Vector) -> float:
-        return self.plain_norm(dual) / math.sqrt(self._weight)
-
 
 class DiagonalSpace(Space):
     """A space whose metric is a positive diagonal."""
@@ -244,12 +238,6 @@ class DiagonalSpace(Space):
 
     def own_dual_square(self, dual: Vector) -> float:
         return _weighted_square(dual, self._inverses)
-
-    def norm(self, primal: Vector) -> float:
-        return math.sqrt(self.team.sum(_weighted_square(primal, self._weights)))
-
-    def dual_norm(self, dual: Vector) -> float:
-        return math.sqrt(self.team.sum(_weighted_square(dual, self._inverses)))
 
 
 def diagonal_space(weights: Vector, team: Team = ALONE) -> Space:

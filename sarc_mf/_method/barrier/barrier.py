@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Annotated, Self
 
 import numpy as np
 
 from ..._data.box import Box
 from ..._data.records import Summary, Tolerance, Values, replace
-from ..._data.saved import Record, Saved
+from ..._data.saved import PerRow, Positive
 from ..._evaluation.evaluator import Evaluator
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.vectors import EPS, Vector
@@ -48,31 +48,35 @@ def cold_mu(form: StandardForm, x: Vector) -> float:
     return gap / (max(form.total_share, form.space.pair(form.shares, np.ones(form.shares.size))) or 1.0)
 
 
-class Relaxation(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Relaxation:
     """Moves the constraints towards a point inside the bounds, by less and less as μ falls.
 
     They then have solutions well inside the bounds, even if the true ones have none, so that the multipliers stay
     bounded (Hinder and Ye, 2018).
     """
 
-    offset: Vector
-    mu: float  # From which up it is whole.
-    size: float  # In the norm of the stopping test ...
+    offset: PerRow
+    mu: Positive  # From which up it is whole.
+    size: Positive  # In the norm of the stopping test ...
     tol: float  # ... whose limit this is.
 
     @classmethod
     def of(cls, form: StandardForm, offset: Vector, mu: float, tol: float) -> Self:
         return cls(offset, mu, form.evaluator.multiplier_space.dual_norm(offset) or 1.0, tol)
 
+    def _share(self, mu: float) -> float:
+        return min(max(mu / self.mu, _LEAST_RELAXATION * self.tol / self.size), 1.0)
+
     def at(self, mu: float) -> Vector:
-        return min(max(mu / self.mu, _LEAST_RELAXATION * self.tol / self.size), 1.0) * self.offset
+        return self._share(mu) * self.offset
 
     def narrowed(self, mu: float) -> Self:
         """For good. If it grew again when μ rises, the iterates could cycle between two sets of constraints."""
         if mu >= self.mu:
             return self
-        share = min(max(mu / self.mu, _LEAST_RELAXATION * self.tol / self.size), 1.0)
-        return self._replace(offset=share * self.offset, mu=mu, size=share * self.size)
+        share = self._share(mu)
+        return replace(self, offset=share * self.offset, mu=mu, size=share * self.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +84,16 @@ class BarrierParameter:
     """Owns μ, the weight ω of each logarithm, for the lower bounds and the upper ones, and the relaxation."""
 
     mu: float
-    weights: tuple[Vector, ...]
-    cold_mu: float  # What μ is at a cold start.
+    weights: tuple[Annotated[Vector, "lower", 0.0], Annotated[Vector, "upper", 0.0]]
+    cold_mu: Positive  # What μ is at a cold start.
     stalls: int = 0
     relaxation: Relaxation | None = None
 
     @classmethod
     def first(cls, form: StandardForm, cold_mu: float, share: float) -> Self:
         mu = cold_mu * share
-        return cls(mu, tuple(mu * form.shares[side.places] for side in form.sides), cold_mu)
+        lower, upper = (mu * form.shares[side.places] for side in form.sides)
+        return cls(mu, (lower, upper), cold_mu)
 
     def outgrown(self, form: StandardForm, x: Vector) -> Self:
         """Restoration may have led to an x whose scale the start did not show."""
@@ -101,7 +106,7 @@ class BarrierParameter:
 
     def within(self, tol: float) -> Self:
         """For a tolerance on the violation that may have changed."""
-        return self if self.relaxation is None else replace(self, relaxation=self.relaxation._replace(tol=tol))
+        return self if self.relaxation is None else replace(self, relaxation=replace(self.relaxation, tol=tol))
 
     def offset(self, mu: float) -> Vector | float:
         """What c(x) − s is to equal."""
@@ -114,8 +119,11 @@ class BarrierParameter:
     def _scaled(self, factor: float, form: StandardForm, duals: Vector) -> Self:
         """`duals` estimates the signed bound multipliers. A weight stops falling where its distance would be lost."""
         mu = max(factor * self.mu, 1e-40 * self.cold_mu)
-        weights = (np.maximum(mu * form.shares[s.places], s.sign * duals[s.places] * s.nearest) for s in form.sides)
-        return replace(self, mu=mu, weights=tuple(weights))
+        lower, upper = (
+            np.maximum(mu * form.shares[side.places], side.sign * duals[side.places] * side.nearest)
+            for side in form.sides
+        )
+        return replace(self, mu=mu, weights=(lower, upper))
 
     def lowered(self, form: StandardForm, duals: Vector) -> Self:
         return self._scaled(min(max(math.sqrt(self.mu / self.cold_mu), _LAST_FACTOR), _FIRST_FACTOR), form, duals)
@@ -130,26 +138,6 @@ class BarrierParameter:
         if self.stalls >= _MOST_STALLS or not self.mu:
             return None
         return replace(self._scaled(_LAST_FACTOR, form, duals), stalls=self.stalls + bool(counts))
-
-    def save(self) -> Record:
-        lower, upper = self.weights
-        numbers: Record = {"mu": self.mu, "cold_mu": self.cold_mu, "barrier_stalls": self.stalls}
-        if (relaxation := self.relaxation) is not None:
-            numbers |= {"relaxation": relaxation.offset, "relaxed_mu": relaxation.mu, "relaxed_tol": relaxation.tol}
-        return {**numbers, "lower_weights": lower, "upper_weights": upper}
-
-    @classmethod
-    def load(cls, saved: Saved, form: StandardForm) -> Self:
-        sides, tiny = zip(("lower_weights", "upper_weights"), form.sides, strict=True), math.ulp(0.0)
-        mu = saved.number("mu")
-        weights = tuple(saved.array(name, side.size, least=tiny if mu else 0.0) for name, side in sides)
-        own = cls(mu, weights, saved.number("cold_mu", tiny), saved.value("barrier_stalls", int))
-        if not saved.has_array("relaxation"):
-            return own
-        offset = saved.array("relaxation", form.multiplier_space.size)
-        return replace(
-            own, relaxation=Relaxation.of(form, offset, saved.number("relaxed_mu", tiny), saved.number("relaxed_tol"))
-        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,6 @@ from ..._linalg.blocks.gram_space import GramSpace
 from ..._linalg.blocks.solver import BlockSolver
 from ..._linalg.operators import traits
 from ..._linalg.operators.base import MatrixOperator, Operator
-from ..._linalg.operators.patterns import is_mass_like
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import Vector
 from ..._steps.low_rank import LowRankHessian, Rows
@@ -65,14 +64,6 @@ def _units(evaluator: Evaluator, x: Vector) -> Vector | None:
     return best
 
 
-def _lumped(matrix: Any) -> Vector | None:
-    """The diagonal that stands for a mass matrix."""
-    if not is_mass_like(matrix):
-        return None
-    diagonal = matrix.diagonal()
-    return diagonal * (matrix.sum() / diagonal.sum())
-
-
 @dataclass(frozen=True, eq=False)
 class Base:
     """Mass matrices are lumped, since any other matrix costs a solve for each pair."""
@@ -89,11 +80,11 @@ class Base:
     def of(cls, evaluator: Evaluator, x: Vector, memory: float) -> Self:
         space, regulariser = evaluator.space, evaluator.regulariser()
         diagonal, metric = space.diagonal(), space if isinstance(space, GramSpace) else None
-        if metric is not None and (gram := metric.gram.stored) and traits.is_mass_like(gram, space):
-            ones = np.ones(space.size)
-            diagonal, metric = diagonal * space.pair(space.lower(ones), ones) / space.pair(diagonal, ones), None
-        if scipy.sparse.issparse(regulariser) and (lumped := _lumped(regulariser)) is not None:
-            regulariser = lumped
+        if metric is not None and (lumped := traits.lumped_mass(metric.gram.stored, space)) is not None:
+            diagonal, metric = lumped, None
+        if scipy.sparse.issparse(regulariser):
+            lumped = traits.lumped_mass(MatrixOperator(regulariser), space)
+            regulariser = regulariser if lumped is None else lumped
         units = _units(evaluator, x) if evaluator.problem.metric is None else None
         pairs = int(min(max(_MEMORY / 16 / space.largest_size, _FEWEST_PAIRS), memory / 16 / space.largest_size))
         solver = BlockSolver(replace(evaluator.work.untallied(), team=space.team))
@@ -304,8 +295,8 @@ class BFGS(Approximation):
         return {**super().save(), **self.base.save(), "secant_scale": self.scale, "concave_steps": self.suspect_steps}
 
     def loaded(self, saved: Saved) -> Self:
-        if "secant_scale" not in saved:
+        if "secant_scale" not in saved.values:
             return super().loaded(saved)
         own = Approximation.loaded(replace(self, base=self.base.loaded(saved)), saved)
-        scale, concave_steps = saved.value("secant_scale", Positive | None), saved.value("concave_steps", int)
+        scale, concave_steps = saved.value(Positive | None, "secant_scale"), saved.value(int, "concave_steps")
         return replace(own, scale=scale, suspect_steps=concave_steps)

@@ -74,7 +74,7 @@ def with_patience_checked(state: State, workspace: Workspace) -> State:
 def with_other_solver(signal: Switch | SolveFailure, state: State, workspace: Workspace) -> State:
     """The first remedy that applies, or an ending. Differences of a noisy gradient defeat any linear solver."""
     if isinstance(signal, Switch):
-        return with_projector_of(state.lineariser.switched(state.point, signal.event), state)
+        return with_projector_of(state.lineariser.switched(state.point, signal), state)
     if simpler := method_for(state.point).with_simpler_model(state.lineariser, state.point):
         return replace(state, point=simpler)
     for remedy in (with_fallback_projector, with_measured_noise, lambda state: turn_to_newton(state, workspace)):

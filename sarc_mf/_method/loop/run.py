@@ -21,7 +21,6 @@ from ..barrier.snap import snapped
 from ..barrier.standard_form import Bounds
 from ..methods.choice import with_estimated_multipliers
 from ..points.point import Verdict
-from ..states.evidence import Incumbent
 from ..states.state import LeavingSaddle, Optimality, Outcome, Restoration, SetUp, State, Workspace
 from ..stopping.accuracy import judged, newton_steps, settled
 from ..stopping.certificate import certify
@@ -64,9 +63,9 @@ class Run:
     def save(self, state: State) -> Record:
         return saved_form(state)
 
-    def load(self, saved: Saved, best: Incumbent) -> State:
+    def load(self, saved: Saved) -> State:
         """Take up a saved state, or raise `Unfit`."""
-        return self._guarded(self._assessed, loaded_state(self.evaluator, self._options, self.bounds, saved, best, Run))
+        return self._guarded(self._assessed, loaded_state(self.evaluator, self._options, self.bounds, saved, Run))
 
     def advance(self, state: State) -> State:
         """The state after one more step, or with an ending."""

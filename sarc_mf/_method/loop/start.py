@@ -23,7 +23,7 @@ from ..barrier.lineariser import BarrierLineariser, boundary_of, curvature_scale
 from ..barrier.standard_form import Bounds, StandardForm
 from ..hessians.choice import stand_in
 from ..hessians.quasi_newton import Approximation
-from ..methods.choice import prepared, with_estimated_multipliers
+from ..methods.choice import method_of, prepared, with_estimated_multipliers
 from ..points import gauss_newton
 from ..points.lineariser import Lineariser
 from ..points.point import Context, Point
@@ -119,7 +119,7 @@ def first_point(
 ) -> Point:
     """`x` is inside the bounds, and `nearer` has less of a margin. The barrier takes the place of the context's NLP."""
     multipliers = np.zeros(form.multiplier_space.size) if warm is None else warm.multipliers.copy()
-    if quasi_newton is not None and quasi_newton.is_minimised:  # Its steps need no barrier.
+    if not method_of(quasi_newton).needs_barrier:
         return _on_barrier(
             lineariser, form, context, _slacked(form, x, warm is not None), multipliers, 0.0, quasi_newton
         )

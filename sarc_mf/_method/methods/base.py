@@ -16,6 +16,7 @@ class StepMethod(ABC):
 
     # Whether a new point is to get least-squares multipliers at once, if its projector has them cheaply.
     starts_from_least_squares = True
+    needs_barrier = True  # Otherwise its steps keep to the bounds by themselves.
 
     @abstractmethod
     def prepare(self, lineariser: Lineariser, point: Point) -> Point:

@@ -2,7 +2,9 @@
 
 from ..._data.records import replace
 from ..._linalg.plan.history import Switch
+from ..._linalg.projectors.base import Projector
 from ..._linalg.spaces.work import SolveFailure
+from ..hessians.quasi_newton import Approximation
 from ..points.lineariser import Lineariser
 from ..points.point import Point, Step
 from ..states.state import State, Workspace
@@ -17,10 +19,15 @@ _NEWTON = Newton()
 _QUASI_NEWTON = QuasiNewton()
 
 
-def method_for(point: Point) -> StepMethod:
-    if point.quasi_newton is not None and point.quasi_newton.is_minimised:
+def method_of(model: Approximation | None, projector: Projector | None = None) -> StepMethod:
+    """The one place that tells the kinds apart."""
+    if model is not None and model.is_minimised:
         return _QUASI_NEWTON
-    return _NEWTON if point.projector.holds_hessian else _COMPOSITE
+    return _NEWTON if projector is not None and projector.holds_hessian else _COMPOSITE
+
+
+def method_for(point: Point) -> StepMethod:
+    return method_of(point.quasi_newton, point.projector)
 
 
 def with_estimated_multipliers(lineariser: Lineariser, point: Point) -> Point:
@@ -28,7 +35,7 @@ def with_estimated_multipliers(lineariser: Lineariser, point: Point) -> Point:
         try:
             return method_for(point).estimated_multipliers(lineariser, point)
         except Switch as switch:
-            point = lineariser.switched(point, switch.event)
+            point = lineariser.switched(point, switch)
         except SolveFailure:
             if (fallback := lineariser.fallback(point)) is None:
                 raise

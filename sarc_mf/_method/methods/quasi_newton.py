@@ -173,7 +173,7 @@ def model_inverse(point: Point) -> Operator | None:
 
 
 class QuasiNewton(Composite):
-    starts_from_least_squares = False
+    starts_from_least_squares = needs_barrier = False
 
     def prepare(self, lineariser: Lineariser, point: Point) -> Point:
         if not point.meets_tol:

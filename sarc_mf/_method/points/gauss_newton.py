@@ -4,7 +4,6 @@ Far from a solution the multipliers of a state equation are large and wrong, and
 """
 
 from ..._data.records import replace
-from ..._linalg.plan.history import NegativeCurvature, after
 from ..._linalg.spaces.vectors import Vector
 from .point import Point
 
@@ -29,7 +28,7 @@ def instead_of_indefinite(point: Point, curvatures: Vector) -> Point | None:
     """The point without its Hessian, to be given a Gauss-Newton one, if a Lanczos run has shown negative curvature."""
     if not (curvatures.size and curvatures[0] < 0 and point.gauss_newton == "off" and _applies(point)):
         return None
-    return replace(point.with_history(after(point.history, NegativeCurvature())), hessian=None, gauss_newton="tried")
+    return replace(point.with_history(replace(point.history, is_indefinite=True)), hessian=None, gauss_newton="tried")
 
 
 def after_step(old: Point, new: Point) -> Point:

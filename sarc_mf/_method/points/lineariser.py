@@ -11,7 +11,7 @@ from ..._api.options import Options
 from ..._data.records import Summary, Values, replace
 from ..._evaluation.evaluator import Evaluator
 from ..._linalg.operators.base import Operator
-from ..._linalg.plan.history import Event, Hints, Recovered, Switch, after
+from ..._linalg.plan.history import FACTORISED, ITERATIVE, Hints, History, Switch
 from ..._linalg.plan.planner import Planner
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, Vector, axpby
@@ -25,9 +25,7 @@ def _rough(jacobian: Operator, x: Vector, space: Space) -> Vector:
     return jacobian.apply(x * space.signs)
 
 
-def _hints(
-    context: Context, values: Values, gradient: Vector, multipliers: Vector, stand_in: Approximation | None
-) -> Hints:
+def _hints(context: Context, values: Values, multipliers: Vector, stand_in: Approximation | None) -> Hints:
     nlp, evaluator, is_literal = context.nlp, context.nlp.evaluator, context.options.follows_paper
     recovered = evaluator.recovery.active
 
@@ -40,7 +38,7 @@ def _hints(
 
     def recover() -> None:
         if evaluator.recovery.request() != recovered:
-            raise Switch(Recovered(evaluator.recovery.active))
+            raise Switch
 
     return Hints(
         nlp.space,
@@ -48,7 +46,6 @@ def _hints(
         hessian=hessian,
         rank_tolerance=0.0 if is_literal else context.tolerance.feasibility / nlp.space.typical_length(values.x),
         slow=recover,
-        gradient=None if evaluator.functions.is_elastic else gradient,
     )
 
 
@@ -106,8 +103,8 @@ class Lineariser:
         nlp, evaluator, x = context.nlp, context.nlp.evaluator, values.x
         gradient, jacobian = nlp.gradient(x), nlp.jacobian(x)
         recovered = nlp.recovered(x, jacobian)
-        history = after(context.history, Recovered(evaluator.recovery.active))
-        hints = limiter.hints(_hints(context, values, gradient, multipliers, quasi_newton))
+        history = context.history.with_recovered(evaluator.recovery.active)
+        hints = limiter.hints(_hints(context, values, multipliers, quasi_newton))
         projector, history = self.planner.at_new_point(recovered, hints, history)
         if history is not context.history:
             context = replace(context, history=history)
@@ -179,18 +176,22 @@ class Lineariser:
         """For going on with the true Hessian. `progress` is the KKT error, as a share of the largest."""
         return point.without_quasi_newton()
 
-    def switched(self, point: Point, event: Event) -> Point:
-        """The point with the projector that this event calls for."""
-        if isinstance(event, Recovered):
+    def switched(self, point: Point, switch: Switch) -> Point:
+        """The point with the projector that this calls for."""
+        if not switch.slow:
             return self.again(point, point.values)
-        projector, history = self.planner.chosen(point.jacobian, point.hints, after(point.history, event))
-        return replace(point.with_history(history), projector=projector, hessian=None)
+        return self._chosen(point, point.history.slowed(switch.slow))
 
     def fallback(self, point: Point) -> Point | None:
         """The point with the projector that takes over when its own has failed, if there is one."""
-        active = point.evaluator.recovery.active
-        event = Recovered(active) if active != point.history.recovered else self.planner.failure(point.projector)
-        return None if event is None else self.switched(point, event)
+        if point.evaluator.recovery.active != point.history.recovered:
+            return self.again(point, point.values)
+        name = point.projector.name
+        return None if name in (FACTORISED, ITERATIVE) else self._chosen(point, point.history.failing(name))
+
+    def _chosen(self, point: Point, history: History) -> Point:
+        projector, history = self.planner.chosen(point.jacobian, point.hints, history)
+        return replace(point.with_history(history), projector=projector, hessian=None)
 
     def dual_residual(self, point: Point) -> Vector:
         """What any bound multipliers leave of g − Jᵀλ."""

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from ..._data.records import Summary, Values, replace
-from ..._data.saved import Record, Saved, Signed
+from ..._data.records import Summary, replace
+from ..._data.saved import PerVariable, Signed
 from ..._linalg.spaces.vectors import Vector
 from ..points.point import Point, Step, Verdict
 
@@ -87,9 +87,9 @@ class Evidence:
 class Origin:
     """Owns what is remembered of the start."""
 
-    f: float
+    f: Signed
     length: float
-    x: Vector | None  # Kept until Newton's method has been tried from it.
+    x: PerVariable | None  # Kept until Newton's method has been tried from it.
 
     def spent(self) -> Self:
         return replace(self, x=None)
@@ -103,16 +103,6 @@ class Origin:
         x = point.summary.x
         return fall > _CANCELLED * point.evaluator.space.pair(abs(point.evaluator.gradient(x)), abs(x))
 
-    def save(self, point: Point) -> Record:
-        """The start is worth its room only in a problem that is small enough for exact projections."""
-        start = {"start_x": self.x} if self.x is not None and point.projector.exact else {}
-        return {"first_f": self.f, "first_length": self.length, **start}
-
-    @classmethod
-    def load(cls, saved: Saved, size: int) -> Self:
-        x = saved.array("start_x", size) if saved.has_array("start_x") else None
-        return cls(saved.number("first_f", -math.inf), saved.number("first_length"), x)
-
 
 @dataclass(frozen=True)
 class Incumbent:
@@ -125,31 +115,3 @@ class Incumbent:
         violation_weight = max(penalty, 2 * point.multiplier_norm)
         better = restoring or latest.f - best.f <= violation_weight * (best.violation - latest.violation)
         return type(self)(latest) if better else self
-
-    def save(self, values: Values, multipliers: Vector) -> Record:
-        """Its arrays are left out where they are the iterate's."""
-        best = self.summary
-        record: Record = {"best_f": best.f, "best_violation": best.violation, "best_optimality": best.optimality}
-        if best.reported is not None:
-            record["best_reported_violation"], record["best_reported_optimality"] = best.reported
-        if best.x is not values.x or best.multipliers is not multipliers or best.bound_multipliers is not None:
-            record |= {"best_x": best.x, "best_multipliers": best.multipliers}
-        if best.bound_multipliers is not None:
-            record["best_bound_multipliers"] = best.bound_multipliers
-        return record
-
-    @classmethod
-    def load(cls, saved: Saved, variables: int, constraints: int) -> Self:
-        prefix, bounded = "best_" * saved.has_array("best_x"), saved.has_array("best_bound_multipliers")
-        names = "best_reported_violation", "best_reported_optimality"
-        return cls(
-            Summary(
-                saved.array(f"{prefix}x", variables),
-                saved.number("best_f", -math.inf),
-                saved.number("best_violation"),
-                saved.array(f"{prefix}multipliers", constraints),
-                saved.number("best_optimality"),
-                saved.array("best_bound_multipliers", variables) if bounded else None,
-                reported=(saved.number(names[0]), saved.number(names[1])) if names[0] in saved else None,
-            )
-        )

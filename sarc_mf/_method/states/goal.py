@@ -1,14 +1,13 @@
 """The tolerance that a solve aims at. Without a `tol` it may tighten, and noise may loosen it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from ..._api.options import Options
-from ..._data.records import DEFAULT_TOL, Tolerance, replace
-from ..._data.saved import Record, Saved
+from ..._data.records import Tolerance, replace
 from ..._data.scaling import Factors
 from ..points.point import Point
 
@@ -40,7 +39,7 @@ class Goal:
     wanted: Tolerance
     is_provisional: bool = False
     fallback: Tolerance | None = None  # One that would do ...
-    reserve: Point | None = None  # ... and a point that has met it, unless that is large.
+    reserve: Point | None = field(default=None, repr=False)  # ... and a point that has met it. That is not saved.
     steps_left: int | None = None
     futile_steps: int = 0
     has_digits: bool = False  # Whether x was accurate when the tolerance was last met.
@@ -125,32 +124,7 @@ class Goal:
     def settled(self, tolerance: Tolerance) -> Self:
         return replace(self, wanted=tolerance, reserve=None, steps_left=None, futile_steps=0, has_settled=True)
 
-    def save(self, options: Options) -> Record:
-        if self.first_slope is not None:
-            return {"first_slope": self.first_slope}
-        if options.fixed_tol is not None or self.is_provisional:
-            return {}
-        record: Record = {"wanted_optimality": self.wanted.optimality, "wanted_feasibility": self.wanted.feasibility}
-        if self.fallback is not None:
-            record |= {
-                "fallback_optimality": self.fallback.optimality,
-                "fallback_feasibility": self.fallback.feasibility,
-            }
-            record |= {"steps_left": self.steps_left, "futile_steps": self.futile_steps}
-        return record
-
-    @classmethod
-    def load(cls, saved: Saved, options: Options, slope: float) -> Self:
-        """The options may have changed. `slope` stands in for the one at the start, if that was not kept."""
-
-        def tolerance(prefix: str) -> Tolerance:
-            tolerances = (saved.number(f"{prefix}_{name}", 1e-300) for name in ("optimality", "feasibility"))
-            return Tolerance(next(tolerances), next(tolerances), DEFAULT_TOL)
-
-        goal = cls.first(options, saved.number("first_slope") if "first_slope" in saved else slope)
-        if not (goal.is_provisional and "wanted_optimality" in saved):
-            return goal
-        if "fallback_optimality" not in saved:
-            return cls(tolerance("wanted"))
-        steps_left, futile_steps = saved.value("steps_left", int | None), saved.value("futile_steps", int)
-        return cls(tolerance("wanted"), False, tolerance("fallback"), None, steps_left, futile_steps)
+    def resumed(self, options: Options, had_tol: bool, slope: float) -> Self:
+        """Under options that may have changed. `slope` stands in for the one at the start, if that was not kept."""
+        fresh = self.first(options, slope if self.first_slope is None else self.first_slope)
+        return self if fresh.is_provisional and not had_tol and self.first_slope is None else fresh
