@@ -46,6 +46,7 @@ SWITCHES = {
     "short first radius": [(step_control, "_FIRST_RADIUS", step_control.FIRST_NEWTON)],
     "free first step from a feasible start": [(step_control, "first_reach", lambda point: point.length)],
     "radius along negative curvature": [(step_control, "_NONCONVEX_CONTRACTION", inf)],
+    "weak negative curvature is not followed": [(step_control, "_WEAK_CURVATURE", 0)],
     "interpolation after a rejection": [(step_control, "_shrinkage", returning(step_control._SHRINK_LEAST))],
     "step far out of scale": [
         (step_control, "_shrinkage", followed_by(step_control._shrinkage, lambda share, _: max(share, 0.1)))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
+from .._caching import cached_property
 from .._data.records import DEFAULT_TOL, Tolerance
 from .problem import DerivedHessian, Problem
 from .result import Result
@@ -108,26 +109,26 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback is {self.callback!r}; expected a function")
 
-    @property
+    @cached_property
     def names_quasi_newton(self) -> bool:
         return self.hessian_approximation in ("lbfgs", "sr1")
 
-    @property
+    @cached_property
     def follows_paper(self) -> bool:
         """Whether J and λ are taken as the paper takes them, and nothing is added to its algorithm."""
         return self.rules == "paper"
 
-    @property
+    @cached_property
     def fixed_tol(self) -> float | None:
         """The tolerance, unless the solver is to find one. The paper's rules know of no other."""
         return DEFAULT_TOL if self.tol is None and self.follows_paper else self.tol
 
-    @property
+    @cached_property
     def default_tol(self) -> float:
         """What is pursued in the user's units when there is no `tol`."""
         return min(max(self._ftol or DEFAULT_TOL, _LEAST_FTOL), DEFAULT_TOL)
 
-    @property
+    @cached_property
     def first_tolerance(self) -> Tolerance:
         return Tolerance.of(self.fixed_tol or DEFAULT_TOL)
 

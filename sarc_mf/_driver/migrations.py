@@ -94,6 +94,7 @@ def _from_version_1(state: dict[str, Any]) -> Record:
         "sigma": unless(0, "sigma"),
         "radius": unless(0, "radius"),
         "nonconvex_radius": unless(0, "bent_radius"),
+        "constraint_curvature": unless(0, "constraint_curvature"),
         "norm_ratio": unless(0, "norm_ratio"),
         "penalty": unless(0, "penalty"),
         "seen_noise": controls.get("jitter", 0.0),

@@ -91,6 +91,11 @@ class CubicModel:
             extra += excess / (float(unit.dot(unit / shifted)) + (1 + excess) / shift)
         return self._vectors.dot(y)
 
+    def convexifying_sigma(self) -> float:
+        """The σ whose shift is twice the most negative curvature, so that the step follows the gradient alone."""
+        length = float(np.linalg.norm(self._slopes / (self._gaps + self._floor))) if self._floor else 0.0
+        return 2 * self._floor / length if length else 0.0
+
     def sigma_for(self, length: float) -> float:
         """The σ whose minimiser has this length; 0 if even the Newton step is shorter."""
         slopes, gaps = self._slopes, self._gaps
@@ -296,6 +301,9 @@ class Tangential:
             least, largest = self.curvatures[[0, -1]] if self.steps else (0.0, 1.0)
             forcing = error * min(max(3 * least / largest, 1e-7), 1.0) if least > 0 else error
         return self.solve(sigma, forcing)[0]
+
+    def convexifying_sigma(self) -> float:
+        return self._current().convexifying_sigma()
 
     def flattest(self) -> Vector:
         """The direction of least curvature found."""

@@ -186,10 +186,14 @@ def _row_units(scaled: Evaluator, x: Vector, lines: Lines) -> Factors:
 
 def _objective_unit(scaled: Evaluator, x: Vector) -> float:
     slope = scaled.space.dual_norm(scaled.gradient(x))
-    if slope < SMALL:  # The start may only be near a stationary point.
+    if slope < SMALL and scaled.has_hessian:  # The start may only be near a stationary point.
+        hessian, move = scaled.given_hessian(x, np.zeros(scaled.multiplier_space.size)), _smooth_move(scaled, x)
+        slope = max(slope, abs(scaled.space.pair(hessian.apply(move), move)) / scaled.space.norm(move))
+    elif slope < SMALL:
         slope = max(slope, secant_slope(scaled, x, _SECANT) / _SECANT)
-    is_odd = 0 < slope < SMALL or LARGE / _SHOWN < slope < math.inf
-    return 2.0 ** round(math.log2(slope)) if is_odd else 1.0
+    if LARGE / _SHOWN < slope < math.inf:
+        return 2.0 ** round(math.log2(slope / _SHOWN))
+    return 2.0 ** round(math.log2(slope)) if 0 < slope < SMALL else 1.0
 
 
 def find_scaling(evaluator: Evaluator, x0: Vector) -> Scaling:

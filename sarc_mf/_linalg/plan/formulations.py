@@ -12,14 +12,14 @@ from ..kkt.distributed import DistributedKKTSolver
 from ..kkt.factors import KKTSolver
 from ..kkt.multigrid import KKTMultigridSolver
 from ..kkt.system import Curvatures, KKTSystem
-from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator, blocks_of
+from ..operators.base import BlockOperator, BorderedOperator, MatrixOperator, Operator, StoredOperator, blocks_of
 from ..operators.patterns import is_dense
 from ..operators.shared import is_shared
 from ..projectors.base import Projector
 from ..projectors.kkt import KKTProjector
 from ..projectors.matching import Matcher, MatchingProjector
 from ..projectors.orthogonal import AugmentedProjector, DenseProjector, IterativeProjector
-from ..projectors.state_control import StateControlProjector, bordered
+from ..projectors.state_control import BorderedProjector, StateControlProjector
 from ..spaces.space import Space
 from ..spaces.work import TooLarge, Work
 from .history import (
@@ -45,6 +45,11 @@ def _blocks(jacobian: Operator) -> BlockOperator:
     blocks = blocks_of(jacobian)
     assert blocks is not None
     return blocks
+
+
+def _bordered(jacobian: Operator, inner: Projector) -> Projector:
+    """`inner` is for the Jacobian's state and control blocks, which may be all of it."""
+    return BorderedProjector(jacobian, inner) if isinstance(jacobian, BorderedOperator) else inner
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -97,7 +102,7 @@ class Formulations:
         """In the metric's own norm, unless the control is given another `space`."""
         blocks = _blocks(jacobian)
         space = space or self._control_space(blocks, hints.space)
-        return bordered(jacobian, StateControlProjector(blocks, space, self.block_solvers["state block"], hints.slow))
+        return _bordered(jacobian, StateControlProjector(blocks, space, self.block_solvers["state block"], hints.slow))
 
     def _state_control(self, jacobian: Operator, hints: Hints) -> Projector:
         if self.regulariser is None:
@@ -108,7 +113,7 @@ class Formulations:
     def _matching(self, jacobian: Operator, hints: Hints) -> Projector:
         (_, shifted, mass), pairing, match = self.block_solvers.values(), self.matcher.pairing, self.matcher.match
         assert pairing is not None and match is not None
-        return bordered(jacobian, MatchingProjector(_blocks(jacobian), pairing, match, shifted, mass, self._rows))
+        return _bordered(jacobian, MatchingProjector(_blocks(jacobian), pairing, match, shifted, mass, self._rows))
 
     def _factorised(self, jacobian: Operator, hints: Hints) -> Projector:
         matrix, spaces = jacobian.assembled(), (hints.space, self._rows)

@@ -134,8 +134,3 @@ class BorderedProjector(Projector):
     def riesz(self, dual: Vector) -> Vector:
         primal = self._inner.riesz(dual)
         return primal - np.einsum("i,ij", self.coordinates.pair_rows([self._reduced_rows], primal), self._directions)
-
-
-def bordered(jacobian: Operator, inner: Projector) -> Projector:
-    """`inner` is for the Jacobian's state and control blocks, which may be all of it."""
-    return BorderedProjector(jacobian, inner) if isinstance(jacobian, BorderedOperator) else inner

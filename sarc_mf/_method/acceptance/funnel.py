@@ -2,9 +2,10 @@
 
 import contextlib
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from ..._data.saved import Positive
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._linalg.spaces.work import NonFinite
 from ..points.point import Point, Step, Verdict
-from .parts import MeritFunction, Trial
 
 _MOST_CORRECTIONS = 20
 _RTOL = 0.03
@@ -45,6 +45,42 @@ _RESTRICTED_CONTRACTION = 0.2
 _TINY_STEP = 1e-8
 # The value of a simulation is taken to be uncertain by this share, or by what tiny steps have shown.
 _SOLVER_ERROR = 1e-11
+
+
+class Trial(NamedTuple):
+    """What a kind of step asks of the test of acceptance."""
+
+    measures_contraction: bool  # Even after a very good step. It costs a solve.
+    forgives_noise: bool = False  # Whether a step passes if its predicted and actual changes are both below f's error.
+    corrections: Callable[[Point, Step, Values], Iterator[Values]] | None = None  # For a step that fails because of f.
+
+
+@dataclass(frozen=True)
+class MeritFunction(ABC):
+    """f + π‖c‖. Owns the penalty π, which the paper calls μ, and gives the verdict on a trial point."""
+
+    penalty: float | None = None
+
+    @abstractmethod
+    def updated(self, point: Point, step: Step) -> Self:
+        """(11), (12)."""
+
+    @abstractmethod
+    def judge(self, point: Point, step: Step, how: Trial) -> Verdict:
+        """(13). It evaluates the trial point, and `NonFinite` passes through."""
+
+    def after(self, point: Point, step: Step, verdict: Verdict) -> Self:
+        """Take note of how well the model predicted f."""
+        return self
+
+    def after_restoration(self, violation: float) -> Self:
+        """Take note that steps came to a halt at this violation."""
+        return self
+
+    @property
+    def noise_seen(self) -> float:
+        """The largest miss of the model of f over a tiny step."""
+        return 0.0
 
 
 def second_order_correction(point: Point, step: Step, trial: Values) -> tuple[Vector, float, float]:

@@ -8,7 +8,8 @@ from ..._data.records import replace
 from ..._steps.normal import NormalStep
 from ..points.point import Point, Step, Verdict
 from ..subproblems import Subproblems
-from .parts import MeritFunction, StepControl, Trial
+from .funnel import MeritFunction, Trial
+from .step_control import StepControl
 
 ETA_1 = 0.01  # A step is accepted from this ratio ...
 ETA_2 = 0.9  # ... and very good from this one.

@@ -5,6 +5,7 @@ the counts change little when any one of them is doubled or halved.
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,7 +16,6 @@ from ..._steps.normal import NormalStep
 from ..points.point import Point, Step, Verdict
 from ..subproblems import Subproblems
 from .funnel import ETA_1, ETA_2
-from .parts import StepControl
 
 # The first normal step is whole if it is within this many typical lengths of x ...
 FIRST_NEWTON = 3.0
@@ -33,6 +33,9 @@ SHRINK_MOST = 0.1
 _SHRINK_LEAST = 0.4
 _CONTRACTION = 0.35  # ‖second-order correction‖ / ‖step‖ is aimed at this ...
 _NONCONVEX_CONTRACTION = 0.2  # ... and at this along negative curvature, where a step always fills its radius.
+# Negative curvature is not followed if it gains less than this share of the penalty that it incurs.
+# Along a continuum of minimisers it is an artefact of the multipliers' error, and leads nowhere.
+_WEAK_CURVATURE = 0.1
 # A violation within this share of tol is left alone: near a singular J, chasing it ruins the multipliers.
 _FEASIBLE_ENOUGH = 0.3
 
@@ -47,8 +50,40 @@ def first_reach(point: Point) -> float:
 
 
 @dataclass(frozen=True)
+class StepControl(ABC):
+    """Owns σ and the radius. Both are None until a step has given them a scale."""
+
+    sigma: Positive | None = None
+    radius: Positive | None = None
+
+    @abstractmethod
+    def normal_step(self, subproblems: Subproblems) -> NormalStep:
+        """(3), (4)."""
+
+    @abstractmethod
+    def composite_step(self, subproblems: Subproblems, normal: NormalStep, penalty: float) -> tuple[Step, Self]:
+        """(5), (6). The control comes back with the σ that the step took."""
+
+    @abstractmethod
+    def adapted(self, point: Point, step: Step, verdict: Verdict) -> Self:
+        """(15)."""
+
+    def restarted(self, radius: float | None = None) -> Self:
+        """The control for a place where earlier steps say nothing of the scale."""
+        return self
+
+    def in_new_norm(self) -> Self:
+        """The control after a change of the norm that σ belongs to."""
+        return self
+
+    def without_radius(self) -> Self:
+        return self
+
+
+@dataclass(frozen=True)
 class RadiusControl(StepControl):
     nonconvex_radius: Positive | None = None  # The longest tangential step along negative curvature.
+    constraint_curvature: float | None = None  # Along the latest accepted step.
     norm_ratio: Positive | None = None  # The latest tangential step's length in the cubic term's norm over that in M.
 
     def radius_at(self, subproblems: Subproblems) -> float:
@@ -82,6 +117,9 @@ class RadiusControl(StepControl):
         if subproblem.steps and subproblem.curvatures[0] <= 0:
             longest = min(longest, nonconvex)
             sigma = sigma or subproblem.sigma_for(longest)
+            cost = penalty * (self.constraint_curvature or 0.0)
+            if -subproblem.curvatures[0] * (self.norm_ratio or 0.0) ** 2 < _WEAK_CURVATURE * cost:
+                sigma = max(sigma, subproblem.convexifying_sigma())
         step = subproblems.compose(normal, sigma, longest, penalty, self.norm_ratio)
         ratio = step.regularised_length / step.tangential_length if step.tangential_length else self.norm_ratio
         if self.radius is None:
@@ -102,11 +140,13 @@ class RadiusControl(StepControl):
         growth = _growth(verdict)
         radius = max(growth * longest, self.radius if growth >= 1 else 0.0)
         nonconvex = max(_NONCONVEX_CONTRACTION / max(verdict.contraction, EPS), 0.25) * longest
+        error = point.multiplier_space.dual_norm(verdict.trial.c - step.normal.remainder)
         return replace(
             self,
             sigma=self._lowered_sigma(point) if max(verdict.ratio, verdict.corrected_ratio) >= ETA_2 else self.sigma,
             radius=radius or None,
             nonconvex_radius=min(nonconvex, max(growth * longest, self.nonconvex_radius)),
+            constraint_curvature=2 * max(error - step.drift - point.weighted_noise, 0.0) / step.length / step.length,
         )
 
     def _least_sigma(self, point: Point) -> float:

@@ -33,11 +33,6 @@ def barrier_of(point: Point) -> Barrier:
     return boundary_of(point).barrier
 
 
-def has_logarithms(point: Point) -> bool:
-    """Whether it has a bound that does more than fix a variable."""
-    return isinstance(point.limiter, Boundary) and point.limiter.barrier.form.total_share > 0
-
-
 def dual_residual(point: Point) -> Vector:
     """What the bound multipliers leave of g − Jᵀλ."""
     residual, boundary = point.slope, boundary_of(point)
@@ -120,7 +115,9 @@ class BarrierLineariser(Lineariser):
         return new if barrier_of(point).parameter.mu else self._centred(new, progress)
 
     def recentred(self, point: Point) -> Point | None:
-        return self._centred(point, _RECENTRED) if barrier_of(point).parameter.mu and has_logarithms(point) else None
+        return (
+            self._centred(point, _RECENTRED) if barrier_of(point).parameter.mu and point.hints.has_logarithms else None
+        )
 
     def _centred(self, point: Point, progress: float) -> Point:
         """On the barrier that suits residuals of this share of their first values."""

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from ..._data.records import replace
 from ..._linalg.plan.history import Switch
 from ..._linalg.spaces.work import SolveFailure
-from ..acceptance.funnel import Funnel
+from ..acceptance.funnel import Funnel, MeritFunction
 from ..acceptance.paper import PaperControl, PaperMerit
-from ..acceptance.parts import MeritFunction, StepControl
-from ..acceptance.step_control import RadiusControl
+from ..acceptance.step_control import RadiusControl, StepControl
 from ..methods.choice import method_for, with_estimated_multipliers
 from ..points.point import Point
 from ..states.state import Optimality, Restoration, State, Workspace

@@ -24,7 +24,7 @@ from ..points.point import Verdict
 from ..states.state import LeavingSaddle, Optimality, Outcome, Restoration, SetUp, State, Workspace
 from ..stopping.accuracy import judged, newton_steps, settled
 from ..stopping.certificate import certify
-from ..stopping.diagnosis import explain_stall, screen
+from ..stopping.diagnosis import derivative_fault, explain_stall
 from .degenerate import beyond, is_degenerate, started_again, with_degenerate_message
 from .iteration import iterate
 from .remedies import RULES, is_nearly_feasible, with_other_solver, with_patience_checked
@@ -197,12 +197,12 @@ class Run:
     def _tested(self, state: State) -> State:
         self._workspace.keep_only(state.point)
         if isinstance(state.phase, Restoration) and state.phase.inner is not None and not state.point.is_feasible:
-            return screen(state)
+            return _screened(state)
         if not state.point.meets_tol and state.origin.shows_unbounded(state.point):
-            return screen(state)
+            return _screened(state)
         state = judged(state, self._workspace)
         if not state.point.meets_tol:
-            return screen(state)
+            return _screened(state)
         choice = self._rules.check_curvature if self._options.check_curvature is None else self._options.check_curvature
         return self.evaluator.work.clock.run(CHECKS, certify, state, self._workspace, choice)
 
@@ -217,6 +217,16 @@ class Run:
         secants = self._extrapolation.secants(state.point) if self._extrapolation and success else ()
         forcing = state.forcing
         return WarmStart(forcing.largest_optimality, forcing.largest_violation, secants, self.evaluator.scaling)
+
+
+def _screened(state: State) -> State:
+    """End a solve that could go on stepping, but to no purpose."""
+    point = state.point
+    if state.evidence.doubts_derivatives:
+        if fault := derivative_fault(point):
+            return state.ended(Status.BAD_DERIVATIVES, fault)
+        state = replace(state, evidence=state.evidence.with_derivatives_checked())
+    return state.ended(Status.UNBOUNDED) if state.origin.shows_unbounded(point) else state
 
 
 def _past_saddle(f: float, state: State) -> State:

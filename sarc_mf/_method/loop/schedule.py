@@ -4,7 +4,7 @@ from ..._data.records import replace
 from ..acceptance.step_control import is_feasible_enough
 from ..barrier.barrier import BarrierParameter
 from ..barrier.boundary import Boundary, Duals
-from ..barrier.lineariser import BarrierLineariser, barrier_of, boundary_of, has_logarithms
+from ..barrier.lineariser import BarrierLineariser, barrier_of, boundary_of
 from ..barrier.predictor_corrector import on_predicted_barrier
 from ..methods.choice import method_for, prepared, with_estimated_multipliers
 from ..points.point import Point
@@ -24,7 +24,7 @@ def _has_barrier(state: State) -> bool:
 
 def reported_mu(point: Point) -> float:
     """In the user's units."""
-    return barrier_of(point).parameter.mu * point.evaluator.scaling.objective if has_logarithms(point) else 0.0
+    return barrier_of(point).parameter.mu * point.evaluator.scaling.objective if point.hints.has_logarithms else 0.0
 
 
 def with_predicted_mu(state: State) -> State:

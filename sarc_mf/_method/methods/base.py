@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.vectors import Vector
-from ..acceptance.parts import MeritFunction, StepControl
+from ..acceptance.funnel import MeritFunction
+from ..acceptance.step_control import StepControl
 from ..points.lineariser import Lineariser
 from ..points.point import Point, Step, Verdict
 from ..states.state import State

@@ -6,7 +6,8 @@ from ..._data.records import replace
 from ..._linalg.kkt.multigrid import is_definite_mass
 from ..._linalg.operators import traits
 from ..._linalg.operators.base import Operator, StoredOperator
-from ..acceptance.parts import MeritFunction, StepControl, Trial
+from ..acceptance.funnel import MeritFunction, Trial
+from ..acceptance.step_control import StepControl
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
 from ..points.point import Point, Step, Verdict
 from ..subproblems import (

@@ -8,9 +8,8 @@ from ..._linalg.kkt.system import Curvatures
 from ..._linalg.operators.base import Operator, StoredOperator, diagonal_like
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._linalg.spaces.work import NonFinite, SolveFailure
-from ..acceptance.parts import MeritFunction, StepControl, Trial
-from ..acceptance.step_control import RadiusControl
-from ..barrier.lineariser import has_logarithms
+from ..acceptance.funnel import MeritFunction, Trial
+from ..acceptance.step_control import RadiusControl, StepControl
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
 from ..points.point import Point, Step, Verdict
 from ..states.state import LeavingSaddle, Restoration, State
@@ -91,7 +90,7 @@ class Newton(Composite):
         return with_multipliers(new, old.multipliers + share * change)
 
     def predicts_mu(self, state: State) -> bool:
-        return has_logarithms(state.point) and not isinstance(state.phase, Restoration | LeavingSaddle)
+        return state.point.hints.has_logarithms and not isinstance(state.phase, Restoration | LeavingSaddle)
 
     def fitted_multipliers(self, lineariser: Lineariser, point: Point, hessian: Operator | None) -> Point:
         if isinstance(hessian, StoredOperator):

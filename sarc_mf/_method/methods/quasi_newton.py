@@ -22,9 +22,8 @@ from ..._linalg.spaces.work import SOLVES, SolveFailure
 from ..._steps.low_rank import Solution, Woodbury
 from ..._steps.normal import NormalStep
 from ..._steps.programme import Programme
-from ..acceptance.funnel import ETA_1
-from ..acceptance.parts import MeritFunction, StepControl, Trial
-from ..acceptance.step_control import FIRST_NEWTON, SHRINK_MOST, RadiusControl, first_reach
+from ..acceptance.funnel import ETA_1, MeritFunction, Trial
+from ..acceptance.step_control import FIRST_NEWTON, SHRINK_MOST, RadiusControl, StepControl, first_reach
 from ..hessians.bfgs import BFGS
 from ..points.lineariser import Lineariser, users_hessian, with_multipliers
 from ..points.point import Point, Step, Verdict

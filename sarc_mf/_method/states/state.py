@@ -17,7 +17,8 @@ from ..._linalg.operators.base import Operator, named_blocks
 from ..._linalg.plan.history import History
 from ..._linalg.spaces.space import Space
 from ..._linalg.spaces.vectors import EPS, Vector
-from ..acceptance.parts import MeritFunction, StepControl
+from ..acceptance.funnel import MeritFunction
+from ..acceptance.step_control import StepControl
 from ..hessians.quasi_newton import Approximation
 from ..points.lineariser import Lineariser
 from ..points.point import Point, Step, Verdict

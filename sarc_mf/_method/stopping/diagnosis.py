@@ -5,7 +5,6 @@ import functools
 import numpy as np
 
 from ..._api.result import Status
-from ..._data.records import replace
 from ..._evaluation.consistency import find_fault
 from ..._linalg.operators.base import blocks_of
 from ..methods.choice import method_for
@@ -62,13 +61,3 @@ def below_floor(point: Point) -> str:
     return (
         f"tol is below what rounding or noise in the functions allows. A tol of {attainable_tol(point):.0e} can be met"
     )
-
-
-def screen(state: State) -> State:
-    """End a solve that could go on stepping, but to no purpose."""
-    point = state.point
-    if state.evidence.doubts_derivatives:
-        if fault := derivative_fault(point):
-            return state.ended(Status.BAD_DERIVATIVES, fault)
-        state = replace(state, evidence=state.evidence.with_derivatives_checked())
-    return state.ended(Status.UNBOUNDED) if state.origin.shows_unbounded(point) else state
