@@ -86,9 +86,7 @@ def _inverse(precision: SparseMatrix) -> tuple[Map, Vector]:
     ordered = precision[order][:, order].tocsc()
     factors = scipy.sparse.linalg.splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True})
     lower = scipy.sparse.tril(factors.L, -1, "csc")
-    diagonal = compiled("selected_inverse").inverse_diagonal(
-        lower.indptr, lower.indices, lower.data, factors.U.diagonal()
-    )
+    diagonal = compiled("triangular").inverse_diagonal(lower.indptr, lower.indices, lower.data, factors.U.diagonal())
     return lambda block: factors.solve(block[order])[position], diagonal[factors.perm_c][position]
 
 

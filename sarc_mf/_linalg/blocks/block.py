@@ -17,7 +17,8 @@ from ..direct.ldl import SymmetricPattern
 from ..kernels.loading import COMPILED_SIZE, compiled
 from ..kernels.threads import PART_ENTRIES, each
 from ..operators.base import MatrixOperator, narrow_indices
-from ..operators.patterns import is_diagonal, is_mass_like, rows_of, same_pattern, vector_components
+from ..operators.patterns import is_diagonal, rows_of, same_pattern, vector_components
+from ..operators.traits import is_mass_like
 from ..spaces.space import Space
 from ..spaces.vectors import SparseMatrix, Vector
 from ..spaces.work import SolveFailure, Work
@@ -126,17 +127,17 @@ class Substitution:
         self.setup_cost = sum(distinct.values()) / self.cost
 
     def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
-        kernels, x = compiled("substitution"), rhs.copy() if self._back is None else rhs[self._order]
+        kernels, x = compiled(), rhs.copy() if self._back is None else rhs[self._order]
         if self._are_independent:
             each(_solve_in_place, [(inverse, x[start:stop], transpose) for start, stop, inverse in self._stages])
             return x if self._back is None else x.take(self._back)
         for start, stop, inverse in reversed(self._stages) if transpose else self._stages:
             if not transpose:
-                kernels.forward(self._below, self._inverse_diagonal, x, start, stop)
+                kernels.substitute(self._below, self._inverse_diagonal, x, start, stop)
             if inverse is not None:
                 x[start:stop] = inverse.apply(x[start:stop], transpose)
             if transpose:
-                kernels.backward(self._below, self._inverse_diagonal, x, start, stop)
+                kernels.substitute_back(self._below, self._inverse_diagonal, x, start, stop)
         return x if self._back is None else x.take(self._back)
 
 
@@ -251,7 +252,7 @@ class Block:
     def kind(self) -> Kind:
         if self.multiplier_rows.any():
             return "saddle"
-        if is_mass_like(self.matrix):
+        if is_mass_like(MatrixOperator(self.matrix), self.space):
             return "mass"
         if self.modes is not None or self.components is not None:
             return "vector"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..operators.base import BlockOperator, Operator, StoredOperator
-from ..operators.traits import is_diagonal, is_mass_like, row_sums
+from ..operators.traits import is_diagonal_everywhere, is_mass_like, row_sums
 from ..spaces.space import Space
 from ..spaces.vectors import Vector
 from .gram_space import GramSpace
@@ -33,7 +33,7 @@ class Regulariser:
         whole, control = hessian.stored, blocks.split.control
         if whole is None or isinstance(whole.matrix, np.ndarray):
             return None
-        if is_diagonal(whole, space) or space.dimension < _FEWEST:
+        if is_diagonal_everywhere(whole, space) or space.dimension < _FEWEST:
             return None
         if isinstance(space, GramSpace) and not (space.gram.stored and is_mass_like(space.gram.stored, space)):
             return None

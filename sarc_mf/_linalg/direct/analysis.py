@@ -47,7 +47,7 @@ Graph = tuple[np.ndarray, np.ndarray]  # The pattern of a CSR matrix.
 def _distances(graph: SparseMatrix, parts: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """From the nearest source, within each part; −1 where none is reached."""
     distances = np.full(parts.size, -1, np.int32)
-    compiled("elimination_tree").search(graph.indptr, graph.indices, parts, sources, distances)
+    compiled("ordering").search(graph.indptr, graph.indices, parts, sources, distances)
     return distances
 
 
@@ -67,7 +67,7 @@ def separators(graph: SparseMatrix, weights: np.ndarray, skipped: np.ndarray, wo
             work.check_time()
             distances = _distances(graph, parts, _farthest(parts, distances))
         is_edge = np.zeros(parts.size, bool)  # Whether a node has a neighbour further on.
-        compiled("elimination_tree").mark_edges(graph.indptr, graph.indices, parts, distances, is_edge)
+        compiled("ordering").mark_edges(graph.indptr, graph.indices, parts, distances, is_edge)
         new = np.full(parts.size, -1, np.int32)
         for part in np.unique(parts[parts >= 0]):
             nodes = np.flatnonzero(parts == part)
@@ -99,7 +99,7 @@ def pivot_groups(constraints: SparseMatrix, places: np.ndarray, size: int) -> np
     lengths[places] = own
     taken, partner = is_full(lengths), places.copy()
     sizes, taken[places] = np.where(np.repeat(taken[places], own), 0.0, abs(constraints.data)), True
-    compiled("elimination_tree").pair_rows(constraints.indptr, constraints.indices, sizes, taken, partner)
+    compiled("ordering").pair_rows(constraints.indptr, constraints.indices, sizes, taken, partner)
     leaders = np.arange(size, dtype=np.int64)
     leaders[places] = partner
     return (np.cumsum(leaders == np.arange(size), dtype=np.int64) - 1)[leaders]
@@ -107,7 +107,7 @@ def pivot_groups(constraints: SparseMatrix, places: np.ndarray, size: int) -> np
 
 def _minimum_degree(graph: Graph, sizes: np.ndarray, ranks: np.ndarray, work: Work) -> np.ndarray:
     """The nodes in order. Full rows go last, where each adds one row to the factor and no more."""
-    kernels, count, total = compiled("minimum_degree"), sizes.size, int(sizes.sum())
+    kernels, count, total = compiled("ordering"), sizes.size, int(sizes.sum())
     full, turns = is_full(np.diff(graph[0])), np.full(count, count, np.int64)
     waits, lists = np.where(ranks > 0, total + ranks, 0), np.empty(2 * (graph[1].size + count), np.int32)
     degrees, after, before, keys = (np.zeros(count, np.int32) for _ in range(4))
@@ -139,7 +139,7 @@ def upper_pattern(rows: np.ndarray, columns: np.ndarray, names: np.ndarray, size
     out = np.zeros(size + 1, np.uint32), np.empty(rows.size, np.uint32), np.empty(rows.size, np.int64)
     scratch = np.zeros(size + 1, np.int64), np.empty(rows.size, np.int64), np.full(size, -1, np.int64)
     entries = (each.astype(np.uint32) for each in (rows, columns))
-    compiled("elimination_tree").upper_pattern(*entries, names.astype(np.int64, copy=False), scratch, *out)
+    compiled("ordering").upper_pattern(*entries, names.astype(np.int64, copy=False), scratch, *out)
     return out[0], out[1][: out[0][-1]], out[2]
 
 
@@ -222,7 +222,7 @@ class Analysis:
 
     @classmethod
     def _in_order(cls, pattern: Graph, groups: np.ndarray, order: np.ndarray, work: Work) -> "Analysis":
-        kernels, size, sizes = compiled("elimination_tree"), order.size, np.bincount(groups)
+        kernels, size, sizes = compiled("ordering"), order.size, np.bincount(groups)
         parent, moved, counts = np.full(size, -1, np.int64), np.empty(size, np.int64), np.zeros(size, np.int64)
         kernels.parents(*pattern, order, inverse_permutation(order), parent.copy(), parent)
         kernels.postorder(parent, np.ones(size, np.int64), np.empty(size, np.int64), moved)

@@ -141,7 +141,7 @@ class UnsymmetricFactors:
     def __init__(self, pattern: SymmetricPattern, data: Vector, is_below: np.ndarray, work: Work) -> None:
         """`is_below` marks the entries of `data` that `pattern` has mirrored."""
         work.counts.factorisations += 1
-        analysis, kernels = pattern.analysis, compiled("unsymmetric")
+        analysis, kernels = pattern.analysis, compiled("multifrontal")
         size, fronts, width = analysis.position.size, analysis.children.size, int(analysis.widths.max())
         values = (np.bincount(pattern.slots, data * side, pattern.indices.size) for side in (~is_below, is_below))
         matrix, tree = (
@@ -159,7 +159,7 @@ class UnsymmetricFactors:
         scratch = np.empty(2 * kernels.PANEL * width + kernels.TILE**2)
         while at[0] < fronts:
             work.check_time()
-            if kernels.factorise(matrix, tree, (*self._triangles, *self._rest), (*lists, stack, room, scratch), at):
+            if kernels.factorise_ldu(matrix, tree, (*self._triangles, *self._rest), (*lists, stack, room, scratch), at):
                 stack = with_room(stack, at[2] + width * width)
         widths, pivots = self._rest[1].T
         self._triangles = tuple(each[: np.sum(pivots * (2 * widths - pivots - 1)) // 2] for each in self._triangles)

@@ -1,13 +1,9 @@
 """Greedy colouring of a pattern's columns. SciPy's is private, and pyamg's needs the pattern of AᵀA to be formed."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from .basic import Array
 from .loading import kernel
-
-Array = NDArray[Any]
 
 
 @kernel(reorder=False)

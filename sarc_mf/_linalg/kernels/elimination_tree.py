@@ -4,13 +4,7 @@ import numpy as np
 
 from .basic import Array
 from .loading import kernel
-
-# A count pauses after this many steps, which take some tenths of a second.
-_PAUSE_STEPS = 50_000_000
-# Siblings are chained only if there are more of them than this ...
-_LARGE_FAMILY = 8
-# ... and their parent's front is wider than this.
-_WIDE_FRONT = 24
+from .minimum_degree import _PAUSE_STEPS
 
 
 @kernel(reorder=False, allocates=False)

@@ -12,7 +12,7 @@ from .loading import kernel, subroutine
 
 Queue = tuple[Array, Array, Array, Array]  # For each key its first node; for each node the next, the last and its key.
 State = tuple[Array, ...]
-# The ordering pauses after this many steps, which take some tenths of a second.
+# A kernel pauses after this many steps, which take some tenths of a second.
 _PAUSE_STEPS = 10_000_000
 
 

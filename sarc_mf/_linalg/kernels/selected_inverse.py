@@ -1,13 +1,9 @@
 """The diagonal of an inverse from sparse factors (Takahashi, Fagan and Chin, 1973). SciPy has only solves."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from .basic import Array
 from .loading import kernel
-
-Array = NDArray[Any]
 
 
 @kernel(reorder=False)

@@ -8,7 +8,7 @@ from .multigrid import Triple
 
 
 @kernel(reorder=False, allocates=False)
-def forward(below: Triple, inverse_diagonal: Array, x: Array, start: int, stop: int) -> None:
+def substitute(below: Triple, inverse_diagonal: Array, x: Array, start: int, stop: int) -> None:
     """Take from some rows of x what the earlier ones give them, and divide by the diagonal."""
     indptr, indices, data = below
     for i in range(np.uint64(start), np.uint64(stop)):
@@ -19,7 +19,7 @@ def forward(below: Triple, inverse_diagonal: Array, x: Array, start: int, stop: 
 
 
 @kernel(reorder=False, allocates=False)
-def backward(below: Triple, inverse_diagonal: Array, x: Array, start: int, stop: int) -> None:
+def substitute_back(below: Triple, inverse_diagonal: Array, x: Array, start: int, stop: int) -> None:
     """The transpose of `forward`."""
     indptr, indices, data = below
     for count in range(stop - start):

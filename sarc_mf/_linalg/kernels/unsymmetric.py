@@ -1,4 +1,4 @@
-"""The numba kernel of a multifrontal L D U without pivoting. It stores L and Uᵀ as `multifrontal` stores its L."""
+"""The numba kernel of a multifrontal L D U without pivoting. It stores L and Uᵀ as the L D Lᵀ stores its L."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .multifrontal import ASSEMBLY_WORK, BLAS_WORK, PANEL, PAUSE_WORK, TILE, Arr
 
 
 @subroutine
-def _update(front: Array, buffer: Array, first: int, last: int) -> None:
+def _update_ldu(front: Array, buffer: Array, first: int, last: int) -> None:
     """Apply the finished rows from `first` to `last` to all that follows them."""
     count, rest = last - first, front.shape[0] - last
     if rest * rest * count < BLAS_WORK // 2:
@@ -31,7 +31,7 @@ def _update(front: Array, buffer: Array, first: int, last: int) -> None:
 
 
 @subroutine
-def _eliminate(front: Array, buffer: Array, first: int, stop: int, inverse: Array) -> None:
+def _eliminate_ldu(front: Array, buffer: Array, first: int, stop: int, inverse: Array) -> None:
     """One panel. This leaves L below the diagonal, and D U on and above it."""
     size, start, last = np.uint64(front.shape[0]), np.uint64(first), np.uint64(stop)
     for i in range(start, size):
@@ -42,11 +42,11 @@ def _eliminate(front: Array, buffer: Array, first: int, stop: int, inverse: Arra
                 front[i, j] -= factor * front[k, j]
         if i < last:
             inverse[i, 0], inverse[i, 1] = 1 / front[i, i], 0.0
-    _update(front, buffer, first, stop)
+    _update_ldu(front, buffer, first, stop)
 
 
 @subroutine
-def _assemble(matrix: Arrays, span: tuple[int, int], waiting: Array, names: Array, named: int, work: Arrays) -> int:
+def _assemble_ldu(matrix: Arrays, span: tuple[int, int], waiting: Array, names: Array, named: int, work: Arrays) -> int:
     """List a front's variables, and add up its entries. Returns its size."""
     (indptr, indices, above, below), (place, places, _, stack, room, _), own, size = matrix, work, names[named:], 0
     for i in range(span[0], span[1]):
@@ -78,7 +78,7 @@ def _assemble(matrix: Arrays, span: tuple[int, int], waiting: Array, names: Arra
 
 
 @kernel(reorder=True, allocates=False)
-def factorise(matrix: Arrays, tree: Arrays, out: Arrays, work: Arrays, at: Array) -> bool:
+def factorise_ldu(matrix: Arrays, tree: Arrays, out: Arrays, work: Arrays, at: Array) -> bool:
     """`matrix` is the pattern of an upper triangle, with the values there and at their mirror images.
 
     The other arguments are as for the symmetric kernel, and `at` starts as 7 zeros. True if the stack is too short.
@@ -91,14 +91,14 @@ def factorise(matrix: Arrays, tree: Arrays, out: Arrays, work: Arrays, at: Array
         pivots = starts[s + 1] - starts[s]
         if not size:
             lowest = depth - children[s]
-            size = _assemble(matrix, (starts[s], starts[s + 1]), blocks[lowest:depth], names, named, work)
+            size = _assemble_ldu(matrix, (starts[s], starts[s + 1]), blocks[lowest:depth], names, named, work)
             top, depth = blocks[lowest, 2] if lowest < depth else top, lowest
             spent += ASSEMBLY_WORK * size * size
         if top + (size - pivots) ** 2 > stack.size:
             is_short = True
             break
         front, stop = room[: size * size].reshape((size, size)), min(first + PANEL, pivots)
-        _eliminate(front, scratch, first, stop, inverse[starts[s] :])
+        _eliminate_ldu(front, scratch, first, stop, inverse[starts[s] :])
         first, spent = stop, spent + 2 * (size - first) ** 2 * (stop - first)
         if first < pivots:
             continue

@@ -14,7 +14,7 @@ from ..multigrid.pairs import Transfers, kept_nodes
 from ..operators.base import BlockOperator, BorderedOperator, Operator, StoredOperator, blocks_of
 from ..operators.patterns import largest_in_rows, same_pattern
 from ..operators.shared import DistributedMatrix, PairTransfers
-from ..operators.traits import absolute_sums, dominance_lacking, is_diagonal, is_mass_like
+from ..operators.traits import absolute_sums, dominance_lacking, is_diagonal_everywhere, is_mass_like
 from ..spaces.space import Space
 from ..spaces.team import Team
 from ..spaces.vectors import Map, Vector, axpby
@@ -71,7 +71,7 @@ class ControlElimination:
 
     def __init__(self, hessian: StoredOperator, control: StoredOperator, rows: Space) -> None:
         self._inverse, control = 1 / hessian.diagonal(), control.uncounted()
-        response = None if is_diagonal(hessian, rows) else _response(hessian, control, rows)
+        response = None if is_diagonal_everywhere(hessian, rows) else _response(hessian, control, rows)
         self._hessian = None if response is None else hessian
         if response is None:
             response = control.transposed().scaled(self._inverse, 1.0)

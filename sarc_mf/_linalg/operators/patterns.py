@@ -12,8 +12,6 @@ from ..spaces.vectors import SparseMatrix, Vector, are_equal
 _DENSE_PLACES = 40_000
 # ... or is at least this full.
 _DENSE_SHARE = 0.25
-# This share of rows suffices for a mass matrix, as those of a quadratic element's vertices sum to zero or less.
-MASS_ROWS = 0.6
 
 
 def is_full(matrix: Any) -> bool:
@@ -46,17 +44,6 @@ def is_diagonal(matrix: SparseMatrix) -> bool:
         return False
     starts = matrix.indptr  # As many rows as entries, and none of them empty.
     return np.array_equal(matrix.indices, starts[:-1]) and bool((starts[1:] > starts[:-1]).all())
-
-
-def are_mass_rows(sums: Vector, diagonal: Vector) -> np.ndarray:
-    """Row sums over the diagonal are near 0 for a differential operator, and 1 or more for a mass matrix."""
-    return sums / np.where(diagonal != 0, diagonal, np.inf) > 0.2
-
-
-def is_mass_like(matrix: SparseMatrix) -> bool:
-    if is_diagonal(matrix):
-        return True
-    return bool(np.mean(are_mass_rows(matrix @ np.ones(matrix.shape[1]), matrix.diagonal())) > MASS_ROWS)
 
 
 def vector_components(matrix: SparseMatrix) -> np.ndarray | None:

@@ -5,11 +5,13 @@ import numpy as np
 from ..spaces.space import Space
 from ..spaces.team import Team
 from ..spaces.vectors import Map, Vector
-from . import patterns
 from .base import Operator, StoredOperator
+from .patterns import is_diagonal
 
 # A row sum stands for a mass matrix's row if it is at least this share of the diagonal entry.
 _LEAST_SUM = 0.2
+# This share of such rows suffices, as those of a quadratic element's vertices sum to zero or less.
+_MASS_ROWS = 0.6
 
 
 def row_sums(matrix: StoredOperator) -> Vector:
@@ -42,12 +44,14 @@ def adjoint_mismatch(apply: Map, adjoint: Map, columns: Space, rows: Space) -> f
     return abs(rows.pair(image, w) - columns.pair(back, v)) / size if size else 0.0
 
 
-def is_diagonal(matrix: StoredOperator, space: Space) -> bool:
-    return space.team.all(matrix.count == matrix.shape[0] and patterns.is_diagonal(matrix.own))
+def is_diagonal_everywhere(matrix: StoredOperator, space: Space) -> bool:
+    return space.team.all(matrix.count == matrix.shape[0] and is_diagonal(matrix.own))
 
 
 def is_mass_like(matrix: StoredOperator, space: Space) -> bool:
-    return space.share(patterns.are_mass_rows(row_sums(matrix), matrix.diagonal())) > patterns.MASS_ROWS
+    """Row sums over the diagonal are near 0 for a differential operator, and 1 or more for a mass matrix."""
+    diagonal = matrix.diagonal()
+    return space.share(row_sums(matrix) / np.where(diagonal != 0, diagonal, np.inf) > _LEAST_SUM) > _MASS_ROWS
 
 
 def is_elliptic(matrix: StoredOperator, space: Space) -> bool:
@@ -67,7 +71,7 @@ def is_elliptic(matrix: StoredOperator, space: Space) -> bool:
 def dominance_lacking(matrix: StoredOperator, space: Space) -> Vector:
     """What the diagonal of a symmetric matrix lacks for Gershgorin's test to prove it positive semidefinite."""
     diagonal = matrix.diagonal()
-    others = 0.0 if is_diagonal(matrix, space) else (1 - 1e-12) * (absolute_sums(matrix) - abs(diagonal))
+    others = 0.0 if is_diagonal_everywhere(matrix, space) else (1 - 1e-12) * (absolute_sums(matrix) - abs(diagonal))
     return np.maximum(others - diagonal, 0.0)
 
 

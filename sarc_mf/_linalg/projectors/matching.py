@@ -35,7 +35,11 @@ def _stored(operator: Operator) -> StoredOperator:
 def lumped_hessian(hessian: Operator, blocks: BlockOperator, space: Space) -> tuple[Vector, ...] | None:
     """h_y and h_u, if a diagonal stands for the Hessian on rough vectors as it does on smooth ones."""
     parts, stored, team = (blocks.split.state, blocks.split.control), hessian.stored, space.team
-    if stored is not None and not isinstance(stored.matrix, np.ndarray) and traits.is_diagonal(stored, space):
+    if (
+        stored is not None
+        and not isinstance(stored.matrix, np.ndarray)
+        and traits.is_diagonal_everywhere(stored, space)
+    ):
         return tuple(abs(stored.own.data[part]) for part in parts)
     metric, signs, product = space.diagonal(), space.signs.astype(np.float64), (stored or hessian).apply
     sums, rough, found = abs(product(np.ones(metric.size))), abs(product(signs)), []
@@ -77,7 +81,7 @@ class Pairing:
 
     @cached_property
     def is_lumped(self) -> bool:
-        return traits.is_diagonal(self.square, Space(0, self.team))
+        return traits.is_diagonal_everywhere(self.square, Space(0, self.team))
 
     @cached_property
     def consistent_diagonal(self) -> Vector | None:

@@ -17,7 +17,7 @@ def _long_rows(lengths: np.ndarray) -> np.ndarray:
 
 def _column_colours(pattern: SparseMatrix) -> np.ndarray:
     by_column, colours = pattern.tocsc(), np.full(pattern.shape[1], -1, np.int32)
-    compiled("colouring").colour_columns(pattern.indptr, pattern.indices, by_column.indptr, by_column.indices, colours)
+    compiled().colour_columns(pattern.indptr, pattern.indices, by_column.indptr, by_column.indices, colours)
     return colours
 
 

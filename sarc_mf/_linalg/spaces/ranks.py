@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .team import T, Team
-from .vectors import Vector
 from .work import NonFinite
 
 # The types under which one rank's exception reaches the others; any other becomes a RuntimeError.
@@ -40,7 +39,7 @@ class Ranks(Team):
         self._late = False
         self._waiting: list[Callable[[], None]] | None = None
 
-    def sums(self, parts: Vector) -> Vector:
+    def sums(self, parts: np.ndarray) -> np.ndarray:
         self.reductions += 1
         mine = np.append(parts, [self._error is not None, time.perf_counter() > self._deadline])
         totals = np.empty_like(mine)
@@ -81,7 +80,7 @@ class Ranks(Team):
         else:
             self._waiting.append(action)
 
-    def eventually(self, action: Callable[[], Vector], size: int) -> Vector:
+    def eventually(self, action: Callable[[], np.ndarray], size: int) -> np.ndarray:
         try:
             return action()
         except BaseException as error:

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .vectors import Vector
-
 T = TypeVar("T")
 
 
@@ -18,7 +16,7 @@ class Team:
     distributed = False
     reductions = 0
 
-    def sums(self, parts: Vector) -> Vector:
+    def sums(self, parts: np.ndarray) -> np.ndarray:
         """Entry by entry, in one reduction."""
         return parts
 
@@ -43,7 +41,7 @@ class Team:
         """Do something collective. Within `together`, it waits until no member has raised."""
         action()
 
-    def eventually(self, action: Callable[[], Vector], size: int) -> Vector:
+    def eventually(self, action: Callable[[], np.ndarray], size: int) -> np.ndarray:
         """As `together`, but an error may wait for the next reduction, and zeros stand in until then."""
         return action()
 
@@ -71,11 +69,11 @@ class Shares(NamedTuple):
         ends = np.cumsum(team.sums(count * np.eye(1, team.ranks, team.rank).ravel())).astype(np.int64)
         return cls(team, int(ends[-1]), slice(ends[team.rank] - count, ends[team.rank]))
 
-    def units(self) -> Vector:
+    def units(self) -> np.ndarray:
         """This member's part of each unit vector."""
         return np.eye(self.total)[:, self.own]
 
-    def gathered(self, values: Vector) -> Vector:
+    def gathered(self, values: np.ndarray) -> np.ndarray:
         whole = np.zeros(self.total)
         whole[self.own] = values
         return self.team.sums(whole)

@@ -13,7 +13,7 @@ from ..._evaluation.evaluator import Evaluator
 from ..._linalg.operators.base import Operator
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._linalg.spaces.work import NonFinite
-from . import kkt
+from .kkt import kkt_summary
 from .standard_form import StandardForm
 
 # The first duality gap is this share of f's typical change.
@@ -265,7 +265,7 @@ class Barrier:
         Once the relaxed constraints are met, the violation of the true ones counts too, as only a lower μ removes it.
         """
         raw = self.underlying(values)
-        summary = kkt.summary(self.form, raw, multipliers, self.slope(values.x, residual), tolerance)
+        summary = kkt_summary(self.form, raw, multipliers, self.slope(values.x, residual), tolerance)
         optimality = max(summary.optimality, self.parameter.mu if self.form.total_share else 0.0)
         if values.tested_violation <= tolerance.feasibility:
             optimality = max(optimality, summary.violation * (tolerance.optimality / tolerance.feasibility))

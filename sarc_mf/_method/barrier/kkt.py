@@ -34,7 +34,9 @@ def _in_users_units(
     return np.where(is_held, _projected(own, x, lower, upper, shares, of_x)[0], own), residual * is_held
 
 
-def summary(form: StandardForm, raw: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance) -> Summary:
+def kkt_summary(
+    form: StandardForm, raw: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance
+) -> Summary:
     """`residual` is g − Jᵀλ in the barrier's variables, without the barrier's own gradient.
 
     Optimality is the projected gradient: an entry counts as far as the variable could follow it

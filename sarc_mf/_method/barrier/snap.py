@@ -10,7 +10,7 @@ from ..._linalg.plan.history import Switch
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
 from ..points.point import Point
-from . import kkt
+from .kkt import kkt_summary
 from .lineariser import barrier_of
 
 
@@ -38,7 +38,7 @@ def _verified(point: Point, x: Vector) -> Summary | None:
     for _, part in evaluator.uncertainty.parts:
         part.carry_to(evaluator.users_x(x))
     residual = form.slacks.join(evaluator.gradient(x) - evaluator.jacobian(x).adjoint(multipliers))
-    summary = kkt.summary(form, raw, multipliers, residual, tolerance)
+    summary = kkt_summary(form, raw, multipliers, residual, tolerance)
     old, new = map(evaluator.scaling.reported, (point.summary, summary))
     tol = point.options.fixed_tol or DEFAULT_TOL
     is_no_worse = new.optimality <= max(tol, old.optimality) and new.violation <= max(tol, old.violation)

@@ -7,7 +7,7 @@ from ..._linalg.operators.base import named_blocks
 from ..._linalg.spaces.vectors import EPS, Vector
 from ..._linalg.spaces.work import NonFinite
 from ..methods.choice import method_for, prepared, subproblems_at, with_multipliers_after
-from ..points import gauss_newton
+from ..points.gauss_newton import with_gauss_newton_if_indefinite, with_gauss_newton_while_it_gains
 from ..points.point import Point, Step, Verdict
 from ..states.state import LeavingSaddle, Optimality, Outcome, State, Workspace
 from ..stopping.certificate import follow_negative_curvature
@@ -25,7 +25,7 @@ def iterate(state: State, workspace: Workspace) -> State:
     step, control = method.step(subproblems, state.control, state.penalty)
     curvatures = subproblems.curvatures
     state = replace(state, evidence=state.evidence.with_curvatures(curvatures))
-    if convex := gauss_newton.instead_of_indefinite(point, curvatures):
+    if convex := with_gauss_newton_if_indefinite(point, curvatures):
         return iterate(replace(state, point=convex), workspace)
     state = replace(state, control=control, forcing=state.forcing.after_run(curvatures))
     if _is_lost_in_rounding(state, step.vector):
@@ -77,7 +77,7 @@ def _moved(state: State, verdict: Verdict, step: Step) -> tuple[State, Verdict]:
             new = replace(new, quasi_newton=new.quasi_newton.updated(*lineariser.secant(old, new, old_residual)))
             new = method_for(new).after_secant(lineariser, new)
         elif not new.meets_tol:  # A Hessian that is not finite refuses the point.
-            new = prepared(lineariser, gauss_newton.after_step(old, new))
+            new = prepared(lineariser, with_gauss_newton_while_it_gains(old, new))
             new = replace(new, is_quadratic=_has_same_derivatives(old, new))
     except NonFinite as error:
         rejection = replace(verdict, trial=None, accepted=False, non_finite=error.function)

@@ -16,15 +16,15 @@ from ..._linalg.operators.base import blocks_of
 from ..._linalg.plan.history import History, Switch
 from ..._linalg.spaces.vectors import Vector
 from ..._linalg.spaces.work import NonFinite, OutOfTime, SolveFailure
-from ..barrier import kkt
 from ..barrier.barrier import Barrier, BarrierParameter, cold_mu, typical_change
 from ..barrier.boundary import Boundary, Duals
+from ..barrier.kkt import kkt_summary
 from ..barrier.lineariser import BarrierLineariser, boundary_of, curvature_scale
 from ..barrier.standard_form import Bounds, StandardForm
 from ..hessians.choice import stand_in
 from ..hessians.quasi_newton import Approximation
 from ..methods.choice import method_of, prepared, with_estimated_multipliers
-from ..points import gauss_newton
+from ..points.gauss_newton import with_gauss_newton_at_start
 from ..points.lineariser import Lineariser
 from ..points.point import Context, Point
 from ..states.evidence import Evidence, Incumbent, Origin
@@ -144,7 +144,7 @@ def _warm_point(
     """None if the residuals are as large as a cold start's, for then its thin margins would jam the first steps."""
     z, multipliers, slacks, tolerance = _slacked(form, x, True), warm.multipliers.copy(), form.slacks, context.tolerance
     raw, space, earlier = form.evaluator.values(x), form.evaluator.space, warm._warm_start
-    start = kkt.summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
+    start = kkt_summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
     largest = max(earlier.largest_optimality, space.dual_norm(form.evaluator.gradient(x)), tolerance.optimality)
     reach = max(start.optimality / largest, start.violation / max(largest, earlier.largest_violation), _LEAST_SHARE)
     if reach >= 1:
@@ -240,5 +240,5 @@ def _state_at(lineariser: Lineariser, point: Point, origin: Origin, warm: Result
         point = point.with_tolerance(Goal(point.tolerance).aim(point))
     with contextlib.suppress(OutOfTime, SolveFailure, Switch, MemoryError):  # The first step meets these again.
         point = with_estimated_multipliers(lineariser, point)
-        point = prepared(lineariser, point if warm else gauss_newton.at_start(point))
+        point = prepared(lineariser, point if warm else with_gauss_newton_at_start(point))
     return State(lineariser, point, *parts, Incumbent(point.summary), Goal.first(options, first_slope(point)))

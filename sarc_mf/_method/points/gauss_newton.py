@@ -13,27 +13,27 @@ _GAIN = 0.2
 _FEWEST_CONTROLS = 100
 
 
-def _applies(point: Point) -> bool:
+def _suits_gauss_newton(point: Point) -> bool:
     projector = point.projector
     is_reduced = projector.solves_for_state and projector.dimension >= _FEWEST_CONTROLS
     return is_reduced and not (point.options.follows_paper or point.quasi_newton or point.meets_tol)
 
 
-def at_start(point: Point) -> Point:
+def with_gauss_newton_at_start(point: Point) -> Point:
     """A cold start is taken to be far from a solution."""
-    return replace(point, gauss_newton="on") if _applies(point) else point
+    return replace(point, gauss_newton="on") if _suits_gauss_newton(point) else point
 
 
-def instead_of_indefinite(point: Point, curvatures: Vector) -> Point | None:
+def with_gauss_newton_if_indefinite(point: Point, curvatures: Vector) -> Point | None:
     """The point without its Hessian, to be given a Gauss-Newton one, if a Lanczos run has shown negative curvature."""
-    if not (curvatures.size and curvatures[0] < 0 and point.gauss_newton == "off" and _applies(point)):
+    if not (curvatures.size and curvatures[0] < 0 and point.gauss_newton == "off" and _suits_gauss_newton(point)):
         return None
     return replace(point.with_history(replace(point.history, is_indefinite=True)), hessian=None, gauss_newton="tried")
 
 
-def after_step(old: Point, new: Point) -> Point:
+def with_gauss_newton_while_it_gains(old: Point, new: Point) -> Point:
     """A try that gains little is the last."""
-    gains = old.summary.f - new.summary.f >= _GAIN * abs(old.summary.f) and _applies(new)
+    gains = old.summary.f - new.summary.f >= _GAIN * abs(old.summary.f) and _suits_gauss_newton(new)
     if old.is_gauss_newton and gains:
         return replace(new, gauss_newton="on")
     return replace(new, gauss_newton="never" if old.gauss_newton in ("tried", "never") else "off")
