@@ -10,8 +10,8 @@ import scipy.sparse
 
 from sarc_mf._linalg.multigrid.cycle import Multigrid
 from sarc_mf._linalg.operators.base import MatrixOperator
-from sarc_mf._linalg.spaces.space import Space
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.space import Space
+from sarc_mf._linalg.team import Work
 
 
 class Kernel(NamedTuple):

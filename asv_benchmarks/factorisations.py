@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 from sarc_mf._linalg.kkt.factors import KKTSolver
 from sarc_mf._linalg.kkt.system import Curvatures
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.team import Work
 
 from .support import cases, pages
 

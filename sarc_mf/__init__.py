@@ -11,8 +11,7 @@ and `StateControlJacobian` declares a PDE's blocks. `sarc` is a method for SciPy
 has adapters for other tools, and `gallery` has ready problems.
 """
 
-from ._api.jacobian import StateControlJacobian
-from ._api.problem import Problem
+from ._api.problem import Problem, StateControlJacobian
 from ._api.result import Result, Status
 from ._api.stepper import Stepper
 from ._data.convert import EvaluationError

@@ -16,8 +16,8 @@ from ._api.result import Result, new_figure
 from ._driver.solver import solve
 from ._linalg.kernels.loading import COMPILATION
 from .gallery import CASES
+from .gallery._case import plot_solution
 from .gallery._compile import TASKS
-from .gallery._plot import plot_solution
 
 
 def _parser() -> argparse.ArgumentParser:

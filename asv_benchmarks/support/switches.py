@@ -7,21 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from sarc_mf._linalg import krylov
+from sarc_mf._linalg import krylov, planner
 from sarc_mf._linalg.kkt import factors
-from sarc_mf._linalg.plan import planner
 from sarc_mf._linalg.projectors import orthogonal
-from sarc_mf._method import restoration, subproblems
-from sarc_mf._method.acceptance import funnel, step_control
-from sarc_mf._method.barrier import barrier, boundary, predictor_corrector, standard_form
-from sarc_mf._method.barrier import lineariser as barrier_lineariser
-from sarc_mf._method.hessians import bfgs
-from sarc_mf._method.loop import remedies
-from sarc_mf._method.methods import newton, quasi_newton
-from sarc_mf._method.points import gauss_newton
-from sarc_mf._method.states import evidence, state
-from sarc_mf._method.stopping import diagnosis
-from sarc_mf._steps import normal, tangential
+from sarc_mf._method import certify as diagnosis
+from sarc_mf._method import funnel, remedies, restoration, state, subproblems
+from sarc_mf._method import hessians as bfgs
+from sarc_mf._method import linearise as gauss_newton
+from sarc_mf._method import point as normal
+from sarc_mf._method import radius as step_control
+from sarc_mf._method import state as evidence
+from sarc_mf._method.barrier import boundary
+from sarc_mf._method.barrier import form as standard_form
+from sarc_mf._method.barrier import mu as predictor_corrector
+from sarc_mf._method.barrier import points as barrier_lineariser
+from sarc_mf._method.barrier import problem as barrier
+from sarc_mf._method.steps import newton, quasi_newton
+from sarc_mf._subproblems import tangential
 
 Assessment, Funnel, Form = funnel._Assessment, funnel.Funnel, standard_form.StandardForm
 

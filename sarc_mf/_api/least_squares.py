@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from .._data.convert import Freshness, as_csr, as_vector, is_operator, real_array
-from .._linalg.operators.patterns import rows_of
-from .._linalg.spaces.vectors import Vector
+from .._linalg.operators.base import rows_of
+from .._linalg.space import Vector
 
 
 def _checked_regulariser(value: Any) -> Any:

@@ -1,7 +1,4 @@
-"""What a solve returns, and its convergence plot.
-
-The convergence plot. matplotlib is an extra, imported on use.
-"""
+"""What a solve returns, and its convergence plot."""
 
 import enum
 import math
@@ -12,9 +9,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._data.scaling import WarmStart
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import Counts
+from .._data.records import WarmStart
+from .._linalg.space import Vector
+from .._linalg.team import Counts
 
 # For each horizontal axis, the field of a row and the label.
 AXES = {"iteration": ("nit", "iteration"), "time": ("time", "seconds"), "evaluations": ("evaluations", "evaluations")}

@@ -1,7 +1,7 @@
 """A time stepper as a function of its control, with a Jacobian.
 
-The states of one run of a time stepper, within a limit on memory, by binomial checkpointing.
-The packages that have such schedules are GPL or LGPL, and the rule is a few lines (Griewank and Walther, 2000).
+Its states are kept within a limit on memory by binomial checkpointing (Griewank and Walther, 2000). The packages that
+have such schedules are GPL or LGPL, and the rule is a few lines.
 """
 
 import contextvars
@@ -15,9 +15,8 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._data.convert import EPOCH, Freshness, as_vector, is_operator
-from .._linalg.spaces.ranks import team_of
-from .._linalg.spaces.team import ALONE, Team
-from .._linalg.spaces.vectors import Vector
+from .._linalg.space import Vector
+from .._linalg.team import ALONE, Team, team_of
 
 # Each step is a call in Python, so that one sweep of more would take minutes, and its bookkeeping gigabytes.
 _MOST_STEPS = 10**7

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg.spaces.vectors import Vector
+from .._linalg.space import Vector
 from .convert import as_vector
 
 # A start keeps this share of a bound's size, or of the gap between two, from it.

@@ -1,32 +1,76 @@
-"""Calls of the user's code, and checked copies of what it hands over, in the solver's own types.
-
-Which solve is calling. The user's data may change between solves, so nothing that is made from it outlasts one.
-"""
+"""Calls of the user's code, a short memory of them, and checked copies of what it hands over."""
 
 import contextlib
 import contextvars
+import copy
+from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import scipy.sparse
 
 from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.blocks.solver import BlockSolver
-from .._linalg.operators.base import MatrixOperator, Operator, StoredOperator
-from .._linalg.operators.patterns import same_pattern, with_data
-from .._linalg.operators.shared import BlockDiagonal
-from .._linalg.spaces.space import Space, diagonal_space
-from .._linalg.spaces.team import ALONE, Team
-from .._linalg.spaces.vectors import SparseMatrix, Vector, are_equal, copied
-from .._linalg.spaces.work import Clock, NonFinite, OutOfTime, SolveFailure, Work
+from .._linalg.operators.base import MatrixOperator, Operator, StoredOperator, same_pattern, with_data
+from .._linalg.operators.traits import BlockDiagonal
+from .._linalg.space import Space, SparseMatrix, Vector, are_equal, copied, diagonal_space
+from .._linalg.team import ALONE, Clock, NonFinite, OutOfTime, SolveFailure, Team, Work
 
-# An object of the solve's own while it calls the user's code, and otherwise None.
+T = TypeVar("T")
+Key = tuple[Vector, Vector | None]
+
+# Up to this many points are remembered ...
+_MOST = 128
+# ... but only as many as have this many entries together.
+_ENTRIES = 20_000
+
+# An object of the solve's own while it calls the user's code, whose data may change between solves; otherwise None.
 EPOCH: contextvars.ContextVar[object | None] = contextvars.ContextVar("epoch", default=None)
 
 LUMPING = (
     "Row sums of a mass matrix of quadratic elements vanish at the vertices: pass the matrix itself, or its diagonal"
 )
+
+
+class Memo(Generic[T]):
+    """Keeps references: neither an argument nor a result may be changed afterwards."""
+
+    def __init__(self, space: Space, least: int = 1, most: int = _MOST) -> None:
+        """Keys are about as long as the vectors of `space`. Its team agrees on every hit."""
+        self._team = space.team
+        capacity = min(max(_ENTRIES // max(space.dimension, 1), least), most)
+        self._entries: deque[tuple[bytes, Key, T]] = deque(maxlen=capacity)
+
+    def get(self, key: Vector, compute: Callable[[], T], second_key: Vector | None = None) -> T:
+        glance = key[:: 1 + key.size // 16].tobytes()
+        if not self._team.distributed:
+            for seen, known, value in reversed(self._entries):
+                if seen == glance and _matches(known, key, second_key):
+                    return value
+        elif (place := self._agreed(key, second_key, glance)) is not None:
+            return self._entries[place][2]
+        value = compute()
+        self._entries.append((glance, (key, second_key), value))
+        return value
+
+    def copy(self) -> "Memo[T]":
+        other = copy.copy(self)
+        other._entries = self._entries.copy()
+        return other
+
+    def _agreed(self, key: Vector, second_key: Vector | None, glance: bytes) -> int | None:
+        misses = [seen != glance or not _matches(known, key, second_key) for seen, known, _ in self._entries]
+        if misses and not (totals := self._team.sums(np.array(misses, dtype=np.float64))).all():
+            return int(totals.argmin())
+        return None
+
+
+def _matches(known: Key, key: Vector, second_key: Vector | None) -> bool:
+    """The glance is all of a short key."""
+    if not (key.size < 16 or are_equal(known[0], key)):
+        return False
+    return second_key is None or (known[1] is not None and are_equal(known[1], second_key))
 
 
 class Freshness:

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin, g
 
 import numpy as np
 
-from .._linalg.spaces.team import ALONE, T, Team
-from .._linalg.spaces.vectors import Vector
+from .._linalg.space import Vector
+from .._linalg.team import ALONE, T, Team
 
 Record = dict[str, Any]  # What a part saves: arrays, and values that JSON can hold.
 Shape = tuple[int | range, ...]  # A range admits any length in it.

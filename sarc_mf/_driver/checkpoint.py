@@ -1,8 +1,4 @@
-"""Checkpoint files. docs/checkpoint-format.md describes the format.
-
-An .npz archive that is written atomically, and read without trusting it.
-NumPy's reader allocates whatever a member claims, and stops before the checksum if the claim is short.
-"""
+"""Checkpoint files, which are written atomically and read without trust. docs/checkpoint-format.md has the format."""
 
 import contextlib
 import json
@@ -20,9 +16,8 @@ import numpy as np
 
 from .._api.result import Iteration
 from .._data.saved import Record, Saved, Shape, Unfit
-from .._linalg.spaces.team import Team
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import Counts
+from .._linalg.space import Vector
+from .._linalg.team import Counts, Team
 from . import migrations
 
 DAMAGED = "is truncated, damaged, or not a sarc_mf checkpoint"
@@ -95,7 +90,7 @@ class Archive:
 
 
 def _member(archive: zipfile.ZipFile, name: str, shape: Shape, kind: str) -> np.ndarray:
-    """The member's description and its length in the directory are checked before its numbers are read."""
+    """NumPy's reader would allocate whatever a member claims, and stop before the checksum if the claim is short."""
     entry = archive.getinfo(f"{name}.npy")
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise Unfit(DAMAGED)

@@ -5,10 +5,9 @@ import math
 from typing import Any
 
 from .._data.box import Infinity
-from .._data.records import DEFAULT_TOL, Tolerance
+from .._data.records import DEFAULT_TOL, Scaling, Tolerance
 from .._data.saved import Record, record_of
-from .._data.scaling import Scaling
-from .._linalg.plan.history import History
+from .._linalg.formulations import History
 
 # Versions 2 and 3 took any limit of 1e19 or beyond for none, and version 1 none that was finite.
 EARLIER_INFINITIES = Infinity(ratio=0.0), Infinity(least=math.inf)

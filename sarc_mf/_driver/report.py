@@ -1,9 +1,4 @@
-"""What a solve says: its iteration table, its message and its advice.
-
-The message of a result. It names only functions that the user has given.
-
-What the user could supply to avoid a slow path. It goes by counts, so that the same solve gets the same advice.
-"""
+"""What a solve says: its iteration table, its message, and advice that goes by counts and not by the clock."""
 
 import logging
 import textwrap
@@ -13,11 +8,11 @@ from .._api.result import DETAILS, MESSAGES, Iteration, Status
 from .._data.convert import LUMPING
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
+from .._linalg.formulations import ITERATIVE, KKT_FACTORS
 from .._linalg.operators.base import blocks_of
-from .._linalg.operators.shared import is_shared
-from .._linalg.plan.history import ITERATIVE, KKT_FACTORS
-from .._linalg.spaces.team import Team
-from .._method.states.state import Ending, State
+from .._linalg.operators.traits import is_shared
+from .._linalg.team import Team
+from .._method.state import Ending, State
 
 LOGGER = logging.getLogger("sarc_mf")
 

@@ -11,21 +11,18 @@ from .._api.options import Keywords, Options
 from .._api.problem import Problem
 from .._api.result import Iteration, Result, Status
 from .._data.convert import as_vector
-from .._data.records import Summary
+from .._data.records import Summary, WarmStart
 from .._data.saved import Unfit, record_of
-from .._data.scaling import WarmStart
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
-from .._linalg.spaces.ranks import team_of
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import CHECKS, OTHER, Work
-from .._method.loop.schedule import reported_mu
-from .._method.states.evidence import Incumbent
-from .._method.states.state import SETBACKS, Ending, Outcome, SetUp, State
+from .._linalg.space import Vector
+from .._linalg.team import CHECKS, OTHER, Work, team_of
+from .._method.run import reported_mu
+from .._method.state import SETBACKS, Ending, Incumbent, Outcome, SetUp, State
 from . import launch
 from .checkpoint import Checkpoint, CheckpointFile
+from .launch import Rescaling
 from .report import Reporter, advice, message, metric_faults
-from .rescaling import Rescaling
 
 
 class Solver:

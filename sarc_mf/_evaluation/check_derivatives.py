@@ -16,10 +16,8 @@ from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.krylov import gmres
 from .._linalg.operators.base import BlockOperator, Operator, blocks_of, named_blocks
 from .._linalg.operators.traits import adjoint_mismatch
-from .._linalg.spaces.ranks import team_of
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import EPS, Map, Vector
-from .._linalg.spaces.work import NonFinite, Work
+from .._linalg.space import EPS, Map, Space, Vector
+from .._linalg.team import NonFinite, Work, team_of
 from .evaluator import Evaluator
 from .functions import Functions
 from .reduced import count_states, solved_state

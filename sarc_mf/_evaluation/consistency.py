@@ -14,9 +14,8 @@ import numpy as np
 from .._data.records import Values
 from .._linalg.operators.base import Operator, StoredOperator, named_blocks
 from .._linalg.operators.traits import adjoint_mismatch
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import EPS, Map, Vector
-from .._linalg.spaces.work import NonFinite
+from .._linalg.space import EPS, Map, Space, Vector
+from .._linalg.team import NonFinite
 from .evaluator import Evaluator
 
 # As shares of the span. They are uneven, since rounded values can climb in even steps, and show no noise at all.

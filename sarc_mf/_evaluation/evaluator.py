@@ -8,8 +8,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._data.box import INFINITY, Box, Infinity
-from .._data.records import Summary, Tolerance, Values
-from .._data.scaling import UNSCALED, Factors, Scaling, is_one, over, scaled_box, times
+from .._data.records import UNSCALED, Factors, Scaling, Summary, Tolerance, Values, is_one, over, scaled_box, times
 from .._linalg.operators.base import (
     BlockOperator,
     BorderedOperator,
@@ -21,12 +20,11 @@ from .._linalg.operators.base import (
     scaled_difference,
 )
 from .._linalg.recovery.recoverer import Recoverer
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import SparseMatrix, Vector
-from .._linalg.spaces.work import NonFinite, Work
-from .differences.second import FEW_VARIABLES, difference_operator, second_differences
+from .._linalg.space import Space, SparseMatrix, Vector
+from .._linalg.team import NonFinite, Work
+from .blocks import Blocks
+from .differences import FEW_VARIABLES, difference_operator, second_differences
 from .functions import Functions
-from .scaling.blocks import Blocks
 from .uncertainty import Uncertainty
 
 # What an entry of a copy is taken to need, with its colouring and while it is searched for or refreshed.

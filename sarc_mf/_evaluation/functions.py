@@ -3,34 +3,134 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
-from .._api.jacobian import StateControlJacobian
 from .._api.least_squares import LeastSquares
-from .._api.problem import Problem
+from .._api.problem import Problem, StateControlJacobian
 from .._caching import cached_property
 from .._data.box import Box
-from .._data.convert import Caller, as_operator, as_pattern, as_scalar, as_space, as_vector, is_operator
+from .._data.convert import Caller, Memo, as_operator, as_pattern, as_scalar, as_space, as_vector, is_operator
 from .._data.records import Summary
 from .._data.saved import Record, Saved
-from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split, StoredOperator
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.team import T
-from .._linalg.spaces.vectors import SparseMatrix, Vector, copied
-from .._linalg.spaces.work import NonFinite, Work
-from .differences.first import Differenced, Differences
-from .implied_bounds import ImpliedBounds
-from .memo import Memo
+from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split, StoredOperator, is_diagonal
+from .._linalg.operators.traits import adjoint_mismatch
+from .._linalg.space import EPS, Space, SparseMatrix, Vector, copied
+from .._linalg.team import NonFinite, T, Work
+from .differences import Differenced, Differences
 from .residuals import Residuals
-from .symmetry import require_symmetric
+
+# An approximate Hessian may be somewhat asymmetric, but this share of its size is a mistake.
+_LOPSIDED = 0.1
+# So is this share, if one triangle is empty.
+_TRIANGULAR = 1e-6
+
+# A row is a bound if its slope predicts where it meets its limit, to this share of the way ...
+_LINEAR = 1e-6
+# ... while the other variables move by this share of their sizes.
+_SHAKE = 0.01
 
 # An assembled Hessian's symmetry is checked this often, since the first may lack the constraints' terms.
 _SYMMETRY_CHECKS = 3
 # An operator's is checked once, when it has had this many products.
 _MANY_PRODUCTS = 200
+
+
+class Asymmetric(ValueError):
+    def __init__(self) -> None:
+        super().__init__("hessian is not symmetric; expected the whole matrix, with both triangles")
+
+
+def require_symmetric(hessian: Operator, space: Space) -> None:
+    """It costs two products."""
+    if (matrix := hessian.matrix) is None:
+        # One pairing is only a sample of the asymmetry, and may be half as large again.
+        if adjoint_mismatch(hessian.apply, hessian.apply, space, space) > 1.5 * _LOPSIDED:
+            raise Asymmetric
+        return
+    if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
+        return
+    probe = space.signs.astype(float)
+    image = matrix @ probe
+    gap, size = space.plain_norm(image - probe @ matrix), space.plain_norm(image)
+    if gap > _TRIANGULAR * size:
+        entries = scipy.sparse.coo_array(matrix)
+        offsets = (entries.row - entries.col)[entries.data != 0]
+        if offsets.min() >= 0 or offsets.max() <= 0 or abs(matrix - matrix.T).sum() > _LOPSIDED * abs(matrix).sum():
+            raise Asymmetric
+
+
+@dataclass(frozen=True, eq=False)
+class ImpliedBounds:
+    """Bounds that are written as constraints, and often mark the edge of f's domain. Rows are lower, then upper."""
+
+    values: Vector
+    rows: np.ndarray  # The constraint that implies each, or −1.
+    slopes: Vector
+
+    @classmethod
+    def found(
+        cls, constraints: Callable[[Vector], Vector], jacobian: SparseMatrix, x: Vector, box: Box, row_bounds: Box
+    ) -> Self:
+        """It takes one value of the constraints for each side that has candidates."""
+        jacobian, c = scipy.sparse.csr_array(jacobian, copy=True), constraints(x)
+        jacobian.eliminate_zeros()
+        single = np.flatnonzero((np.diff(jacobian.indptr) == 1) & (row_bounds.lower < row_bounds.upper))
+        columns, slopes = jacobian.indices[jacobian.indptr[single]], jacobian.data[jacobian.indptr[single]]
+        own = cls(np.array([box.lower, box.upper]), np.full((2, x.size), -1), np.ones((2, x.size)))
+        shaken = box.towards(x, x + _SHAKE * np.where(x != 0, x, 1.0) * Space(x.size).random(0))
+        for side, sign in enumerate((1.0, -1.0)):
+            limits = np.where(sign * slopes > 0, row_bounds.lower[single], row_bounds.upper[single])
+            edges = x[columns] + (limits - c[single]) / slopes
+            is_candidate = (box.lower[columns] < edges) & (edges < box.upper[columns])
+            if not is_candidate.any():
+                continue
+            point = shaken.copy()
+            for k in np.flatnonzero(is_candidate)[np.argsort(sign * edges[is_candidate])]:  # The tightest is last.
+                point[columns[k]] = edges[k]
+            with contextlib.suppress(NonFinite, ArithmeticError, ValueError):
+                misses = constraints(point)[single] - limits
+                is_bound = is_candidate & (abs(misses) <= _LINEAR * abs(limits - c[single]))
+                edges = edges - misses / slopes
+                edges[abs(edges) <= 10 * EPS * abs(x[columns])] = 0.0
+                places = side, columns[is_bound]
+                own.values[places] = edges[is_bound]
+                own.rows[places] = single[is_bound]
+                own.slopes[places] = slopes[is_bound]
+        is_empty = own.values[0] >= own.values[1]  # The constraints themselves will show that.
+        own.values[:, is_empty], own.rows[:, is_empty] = [box.lower[is_empty], box.upper[is_empty]], -1
+        return own
+
+    @property
+    def box(self) -> Box:
+        return Box(*self.values)
+
+    def as_constraints(self, point: Summary) -> Summary:
+        """With their multipliers given to the rows that imply them."""
+        if point.bound_multipliers is None:
+            return point
+        z, multipliers = point.bound_multipliers.copy(), point.multipliers.copy()
+        for rows, slopes, is_held in zip(self.rows, self.slopes, (z > 0, z < 0), strict=True):
+            is_held &= rows >= 0
+            multipliers[rows[is_held]] += z[is_held] / slopes[is_held]
+            z[is_held] = 0.0
+        return replace(point, multipliers=multipliers, bound_multipliers=z)
+
+    def save(self) -> Record:
+        values = np.where(self.rows >= 0, self.values, 0.0)
+        return {"implied_bounds": values, "implied_rows": self.rows * 1.0, "implied_slopes": self.slopes}
+
+    @classmethod
+    def load(cls, saved: Saved, box: Box, count: int) -> Self:
+        """`count` is the number of constraints."""
+        values, rows, slopes = (
+            saved.array(f"implied_{name}", 2, box.lower.size) for name in ("bounds", "rows", "slopes")
+        )
+        rows = np.clip(rows, -1, count - 1).astype(np.intp)
+        return cls(np.where(rows >= 0, values, [box.lower, box.upper]), rows, slopes)
 
 
 class _Memos:

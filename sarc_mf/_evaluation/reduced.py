@@ -12,16 +12,14 @@ from scipy.sparse.linalg import LinearOperator
 from .._api.options import Options
 from .._api.problem import Problem
 from .._data.box import Box
-from .._data.convert import as_vector
+from .._data.convert import Memo, as_vector
 from .._data.records import DEFAULT_TOL, Summary
 from .._data.saved import Record, Saved
 from .._linalg.blocks.solver import BlockSolver
 from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, blocks_of, split_at
-from .._linalg.spaces.team import Shares, T
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite, SolveFailure
+from .._linalg.space import Vector
+from .._linalg.team import NonFinite, Shares, SolveFailure, T
 from .functions import Functions
-from .memo import Memo
 
 _RTOL = 1e-10  # Of solves with the state block.
 # A state that leaves more than this share of tol is mended ...

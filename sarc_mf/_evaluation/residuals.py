@@ -7,12 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from .._api.least_squares import LeastSquares, Misfit, adjoint_product
-from .._data.convert import Caller, is_operator
+from .._data.convert import Caller, Memo, is_operator
 from .._linalg.operators.base import MatrixOperator, Operator
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite, Work
-from .memo import Memo
+from .._linalg.space import Space, Vector
+from .._linalg.team import NonFinite, Work
 
 # JᴴJ is formed if it has at most this many entries ...
 _FORMED_ENTRIES = 1e6

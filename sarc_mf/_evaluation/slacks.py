@@ -19,11 +19,12 @@ from .._linalg.operators.base import (
     blocks_of,
     narrow_indices,
     plus_diagonal,
+    rows_of,
+    same_pattern,
+    with_data,
 )
-from .._linalg.operators.patterns import rows_of, same_pattern, with_data
-from .._linalg.operators.shared import is_shared, joined
-from .._linalg.spaces.space import Space, diagonal_space
-from .._linalg.spaces.vectors import Index, SparseMatrix, Vector
+from .._linalg.operators.traits import is_shared, joined
+from .._linalg.space import Index, Space, SparseMatrix, Vector, diagonal_space
 
 # Dense derivatives stay dense with up to this many slacks ...
 _DENSE_SLACKS = 250
@@ -74,10 +75,8 @@ class Slacks:
         self._is_sparse = self.rows.size > max(_DENSE_SLACKS, _PER_VARIABLE * self.size)
         self._targets = np.where(row_bounds.lower == row_bounds.upper, row_bounds.lower, 0.0)
         self.free = self.box.lower < self.box.upper
-        self._masked, self._any = (
-            not space.everywhere(self.free),
-            not rows.everywhere(row_bounds.lower == row_bounds.upper),
-        )
+        self._masked = not space.everywhere(self.free)
+        self._any = not rows.everywhere(row_bounds.lower == row_bounds.upper)
         starts = np.searchsorted(self.rows, np.arange(rows.size + 1))
         self._pick = scipy.sparse.csr_array(
             (-np.ones(self.rows.size), np.arange(self.rows.size), starts), shape=(rows.size, self.rows.size)

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._caching import cached_property
-from .._linalg.spaces.vectors import EPS, Vector
-from .._linalg.spaces.work import NonFinite
-from .differences.first import Differences, noise_table, usual_spacings
+from .._linalg.space import EPS, Vector
+from .._linalg.team import NonFinite
+from .differences import Differences, noise_table, usual_spacings
 from .functions import Functions
 
 _SINGLE = float(np.finfo(np.float32).eps)

@@ -1,11 +1,7 @@
 """Krylov solvers: CG and GMRES for a square block, and LSQR (Paige and Saunders, 1982) between spaces with metrics.
 
-SciPy's `lsqr` takes no metric, does not reorthogonalise, and hides the bidiagonal matrix from
-which a Levenberg-Marquardt damping is found.
-
-Krylov solvers for a square block.
-SciPy's `cg` and `gmres` reduce outside the space, cannot fuse their updates, and need a
-preconditioner that is exactly linear, which a single-precision cycle or an inner solve is not.
+SciPy's reduce outside the space, take no metric, and need a preconditioner that is exactly linear. Its `lsqr` does not
+reorthogonalise, and hides the bidiagonal matrix from which a Levenberg-Marquardt damping is found.
 """
 
 import math
@@ -14,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .spaces.space import Basis, Space
-from .spaces.vectors import Map, Vector, axpby
-from .spaces.work import Work
+from .space import Basis, Map, Space, Vector, axpby
+from .team import Work
 
 # The pace is taken over this many steps.
 _WINDOW = 8

@@ -1,11 +1,7 @@
-"""The restoration phase: Newton's method on c alone, or else the same loop on the elastic problem.
+"""The restoration phase: undamped Newton steps on c, or else the same loop on the elastic problem.
 
-The elastic problem: min ½‖r‖² subject to c(x) − r = 0 and the bounds. Its solution is the least violation.
-Its Jacobian [J, −I] has full rank and is of J's own kind, so the same linear algebra serves.
-
-Newton's method on c alone, without any test of descent.
-Descent creeps where the solution is far beyond the radius. It cannot cross a ridge of the violation, nor leave a point
-where that is flat to second order, as x³ − 1 is at 0. Undamped steps heed none of this, and a miss costs little.
+That is min ½‖r‖² subject to c(x) − r = 0 and the bounds. Its Jacobian [J, −I] has full rank and is of J's own kind.
+Descent on it cannot cross a ridge of the violation, nor leave a point where that is flat. Undamped steps can.
 """
 
 import contextlib
@@ -26,16 +22,15 @@ from .._data.saved import Positive, Record, Saved, record_of
 from .._evaluation.evaluator import NLP, Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.slacks import Slacks
+from .._linalg.formulations import Hints, History, Switch
 from .._linalg.operators.base import Operator
-from .._linalg.plan.history import Hints, History, Switch
-from .._linalg.plan.planner import Planner
-from .._linalg.spaces.space import Space, diagonal_space
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import NonFinite, SolveFailure
-from .methods.choice import with_estimated_multipliers
-from .points.point import Point
-from .states.state import Loop, Optimality, Outcome, Restoration, State
-from .stopping.diagnosis import derivative_fault, explain_stall
+from .._linalg.planner import Planner
+from .._linalg.space import Space, Vector, diagonal_space
+from .._linalg.team import NonFinite, SolveFailure
+from .certify import derivative_fault, explain_stall
+from .point import Point
+from .state import Loop, Optimality, Outcome, Restoration, State
+from .steps.choice import with_estimated_multipliers
 
 # Multipliers are made this much larger for the Hessian, so that the rounding error of taking off f's part is small.
 _AMPLIFICATION = 2.0**20

@@ -12,11 +12,10 @@ from .._caching import cached_property
 from .._data.records import replace
 from .._data.saved import Positive
 from .._linalg.operators.base import Operator, StoredOperator
-from .._linalg.plan.planner import Planner
-from .._linalg.spaces.vectors import EPS, Map, Vector, axpby
-from .._steps.normal import Normal, NormalStep
-from .._steps.tangential import PROBE_STEPS, SAFE_ERROR, Tangential
-from .points.point import Point, Step
+from .._linalg.planner import Planner
+from .._linalg.space import EPS, Map, Vector, axpby
+from .._subproblems.tangential import PROBE_STEPS, SAFE_ERROR, Tangential
+from .point import Normal, NormalStep, Point, Step
 
 # Up to this many variables, a Hessian's product is taken to be cheap.
 _SMALL = 200

@@ -14,12 +14,10 @@ from .._caching import cached_property
 from .._data.convert import as_vector
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
-from .._linalg.spaces.ranks import team_of
-from .._linalg.spaces.vectors import Vector
-from .._linalg.spaces.work import Counts, NonFinite, Work
-from .linearisation import SINGULAR, ActiveBounds, Linearisation
+from .._linalg.space import Vector
+from .._linalg.team import Counts, NonFinite, Work, team_of
+from .linearisation import SINGULAR, ActiveBounds, Linearisation, require_right_curvature, require_same_residuals
 from .variance import pointwise_variance
-from .verification import require_right_curvature, require_same_residuals
 
 # The least curvature is an artefact of the solve's error if one more Newton step changes it by this share.
 _UNSETTLED = 0.2

@@ -14,14 +14,12 @@ import scipy.sparse.linalg
 from .._data.convert import as_matrix, is_operator, unwrapped
 from .._linalg.direct.general import symmetric_factors
 from .._linalg.kernels.loading import compiled
-from .._linalg.operators.base import blocks_of, split_at
-from .._linalg.operators.patterns import is_diagonal
+from .._linalg.operators.base import blocks_of, is_diagonal, split_at
 from .._linalg.projectors.base import NullSpace
 from .._linalg.projectors.state_control import control_coordinates
-from .._linalg.spaces.vectors import Map, SparseMatrix, Vector
-from .._linalg.spaces.work import SolveFailure, Work
-from .linearisation import SINGULAR, Linearisation
-from .verification import require_right_curvature
+from .._linalg.space import Map, SparseMatrix, Vector
+from .._linalg.team import SolveFailure, Work
+from .linearisation import SINGULAR, Linearisation, require_right_curvature
 
 # The directions are sampled this many at a time ...
 _BLOCK = 16

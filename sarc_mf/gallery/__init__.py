@@ -6,8 +6,8 @@ Each takes `size`, the number of grid points a side, and `beta`, the weight of t
 
 from collections.abc import Callable
 
-from ._burgers import burgers
 from ._case import Case
+from ._continua import elasticity3d, navier_stokes
 from ._control import (
     boundary_control,
     bounded_control,
@@ -19,10 +19,8 @@ from ._control import (
     semilinear3d,
     spectral,
 )
-from ._elasticity import elasticity3d
-from ._flow import navier_stokes
 from ._inverse import heat_sink, inverse_diffusion, positive_diffusion, resistivity
-from ._seismic import seismic
+from ._waves import burgers, seismic
 
 __all__ = [
     "CASES",

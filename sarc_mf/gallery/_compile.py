@@ -11,11 +11,11 @@ from scipy.sparse.linalg import aslinearoperator
 from .._driver.solver import solve
 from .._linalg.multigrid.cycle import Multigrid
 from .._linalg.operators.base import narrow_indices, plus_diagonal
-from .._linalg.spaces.work import Work
+from .._linalg.team import Work
 from .._sensitivity.sensitivity import sensitivity
 from ._case import Case
+from ._continua import elasticity3d
 from ._control import bounded_control, bounded_state, convection, heat, semilinear2d
-from ._elasticity import elasticity3d
 from ._inverse import inverse_diffusion
 
 

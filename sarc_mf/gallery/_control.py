@@ -9,12 +9,10 @@ import scipy.fft
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._api.jacobian import StateControlJacobian
-from .._api.problem import Problem
+from .._api.problem import Problem, StateControlJacobian
 from .._linalg.operators.base import narrow_indices
-from .._linalg.spaces.vectors import Map, SparseMatrix, Vector
-from ._case import Case, Picture, check_parameters, problem_of
-from ._grid import along, differences, inner, interior_points, laplacian
+from .._linalg.space import Map, SparseMatrix, Vector
+from ._case import Case, Picture, along, check_parameters, differences, inner, interior_points, laplacian, problem_of
 
 
 class Tracking:

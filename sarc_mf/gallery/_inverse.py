@@ -8,10 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from .._api.jacobian import StateControlJacobian
-from .._linalg.spaces.vectors import SparseMatrix, Vector
-from ._case import Case, Picture, check_parameters, problem_of
-from ._grid import along, differences, inner, interior_points, scaled_rows, solved
+from .._api.problem import StateControlJacobian
+from .._linalg.space import SparseMatrix, Vector
+from ._case import (
+    Case,
+    Picture,
+    along,
+    check_parameters,
+    differences,
+    inner,
+    interior_points,
+    problem_of,
+    scaled_rows,
+    solved,
+)
 
 Law = Callable[[Vector], tuple[Vector, ...]]  # The conductivity and its first two derivatives, from q on the faces.
 
@@ -156,10 +166,8 @@ def resistivity(size: int = 64, *, beta: float = 1e-5, noise: float = 0.01) -> C
     jump = scipy.sparse.block_diag(copies * [edges[:, free]], format="csr")
     mean = scipy.sparse.vstack(copies * [abs(edges) / 2], format="csr")
     equation = Conduction(jump, mean, _exponential, np.concatenate([5 * each / each.sum() for each in sources]))
-    line, seen = (
-        np.clip(np.rint(size * np.linspace(0.15, 0.85, 6)).astype(np.int64), 1, size - 1),
-        np.zeros(nodes.shape),
-    )
+    line = np.clip(np.rint(size * np.linspace(0.15, 0.85, 6)).astype(np.int64), 1, size - 1)
+    seen = np.zeros(nodes.shape)
     seen[np.ix_(line, line)] = 1
     truth, read = 1.5 * bump(0.35, 0.6, 0.2) - bump(0.7, 0.35, 0.15), np.tile(seen.ravel()[free], copies)
     data = read * equation.state(truth.ravel())

@@ -1,11 +1,9 @@
 """Adapters from other libraries. Each imports its library on use."""
 
-from ._casadi import from_casadi
 from ._dolfinx import from_dolfinx
-from ._ipopt import from_ipopt
-from ._jax import from_jax
-from ._jax_solution import jax_solution
-from ._petsc.adapter import from_petsc
+from ._jax import from_jax, jax_solution
+from ._nlp import from_casadi, from_ipopt
+from ._petsc.matrix import from_petsc
 from ._pyadjoint import from_pyadjoint
 from ._torch import from_torch
 

@@ -1,19 +1,27 @@
-"""What the adapters for automatic differentiation share: a Jacobian by products, whole or in blocks."""
+"""What the adapters share: imports on first use, and a Jacobian by products, whole or in blocks."""
 
+import importlib
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._api.jacobian import StateControlJacobian
+from .._api.problem import StateControlJacobian
 from .._data.box import Box
-from .._evaluation.differences.second import difference_operator
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import EPS, Map, Vector
+from .._evaluation.differences import difference_operator
+from .._linalg.space import EPS, Map, Space, Vector
 
 # With reverse mode alone, up to this many constraints get an adjoint each, as in a simulation code.
 _FEW_ROWS = 20
+
+
+def required(name: str, adapter: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"{adapter} needs the package {name}, which could not be imported") from error
 
 
 def jacobian_by_products(

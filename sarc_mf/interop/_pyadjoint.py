@@ -10,10 +10,9 @@ import scipy.sparse
 from .._api.problem import DerivedHessian, LinkedProblem
 from .._caching import cached_property
 from .._data.convert import EvaluationError
-from .._linalg.spaces.vectors import Vector
-from ._dolfinx_layout import BlockMatrix, Field, Layout
-from ._loading import required
-from ._products import symmetric_operator
+from .._linalg.space import Vector
+from ._dolfinx import BlockMatrix, Field, Layout
+from ._products import required, symmetric_operator
 
 # PETSc's codes for a zero pivot, a floating-point error, and solvers that have not converged.
 _DIVERGED = {71, 72, 81, 82, 91}

@@ -18,14 +18,11 @@ from .._api.options import Keywords, Options
 from .._api.problem import Problem
 from .._api.result import Result, Status
 from .._data.box import Box
-from .._data.convert import EvaluationError, as_matrix, as_pattern, as_scalar, as_vector, is_operator
+from .._data.convert import EvaluationError, Memo, as_matrix, as_pattern, as_scalar, as_vector, is_operator
 from .._driver.solver import solve_to_bounds
-from .._evaluation.differences.first import Differenced, Differences
-from .._evaluation.differences.second import difference_operator, second_differences
-from .._evaluation.memo import Memo
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import EPS, Vector
-from .._linalg.spaces.work import NonFinite, OutOfTime, Work
+from .._evaluation.differences import Differenced, Differences, difference_operator, second_differences
+from .._linalg.space import EPS, Space, Vector
+from .._linalg.team import NonFinite, OutOfTime, Work
 from ._products import symmetric_operator
 
 _SCHEMES = ("2-point", "3-point", "cs")

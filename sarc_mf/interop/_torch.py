@@ -11,10 +11,15 @@ from scipy.sparse.linalg import LinearOperator
 from .._api.problem import DerivedHessian, Problem
 from .._data.convert import EvaluationError
 from .._linalg.operators.traits import adjoint_mismatch
-from .._linalg.spaces.space import Space
-from .._linalg.spaces.vectors import Map, Vector
-from ._loading import required
-from ._products import by_differences, in_columns, jacobian_by_products, jacobian_in_reverse, symmetric_operator
+from .._linalg.space import Map, Space, Vector
+from ._products import (
+    by_differences,
+    in_columns,
+    jacobian_by_products,
+    jacobian_in_reverse,
+    required,
+    symmetric_operator,
+)
 
 # A product from differentiating a backward pass must agree this well with a difference, or with the transpose.
 _AGREEMENT = 1e-4

@@ -23,9 +23,8 @@ import sarc_mf
 from asv_benchmarks.support import testsets
 from asv_benchmarks.support.reference import products_only
 from sarc_mf import Problem, Status, gallery
-from sarc_mf._linalg.kernels.loading import kernel
-from sarc_mf._linalg.kernels.threads import each
-from sarc_mf._linalg.multigrid.aggregation import aggregation_levels
+from sarc_mf._linalg.kernels.loading import each, kernel
+from sarc_mf._linalg.multigrid.cycle import aggregation_levels
 
 from ..helpers import FULL_SPACE, assembled, gallery_case, reformed, solved, true_residuals
 from ..method.test_bounds import operator_blocks

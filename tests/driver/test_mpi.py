@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sarc_mf._linalg.spaces.space import _BLOCK_ENTRIES
+from sarc_mf._linalg.space import _BLOCK_ENTRIES
 
 ROOT = Path(__file__).parents[2]
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))

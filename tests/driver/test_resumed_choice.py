@@ -9,7 +9,7 @@ import sarc_mf
 from asv_benchmarks.support import testsets
 from sarc_mf import gallery
 from sarc_mf._linalg.blocks import methods
-from sarc_mf._linalg.spaces.work import SolveFailure
+from sarc_mf._linalg.team import SolveFailure
 
 from ..helpers import assembled, products_only, random_spd, reformed
 

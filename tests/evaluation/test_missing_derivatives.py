@@ -10,7 +10,7 @@ import sarc_mf
 from asv_benchmarks.support import testsets
 from asv_benchmarks.support.small_runs import ours, run
 from sarc_mf import gallery
-from sarc_mf._method.hessians.quasi_newton import SymmetricRankOne
+from sarc_mf._method.hessians import SymmetricRankOne
 
 from ..helpers import random_spd, random_symmetric, seeds, solved
 from ..linalg.test_projectors import space_of

@@ -15,9 +15,8 @@ from scipy.optimize import NonlinearConstraint, minimize, rosen
 import sarc_mf
 from sarc_mf import Problem, Status
 from sarc_mf._data.box import Box
-from sarc_mf._evaluation.differences.first import Differences, estimate_noise
-from sarc_mf._evaluation.differences.second import second_differences
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._evaluation.differences import Differences, estimate_noise, second_differences
+from sarc_mf._linalg.team import Work
 
 from ..helpers import seeds
 

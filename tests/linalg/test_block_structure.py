@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 
 from sarc_mf import gallery
 from sarc_mf._linalg.blocks.block import Block, Patterns
-from sarc_mf._linalg.blocks.factors import Multifrontal
+from sarc_mf._linalg.blocks.methods import Multifrontal
 from sarc_mf._linalg.blocks.solver import BlockSolver
 from sarc_mf._linalg.direct import analysis
 from sarc_mf._linalg.operators.base import MatrixOperator
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.team import Work
 
 from ..helpers import seeds
 from .test_linear_solvers import counts_for, poisson, solve_both_ways

@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.kernels import basic as kernels
-from sarc_mf._linalg.multigrid.aggregation import aggregation_levels
 from sarc_mf._linalg.multigrid.coarsening import classical_levels
-from sarc_mf._linalg.multigrid.cycle import Multigrid
+from sarc_mf._linalg.multigrid.cycle import Multigrid, aggregation_levels
 from sarc_mf._linalg.operators.base import MatrixOperator, narrow_indices, plus_diagonal, unsigned_csr
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.team import Work
 
 from ..api.test_interface import run_python
 from ..helpers import seeds

@@ -18,8 +18,8 @@ from sarc_mf._linalg.kkt.multigrid import KKTMultigridSolver
 from sarc_mf._linalg.kkt.system import Curvatures
 from sarc_mf._linalg.multigrid import pairs
 from sarc_mf._linalg.operators.base import BlockOperator, MatrixOperator, Split
-from sarc_mf._linalg.spaces.space import Space
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.space import Space
+from sarc_mf._linalg.team import Work
 
 from ..helpers import assembled, products_only, reformed, seeds, solved
 from .test_sparse_problems import projectors

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sarc_mf._linalg.blocks.solver import BlockSolver
-from sarc_mf._linalg.direct.forecast import augmented_forecast, forecast
+from sarc_mf._linalg.direct.analysis import augmented_forecast, forecast
 from sarc_mf._linalg.krylov import KrylovSpace, conjugate_gradients, gmres, lsqr
 from sarc_mf._linalg.operators.base import MatrixOperator
-from sarc_mf._linalg.spaces.space import Space
-from sarc_mf._linalg.spaces.work import SolveFailure, Work
+from sarc_mf._linalg.space import Space
+from sarc_mf._linalg.team import SolveFailure, Work
 from sarc_mf.gallery import convection
 
 from ..helpers import random_spd, seeds

@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 
 import sarc_mf
 from sarc_mf import gallery
-from sarc_mf._linalg.direct.forecast import Forecast
-from sarc_mf._linalg.plan import history as events
-from sarc_mf._linalg.plan import select as table
-from sarc_mf._linalg.plan.history import History
-from sarc_mf._linalg.plan.select import DIRECT, TABLE, select
+from sarc_mf._linalg import formulations as events
+from sarc_mf._linalg import select as table
+from sarc_mf._linalg.direct.analysis import Forecast
+from sarc_mf._linalg.formulations import History
+from sarc_mf._linalg.select import DIRECT, TABLE, select
 
 slow, failed = (functools.partial(operator.methodcaller, name) for name in ("slowed", "failing"))
 PAGE = (Path(__file__).parents[2] / "docs" / "solvers.md").read_text("utf-8")

@@ -14,8 +14,8 @@ from sarc_mf._linalg.kkt.factors import KKTSolver
 from sarc_mf._linalg.operators.base import BlockOperator, MatrixOperator, Operator, Split
 from sarc_mf._linalg.projectors.orthogonal import AugmentedProjector, DenseProjector, IterativeProjector
 from sarc_mf._linalg.projectors.state_control import StateControlProjector
-from sarc_mf._linalg.spaces.space import Space
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.space import Space
+from sarc_mf._linalg.team import Work
 
 from ..helpers import random_spd, seeds
 

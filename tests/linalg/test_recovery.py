@@ -18,7 +18,7 @@ from sarc_mf import StateControlJacobian, gallery
 from sarc_mf._evaluation.evaluator import BYTES_PER_ENTRY
 from sarc_mf._linalg.operators.base import Operator
 from sarc_mf._linalg.recovery.recoverer import Recoverer
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.team import Work
 
 from ..helpers import assembled, gallery_case, reformed, seeds, solved
 

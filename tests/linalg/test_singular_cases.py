@@ -21,7 +21,7 @@ from asv_benchmarks.support import cases, published
 from asv_benchmarks.support.planted import band
 from sarc_mf import Problem, Status, gallery
 from sarc_mf._linalg.kernels import loading
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.team import Work
 
 from ..api.test_interface import run_python
 from ..helpers import swept

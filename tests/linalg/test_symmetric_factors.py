@@ -11,7 +11,7 @@ from sarc_mf._linalg.direct.analysis import Analysis
 from sarc_mf._linalg.direct.ldl import SymmetricFactors, SymmetricPattern
 from sarc_mf._linalg.kkt.factors import KKTSolver
 from sarc_mf._linalg.kkt.system import Curvatures
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.team import Work
 
 from ..helpers import seeds
 

@@ -19,8 +19,8 @@ from sarc_mf import gallery
 from sarc_mf._linalg.direct import analysis
 from sarc_mf._linalg.direct import ldl as fronts
 from sarc_mf._linalg.direct.general import symmetric_factors
-from sarc_mf._linalg.kernels import threads
-from sarc_mf._linalg.spaces.work import Work
+from sarc_mf._linalg.kernels import loading as threads
+from sarc_mf._linalg.team import Work
 
 from ..api.test_interface import run_python
 

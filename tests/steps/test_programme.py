@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sarc_mf._data.box import Box
-from sarc_mf._linalg.spaces.space import Space
-from sarc_mf._linalg.spaces.team import ALONE
-from sarc_mf._linalg.spaces.work import Work
-from sarc_mf._steps import programme
-from sarc_mf._steps.low_rank import LowRankHessian, Rows
+from sarc_mf._linalg.space import Space
+from sarc_mf._linalg.team import ALONE, Work
+from sarc_mf._subproblems import programme
+from sarc_mf._subproblems.low_rank import LowRankHessian, Rows
 
 
 @pytest.mark.parametrize("active_set_steps", [12, 0])

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from numpy.linalg import norm
 
 from sarc_mf._linalg.projectors.base import NullSpace
-from sarc_mf._linalg.spaces.space import Space
-from sarc_mf._linalg.spaces.work import Work
-from sarc_mf._steps.normal import Normal
-from sarc_mf._steps.tangential import CubicModel, Tangential
+from sarc_mf._linalg.space import Space
+from sarc_mf._linalg.team import Work
+from sarc_mf._method.point import Normal
+from sarc_mf._subproblems.tangential import CubicModel, Tangential
 
 from ..dense_sarc import cubic_minimiser
 from ..helpers import random_symmetric, seeds

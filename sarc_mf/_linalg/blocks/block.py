@@ -1,28 +1,42 @@
-"""An assembled square block, and what its entries show about how to solve with it."""
+"""An assembled square block: what its entries show about how to solve with it, and its simplest preconditioners."""
 
+import weakref
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
 from ..._caching import cached_property
-from ..direct.analysis import inverse_permutation
-from ..direct.forecast import Forecast, forecast
+from ..direct.analysis import Forecast, forecast, inverse_permutation
 from ..direct.general import Band
 from ..direct.ldl import SymmetricPattern
-from ..kernels.loading import COMPILED_SIZE, compiled
-from ..kernels.threads import PART_ENTRIES, each
-from ..operators.base import MatrixOperator, narrow_indices
-from ..operators.patterns import is_diagonal, rows_of, same_pattern, vector_components
+from ..kernels.loading import COMPILED_SIZE, PART_ENTRIES, compiled, each
+from ..operators.base import (
+    MatrixOperator,
+    Operator,
+    StoredOperator,
+    is_diagonal,
+    narrow_indices,
+    rows_of,
+    same_pattern,
+    vector_components,
+)
 from ..operators.traits import is_mass_like
-from ..spaces.space import Space
-from ..spaces.vectors import SparseMatrix, Vector
-from ..spaces.work import SolveFailure, Work
-from .preconditioners import Inverse
+from ..space import Space, SparseMatrix, Vector, axpby
+from ..team import SolveFailure, Work
+
+# One solve with a preconditioner may take at most this many iterations.
+MOST_ITERATIONS = 400
+
+# The residual that the cycles must leave of a smooth right-hand side, which is their worst case.
+RESIDUAL = 0.1
+_MOST_CYCLES = 6
+# The relative change of the matrix past which its old inverse no longer serves.
+_CHANGE = 0.4
 
 # A smaller diagonal block is not worth a call from Python, and is joined to its small neighbours.
 _SMALLEST = 100
@@ -33,6 +47,87 @@ Kind = Literal["mass", "saddle", "vector", "convective", "scalar"]
 _REMEMBERED = 6
 # The skew part of an upwind scheme reaches this share of the diagonal where the cell Péclet number is about 1.
 _SKEW = 0.2
+
+
+class Inverse(Protocol):
+    """An approximate inverse."""
+
+    cost: float  # Of a Krylov iteration with it, in the units of `Forecast`.
+    setup_cost: float  # In such iterations.
+
+    def apply(self, rhs: Vector, transpose: bool = False) -> Vector: ...
+
+
+class Jacobi:
+    setup_cost = 0.0
+
+    def __init__(self, diagonal: Vector, cost: float) -> None:
+        if not diagonal.all():
+            raise SolveFailure("a diagonal entry is zero")
+        self._inverse, self.cost = 1 / diagonal, cost
+
+    def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
+        return rhs * self._inverse
+
+
+@dataclass
+class Given:
+    """The user's preconditioner, another library's, or none."""
+
+    operator: Operator | None
+    cost: float = 0.0
+    setup_cost: float = 0.0
+    tally: Callable[[], None] = lambda: None
+
+    def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
+        if self.operator is None:
+            return rhs.copy()
+        self.tally()
+        return self.operator.adjoint(rhs) if transpose else self.operator.apply(rhs)
+
+
+class FixedCycles:
+    """The stationary iteration on the matrix that `inverse` was built from."""
+
+    def __init__(self, inverse: Inverse, operator: StoredOperator, space: Space, count: int, smooth: Vector) -> None:
+        self._inverse, self._operator, self._space, self.count = inverse, operator, space, count
+        self._smooth, self._checked = smooth, weakref.ref(operator)
+        self.cost, self.setup_cost = count * inverse.cost, inverse.setup_cost / count
+
+    @classmethod
+    def measured(
+        cls, inverse: Inverse, operator: StoredOperator, space: Space, share: float = RESIDUAL
+    ) -> "FixedCycles":
+        """With as few cycles as leave that share of the residual, or `SolveFailure` if the iteration is too slow."""
+        x, rhs = np.zeros(space.size), np.ones(space.size)
+        residual = rhs
+        for count in range(1, _MOST_CYCLES + 1):
+            x += inverse.apply(residual)
+            residual = rhs - operator.apply(x)
+            if space.plain_norm(residual) <= share * space.plain_norm(rhs):
+                return cls(inverse, operator, space, count, x)
+        raise SolveFailure("the cycles converge too slowly")
+
+    def serves(self, operator: StoredOperator) -> bool:
+        """Whether `operator` acts like the old one, on its diagonal and on a smooth vector."""
+        if operator is self._checked():
+            return True
+        diagonal, image = self._operator.diagonal(), self._operator.apply(self._smooth)
+        change = operator.apply(self._smooth) - image
+        moved = abs(operator.diagonal() - diagonal) > _CHANGE * abs(diagonal)
+        squares = self._space.pairs((change, change), (image, image), (moved.astype(np.float64), abs(diagonal)))
+        if squares[0] > _CHANGE**2 * squares[1] or squares[2]:
+            return False
+        self._checked = weakref.ref(operator)
+        return True
+
+    def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
+        x = self._inverse.apply(rhs, transpose)
+        for _ in range(self.count - 1):
+            residual = self._operator.adjoint(x) if transpose else self._operator.apply(x)
+            axpby(1.0, rhs, -1.0, residual)
+            axpby(1.0, self._inverse.apply(residual, transpose), 1.0, x)
+        return x
 
 
 class Entries(NamedTuple):

@@ -1,21 +1,29 @@
-"""The space whose metric is a sparse matrix or an operator."""
+"""Spaces whose metric is a matrix or an operator: the user's, or the regulariser that a Hessian shows."""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse
 
 from ..direct.general import is_positive_definite
 from ..kernels.loading import COMPILED_SIZE
-from ..operators.base import Operator, StoredOperator
-from ..spaces.space import Space, diagonal_space
-from ..spaces.team import ALONE, Team
-from ..spaces.vectors import Index, Vector
-from ..spaces.work import SolveFailure, Work
+from ..operators.base import BlockOperator, Operator, StoredOperator
+from ..operators.traits import is_diagonal_everywhere, is_mass_like, row_sums
+from ..space import Index, Space, Vector, diagonal_space
+from ..team import ALONE, SolveFailure, Team, Work
 from .solver import BlockSolver
 
 # The Riesz map must be exact enough to pass for a symmetric linear map.
 _RTOL = 1e-11
 # CG's error enters a norm squared, so this leaves it low by about 1e-7 at most for an H¹ metric.
 _NORM_RTOL = 1e-4
+
+# The block counts as a stiffness if its negative entries off the diagonal come to this share of the diagonal.
+_STIFF = 0.7
+# The norm is taken anew when it is off by more than this factor.
+_DRIFT = 3.0
+# With fewer controls, Lanczos is quick in any norm.
+_FEWEST = 100
 
 
 class GramSpace(Space):
@@ -91,3 +99,57 @@ class GramSpace(Space):
             return self.pair(probe, image) > 0 and not self._solver.indefinite
         except SolveFailure:
             return False
+
+
+@dataclass(eq=False)
+class Regulariser:
+    """(R + Σ)/γ, where R stands for the block, Σ is any barrier, and γ makes R about the metric on smooth controls."""
+
+    matrix: StoredOperator  # R
+    level: float  # γ
+    _latest: tuple[Space, Space] | None = field(default=None, init=False)
+
+    @classmethod
+    def of(cls, hessian: Operator, blocks: BlockOperator, space: Space, barrier: Vector | None) -> "Regulariser | None":
+        """None if the control's `space` is as good."""
+        whole, control = hessian.stored, blocks.split.control
+        if whole is None or isinstance(whole.matrix, np.ndarray):
+            return None
+        if is_diagonal_everywhere(whole, space) or space.dimension < _FEWEST:
+            return None
+        if isinstance(space, GramSpace) and not (space.gram.stored and is_mass_like(space.gram.stored, space)):
+            return None
+        # Without curvature in the state there is no misfit. The constraints' curvature then rules, and R lacks that.
+        if space.everywhere(whole.diagonal()[blocks.split.state] == 0):
+            return None
+        block = whole.part(control, control)
+        return cls._from_stiffness(block if barrier is None else block.shifted(-barrier), space)
+
+    @classmethod
+    def _from_stiffness(cls, block: StoredOperator, space: Space) -> "Regulariser | None":
+        """R = L + γM, where L has the block's negative entries off the diagonal, and rows that sum to zero.
+
+        So R is positive definite even where the constraints' curvature makes the block indefinite.
+        """
+        negative = block.mapped(lambda entries: np.minimum(entries, 0.0))
+        mass = space.diagonal()
+        diagonal = block.diagonal()
+        sums = row_sums(negative)
+        pull = np.minimum(diagonal, 0.0) - sums
+        if not space.share(pull > _STIFF * abs(diagonal)) > 0.5:
+            return None
+        # A seminorm has no part of order zero, and gets one near the least eigenvalue of a two-dimensional L.
+        level = max(space.median(row_sums(block) / mass), space.median(pull / mass) / space.dimension)
+        return cls(negative.shifted(level * mass - sums), level)
+
+    def resembles(self, other: "Regulariser", space: Space) -> bool:
+        diagonals = self.matrix.diagonal(), other.matrix.diagonal()
+        mine, theirs = (each + 0.1 * space.team.sum(each.sum()) / space.dimension for each in diagonals)
+        return space.everywhere((mine <= _DRIFT * theirs) & (theirs <= _DRIFT * mine))
+
+    def space(self, metric: Space, barrier: Vector | None, solver: BlockSolver) -> Space:
+        """It is kept for as long as `metric` is, which changes whenever the barrier does."""
+        if self._latest is None or self._latest[0] is not metric:
+            gram = self.matrix if barrier is None else self.matrix.shifted(barrier)
+            self._latest = metric, GramSpace(gram.scaled(1 / self.level, 1.0), solver.another(), metric.team)
+        return self._latest[1]

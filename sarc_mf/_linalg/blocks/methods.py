@@ -3,6 +3,7 @@
 A block-triangular matrix is solved by substitution, and a method then applies to each of its diagonal blocks.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,24 +11,25 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import scipy.sparse
 
 from ..._caching import cached_property
-from ..direct.forecast import MOST_ENTRIES
+from ..direct.analysis import MOST_ENTRIES, pivot_groups
+from ..direct.general import UnsymmetricFactors, pivoted_factors
+from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..kernels.loading import COMPILED_SIZE
-from ..multigrid.aggregation import aggregation_multigrid
 from ..multigrid.coarsening import classical_levels
-from ..multigrid.cycle import Multigrid
-from ..operators.base import MatrixOperator, Operator, StoredOperator
-from ..operators.patterns import is_diagonal
-from ..operators.shared import DistributedMatrix, MultigridKind, is_shared
-from ..operators.traits import is_mass_like
-from ..spaces.space import Space
-from ..spaces.vectors import are_equal
-from ..spaces.work import Work
-from .block import Block, Substitution
-from .factors import factorised
-from .preconditioners import MOST_ITERATIONS, RESIDUAL, FixedCycles, Given, Inverse, Jacobi
-from .saddle import SaddlePoint
+from ..multigrid.cycle import Multigrid, aggregation_multigrid
+from ..operators.base import MatrixOperator, Operator, StoredOperator, is_diagonal, rows_of
+from ..operators.traits import DistributedMatrix, MultigridKind, is_mass_like, is_shared
+from ..space import Space, Vector, are_equal
+from ..team import SolveFailure, TooLarge, Work
+from .block import MOST_ITERATIONS, RESIDUAL, Block, FixedCycles, Given, Inverse, Jacobi, Substitution
+
+# Factors are refused if they leave this share of a random right-hand side.
+_INACCURATE = 1e-5
+# A small block is factorised as a band, which needs no compilation, up to this many operations.
+_QUICK_BAND = 2e7
 
 # What an iterative solver that suits a block costs, per entry: a few set-ups, and more where it needs many iterations.
 SUITED_COST = {"mass": 200.0, "scalar": 200.0, "convective": 900.0, "vector": 1500.0, "saddle": 8000.0}
@@ -35,6 +37,107 @@ SUITED_COST = {"mass": 200.0, "scalar": 200.0, "convective": 900.0, "vector": 15
 _PETSC_SETUP = 30.0
 
 Form = Literal["assembled", "shared", "preconditioned", "products"]
+
+
+def _groups(block: Block) -> np.ndarray:
+    rows = np.flatnonzero(block.multiplier_rows)
+    return pivot_groups(block.matrix[rows], rows, block.matrix.shape[0])
+
+
+class Multifrontal:
+    """L D Lᵀ or L D U, from an analysis that all blocks with this pattern share."""
+
+    is_reentrant = True
+
+    def __init__(self, block: Block) -> None:
+        matrix, rows, symmetric = block.matrix, rows_of(block.matrix), block.is_symmetric
+        used = np.flatnonzero(matrix.indices <= rows) if symmetric else slice(None)
+        if (pattern := block.pattern.analysed.get(symmetric)) is None:
+            pattern = SymmetricPattern.after(
+                None, rows[used], matrix.indices[used], functools.partial(_groups, block), block.work
+            )
+            block.pattern.analysed[symmetric] = pattern
+        self._factors: SymmetricFactors | UnsymmetricFactors
+        if symmetric:
+            self._factors = SymmetricFactors(pattern, matrix.data[used], block.work)
+            if self._factors.dependent.size:
+                raise SolveFailure("the block is singular")
+        else:
+            position = pattern.analysis.position
+            self._factors = UnsymmetricFactors(
+                pattern, matrix.data, position[rows] > position[matrix.indices], block.work
+            )
+        self.cost = block.pattern.forecast.multifrontal_solve
+        self.setup_cost = (1 if symmetric else 2) * pattern.analysis.solves_per_factorisation
+
+    def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
+        factors = self._factors
+        return factors.estimate(rhs) if isinstance(factors, SymmetricFactors) else factors.estimate(rhs, transpose)
+
+
+def factorised(block: Block) -> Inverse:
+    """The cheapest factors that are accurate. Free pivoting comes last, as it spoils any order and fills far more."""
+    probe, norm = block.pattern.probe, block.space.plain_norm
+    is_band = block.is_small and block.pattern.band.operations <= _QUICK_BAND
+    builders: list[Callable[[], Inverse]] = [] if is_band else [lambda: Multifrontal(block)]
+    builders.append(lambda: pivoted_factors(block.matrix, block.work, block.pattern.band, block.is_symmetric))
+    for build in builders:
+        try:
+            factors = build()
+        except MemoryError:
+            raise TooLarge from None
+        if norm(probe - block.matrix @ factors.apply(probe)) <= _INACCURATE * norm(probe):
+            return factors
+    raise SolveFailure("the factors are too inaccurate")
+
+
+class SaddlePoint:
+    """The Schur complement C A⁻¹ G − S is replaced by the least-squares commutator (Elman et al., 2006).
+
+    With D the diagonal of A, and L = C D⁻¹ G − S, its inverse is L⁻¹ (C D⁻¹ A D⁻¹ G − S) L⁻¹. That needs no mesh and no
+    viscosity, and follows convection and time steps. Where A is purely viscous, L's diagonal serves alone, and unlike
+    the commutator it needs no more iterations on a finer mesh.
+    """
+
+    def __init__(self, block: Block, inverse_of: Callable[[Block], Inverse]) -> None:
+        self._first, self._second = np.flatnonzero(~block.multiplier_rows), np.flatnonzero(block.multiplier_rows)
+        if self._first.size <= self._second.size:
+            raise SolveFailure("too many diagonal entries are zero")
+        halves = self._first, self._second
+        (a, g), (c, s) = ([block.matrix[rows][:, columns] for columns in halves] for rows in halves)
+        self._a, self._g, self._c, self._s = map(MatrixOperator, (a, g, c, s))
+        leading = block.related(a, None if block.modes is None else block.modes[self._first])
+        self._leading, self._scale = inverse_of(leading), 1 / a.diagonal()
+        laplacian = block.related(c @ scipy.sparse.diags_array(self._scale) @ g - s)
+        self._laplacian, self._diagonal = None, laplacian.matrix.diagonal()
+        if not self._diagonal.all():
+            raise SolveFailure("the Schur complement is singular")
+        self.cost = self._leading.cost + block.matrix.nnz + 30.0 * block.space.size
+        is_viscous = leading.is_symmetric and np.median(abs(self._scale * (a @ np.ones(a.shape[0])))) < 1e-8
+        if not is_viscous:
+            self._laplacian = inverse_of(laplacian)
+            self.cost += 2 * self._laplacian.cost + block.matrix.nnz
+        self.setup_cost = self._leading.setup_cost
+
+    def _schur(self, rhs: Vector, transpose: bool) -> Vector:
+        if self._laplacian is None:
+            return rhs / self._diagonal
+        pressure = self._laplacian.apply(rhs, transpose)
+        if transpose:
+            image = self._g.adjoint(self._scale * self._a.adjoint(self._scale * self._c.adjoint(pressure)))
+            return self._laplacian.apply(image - self._s.adjoint(pressure), True)
+        image = self._c.apply(self._scale * self._a.apply(self._scale * self._g.apply(pressure)))
+        return self._laplacian.apply(image - self._s.apply(pressure))
+
+    def apply(self, rhs: Vector, transpose: bool = False) -> Vector:
+        out = np.empty(rhs.size)
+        if transpose:
+            out[self._first] = first = self._leading.apply(rhs[self._first], True)
+            out[self._second] = self._schur(self._g.adjoint(first) - rhs[self._second], True)
+        else:
+            out[self._second] = second = self._schur(-rhs[self._second], False)
+            out[self._first] = self._leading.apply(rhs[self._first] - self._g.apply(second))
+        return out
 
 
 @dataclass(frozen=True, eq=False)

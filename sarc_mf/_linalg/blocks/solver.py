@@ -9,12 +9,10 @@ import scipy.sparse
 
 from ..krylov import KrylovSolution, conjugate_gradients, gmres
 from ..operators.base import Operator
-from ..spaces.space import Space
-from ..spaces.vectors import Vector
-from ..spaces.work import SET_UP, SOLVES, Indefinite, SolveFailure, Work, timed
-from .block import Block, Patterns
+from ..space import Space, Vector
+from ..team import SET_UP, SOLVES, Indefinite, SolveFailure, Work, timed
+from .block import MOST_ITERATIONS, Block, FixedCycles, Inverse, Patterns
 from .methods import METHODS, BlockMethod, System
-from .preconditioners import MOST_ITERATIONS, FixedCycles, Inverse
 
 # A solve that stagnates below this relative residual has met rounding, not a bad preconditioner.
 _ROUNDING = 1e-7

@@ -1,9 +1,7 @@
 """Factors of a square sparse matrix that need not be symmetric, at a cost that is known beforehand.
 
-SciPy's SuperLU has no forecast of its fill, cannot be interrupted, and may corrupt the heap on a singular matrix.
-
-The factorisation of a sparse matrix that is not symmetric, but needs no pivoting in a symmetric order.
-SuperLU would order the matrix every time, and is two to five times as slow on the rest.
+SciPy's SuperLU has no forecast of its fill, orders the matrix every time, is two to five times as slow, cannot be
+interrupted, and may corrupt the heap on a singular matrix.
 """
 
 import functools
@@ -14,9 +12,9 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from ..kernels.loading import compiled
-from ..operators.patterns import rows_of
-from ..spaces.vectors import SparseMatrix, Vector
-from ..spaces.work import SolveFailure, Work
+from ..operators.base import rows_of
+from ..space import SparseMatrix, Vector
+from ..team import SolveFailure, Work
 from .analysis import inverse_permutation, pivot_groups, with_room
 from .ldl import SymmetricFactors, SymmetricPattern
 
@@ -144,17 +142,13 @@ class UnsymmetricFactors:
         analysis, kernels = pattern.analysis, compiled("multifrontal")
         size, fronts, width = analysis.position.size, analysis.children.size, int(analysis.widths.max())
         values = (np.bincount(pattern.slots, data * side, pattern.indices.size) for side in (~is_below, is_below))
-        matrix, tree = (
-            (pattern.indptr, pattern.indices, *values),
-            (analysis.starts, analysis.children, analysis.parents),
-        )
+        matrix = (pattern.indptr, pattern.indices, *values)
+        tree = (analysis.starts, analysis.children, analysis.parents)
         self._triangles: tuple[Vector, ...] = np.empty(analysis.entries + 1), np.empty(analysis.entries + 1)
         self._rest = np.empty(analysis.widths.sum(), np.uint32), np.empty((fronts, 2), np.int64), np.empty((size, 2))
         self._position, self._ones, self._widest = analysis.position, np.ones(size), width
-        lists, at = (
-            (np.full(size, -1, np.int64), np.empty(size, np.uint64), np.empty((fronts, 3), np.int64)),
-            np.zeros(7, np.int64),
-        )
+        lists = (np.full(size, -1, np.int64), np.empty(size, np.uint64), np.empty((fronts, 3), np.int64))
+        at = np.zeros(7, np.int64)
         stack, room = np.empty(width * width), np.empty(width * width)
         scratch = np.empty(2 * kernels.PANEL * width + kernels.TILE**2)
         while at[0] < fronts:

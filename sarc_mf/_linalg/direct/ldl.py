@@ -1,8 +1,6 @@
 """The factorisation of a symmetric indefinite matrix: multifrontal if it is sparse, and otherwise by LAPACK.
 
 SciPy has only SuperLU, which gives no inertia once it pivots, orders the matrix every time, and keeps both triangles.
-
-The fronts of a multifrontal LDLᵀ factorisation. Threads take subtrees, and then one takes the rest of the tree.
 """
 
 import math
@@ -15,10 +13,9 @@ import numpy as np
 import scipy.linalg
 
 from ..._caching import cached_property
-from ..kernels.loading import compiled
-from ..kernels.threads import PART_ENTRIES, allowed_threads, each
-from ..spaces.vectors import Vector
-from ..spaces.work import SolveFailure, Work
+from ..kernels.loading import PART_ENTRIES, allowed_threads, compiled, each
+from ..space import Vector
+from ..team import SolveFailure, Work
 from .analysis import Analysis, inverse_permutation, upper_pattern, with_room
 
 # Delayed pivots may double a front, and add this many rows more. They may also add as many entries to each row of L ...
@@ -97,10 +94,8 @@ class _Sweep:
     def run(self, stop: int, work: Work, errors: list[BaseException]) -> None:
         """Up to that front, unless another thread has met an error."""
         kernels, analysis, at, size = compiled("multifrontal"), self._analysis, self.at, self._zeros.size
-        tree, limits = (
-            (analysis.starts, analysis.children[:stop], analysis.parents),
-            (self._zeros, self._spare, self._most),
-        )
+        tree = (analysis.starts, analysis.children[:stop], analysis.parents)
+        limits = (self._zeros, self._spare, self._most)
         while at[_NEXT] < stop and not errors:
             work.check_time()
             if not self._scratch:
@@ -272,11 +267,9 @@ class SymmetricFactors:
         work.counts.factorisations += 1
         self._position = position = pattern.analysis.position
         entries = np.bincount(pattern.slots, data, pattern.indices.size)
-        self._upper, scale, zeros = (
-            (pattern.indptr, pattern.indices, entries),
-            np.ones(position.size),
-            np.zeros(position.size),
-        )
+        self._upper = (pattern.indptr, pattern.indices, entries)
+        scale = np.ones(position.size)
+        zeros = np.zeros(position.size)
         if saddle is not None and saddle.scale is not None:
             scale[position] = saddle.scale
         compiled("triangular").equilibrate(self._upper, scale, _SCALING_SWEEPS, np.empty(scale.size))

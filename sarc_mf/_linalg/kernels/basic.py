@@ -1,10 +1,8 @@
-"""The numba kernels for vectors and sparse products.
+"""Kernels on vectors and CSR matrices. `loading.compiled` imports them on first use.
 
-Reach them through `loading.compiled`, which imports them on first use.
-They are hand-written because NumPy cannot fuse passes over memory, BLAS wakes threads for short
-loops, and pyamg's cycle is slower (docs/performance.md has the ratios). Index arrays are unsigned,
-which spares numba its test for negative indices. Sums are this process's share only: callers go
-through a `Space`.
+NumPy cannot fuse passes over memory, BLAS wakes threads for short loops, SciPy's triangular solve cannot stop at a
+block, and its colouring is private. Index arrays are unsigned, which spares numba its test for negative indices.
+Sums are this process's share only: callers go through a `Space`.
 """
 
 from typing import Any
@@ -15,6 +13,7 @@ from numpy.typing import NDArray
 from .loading import inlined, kernel
 
 Array = NDArray[Any]
+Triple = tuple[Array, Array, Array]  # The row starts, column indices and values of a CSR matrix.
 
 # Entries of a vector that stay in the first-level cache while a basis streams past.
 _CHUNK = 2048
@@ -156,3 +155,41 @@ def add_diagonal(indptr: Array, indices: Array, data: Array, diagonal: Array, ou
             columns[count], values[count] = i, diagonal[i]
             count += 1
         starts[i + 1] = count
+
+
+@kernel(reorder=False)
+def colour_columns(row_starts: Array, columns: Array, column_starts: Array, rows: Array, colours: Array) -> None:
+    """Each column with an entry takes the least colour that none sharing a row has. `colours` comes filled with −1."""
+    taken_for = np.full(colours.size + 2, -1, np.int64)
+    for j in range(colours.size):
+        if column_starts[j] == column_starts[j + 1]:
+            continue
+        for k in range(column_starts[j], column_starts[j + 1]):
+            for entry in range(row_starts[rows[k]], row_starts[rows[k] + 1]):
+                taken_for[colours[columns[entry]] + 1] = j
+        colour = 0
+        while taken_for[colour + 1] == j:
+            colour += 1
+        colours[j] = colour
+
+
+@kernel(reorder=False, allocates=False)
+def substitute(below: Triple, inverse_diagonal: Array, x: Array, start: int, stop: int) -> None:
+    """Take from some rows of x what the earlier ones give them, and divide by the diagonal."""
+    indptr, indices, data = below
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total = x[i]
+        for k in range(indptr[i], indptr[i + np.uint64(1)]):
+            total -= data[k] * x[indices[k]]
+        x[i] = total * inverse_diagonal[i]
+
+
+@kernel(reorder=False, allocates=False)
+def substitute_back(below: Triple, inverse_diagonal: Array, x: Array, start: int, stop: int) -> None:
+    """The transpose of `forward`."""
+    indptr, indices, data = below
+    for count in range(stop - start):
+        i = np.uint64(stop - 1 - count)
+        x[i] = value = x[i] * inverse_diagonal[i]
+        for k in range(indptr[i], indptr[i + np.uint64(1)]):
+            x[indices[k]] -= data[k] * value

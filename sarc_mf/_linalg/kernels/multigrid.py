@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from .basic import Array
+from .basic import Array, Triple
 from .loading import kernel
-
-Triple = tuple[Array, Array, Array]  # The row starts, column indices and values of a CSR matrix.
 
 
 @kernel(reorder=False, allocates=False)

@@ -5,10 +5,8 @@ A block matrix is CSR with four values to an entry, and a vector has two columns
 
 import numpy as np
 
-from .basic import Array
+from .basic import Array, Triple
 from .loading import kernel
-
-Triple = tuple[Array, Array, Array]
 
 
 @kernel(reorder=False, allocates=False)

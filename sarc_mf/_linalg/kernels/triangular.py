@@ -1,4 +1,4 @@
-"""The numba kernels that solve with multifrontal factors, and scale and refine those solves."""
+"""Kernels on sparse factors: solves, and the diagonal of the inverse (Takahashi, Fagan and Chin, 1973)."""
 
 import numpy as np
 
@@ -142,3 +142,25 @@ def scatter(x: Array, scale: Array, position: Array, out: Array) -> None:
 def gather(x: Array, scale: Array, position: Array, out: Array) -> None:
     for i in range(out.size):
         out[i] = scale[i] * x[position[i]]
+
+
+@kernel(reorder=False)
+def inverse_diagonal(starts: Array, rows: Array, values: Array, pivots: Array) -> Array:
+    """For L D Lᵀ, where the arrays hold L's columns below its unit diagonal. Only that pattern is filled."""
+    diagonal, inverse = 1.0 / pivots, np.zeros(values.size)
+    places = np.full(pivots.size, -1, np.int64)
+    for j in range(pivots.size - 1, -1, -1):
+        for own in range(starts[j], starts[j + 1]):
+            places[rows[own]] = own
+        for own in range(starts[j], starts[j + 1]):
+            k = rows[own]
+            inverse[own] -= values[own] * diagonal[k]
+            for entry in range(starts[k], starts[k + 1]):
+                other = places[rows[entry]]
+                if other >= 0:
+                    inverse[other] -= values[own] * inverse[entry]
+                    inverse[own] -= values[other] * inverse[entry]
+        for own in range(starts[j], starts[j + 1]):
+            diagonal[j] -= values[own] * inverse[own]
+            places[rows[own]] = -1
+    return diagonal

@@ -7,18 +7,29 @@ import numpy as np
 import scipy.sparse
 
 from ..._caching import cached_property
-from ..blocks.preconditioners import Given
+from ..blocks.block import Given
 from ..krylov import conjugate_gradients, gmres
 from ..multigrid.cycle import Multigrid
 from ..multigrid.pairs import Transfers, kept_nodes
-from ..operators.base import BlockOperator, BorderedOperator, Operator, StoredOperator, blocks_of
-from ..operators.patterns import largest_in_rows, same_pattern
-from ..operators.shared import DistributedMatrix, PairTransfers
-from ..operators.traits import absolute_sums, dominance_lacking, is_diagonal_everywhere, is_mass_like
-from ..spaces.space import Space
-from ..spaces.team import Team
-from ..spaces.vectors import Map, Vector, axpby
-from ..spaces.work import SET_UP, SOLVES, Indefinite, SolveFailure, Work, timed
+from ..operators.base import (
+    BlockOperator,
+    BorderedOperator,
+    Operator,
+    StoredOperator,
+    blocks_of,
+    largest_in_rows,
+    same_pattern,
+)
+from ..operators.traits import (
+    DistributedMatrix,
+    PairTransfers,
+    absolute_sums,
+    dominance_lacking,
+    is_diagonal_everywhere,
+    is_mass_like,
+)
+from ..space import Map, Space, Vector, axpby
+from ..team import SET_UP, SOLVES, Indefinite, SolveFailure, Team, Work, timed
 from .system import GROWTH, Curvatures, KKTSystem, ShiftSearch, SideRowElimination, kkt_product
 
 # A control that acts on more rows than this would fill the preconditioner, and is left to GMRES.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.base import BorderedOperator, Operator
-from ..spaces.team import Shares, Team
-from ..spaces.vectors import Map, Vector
+from ..space import Map, Vector
+from ..team import Shares, Team
 
 # The search for δ starts at this share of the last one (Wächter and Biegler, 2006) ...
 _RETRY = 1 / 3

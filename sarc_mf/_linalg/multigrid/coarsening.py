@@ -1,7 +1,4 @@
-"""The levels of an algebraic multigrid hierarchy, made one at a time so that each can be freed.
-
-It draws no random numbers, so NumPy's global state is untouched.
-"""
+"""The levels of a classical multigrid hierarchy, made one at a time so that each can be freed."""
 
 import math
 from collections.abc import Iterator
@@ -11,11 +8,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..kernels.loading import compiled, import_quietly
-from ..kernels.threads import count_parts, each, slices
+from ..kernels.loading import compiled, count_parts, each, import_quietly, slices
 from ..operators.base import narrow_indices, unsigned_csr
-from ..spaces.vectors import SparseMatrix
-from ..spaces.work import Indefinite
+from ..space import SparseMatrix
+from ..team import Indefinite
 
 # Coarsening ends at this many rows.
 COARSEST = 200
@@ -81,10 +77,8 @@ def _interpolation(matrix: SparseMatrix, starts: Any, columns: Any, coarse: Any)
     def weights(band: slice) -> Triple:
         rows = band.stop - band.start
         room = int(starts[band.stop] - starts[band.start]) + rows
-        out, place = (
-            (np.zeros(rows + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)),
-            np.full_like(number, -1),
-        )
+        out = (np.zeros(rows + 1, np.uint32), np.empty(room, np.uint32), np.empty(room))
+        place = np.full_like(number, -1)
         compiled("multigrid").interpolation(unsigned_csr(matrix), starts, columns, number, place, band.start, out)
         return out
 
@@ -120,11 +114,9 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
     """
     kernels = compiled("multigrid")
     while (size := matrix.shape[0]) > COARSEST:
-        arrays, starts, columns = (
-            unsigned_csr(matrix),
-            np.zeros(size + 1, np.uint32),
-            np.empty(matrix.nnz, np.uint32),
-        )
+        arrays = unsigned_csr(matrix)
+        starts = np.zeros(size + 1, np.uint32)
+        columns = np.empty(matrix.nnz, np.uint32)
         kernels.strong_connections(*arrays, _STRONG, starts, columns)
         strong = (np.ones(starts[-1], np.int8), columns[: starts[-1]].view(np.int32), starts.view(np.int32))
         graph = scipy.sparse.csr_array(strong, shape=matrix.shape)

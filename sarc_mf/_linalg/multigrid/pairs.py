@@ -14,9 +14,8 @@ from ..direct.analysis import Analysis
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..kernels.loading import compiled
 from ..operators.base import StoredOperator, narrow_indices, unsigned_csr
-from ..spaces.space import Space
-from ..spaces.vectors import Map, SparseMatrix, Vector
-from ..spaces.work import SolveFailure, Work
+from ..space import Map, Space, SparseMatrix, Vector
+from ..team import SolveFailure, Work
 from .coarsening import Triple, classical_levels, galerkin_product
 
 # A node is kept if its entry of H is this many times the typical one, and the median.

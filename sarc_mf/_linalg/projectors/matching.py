@@ -15,12 +15,10 @@ import scipy.sparse
 from ..._caching import cached_property
 from ..blocks.solver import BlockSolver
 from ..operators import traits
-from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator
-from ..operators.patterns import largest_in_rows
-from ..operators.shared import DistributedMatrix
-from ..spaces.space import Space
-from ..spaces.team import ALONE, Team
-from ..spaces.vectors import Index, SparseMatrix, Vector, axpby, combined
+from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator, largest_in_rows
+from ..operators.traits import DistributedMatrix
+from ..space import Index, Space, SparseMatrix, Vector, axpby, combined
+from ..team import ALONE, Team
 from .base import Projector
 
 # The shift is chosen anew when it is off by more than this factor.

@@ -13,9 +13,8 @@ from ..kkt.factors import KKTFactors, KKTSolver
 from ..kkt.system import Curvatures
 from ..krylov import KrylovSpace, LSQRSolution, lsqr, rank_threshold
 from ..operators.base import Operator
-from ..spaces.space import Space
-from ..spaces.vectors import EPS, SparseMatrix, Vector
-from ..spaces.work import SOLVES, Work, timed
+from ..space import EPS, Space, SparseMatrix, Vector
+from ..team import SOLVES, Work, timed
 from .base import OrthogonalProjector
 
 # Above this many rows QR is tried first: it is several times faster than the SVD.

@@ -8,10 +8,8 @@ import scipy.linalg
 from ..._caching import cached_property
 from ..blocks.solver import BlockSolver
 from ..operators.base import BlockOperator, BorderedOperator, Operator
-from ..spaces.space import Space
-from ..spaces.team import Shares
-from ..spaces.vectors import Vector
-from ..spaces.work import SolveFailure, Work
+from ..space import Space, Vector
+from ..team import Shares, SolveFailure, Work
 from .base import NullSpace, Projector
 
 # Each side constraint costs one adjoint solve at each point, to this accuracy.

@@ -1,10 +1,4 @@
-"""The bounds as seen from a point: their multipliers, the fraction-to-the-boundary rule, and a projected search.
-
-Bound multipliers that let many variables reach a bound, or leave it, in one step.
-With the multiplier ω/d₊, where d₊ is the distance at which a variable would settle, Newton's step reaches d₊ at once
-and from either side, as a semismooth Newton step would. This needs the true slope along each variable, which only a
-control's residual is.
-"""
+"""The bounds as seen from a point: their multipliers, the fraction-to-the-boundary rule, and a projected search."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -14,12 +8,12 @@ import numpy as np
 from ..._caching import cached_property
 from ..._data.box import Box
 from ..._data.records import Values, replace
+from ..._linalg.formulations import Hints
 from ..._linalg.operators.base import blocks_of
-from ..._linalg.plan.history import Hints
 from ..._linalg.projectors.base import KKTStep, Projector
-from ..._linalg.spaces.vectors import Vector, in_pieces
-from ..points.point import Predictions, Step, StepLimiter
-from .barrier import Barrier
+from ..._linalg.space import Vector, in_pieces
+from ..point import Predictions, Step, StepLimiter
+from .problem import Barrier
 
 # A step leaves this share of the distance to a bound, or of the distance on the central path if that is less.
 _KEEP = 0.1
@@ -195,7 +189,7 @@ class Boundary(StepLimiter):
 
 
 def separable_duals(barrier: Barrier, z: Vector, residual: Vector, curvature: Vector) -> Duals:
-    """Each variable solves its own problem, with this slope and its entry of `curvature`."""
+    """ω/d₊, where each variable alone would settle at the distance d₊. Newton's step then goes there at once."""
     duals = []
     for side, w in barrier.terms:
         d, h = side.distances(z), curvature[side.places]

@@ -8,10 +8,10 @@ import scipy.sparse
 
 from ..._linalg.multigrid.coarsening import COARSEST
 from ..._linalg.multigrid.pairs import is_coarse_enough
-from ..._linalg.spaces.vectors import Map
-from ..._linalg.spaces.work import SolveFailure
+from ..._linalg.space import Map
+from ..._linalg.team import SolveFailure
 from . import assembly, solvers
-from .products import Products, petsc
+from .assembly import Products, petsc
 
 # Each point's Galerkin products are made anew, so the prolongations are kept sparser than for a block.
 _COARSENING = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}

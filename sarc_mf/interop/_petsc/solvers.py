@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg.spaces.work import SolveFailure
-from .products import petsc
+from ..._linalg.team import SolveFailure
+from .assembly import petsc
 
 # Ruge and Stüben's method, as in one process. On four scalar problems it took the least time for each digit, bar
 # aggressive coarsening, whose residual is too rough for a fixed number of cycles.

@@ -1,1 +1,0 @@
-"""Derivatives by differences, which never leave the bounds and know their own error."""

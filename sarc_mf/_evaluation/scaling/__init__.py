@@ -1,1 +1,0 @@
-"""Finding the scales of x, c and f."""

@@ -1,0 +1,344 @@
+"""The vector space: the only place where anything is summed over a vector.
+
+Points and steps are *primal*; gradients and residuals are *dual*. The metric M maps primal to
+dual (`lower`), and its inverse maps back (`riesz`). Constraint values are dual to multipliers.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._caching import cached_property
+from .kernels.loading import COMPILED_SIZE, SHARED_SIZE, compiled, entrywise
+from .team import ALONE, Team
+
+Vector = NDArray[np.float64]
+Map = Callable[[Vector], Vector]
+Index = slice | NDArray[np.intp]
+SparseMatrix = Any  # scipy.sparse.csr_array in canonical form; SciPy ships no types.
+
+EPS = float(np.finfo(np.float64).eps)
+# So many entries of a few vectors stay in the second-level cache.
+PIECE = 16_000
+
+# Blocks of about this many numbers: one matrix product for short vectors, no waste for long ones.
+_BLOCK_ENTRIES = 2**18
+
+
+def axpby(a: float, x: Vector, b: float, y: Vector) -> None:
+    """y = a x + b y, in place."""
+    if y.size >= COMPILED_SIZE:
+        entrywise(compiled().axpby, y.size, float(a), x, float(b), y)
+    else:
+        if b != 1:
+            y *= b
+        y += a * x
+
+
+def combined(function: np.ufunc, x: Vector, other: Vector | float, out: Vector | None = None) -> Vector:
+    """An arithmetic function of two arguments, on all threads."""
+    if x.size < SHARED_SIZE:
+        return function(x, other, out)
+    out = np.empty(x.size) if out is None else out
+    entrywise(function, x.size, x, other, out)
+    return out
+
+
+def copied(x: Vector) -> Vector:
+    """On all threads, which also share the cost of fresh pages."""
+    if x.size < SHARED_SIZE:
+        return x.copy()
+    entrywise(np.copyto, x.size, out := np.empty(x.size), x)
+    return out
+
+
+def are_equal(x: np.ndarray, y: np.ndarray) -> bool:
+    """Arrays that differ usually show it in a sample."""
+    if x is y or x.shape != y.shape or x.size < PIECE:
+        return x is y or np.array_equal(x, y)
+    return np.array_equal(x[::997], y[::997]) and all(entrywise(np.array_equal, x.size, x, y))
+
+
+def in_pieces(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[Any, ...]:
+    """An entrywise function of long arrays, taken in pieces whose temporaries stay in the cache. Scalars pass whole."""
+    size = arrays[0].size
+    if size <= 2 * PIECE:
+        return function(*arrays)
+    results: list[Any] = []
+    for start in range(0, size, PIECE):
+        part = slice(start, start + PIECE)
+        found = function(*(each[part] if isinstance(each, np.ndarray) else each for each in arrays))
+        results = results or [np.empty(size, each.dtype) for each in found]
+        for result, each in zip(results, found, strict=True):
+            result[part] = each
+    return tuple(results)
+
+
+def _dot(a: Vector, b: Vector) -> float:
+    return float(sum(entrywise(compiled().dot, a.size, a, b)) if a.size >= COMPILED_SIZE else a.dot(b))
+
+
+def _weighted_square(vector: Vector, weights: Vector) -> float:
+    if vector.size >= COMPILED_SIZE:
+        return float(sum(entrywise(compiled().weighted_square, vector.size, vector, weights)))
+    return float((weights * vector).dot(vector))
+
+
+def _random(seed: int, rank: int, size: int) -> Vector:
+    return np.random.default_rng([seed, rank]).uniform(-math.sqrt(3), math.sqrt(3), size)
+
+
+_KEPT_RANDOM = 256  # For so few entries, seeding takes far longer than drawing.
+_kept_random = functools.cache(functools.partial(_random, size=_KEPT_RANDOM))
+# Signs repeat with this period, a prime that is far longer than any stencil.
+_PERIOD = 65_537
+
+
+@functools.cache
+def _signs(rank: int) -> NDArray[np.int8]:
+    return 1 - 2 * (_random(0, rank, _PERIOD) < 0).view(np.int8)
+
+
+class Space:
+    """Vectors under the Euclidean metric. Maps may return their argument itself.
+
+    `size` counts this process's entries, and `dimension` those of the whole team.
+    """
+
+    def __init__(self, size: int, team: Team = ALONE) -> None:
+        self.size, self.team = size, team
+
+    @cached_property
+    def dimension(self) -> int:
+        return int(self.team.sum(self.size))
+
+    @cached_property
+    def largest_size(self) -> int:
+        """The most entries that any one process holds."""
+        return -int(self.team.least(-self.size))
+
+    def lower(self, primal: Vector) -> Vector:
+        return primal
+
+    def riesz(self, dual: Vector) -> Vector:
+        return dual
+
+    def diagonal(self) -> Vector:
+        """The diagonal of the metric."""
+        return np.ones(self.size)
+
+    def restrict(self, index: Index, size: int) -> "Space":
+        """The subspace of the entries in `index`."""
+        return self.plain(size)
+
+    def plain(self, size: int) -> "Space":
+        """A Euclidean space of another size."""
+        return Space(size, self.team)
+
+    def plus(self, weights: Vector) -> "Space":
+        """The space whose metric is this one's plus a diagonal."""
+        return DiagonalSpace(self.diagonal() + weights, self.team)
+
+    def pair(self, dual: Vector, primal: Vector) -> float:
+        if dual.size < COMPILED_SIZE and not self.team.distributed:  # The calls below would take as long as this.
+            return float(dual.dot(primal))
+        return self.team.sum(_dot(dual, primal))
+
+    def pairs(self, *couples: tuple[Vector, Vector]) -> Vector:
+        """Several pairings in one reduction."""
+        return self.team.sums(np.array([_dot(*couple) for couple in couples]))
+
+    def totals(self, *parts: float) -> Sequence[float]:
+        """The sums of several `own_` terms, of this space or others, in one reduction."""
+        return self.team.sums(np.array(parts)).tolist() if self.team.distributed else parts
+
+    def own_pair(self, dual: Vector, primal: Vector) -> float:
+        """This process's term of `pair`."""
+        return _dot(dual, primal)
+
+    def own_square(self, primal: Vector) -> float:
+        return _dot(primal, primal)
+
+    def own_dual_square(self, dual: Vector) -> float:
+        return _dot(dual, dual)
+
+    def pair_rows(self, blocks: list[Vector], vector: Vector) -> Vector:
+        """The pairing of `vector` with every row of every block, in one reduction."""
+        if vector.size < COMPILED_SIZE:
+            parts = [block.dot(vector) for block in blocks]
+            return self.team.sums(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        parts = [np.zeros(len(block)) for block in blocks]
+        for block, part in zip(blocks, parts, strict=True):
+            compiled().row_dots(block, vector, part)
+        return self.team.sums(np.concatenate(parts))
+
+    def plain_norms(self, *vectors: Vector) -> list[float]:
+        """In one reduction."""
+        return [math.sqrt(square) for square in self.totals(*(_dot(each, each) for each in vectors))]
+
+    def plain_norm(self, vector: Vector) -> float:
+        """The Euclidean norm, for relative residuals, which need no metric."""
+        if vector.size < COMPILED_SIZE and not self.team.distributed:
+            return math.sqrt(vector.dot(vector))
+        return math.sqrt(self.pair(vector, vector))
+
+    def norm(self, primal: Vector) -> float:
+        return math.sqrt(abs(self.team.sum(self.own_square(primal))))
+
+    def dual_norm(self, dual: Vector) -> float:
+        return math.sqrt(abs(self.team.sum(self.own_dual_square(dual))))
+
+    @cached_property
+    def unit_length(self) -> float:
+        """The norm of a vector of ones, but at most 1."""
+        return min(1.0, self.norm(np.ones(self.size)))
+
+    def typical_length(self, primal: Vector) -> float:
+        """Its norm, unless it is too near zero to give a scale."""
+        return max(self.norm(primal), self.unit_length)
+
+    def least(self, values: Vector) -> float:
+        return self.team.least(float(values.min(initial=math.inf)))
+
+    def everywhere(self, flags: NDArray[np.bool_]) -> bool:
+        return self.team.all(np.count_nonzero(flags) == flags.size)
+
+    def share(self, flags: NDArray[np.bool_]) -> float:
+        """Of these flags, on all processes, that are set."""
+        count, total = self.team.sums(np.array([np.count_nonzero(flags), flags.size], np.float64))
+        return float(count / total) if total else 0.0
+
+    def median(self, values: Vector) -> float:
+        """Of positive numbers. Across ranks it is found from a histogram, within 10%."""
+        if self.team.ranks == 1:
+            return float(np.median(values))
+        bins = np.clip(4 * np.log2(np.maximum(values, 1e-300)) + 1000, 0, 1999).astype(np.intp)
+        counts = np.cumsum(self.team.sums(np.bincount(bins, minlength=2000).astype(np.float64)))
+        middle = int(np.searchsorted(counts, counts[-1] / 2))
+        return 2 ** ((middle - 999.5) / 4) if middle else 0.0
+
+    def is_finite(self, vector: Vector) -> bool:
+        return self.everywhere(np.isfinite(vector))
+
+    def krylov_update(self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector) -> float:
+        """Move a solution and its residual in place, and return the residual's Euclidean norm."""
+        if solution.size >= COMPILED_SIZE:
+            parts = entrywise(compiled().krylov_update, solution.size, step, direction, image, solution, residual)
+            return math.sqrt(self.team.sum(sum(parts)))
+        solution += step * direction
+        residual -= step * image
+        return self.plain_norm(residual)
+
+    @cached_property
+    def signs(self) -> NDArray[np.int8]:
+        """Seeded entries of ±1: a rough vector that is cheap to keep."""
+        return np.resize(_signs(self.team.rank)[: self.size], self.size)
+
+    def random(self, seed: int) -> Vector:
+        """Seeded entries of mean 0 and variance 1, drawn without NumPy's global state."""
+        if self.size <= _KEPT_RANDOM:
+            return _kept_random(seed, self.team.rank)[: self.size].copy()
+        return _random(seed, self.team.rank, self.size)
+
+
+class UniformSpace(Space):
+    """A space whose metric is a multiple of the identity, as on a uniform grid."""
+
+    def __init__(self, size: int, weight: float) -> None:
+        super().__init__(size)
+        self._weight = weight
+
+    def lower(self, primal: Vector) -> Vector:
+        return self._weight * primal
+
+    def riesz(self, dual: Vector) -> Vector:
+        return dual / self._weight
+
+    def diagonal(self) -> Vector:
+        return np.full(self.size, self._weight)
+
+    def restrict(self, index: Index, size: int) -> Space:
+        return UniformSpace(size, self._weight)
+
+    def own_square(self, primal: Vector) -> float:
+        return _dot(primal, primal) * self._weight
+
+    def own_dual_square(self, dual: Vector) -> float:
+        return _dot(dual, dual) / self._weight
+
+
+class DiagonalSpace(Space):
+    """A space whose metric is a positive diagonal."""
+
+    def __init__(self, weights: Vector, team: Team = ALONE) -> None:
+        super().__init__(weights.size, team)
+        self._weights, self._inverses = weights, 1 / weights
+
+    def lower(self, primal: Vector) -> Vector:
+        return self._weights * primal
+
+    def riesz(self, dual: Vector) -> Vector:
+        return self._inverses * dual
+
+    def diagonal(self) -> Vector:
+        return self._weights
+
+    def restrict(self, index: Index, size: int) -> Space:
+        return diagonal_space(self._weights[index], self.team)
+
+    def own_square(self, primal: Vector) -> float:
+        return _weighted_square(primal, self._weights)
+
+    def own_dual_square(self, dual: Vector) -> float:
+        return _weighted_square(dual, self._inverses)
+
+
+def diagonal_space(weights: Vector, team: Team = ALONE) -> Space:
+    if not team.distributed and weights.size and weights.min() == weights.max():
+        return UniformSpace(weights.size, float(weights[0]))
+    return DiagonalSpace(weights.copy(), team)
+
+
+class Basis:
+    """Up to `capacity` vectors of one space, allocated as they arrive."""
+
+    def __init__(self, space: Space, capacity: int) -> None:
+        self._space = space
+        self.capacity = capacity
+        self._rows = max(1, _BLOCK_ENTRIES // max(space.size, 1))
+        self._blocks: list[Vector] = []
+        self._length = 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    def append(self, vector: Vector) -> None:
+        row = self._length % self._rows
+        if row == 0:
+            rows = min(self._rows, self.capacity - self._length)
+            self._blocks.append(np.empty((rows, self._space.size)))
+        self._blocks[-1][row] = vector
+        self._length += 1
+
+    def _filled(self) -> list[Vector]:
+        return [block[: self._length - k * self._rows] for k, block in enumerate(self._blocks)]
+
+    def pairings(self, vector: Vector) -> Vector:
+        return self._space.pair_rows(self._filled(), vector) if self._length else np.zeros(0)
+
+    def combine(self, weights: Vector) -> Vector:
+        """The sum of the stored vectors times the leading `weights`."""
+        if len(self._blocks) == 1 and self._space.size < COMPILED_SIZE:
+            return weights[: self._length].dot(self._blocks[0][: self._length])
+        total = np.zeros(self._space.size)
+        for k, block in enumerate(self._filled()):
+            part = weights[k * self._rows :][: len(block)]
+            if total.size >= COMPILED_SIZE:
+                compiled().add_rows(block, part, total)
+            else:
+                total += part @ block
+        return total

@@ -1,1 +1,0 @@
-"""Vectors, their spaces, the ranks that share them, and the tally of work."""

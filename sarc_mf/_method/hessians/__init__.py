@@ -1,1 +1,0 @@
-"""What stands in for a Hessian that is missing or expensive."""

@@ -1,1 +1,0 @@
-"""The three kinds of step, and the choice among them."""

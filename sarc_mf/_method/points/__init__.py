@@ -1,1 +1,0 @@
-"""An iterate with its derivatives, and how one is made."""

@@ -1,1 +1,0 @@
-"""What one iteration hands to the next."""

@@ -1,0 +1,1 @@
+"""The three kinds of step, and the choice between them."""

@@ -1,1 +1,0 @@
-"""Whether a solve has succeeded, or why it has failed."""

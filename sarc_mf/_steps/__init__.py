@@ -1,1 +1,0 @@
-"""The normal and tangential steps."""
