@@ -34,12 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=float, default=1e-8, help="tolerance on both residuals (default %(default)s)")
     add("--max-iter", type=int, default=Options.max_iter, help="limit on iterations (default %(default)s)")
     add("--time-limit", type=float, metavar="SECONDS", help="limit on the solve's time")
-    add(
-        "--rules",
-        choices=["default", "paper"],
-        default="default",
-        help="how sigma and the penalty are updated",
-    )
+    add("--rules", choices=["default", "paper"], default="default", help="how sigma and the penalty are updated")
     add("--json", action="store_true", help="print the result as JSON; progress goes to standard error")
     add("--quiet", action="store_true", help="print no progress")
     add("--plot", type=Path, metavar="FILE", help="draw the state, the control and the convergence")

@@ -10,22 +10,23 @@ import numpy as np
 from sarc_mf._linalg import krylov, planner
 from sarc_mf._linalg.kkt import factors
 from sarc_mf._linalg.projectors import orthogonal
-from sarc_mf._method import certify as diagnosis
-from sarc_mf._method import funnel, remedies, restoration, state, subproblems
-from sarc_mf._method import hessians as bfgs
-from sarc_mf._method import linearise as gauss_newton
-from sarc_mf._method import point as normal
-from sarc_mf._method import radius as step_control
-from sarc_mf._method import state as evidence
-from sarc_mf._method.barrier import boundary
-from sarc_mf._method.barrier import form as standard_form
-from sarc_mf._method.barrier import mu as predictor_corrector
-from sarc_mf._method.barrier import points as barrier_lineariser
-from sarc_mf._method.barrier import problem as barrier
+from sarc_mf._method import (
+    certify,
+    funnel,
+    hessians,
+    linearise,
+    point,
+    radius,
+    remedies,
+    restoration,
+    state,
+    subproblems,
+)
+from sarc_mf._method.barrier import boundary, form, mu, points, problem
 from sarc_mf._method.steps import newton, quasi_newton
 from sarc_mf._subproblems import tangential
 
-Assessment, Funnel, Form = funnel._Assessment, funnel.Funnel, standard_form.StandardForm
+Assessment, Funnel, Form = funnel._Assessment, funnel.Funnel, form.StandardForm
 
 
 def returning(value: Any) -> Callable[..., Any]:
@@ -44,28 +45,26 @@ def setting(kind: type, **values: Any) -> tuple[type, str, Callable[..., Any]]:
 
 SWITCHES = {
     # The length of a step.
-    "no normal step once nearly feasible": [(step_control, "_FEASIBLE_ENOUGH", 0)],
-    "short first radius": [(step_control, "_FIRST_RADIUS", step_control.FIRST_NEWTON)],
-    "free first step from a feasible start": [(step_control, "first_reach", lambda point: point.length)],
-    "radius along negative curvature": [(step_control, "_NONCONVEX_CONTRACTION", inf)],
-    "weak negative curvature is not followed": [(step_control, "_WEAK_CURVATURE", 0)],
-    "interpolation after a rejection": [(step_control, "_shrinkage", returning(step_control._SHRINK_LEAST))],
-    "step far out of scale": [
-        (step_control, "_shrinkage", followed_by(step_control._shrinkage, lambda share, _: max(share, 0.1)))
-    ],
-    "fast growth of the radius": [(step_control, "_GROW_MOST", step_control._GROW)],
-    "Levenberg-Marquardt": [(normal.Normal, "safeguarded", normal.Normal.scaled)],
+    "no normal step once nearly feasible": [(radius, "TOL_SHARE", 0)],
+    "short first radius": [(radius, "_FIRST_RADIUS", radius.FIRST_NEWTON)],
+    "free first step from a feasible start": [(radius, "first_step_bound", lambda at: at.length)],
+    "radius along negative curvature": [(radius, "_NONCONVEX_CONTRACTION", inf)],
+    "weak negative curvature is not followed": [(radius, "_WEAK_CURVATURE", 0)],
+    "interpolation after a rejection": [(radius, "_shrinkage", returning(radius._SHRINK_LEAST))],
+    "step far out of scale": [(radius, "_shrinkage", followed_by(radius._shrinkage, lambda share, _: max(share, 0.1)))],
+    "fast growth of the radius": [(radius, "_GROW_MOST", radius._GROW)],
+    "Levenberg-Marquardt": [(point.Normal, "safeguarded", point.Normal.scaled)],
     "Newton's step is scaled": [(newton, "_LEAST_SHARE", inf)],
     "but not far along a flat direction": [(newton, "_FLAT_SHARE", newton._LEAST_SHARE)],
     "cubic step after a large shift": [(newton, "_OVER_SHIFTED", 0)],
     # The BFGS model.
-    "block update": [(bfgs, "_NEW", inf)],
-    "damped secants": [(bfgs, "_DAMPED", 1 - 1e-9)],
-    "scale from the free variables": [(bfgs, "_HELD", 1e-300)],
-    "units from the start": [(bfgs, "_units", returning(None))],
+    "block update": [(hessians, "_NEW", inf)],
+    "damped secants": [(hessians, "_DAMPED", 1 - 1e-9)],
+    "scale from the free variables": [(hessians, "_HELD", 1e-300)],
+    "units from the start": [(hessians, "_units", returning(None))],
     "no multipliers from a far or inconsistent step": [(quasi_newton, "_has_sound_multipliers", returning(True))],
     "steps within the solver's error": [(Assessment, "_is_within_solver_error", returning(False))],
-    "Newton's method takes over": [(bfgs.BFGS, "is_exhausted", False)],
+    "Newton's method takes over": [(hessians.BFGS, "is_exhausted", False)],
     # Acceptance.
     "penalty falls": [(funnel, "_PENALTY_KEPT", 1), (funnel, "_MOST_EXCESS", inf)],
     "but slowly": [(funnel, "_PENALTY_KEPT", 0)],
@@ -77,7 +76,7 @@ SWITCHES = {
     "but few that a radius has shortened": [(funnel, "_RESTRICTED_CONTRACTION", inf)],
     "second-order correction": [(funnel, "corrected_points", returning(()))],
     "repeated correction": [(funnel, "_MOST_CORRECTIONS", 1)],
-    "Gauss-Newton steps": [(gauss_newton, "_FEWEST_CONTROLS", inf)],
+    "Gauss-Newton steps": [(linearise, "QUICK_LANCZOS", inf)],
     "correction in a valley": [(newton, "_valley_points", returning(()))],
     "allowance for rounding": [setting(Assessment, _noise=0.0)],
     # Points and subproblems.
@@ -93,35 +92,35 @@ SWITCHES = {
     "dense factors after a long run": [(planner, "_ROWS_PER_STEP", 1e-300)],
     # Remedies and diagnoses.
     "sturdier projector": [(remedies, "with_fallback_projector", returning(None))],
-    "restoration": [(restoration, "begun", diagnosis.explain_stall)],
+    "restoration": [(restoration, "begun", certify.explain_stall)],
     "poor steps begin restoration": [(state.Optimality, "needs_restoration", False)],
     "a jam begins it sooner": [(state, "_poorness", returning(1))],
     "Newton from the point": [(restoration, "_STEPS_FROM_POINT", 0)],
     "Newton from the start": [(restoration, "_STEPS_FROM_START", 0)],
     "Newton from the sides": [(restoration, "_STEPS_FROM_SIDE", 0)],
     "idle steps": [(state, "_IDLE_STEPS", inf)],
-    "objective without a limit": [(evidence, "_ENDLESS", inf)],
-    "early check of suspect derivatives": [(evidence, "_SUSPECT_STEPS", inf)],
+    "objective without a limit": [(state, "_ENDLESS", inf)],
+    "early check of suspect derivatives": [(state, "_SUSPECT_STEPS", inf)],
     # Limits.
-    "relaxed constraints": [(barrier, "_RELAXATION", 0)],
-    "that stay above rounding": [(barrier, "_LEAST_RELAXATION", 0)],
-    "barrier follows a scale that restoration finds": [(barrier, "_OUTGROWN", inf)],
+    "relaxed constraints": [(problem, "_RELAXATION", 0)],
+    "that stay above rounding": [(problem, "_LEAST_RELAXATION", 0)],
+    "barrier follows a scale that restoration finds": [(problem, "_OUTGROWN", inf)],
     "damping of a single limit": [
         (Form, "_damping", followed_by(Form._damping, lambda terms, _: (terms[0], 0 * terms[1])))
     ],
     "weighted rows": [(Form, "_weighted_rows", lambda self, sizes: self.evaluator.multiplier_space)],
     "weighted slacks": [(Form, "_slack_weights", lambda self, sizes: np.ones(self.slacks.rows.size))],
-    "slack reset": [(barrier.Barrier, "_with_slacks_reset", lambda self, z, raw, terms: (z, terms))],
-    "floor under the barrier's weights": [(standard_form, "EPS", 0)],
-    "barrier falls after a stall": [(barrier, "_MOST_STALLS", 0)],
-    "barrier waits for the step's gain": [(predictor_corrector, "_gain", returning(0.0))],
-    "barrier rises when steps are blocked": [(predictor_corrector, "_BLOCKED", 0)],
-    "cap on Mehrotra's corrector": [(predictor_corrector, "_SECOND_ORDER", inf)],
-    "Gondzio's correctors": [(predictor_corrector, "_CORRECTORS", 0)],
+    "slack reset": [(problem.Barrier, "_with_slacks_reset", lambda self, z, raw, terms: (z, terms))],
+    "floor under the barrier's weights": [(form, "EPS", 0)],
+    "barrier falls after a stall": [(problem, "_MOST_STALLS", 0)],
+    "barrier waits for the step's gain": [(mu, "_gain", returning(0.0))],
+    "barrier rises when steps are blocked": [(mu, "_BLOCKED", 0)],
+    "cap on Mehrotra's corrector": [(mu, "_SECOND_ORDER", inf)],
+    "Gondzio's correctors": [(mu, "_CORRECTORS", 0)],
     "projected search": [
         (boundary.Boundary, "_projected", lambda self, step, *rest: replace(step, objective_change=inf))
     ],
     "tight Lanczos under a bounded state": [(boundary, "_STATE_FORCING", 1.0)],
-    "separable bound multipliers": [(barrier_lineariser, "separable_duals", returning(None))],
-    "least curvature scale": [(barrier_lineariser, "_LEAST_CURVATURE", 0)],
+    "separable bound multipliers": [(points, "separable_duals", returning(None))],
+    "least curvature scale": [(points, "_LEAST_CURVATURE", 0)],
 }

@@ -83,7 +83,7 @@ class Options:
         self._number("max_iter", lambda value: 0 <= value < math.inf and value == int(value), "a whole number >= 0")
         if self.max_evaluations is not None:
             self._number(
-                "max_evaluations", lambda value: 1 <= value < math.inf and value % 1 == 0, "a whole number >= 1"
+                "max_evaluations", lambda count: 1 <= count < math.inf and count % 1 == 0, "a whole number >= 1"
             )
         for name in ("lanczos_memory", "recovery_memory"):
             self._number(name, lambda value: 0 <= value < math.inf, "a number of bytes")

@@ -243,9 +243,8 @@ class Stepper:
                 return trajectory, observations
         first = u if self._initial is None else self._initial
         self._require_observable(first)
-        trajectory = Trajectory(
-            first, lambda y, k: self._step(y, u, k), int(self._times.max()), self._memory, self._team
-        )
+        last = int(self._times.max())
+        trajectory = Trajectory(first, lambda y, k: self._step(y, u, k), last, self._memory, self._team)
         self._runs = [run for run in self._runs[-1:] if 2 * run[1].whole_size <= self._memory]
         observations = self._in_rows({k: self._seen(y) for k, y in trajectory.forwards() if k in self._rows})
         self._runs.append((u, trajectory, observations))

@@ -48,10 +48,8 @@ class Box:
         """From a user's (lower, upper). Without `size`, a scalar pair stays of length one."""
         if not hasattr(bounds, "__len__") or len(bounds) != 2:
             raise ValueError(f"{name} is not a pair; expected (lower, upper), each a scalar or an array")
-        sides = [
-            as_vector(default if side is None else side, f"{name}'s {word} side")
-            for side, default, word in zip(bounds, (-np.inf, np.inf), ("lower", "upper"), strict=True)
-        ]
+        ends = zip(bounds, (-np.inf, np.inf), ("lower", "upper"), strict=True)
+        sides = [as_vector(far if side is None else side, f"{name}'s {word} side") for side, far, word in ends]
         if _may_be_pairs(bounds, sides):
             raise ValueError(
                 f"{name} is {bounds!r}, which may be (lower, upper), or SciPy's pair for each of two entries; "
@@ -84,10 +82,9 @@ class Box:
         def is_none(upper: Vector, lower: Vector) -> np.ndarray:
             return (upper >= infinity.least) & (upper >= infinity.ratio * np.maximum(units, lower))
 
-        return Box(
-            np.where(is_none(-self.lower, -self.upper), -np.inf, self.lower),
-            np.where(is_none(self.upper, self.lower), np.inf, self.upper),
-        )
+        lower = np.where(is_none(-self.lower, -self.upper), -np.inf, self.lower)
+        upper = np.where(is_none(self.upper, self.lower), np.inf, self.upper)
+        return Box(lower, upper)
 
     def towards(self, x: Vector, aim: Vector) -> Vector:
         """`aim`, but no entry more than half way from x to a bound."""

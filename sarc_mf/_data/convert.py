@@ -29,7 +29,7 @@ _ENTRIES = 20_000
 EPOCH: contextvars.ContextVar[object | None] = contextvars.ContextVar("epoch", default=None)
 
 LUMPING = (
-    "Row sums of a mass matrix of quadratic elements vanish at the vertices: pass the matrix itself, or its diagonal"
+    "Row sums of a quadratic element's mass matrix vanish at the vertices: pass the matrix itself, or its diagonal"
 )
 
 
@@ -191,12 +191,8 @@ def as_scalar(value: Any, name: str) -> float:
 
 def _sharing(value: Any, like: SparseMatrix) -> SparseMatrix:
     """None unless the pattern is the same."""
-    if (
-        not scipy.sparse.issparse(like)
-        or value.format != "csr"
-        or value.shape != like.shape
-        or not same_pattern(value, like)
-    ):
+    is_alike = scipy.sparse.issparse(like) and value.format == "csr" and value.shape == like.shape
+    if not (is_alike and same_pattern(value, like)):
         return None
     if are_equal(value.data, like.data):
         return like
@@ -259,11 +255,9 @@ def as_operator(
         matrix = as_matrix(value, name, shape, known)
         if matrix is not known and not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
             raise NonFinite(name)
-        if call.team.ranks == 1:
+        if (team := call.team).ranks == 1:
             return MatrixOperator(matrix, tally)
-        return BlockDiagonal(
-            matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix), call.team, tally
-        )
+        return BlockDiagonal(matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix), team, tally)
     _require_shape(value.shape, shape, name)
     spares_buffers = getattr(value, "_spares_buffers", False)
 
@@ -323,7 +317,8 @@ class BadMetric(ValueError):
 def _require_positive(diagonal: Vector, name: str) -> None:
     bad = np.flatnonzero(~((diagonal > 0) & np.isfinite(diagonal)))
     if bad.size:
-        hint = f". {LUMPING}" * bool(bad.size > 1 and np.isfinite(diagonal).all() and diagonal.max() > 0)
+        may_be_lumped = bad.size > 1 and np.isfinite(diagonal).all() and diagonal.max() > 0
+        hint = f". {LUMPING}" if may_be_lumped else ""
         raise BadMetric(name, f"has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number{hint}")
 
 

@@ -156,11 +156,9 @@ class WarmStart:
     precision: float = EPS  # Of the gradient.
 
     def for_other_variables(self) -> "WarmStart":
-        return (
-            WarmStart(self.largest_optimality, self.largest_violation)
-            if self.scaling.is_identity
-            else WarmStart(0.0, 0.0)
-        )
+        if not self.scaling.is_identity:
+            return WarmStart(0.0, 0.0)
+        return WarmStart(self.largest_optimality, self.largest_violation)
 
     def extended(self, secant: Secant) -> tuple[Secant, ...]:
         return (*self.secants, secant)[-_SECANTS:]

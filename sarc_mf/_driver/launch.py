@@ -17,19 +17,16 @@ from .._data.saved import Unfit
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
 from .._evaluation.reduced import Reduced, count_states, has_bounded_state, solved_state
-from .._evaluation.scaling import find_scaling
+from .._evaluation.scaling import LARGE, find_scaling
 from .._linalg.space import Space, Vector
 from .._linalg.team import SET_UP, NonFinite, OutOfTime
 from .._method.run import Run, limit_status
 from .._method.start import interior
 from .._method.state import Incumbent, Outcome, SetUp, State
-from . import launch
 from .checkpoint import DAMAGED, Checkpoint
 from .migrations import EARLIER_INFINITIES
 from .report import culprit
 
-# A unit is outgrown once x has moved by this factor towards a size of 1 in the user's units.
-_OUTGROWN = 1e4
 # New units are worth a new start if one differs by more than this factor.
 _ALIKE = 30.0
 _MOST_RESCALINGS = 4
@@ -161,7 +158,7 @@ def start(
         evaluator = plain.scaled_by(scaling)
         run = Run(evaluator, options)
         try:
-            return run, run.start(x, warm and _rescaled(warm, evaluator), set_up, nearer)
+            return run, run.start(x, None if warm is None else _rescaled(warm, evaluator), set_up, nearer)
         except OutOfTime as signal:
             return run, Unstarted(_as_far_as_known(plain, x * scaling.variables), limit_status(signal))
 
@@ -238,7 +235,7 @@ def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[
 
 @dataclass(frozen=True)
 class Rescaling:
-    """Owns what is remembered of the surveys since the start."""
+    """Owns what is remembered of the measurements of units since the start."""
 
     count: int = 0
     largest: float = 0.0  # The largest entry of x at the latest, in the units that it found.
@@ -250,7 +247,7 @@ class Rescaling:
         evaluator = run.evaluator
         x, own = evaluator.users_x(state.point.summary.x), replace(self, count=self.count + 1)
         with contextlib.suppress(NonFinite, OutOfTime):
-            found = launch.scaling_at(evaluator.scaled_by(UNSCALED), options, x)
+            found = scaling_at(evaluator.scaled_by(UNSCALED), options, x)
             own = replace(own, largest=-evaluator.space.least(-abs(x) / found.variables))
             if not evaluator.work.team.all(found.is_like(evaluator.scaling, _ALIKE)):
                 return own, *_started(state, evaluator.scaled_by(found), x, options)
@@ -258,7 +255,7 @@ class Rescaling:
         return own, run, state
 
     def _is_due(self, state: State) -> bool:
-        scaling, status = state.point.evaluator.scaling, state.ending and state.ending.status
+        scaling, status = state.point.evaluator.scaling, None if state.ending is None else state.ending.status
         if status in (Status.STALLED, Status.NON_FINITE):
             return not self.count
         if status is Status.INFEASIBLE:  # Where the violation is least, its slopes vanish, and say nothing of a scale.
@@ -269,16 +266,16 @@ class Rescaling:
     def _is_outgrown(self, state: State) -> bool:
         evaluator, summary = state.point.evaluator, state.point.summary
         space, sizes, units = evaluator.space, abs(summary.x), np.asarray(evaluator.scaling.variables)
-        has_grown = not space.everywhere((units >= 1) | (sizes <= _OUTGROWN * max(self.largest, 1)))
+        has_grown = not space.everywhere((units >= 1) | (sizes <= LARGE * max(self.largest, 1)))
         # One variable alone may tend to zero.
-        has_shrunk = not self.count and space.everywhere(_OUTGROWN * sizes < 1) and space.least(-units) < -1
-        is_steep = evaluator.scaling.objective < 1 and summary.optimality > _OUTGROWN**2
+        has_shrunk = not self.count and space.everywhere(LARGE * sizes < 1) and space.least(-units) < -1
+        is_steep = evaluator.scaling.objective < 1 and summary.optimality > LARGE**2
         return has_grown or has_shrunk or is_steep
 
 
 def _started(before: State, evaluator: Evaluator, x: Vector, options: Options) -> tuple[Run, State]:
     """From the user's x, with the best point so far."""
-    x = launch.inside(evaluator, x, False)
+    x = inside(evaluator, x, False)
     run = Run(evaluator, options)
     state = run.start(x, None)
     best = Incumbent(_converted(before.best.summary, before.point.evaluator.scaling, evaluator))

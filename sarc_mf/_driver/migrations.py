@@ -19,7 +19,7 @@ _OLD_NAMES = {
     "best_reported_0": "best_reported_violation",
     "best_reported_1": "best_reported_optimality",
     "scale_violation": "first_violation_scale",
-    "scale_reach": "first_reach_scale",
+    "scale_length": "first_reach_scale",
     "barrier_mu": "mu",
     "barrier_cold_mu": "cold_mu",
     "barrier_relaxation_mu": "relaxed_mu",

@@ -99,9 +99,8 @@ def metric_faults(evaluator: Evaluator) -> list[str]:
         if getattr(evaluator.problem, name) is not None:
             diagonal = space.diagonal()
             if (ratio := space.least(diagonal) / -space.least(-diagonal)) < _SINGULAR:
-                found.append(
-                    f"The {name} is nearly singular: its least diagonal entry is {ratio:.0e} of its largest. {LUMPING}."
-                )
+                spread = f"its least diagonal entry is {ratio:.0e} of its largest"
+                found.append(f"The {name} is nearly singular: {spread}. {LUMPING}.")
     return found
 
 
@@ -116,7 +115,7 @@ def message(evaluator: Evaluator, ending: Ending, causes: list[str]) -> str:
         text = text.replace("check the derivatives", "check that the functions are smooth")
     if ending.status in (Status.CONVERGED, Status.RUNNING, Status.STOPPED_BY_USER):
         return text
-    return " ".join([text, *causes, *[_UNSUMMED] * evaluator.functions.ranks_disagree])
+    return " ".join([text, *causes, _UNSUMMED] if evaluator.functions.ranks_disagree else [text, *causes])
 
 
 def _for_derivatives(state: State, iterations: int) -> str:
@@ -168,9 +167,7 @@ def _for_ranks(state: State) -> str:
     if point.space.team.ranks == 1:
         return ""
     if point.projector.name == KKT_FACTORS:
-        return (
-            "Multigrid did not apply across ranks, so MUMPS factorised the KKT matrix, which one process may do faster."
-        )
+        return "Multigrid did not apply across ranks, so MUMPS factorised the KKT matrix. One process may be faster."
     if counts.factorisations:
         return "Across ranks the state block was factorised, which scales poorly: give it a preconditioner of your own."
     if hessian and point.limiter.loosest_forcing(point.projector) not in (None, 1.0):

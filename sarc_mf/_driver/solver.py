@@ -78,7 +78,7 @@ class Solver:
     def resolve(self, problem: Problem | None = None, x0: Any = None) -> Result:
         """Solve a related problem, with the same options, and keep whatever set-up still serves.
 
-        That is orders, factors, multigrid hierarchies, sparse copies and secants. Each is tested on the new problem,
+        That is orders, factors, hierarchies, recovered matrices and secants. Each is tested on the new problem,
         so any problem gets its right answer. Afterwards the solver stands for the new solve.
 
         Parameters
@@ -199,10 +199,8 @@ class Solver:
         """Apply the limits, and announce an ending."""
         self._apply_limits()
         if isinstance(state := self._state, State) and (self._best is None or self._best[0] is not state.best):
-            self._best = (
-                state.best,
-                self._functions.whole_point(self._run.evaluator.scaling.reported(state.best.summary)),
-            )
+            reported = self._run.evaluator.scaling.reported(state.best.summary)
+            self._best = state.best, self._functions.whole_point(reported)
         if self._ending is not None:
             self._problem._write_back(self._answer().x)
             self._reporter.say(f"Ended: {self._ending.status.value}")
@@ -257,9 +255,8 @@ class Solver:
             try:
                 self._store()
             except OSError as error:
-                self._reporter.warn(
-                    f"checkpoint {str(self._file.path)!r} keeps an earlier state, as writing failed: {error}"
-                )
+                path = str(self._file.path)
+                self._reporter.warn(f"checkpoint {path!r} keeps an earlier state, as writing failed: {error}")
 
     def result(self) -> Result:
         """The current iterate; after a failure, the best one."""
@@ -269,11 +266,8 @@ class Solver:
         state, functions, status = self._state, self._functions, (self._ending or Ending(Status.RUNNING)).status
         if status is Status.CONVERGED:
             return functions.whole_point(functions.with_true_residuals(_current(state)))
-        if (
-            status in (Status.RUNNING, Status.INFEASIBLE, Status.UNBOUNDED)
-            or self._best is None
-            or not isinstance(state, State)
-        ):
+        wants_latest = status in (Status.RUNNING, Status.INFEASIBLE, Status.UNBOUNDED)
+        if wants_latest or self._best is None or not isinstance(state, State):
             return functions.whole_point(_current(state))
         # An infeasible iterate may not yet have the start's merit, but says more than the user knew already.
         is_stopped_early = status not in (*SETBACKS, Status.BAD_DERIVATIVES)
@@ -287,11 +281,9 @@ class Solver:
         if isinstance(state, State) and state.ending is not None and state.ending.status is Status.CONVERGED:
             with np.errstate(all="ignore"), self._functions.call.silenced():
                 summary = self._work.clock.run(CHECKS, self._run.on_bounds, state)
-        return self._result(
-            self._answer()
-            if summary is None
-            else self._functions.whole_point(self._run.evaluator.scaling.reported(summary))
-        )
+        if summary is None:
+            return self.result()
+        return self._result(self._functions.whole_point(self._run.evaluator.scaling.reported(summary)))
 
     def _result(self, point: Summary) -> Result:
         state, ending = self._state, self._ending or Ending(Status.RUNNING)
@@ -342,7 +334,7 @@ def _solvers(state: State | launch.Unstarted) -> list[str]:
         return []
     lines, recovered = state.lineariser.planner.explanation(state.point.projector), state.point.history.recovered
     names = ", ".join(sorted(name or "jacobian" for name in recovered))
-    return lines + [f"operators copied into sparse matrices: {names}"] * bool(recovered)
+    return [*lines, f"operators copied into sparse matrices: {names}"] if recovered else lines
 
 
 def _parameters(state: State | launch.Unstarted) -> tuple[float, float]:

@@ -149,7 +149,7 @@ def _stretches(stretch: range, signal: Vector, is_alone: np.ndarray) -> Iterator
                 yield stretch
 
 
-def alike(levels: Vector, entries: Vector, reach: Vector | float, team: Team) -> np.ndarray:
+def alike(levels: Vector, entries: Vector, spread: Vector | float, team: Team) -> np.ndarray:
     """A label for each row of levels. The largest without one, on any rank, gives a new one to all that are near."""
     labels, count = np.full(entries.size, -1, np.int64), 0
     levels = np.where(np.isnan(levels), 1e4, levels)  # An unknown level is near only another such.
@@ -157,7 +157,7 @@ def alike(levels: Vector, entries: Vector, reach: Vector | float, team: Team) ->
         has_most = free.max(initial=0) == most
         is_leader = team.least(team.rank if has_most else team.ranks) == team.rank
         leader = team.sums(levels[free.argmax()] if is_leader else np.zeros(levels.shape[1]))
-        labels[(labels < 0) & (abs(levels - leader).max(axis=1) <= reach)] = count
+        labels[(labels < 0) & (abs(levels - leader).max(axis=1) <= spread)] = count
         count += 1
     return labels
 

@@ -119,9 +119,10 @@ class Slope:
 
 def common_factor(trials: list[tuple[Slope, Vector]]) -> float | None:
     """The one factor that explains every direction in which the derivative is not zero."""
-    factors = [
-        slope.factor(claimed) for slope, claimed in trials if not (slope.admits(0 * claimed) and slope.admits(claimed))
+    telling = [
+        (slope, claimed) for slope, claimed in trials if not (slope.admits(0 * claimed) and slope.admits(claimed))
     ]
+    factors = [slope.factor(claimed) for slope, claimed in telling]
     if not factors or factors[0] is None:
         return None
     return factors[0] if all(f is not None and abs(f - factors[0]) <= 1e-3 * abs(factors[0]) for f in factors) else None
@@ -159,9 +160,7 @@ def _trials(x: Vector, lines: dict[str, Vector], function: Map, derivative: Map,
 def _verdict(
     callback: str, test: str, trials: Trials, slip: Callable[[float | None], str | None], noise: float = 0.0
 ) -> Check:
-    failed = {
-        name: slope.error(claimed) for name, (slope, claimed) in trials.items() if not slope.admits(claimed, noise)
-    }
+    failed = {name: true.error(claimed) for name, (true, claimed) in trials.items() if not true.admits(claimed, noise)}
     if not failed:
         return Check(callback, test, True, f"the remainder is of higher order along {len(trials)} directions")
     factor = common_factor(list(trials.values()))
@@ -170,16 +169,14 @@ def _verdict(
         guess = "a term is missing or wrong" + (f" in the derivative by the {blocks.pop()}" if len(blocks) == 1 else "")
         if factor is not None:
             guess = "its sign is wrong" if abs(factor + 1) < 1e-2 else f"it is {factor:.4g} times the true value"
-    return Check(
-        callback, test, False, f"the remainder is of first order, with error {max(failed.values()):.1e}; {guess}"
-    )
+    error = max(failed.values())
+    return Check(callback, test, False, f"the remainder is of first order, with error {error:.1e}; {guess}")
 
 
 def check_gradient(x: Vector, evaluator: Evaluator, lines: dict[str, Vector]) -> Check:
     space, gradient = evaluator.space, evaluator.gradient(x)
-    trials = _trials(
-        x, lines, lambda z: np.array([evaluator.objective(z)]), lambda d: np.array([space.pair(gradient, d)]), None
-    )
+    value, along = lambda z: np.array([evaluator.objective(z)]), lambda d: np.array([space.pair(gradient, d)])
+    trials = _trials(x, lines, value, along, None)
 
     def slip(_: float | None) -> str | None:
         lowered = space.lower(gradient)
@@ -197,9 +194,8 @@ def check_jacobian(x: Vector, evaluator: Evaluator, jacobian: Operator, lines: d
     def slip(factor: float | None) -> str | None:
         wrong = [name for name, (slope, claimed) in trials.items() if not slope.admits(claimed)]
         square = jacobian.state if isinstance(jacobian, BlockOperator) else jacobian
-        if evaluator.space.team.all(square.shape[0] == square.shape[1]) and not any(
-            "control" in name for name in wrong
-        ):
+        is_square = evaluator.space.team.all(square.shape[0] == square.shape[1])
+        if is_square and not any("control" in name for name in wrong):
             rows = square.shape[0]
             if all(trials[name][0].admits(square.adjoint(lines[name][:rows].copy())) for name in wrong):
                 return "it is transposed"
@@ -297,21 +293,15 @@ def check_state_preconditioner(jacobian: BlockOperator, rows: Space) -> list[Che
             error = adjoint_mismatch(inverse.apply, inverse.adjoint, rows, rows)
             probe = 1 + rows.random(4)
             forward, backward = state.apply(inverse.apply(probe)), state.adjoint(inverse.adjoint(probe))
-            worse = rows.plain_norm(backward - probe) > 10 * rows.plain_norm(forward - probe) + 1e-3 * rows.plain_norm(
-                probe
-            )
+            left, left_transposed, size = rows.plain_norms(forward - probe, backward - probe, probe)
+            worse = left_transposed > 10 * left + 1e-3 * size
             checks.append(pairing_check("preconditioner", "adjoint test", error, slip, 1e-4 if worse else 2.0))
     return checks
 
 
 def check_definite(name: str, inverse: Operator, space: Space) -> Check:
-    check = pairing_check(
-        name,
-        "symmetry and positivity",
-        adjoint_mismatch(inverse.apply, inverse.apply, space, space),
-        "it is not symmetric",
-        1e-4,
-    )
+    error = adjoint_mismatch(inverse.apply, inverse.apply, space, space)
+    check = pairing_check(name, "symmetry and positivity", error, "it is not symmetric", 1e-4)
     if check.ok and any(space.pair(inverse.apply(v), v) <= 0 for v in (space.random(5), 1 + space.random(6))):
         return Check(name, check.test, False, "it is not positive definite: is its sign wrong?")
     return check
@@ -331,9 +321,8 @@ def _mismatches(run: Stepper, y: np.ndarray, u: Vector, k: int, size: float) -> 
     lines = {"y": (size * rough, 0 * u), "u": (0 * y, sizes * rng.standard_normal(u.size))}
     for name, (dy, du) in lines.items():
         width = precision**_WIDTH_ROOT
-        ahead, behind, near_ahead, near_behind = (
-            run._step(y + share * width * dy, u + share * width * du, k) for share in (1, -1, 0.5, -0.5)
-        )
+        moves = width * np.array([1, -1, 0.5, -0.5])
+        ahead, behind, near_ahead, near_behind = (run._step(y + h * dy, u + h * du, k) for h in moves.tolist())
         slope = (near_ahead - near_behind) / width
         doubt = _UNCERTAINTY * (norm(slope - (ahead - behind) / (2 * width)) + precision * norm(ahead) / width)
         # A random pairing is about the norm of what it is paired with.
@@ -435,16 +424,14 @@ def _check_state_solver(evaluator: Evaluator, x: Vector) -> Check:
     before, after = (rows.plain_norm((functions.constraints(z) - functions.row_bounds.lower)[:m]) for z in (x, solved))
     is_solved = after <= 1e-3 * before
     finding = f"it leaves {after / (before or 1.0):.1e} of the residual"
-    return Check(
-        "solve_state", "residual", is_solved, finding + "; its state must meet the constraints" * (not is_solved)
-    )
+    advice = "" if is_solved else "; its state must meet the constraints"
+    return Check("solve_state", "residual", is_solved, finding + advice)
 
 
 def _checks(evaluator: Evaluator, x: Vector, given: Any) -> Iterator[Check]:
     problem, space, rows = evaluator.problem, evaluator.space, evaluator.multiplier_space
-    multipliers = space.team.together(
-        lambda: 1 + 0.3 * rows.random(7) if given is None else as_vector(given, "multipliers", rows.size)
-    )
+    given = 1 + 0.3 * rows.random(7) if given is None else given
+    multipliers = space.team.together(lambda: as_vector(given, "multipliers", rows.size))
     for name, each in (("metric", space), ("multiplier_metric", rows)):
         if getattr(problem, name) is not None:
             yield check_metric(name, each)

@@ -61,9 +61,8 @@ class Cubic(NamedTuple):
         _, linear, square, cube = coefficients = _FIT @ values
         noise = np.linalg.norm(values - _POWERS @ coefficients) / np.sqrt(NODES.size - coefficients.size)
         deviation = float(noise * np.linalg.norm(_FIT[1]))
-        return cls(
-            linear / span, deviation / span, (linear + square + 0.75 * cube) / span, (2 * square + 3 * cube) / span**2
-        )
+        middle_slope, curvature = (linear + square + 0.75 * cube) / span, (2 * square + 3 * cube) / span**2
+        return cls(linear / span, deviation / span, middle_slope, curvature)
 
     def agrees_with(self, other: "Cubic") -> bool:
         return abs(self.slope - other.slope) <= 3 * (self.deviation + other.deviation)
@@ -74,10 +73,8 @@ def adjoint_fault(jacobian: Operator, rows: Space) -> str | None:
     for block in named_blocks(jacobian).values():
         if isinstance(block, StoredOperator):
             continue
-        if (
-            adjoint_mismatch(block.apply, block.adjoint, rows.plain(block.shape[1]), rows.plain(block.shape[0]))
-            > _GROSS
-        ):
+        image, domain = map(rows.plain, block.shape)
+        if adjoint_mismatch(block.apply, block.adjoint, domain, image) > _GROSS:
             return _ADJOINT
     return None
 
@@ -140,9 +137,7 @@ def _claims(
     space, rows, x = evaluator.space, evaluator.multiplier_space, values.x
     if evaluator.functions.gives("gradient"):
         noise = values.f_noise + EPS * space.plain_norm(gradient * x)
-        yield _Claim(
-            _GRADIENT, lambda near: near.f - values.f, gradient, evaluator.gradient, noise, allowed_error, _HONEST
-        )
+        yield _Claim(_GRADIENT, lambda at: at.f - values.f, gradient, evaluator.gradient, noise, allowed_error, _HONEST)
     if not evaluator.functions.gives("jacobian"):
         return
     sizes = abs(jacobian.apply(x * space.signs)) + abs(values.c)  # Those of the terms of each constraint.
@@ -250,9 +245,7 @@ class _Test:
     def __init__(self, claim: _Claim, direction: _Direction, space: Space) -> None:
         self.claim, self._vector, self._space = claim, direction.vector, space
         terms = claim.gradient * direction.vector
-        self._slope, square = space.totals(
-            space.own_pair(claim.gradient, direction.vector), space.own_pair(terms, terms)
-        )
+        self._slope, square = space.pairs((claim.gradient, direction.vector), (terms, terms)).tolist()
         self._allowed_error, size = claim.allowed_error * direction.unit, abs(self._slope) + np.sqrt(square)
         self._allowed = 2 * self._allowed_error + claim.relative * size
         self._differences: list[_Difference] = []
@@ -317,7 +310,7 @@ class _Test:
             return False
         step, slope, error = witness.width * self._vector, witness.far / (2 * witness.width), self._error(witness)
         with contextlib.suppress(NonFinite):
-            behind, ahead = (self.claim.change(evaluator.values(x + reach * step)) for reach in (0.37, 1.63))
+            behind, ahead = (self.claim.change(evaluator.values(x + t * step)) for t in (0.37, 1.63))
             if abs((ahead - behind) / (1.26 * witness.width) - slope) < error / 20:
                 return abs(self._space.pair(self.claim.gradient_at(x + step), self._vector) - slope) > error / 3
         return False
@@ -362,7 +355,7 @@ def _fault_along(evaluator: Evaluator, x: Vector, direction: _Direction, claims:
     for _ in range(_MOST_WIDTHS):
         evaluator.work.check_time()
         with contextlib.suppress(NonFinite):
-            near, far = (evaluator.values(x + reach * direction.vector) for reach in (width, 2 * width))
+            near, far = (evaluator.values(x + t * direction.vector) for t in (width, 2 * width))
             tests = [test for test in tests if not test.is_cleared_by(width, near, far)]
         if not tests:
             return None

@@ -12,7 +12,7 @@ import scipy.sparse
 from .._caching import cached_property
 from .._data.box import Box
 from .._data.convert import Memo
-from .._linalg.operators.base import MatrixOperator, Operator, rows_of
+from .._linalg.operators.base import FULL_SHARE, MatrixOperator, Operator, rows_of
 from .._linalg.recovery.recoverer import Colouring
 from .._linalg.space import EPS, Map, Space, SparseMatrix, Vector
 from .._linalg.team import NonFinite, SolveFailure, Work
@@ -20,10 +20,6 @@ from .stencil import Calibration, Stencil, calibrate
 
 # They are uneven, since rounded values can climb in even steps, and show no noise at all.
 _NODES = np.array([0, 1.13, 1.91, 3.27, 4, 4.83, 6.21, 7.06, 8])
-# The middle of the nodes, in spacings.
-_MIDDLE = 4.0
-# The room that they need.
-_SPAN = 9.0
 # The usual spacing, as a share of each variable's size.
 _SPACING = 1e-6
 # Those for values that are rounded coarsely.
@@ -45,10 +41,8 @@ _ROUNDINGS = 30.0
 _GROSS = 1e-3
 # With a pattern, a miss of this share may be an entry that it lacks.
 _LACKING = 1e-6
-# A Jacobian with this many places is kept sparse ...
+# A Jacobian with this many places is kept sparse, unless it is full.
 _SPARSE_PLACES = 10_000
-# ... unless this share of them is filled.
-_FULL = 0.25
 
 # Up to this many variables, the n(n + 1)/2 values for a whole Hessian cost less than a search with products would.
 FEW_VARIABLES = 30
@@ -61,15 +55,15 @@ class Table(NamedTuple):
 
 
 def _unexplained(values: Vector, degree: int) -> Vector:
-    rest = np.linalg.qr(np.vander(_NODES - _MIDDLE, degree + 1), "complete")[0][:, degree + 1 :]
+    rest = np.linalg.qr(np.vander(_NODES - _NODES[4], degree + 1), "complete")[0][:, degree + 1 :]
     return np.sqrt(np.mean((rest.T @ (values - values[0])) ** 2, axis=0))
 
 
 def noise_table(function: Map, x: Vector, spacings: Vector, space: Space, box: Box | None) -> Table:
     """What a polynomial leaves unexplained along a short line (Moré and Wild, 2011), centred on x if there is room."""
-    step, centre = spacings * (1 + 0.3 * space.random(6)) * np.where(x < 0, -1, 1), np.full(x.size, _MIDDLE)
+    step, centre = spacings * (1 + 0.3 * space.random(6)) * np.where(x < 0, -1, 1), np.full(x.size, _NODES[4])
     if box is not None:
-        above, below = (box.upper - x) / _SPAN, (x - box.lower) / _SPAN
+        above, below = (box.upper - x) / (_NODES[-1] + 1), (x - box.lower) / (_NODES[-1] + 1)
         inwards = np.where(above >= below, np.minimum(abs(step), above), -np.minimum(abs(step), below))
         has_room = np.minimum(above, below) >= abs(step)
         step, centre = np.where(has_room, step, inwards), centre * has_room
@@ -261,7 +255,7 @@ class Differences:
         is_search = self._is_sparse is None and base.size > 1 and base.size * x.size >= _SPARSE_PLACES
         jacobian, changes = stencil.slopes(self.evaluate, base, self._colouring, is_search)
         if is_search:
-            self._is_sparse = jacobian.nnz <= _FULL * base.size * x.size
+            self._is_sparse = jacobian.nnz <= FULL_SHARE * base.size * x.size
             jacobian = self._learned(jacobian) if self._is_sparse else jacobian.toarray()
         noise, gains = EPS / 2 * (abs(base) + np.sqrt(jacobian**2 @ (x * x)) + changes), stencil.gains
         if self._calibration is not None:
@@ -300,10 +294,8 @@ class Differences:
         if known is not None and known.holds_at(x):
             noise = known.noise
         else:
-            noise = np.maximum(
-                estimate_noise(self.evaluate, x, self.sizes(x), self.box, known.noise if known else 0.0),
-                EPS / 2 * abs(base),
-            )
+            noise = estimate_noise(self.evaluate, x, self.sizes(x), self.box, known.noise if known else 0.0)
+            noise = np.maximum(noise, EPS / 2 * abs(base))
 
         def slopes(stencil: Stencil, wanted: np.ndarray) -> Any:
             return stencil.slopes(self.evaluate, base, self._colouring, False, wanted)[0]
@@ -334,7 +326,7 @@ def difference_operator(slope: Map, x: Vector, base: Vector, space: Space, box: 
     A product is one forward difference, whose length is set in the space's metric. Entries that it
     would carry out of the box go backwards instead, in a second evaluation.
     """
-    reach = math.sqrt(noise) * space.typical_length(x)
+    distance = math.sqrt(noise) * space.typical_length(x)
 
     def change(offset: Vector) -> Vector:
         return slope(x + offset) - base
@@ -351,7 +343,7 @@ def difference_operator(slope: Map, x: Vector, base: Vector, space: Space, box: 
             return np.zeros(base.size)
         if not math.isfinite(length):
             raise SolveFailure("the solver's own vector has overflowed")
-        width = reach / length
+        width = distance / length
         try:
             return along(width * vector) / width
         except NonFinite:  # x is at the edge of the functions' domain.

@@ -62,13 +62,13 @@ class Scaler:
             own, side_rows = (_part(left, each) for each in (operator.rows.state, operator.rows.control))
             blocks = self(f"{name} blocks", operator.blocks, own, right)
             assert isinstance(blocks, BlockOperator)
-            return BorderedOperator(
-                blocks, self(f"{name} further", operator.side_rows, side_rows, right), operator.rows
-            )
+            further = self(f"{name} further", operator.side_rows, side_rows, right)
+            return BorderedOperator(blocks, further, operator.rows)
         if isinstance(operator, BlockOperator):
             y, u = (_part(right, each) for each in (operator.split.state, operator.split.control))
             state, control = self("state", operator.state, left, y), self("control", operator.control, left, u)
-            inverse = operator.preconditioner and self("inverse", operator.preconditioner, 1 / y, 1 / left)
+            given = operator.preconditioner
+            inverse = None if given is None else self("inverse", given, 1 / y, 1 / left)
             return BlockOperator(state, control, operator.split, inverse, operator.modes)  # The state has one unit.
         if not isinstance(operator, StoredOperator):
             return _scaled_products(operator, left, right)
@@ -78,9 +78,8 @@ class Scaler:
 
 
 def _scaled_products(operator: Operator, left: Factors, right: Factors) -> Operator:
-    return Operator(
-        operator.shape, lambda v: left * operator.apply(right * v), lambda w: right * operator.adjoint(left * w)
-    )
+    apply, adjoint = operator.apply, operator.adjoint
+    return Operator(operator.shape, lambda v: left * apply(right * v), lambda w: right * adjoint(left * w))
 
 
 def _block_pattern(pattern: SparseMatrix, name: str, states: int) -> SparseMatrix:
@@ -128,9 +127,8 @@ class Recovery:
         return stand_in
 
     def _stand_in(self, name: str, given: Operator, is_large: bool, pattern: SparseMatrix, states: int = 0) -> Operator:
-        if given.matrix is not None or not (
-            self._most_entries and min(given.shape) and (is_large or pattern is not None)
-        ):
+        may_recover = self._most_entries and min(given.shape) and (is_large or pattern is not None)
+        if given.matrix is not None or not may_recover:
             return given
         if name not in self._recoverers:
             self._recoverers[name] = Recoverer(self._work, name == _HESSIAN, _block_pattern(pattern, name, states))
@@ -164,12 +162,13 @@ class Evaluator:
         uncertainty: Uncertainty | None = None,
         infinity: Infinity = INFINITY,
     ) -> None:
-        """`recovery_memory` is the bytes that sparse copies of operators may take."""
+        """`recovery_memory` is the bytes that sparse matrices of operators may take."""
         self.functions, self.scaling, self.uncertainty = functions, scaling, uncertainty or Uncertainty(functions)
         self.problem, self.work, self.space = functions.problem, functions.work, functions.space
         self.has_hessian = self.problem.hessian is not None
         self.has_hessian_preconditioner = self.problem.hessian_preconditioner is not None
-        self.box = functions.box and scaled_box(functions.box.opened(infinity, scaling.variables), scaling.variables)
+        box, units = functions.box, scaling.variables
+        self.box = None if box is None else scaled_box(box.opened(infinity, units), units)
         self.recovery_memory = 0.0 if self.work.team.distributed else recovery_memory
         self._infinity, self._is_unscaled, self._scaler = infinity, scaling.is_identity, Scaler()
 
@@ -294,9 +293,7 @@ class Evaluator:
         factors = self.scaling.variables / self.scaling.gradient
         if given.ndim == 1 or self.space.team.distributed:
             return factors * (given if given.ndim == 1 else given.diagonal())
-        return self._scaled(
-            "regulariser", MatrixOperator(given), 1 / self.scaling.gradient, self.scaling.variables
-        ).matrix
+        return MatrixOperator(given).scaled(1 / self.scaling.gradient, self.scaling.variables).matrix
 
     def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Operator:
         if not self.has_hessian:
@@ -342,7 +339,7 @@ class Evaluator:
 
     def jacobian_preconditioner(self, x: Vector) -> Operator | None:
         inverse, factors = self.functions.jacobian_preconditioner(self.users_x(x)), self.scaling.rows
-        return inverse and self._scaled("jacobian_preconditioner", inverse, factors, factors)
+        return None if inverse is None else self._scaled("jacobian_preconditioner", inverse, factors, factors)
 
     def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
         """Only its shape matters, which one unit for all variables leaves alone."""
@@ -388,7 +385,7 @@ class NLP(Protocol):
         """By the user's own products."""
 
     def recovered(self, x: Vector, jacobian: Operator) -> Operator:
-        """The Jacobian at x, with sparse copies in place of the operators that have them."""
+        """The Jacobian at x, with recovered matrices in place of the operators that have them."""
 
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:
         """The Hessian of the Lagrangian."""

@@ -1,6 +1,7 @@
 """Checked, counted and remembered calls of the user's functions, in the user's units."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -83,8 +84,8 @@ class ImpliedBounds:
         own = cls(np.array([box.lower, box.upper]), np.full((2, x.size), -1), np.ones((2, x.size)))
         shaken = box.towards(x, x + _SHAKE * np.where(x != 0, x, 1.0) * Space(x.size).random(0))
         for side, sign in enumerate((1.0, -1.0)):
-            limits = np.where(sign * slopes > 0, row_bounds.lower[single], row_bounds.upper[single])
-            edges = x[columns] + (limits - c[single]) / slopes
+            bounds = np.where(sign * slopes > 0, row_bounds.lower[single], row_bounds.upper[single])
+            edges = x[columns] + (bounds - c[single]) / slopes
             is_candidate = (box.lower[columns] < edges) & (edges < box.upper[columns])
             if not is_candidate.any():
                 continue
@@ -92,8 +93,8 @@ class ImpliedBounds:
             for k in np.flatnonzero(is_candidate)[np.argsort(sign * edges[is_candidate])]:  # The tightest is last.
                 point[columns[k]] = edges[k]
             with contextlib.suppress(NonFinite, ArithmeticError, ValueError):
-                misses = constraints(point)[single] - limits
-                is_bound = is_candidate & (abs(misses) <= _LINEAR * abs(limits - c[single]))
+                misses = constraints(point)[single] - bounds
+                is_bound = is_candidate & (abs(misses) <= _LINEAR * abs(bounds - c[single]))
                 edges = edges - misses / slopes
                 edges[abs(edges) <= 10 * EPS * abs(x[columns])] = 0.0
                 places = side, columns[is_bound]
@@ -126,9 +127,8 @@ class ImpliedBounds:
     @classmethod
     def load(cls, saved: Saved, box: Box, count: int) -> Self:
         """`count` is the number of constraints."""
-        values, rows, slopes = (
-            saved.array(f"implied_{name}", 2, box.lower.size) for name in ("bounds", "rows", "slopes")
-        )
+        names = "implied_bounds", "implied_rows", "implied_slopes"
+        values, rows, slopes = (saved.array(name, 2, box.lower.size) for name in names)
         rows = np.clip(rows, -1, count - 1).astype(np.intp)
         return cls(np.where(rows >= 0, values, [box.lower, box.upper]), rows, slopes)
 
@@ -172,9 +172,8 @@ class Functions:
         """Without a `space`, it is the problem's metric that makes one. Equal `earlier` matrices are shared."""
         self._symmetry_checks = _SYMMETRY_CHECKS * checks_symmetry
         self.problem, self.work, self.call, self._team = problem, work, Caller(work.team, work.clock), work.team
-        self.space = space = space or as_space(
-            problem.metric, "metric", size, self.call, work, earlier.space if earlier else None
-        )
+        like = earlier.space if earlier else None
+        self.space = space = space or as_space(problem.metric, "metric", size, self.call, work, like)
         self.box = None
         if problem.bounds is not None:
             self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size))
@@ -273,9 +272,8 @@ class Functions:
 
     def _count_rows(self, m: int) -> None:
         problem, team, n = self.problem, self._team, self.space.size
-        self.multiplier_space = as_space(
-            problem.multiplier_metric, "multiplier_metric", m, self.call, self.work, self._earlier_rows
-        )
+        metric, like = problem.multiplier_metric, self._earlier_rows
+        self.multiplier_space = as_space(metric, "multiplier_metric", m, self.call, self.work, like)
         row_bounds = (0, 0) if problem.constraint_bounds is None else problem.constraint_bounds
         self.row_bounds = team.together(lambda: Box.checked(row_bounds, "constraint_bounds", m))
         self.patterns: tuple[SparseMatrix, SparseMatrix] = None, None
@@ -300,9 +298,8 @@ class Functions:
     def differenced_gradient(self) -> Differenced | None:
         if (given := self.problem.gradient) is not None:
             return given if isinstance(given, Differenced) else None
-        return self._differenced(
-            "objective", lambda x: np.array([self._objective(x)]), lambda x: np.array([self.objective(x)])
-        )
+        fresh, remembered = lambda x: np.array([self._objective(x)]), lambda x: np.array([self.objective(x)])
+        return self._differenced("objective", fresh, remembered)
 
     @cached_property
     def differenced_jacobian(self) -> Differenced | None:
@@ -354,9 +351,8 @@ class Functions:
         blocks = BlockOperator(state, control, Split(slice(0, m), slice(m, n)), inverse, value.near_null_space)
         if value.further_rows is None or not (value.shape[0] > m or self._team.distributed):
             return blocks
-        side_rows = self._operator(
-            value.further_rows, "jacobian's further rows", (value.shape[0] - m, n), "jacobian_products"
-        )
+        shape = value.shape[0] - m, n
+        side_rows = self._operator(value.further_rows, "jacobian's further rows", shape, "jacobian_products")
         return BorderedOperator(blocks, side_rows, Split(slice(0, m), slice(m, None)))
 
     def jacobian(self, x: Vector) -> Operator:
@@ -466,16 +462,12 @@ class Functions:
         if self.problem.jacobian_preconditioner is None:
             return None
         size = self.multiplier_space.size
-        return self._memos.preconditioner.get(
-            x, lambda: self._symmetric("jacobian_preconditioner", size, "preconditioner_products", x)
-        )
+        make = functools.partial(self._symmetric, "jacobian_preconditioner", size, "preconditioner_products", x)
+        return self._memos.preconditioner.get(x, make)
 
     def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
         if self.problem.hessian_preconditioner is None:
             return None
         size = x.size - self.states
-        return self._memos.hessian_preconditioner.get(
-            x,
-            lambda: self._symmetric("hessian_preconditioner", size, "preconditioner_products", x, multipliers),
-            multipliers,
-        )
+        make = functools.partial(self._symmetric, "hessian_preconditioner", size, "preconditioner_products")
+        return self._memos.hessian_preconditioner.get(x, lambda: make(x, multipliers), multipliers)

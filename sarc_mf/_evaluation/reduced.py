@@ -1,6 +1,7 @@
 """A problem with `solve_state`, as one in its control alone. The state's equations then hold at every iterate."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -58,9 +59,8 @@ def solved_state(full: Functions, guess: Vector, u: Vector) -> Vector:
     full.work.counts.solve_state += 1
     function = full.problem.solve_state
     assert function is not None
-    y = full.space.team.together(
-        lambda: as_vector(full.call("solve_state", function, guess.copy(), u.copy()), "solve_state", guess.size)
-    )
+    call = functools.partial(full.call, "solve_state", function, guess.copy(), u.copy())
+    y = full.space.team.together(lambda: as_vector(call(), "solve_state", guess.size))
     if not full.space.is_finite(y):
         raise NonFinite("solve_state")
     return y
@@ -87,11 +87,11 @@ class Reduced(Functions):
             self._reduced_hessian if has_slopes and given.hessian is not None else None,
             metric=None if given.metric is None else 1.0,  # It only shows that there is one.
             multiplier_metric=1.0 if has_sides and given.multiplier_metric is not None else None,
-            hessian_preconditioner=given.hessian_preconditioner and self._preconditioner,
+            hessian_preconditioner=None if given.hessian_preconditioner is None else self._preconditioner,
         )
         own, sides = slice(states, None), slice(states, None)
         super().__init__(problem, x.size - states, full.work, space=full.space.restrict(own, x.size - states))
-        self.call, self.box = full.call, full.box and Box(full.box.lower[own], full.box.upper[own])
+        self.call, self.box = full.call, None if full.box is None else Box(full.box.lower[own], full.box.upper[own])
         self.multiplier_space, self._rows = rows.restrict(sides, rows.size - states), rows.size - states
         self.row_bounds = Box(full.row_bounds.lower[sides], full.row_bounds.upper[sides])
         self.patterns = None, None
@@ -172,9 +172,8 @@ class Reduced(Functions):
         if not team.distributed:
             return rows
         shape = self.multiplier_space.size, u.size
-        return LinearOperator(
-            shape, lambda v: team.sums(rows @ v)[sides.own], lambda w: sides.gathered(w) @ rows, dtype=float
-        )
+        products = lambda v: team.sums(rows @ v)[sides.own], lambda w: sides.gathered(w) @ rows
+        return LinearOperator(shape, *products, dtype=float)
 
     def given_slope(self, x: Vector, multipliers: Vector, with_objective: bool, is_nearby: bool) -> Vector:
         """At a point that is no iterate, one adjoint solve serves all the functions."""

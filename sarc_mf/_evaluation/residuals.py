@@ -93,9 +93,8 @@ class Residuals:
             image = jacobian.matvec(vector.copy()) if is_operator(jacobian) else jacobian @ vector
         except (NotImplementedError, TypeError) as error:
             # SciPy's LinearOperator calls a `matvec` of None, as if it were a function.
-            if self._has_matvec or (
-                isinstance(error, TypeError) and "'NoneType' object is not callable" not in str(error)
-            ):
+            is_missing = not isinstance(error, TypeError) or "'NoneType' object is not callable" in str(error)
+            if self._has_matvec or not is_missing:
                 raise
             self._has_matvec = False
             raise NoMatvec from error
@@ -126,9 +125,8 @@ class Residuals:
                 regulariser = scipy.sparse.diags_array(regulariser)
             square = square + regulariser
             is_sparse = scipy.sparse.issparse(square)
-            return MatrixOperator(
-                scipy.sparse.csr_array(square).sorted_indices() if is_sparse else np.array(square), tally
-            )
+            square = scipy.sparse.csr_array(square).sorted_indices() if is_sparse else np.array(square)
+            return MatrixOperator(square, tally)
 
         def product(vector: Vector) -> Vector:
             image = self._call(_PRODUCTS, self._product, jacobian, masked, vector)

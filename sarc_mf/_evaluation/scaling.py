@@ -19,8 +19,6 @@ from .evaluator import Evaluator
 _PROBE = 0.1
 # ... and stands for lengths within this factor of that.
 _PROBE_RANGE = 30.0
-# The next probe is at most this many times as long, or as short.
-_PROBE_GROWTH = 1e4
 # A change in a function counts from this multiple of its noise.
 _VISIBLE = 30.0
 # Other units would show in the start or the bounds too. Beside those, the signal is |g| to this power.
@@ -38,10 +36,8 @@ _SIZES_ALIKE = 1.0
 _CURVATURES_ALIKE = 0.6
 # Where f is nearly linear along a block, its bend counts as this share of slope / length.
 _LEAST_BEND = 0.1
-# A block that is flat beside the largest gets at most this multiple of its length as its unit.
-_MOST_STRETCH = 1e4
-# So few variables need no balance, as Lanczos or BFGS soon spans them all.
-_FEW = 12
+# Lanczos or BFGS soon spans so few variables, which then need no balance and no preconditioner.
+SPANNED = 12
 _ROUNDS = 6  # Of probes.
 # A start on a bound is looked at again from this share of its margin.
 _EDGE = 1e-12
@@ -202,14 +198,13 @@ class Lines:
         most = np.fmax(self._by_objective(np.fmax(value, gain)), farthest)
         likely = self._by_objective(shares * (gain if gain > 0 else value))
         likely = np.where(np.isnan(likely), np.sqrt(far * farthest), likely)
-        return Lengths(
-            self.starts, *(np.fmax(np.fmin(each, self._widths), self.starts) for each in (least, likely, most))
-        )
+        least, likely, most = (np.fmax(np.fmin(each, self._widths), self.starts) for each in (least, likely, most))
+        return Lengths(self.starts, least, likely, most)
 
     def probe(self, wanted: np.ndarray, lengths: Vector) -> bool:
         """Measure the wanted blocks, and any whose probe was far too long, over these lengths. False if none is."""
         steps, before = _PROBE * lengths, self._probed
-        steps = np.where(before > 0, np.clip(steps, before / _PROBE_GROWTH, before * _PROBE_GROWTH), steps)
+        steps = np.where(before > 0, np.clip(steps, before / LARGE, before * LARGE), steps)
         is_due = (wanted & (steps > _PROBE_RANGE * before)) | (before > _PROBE_RANGE * steps)
         for block in np.flatnonzero(is_due).tolist():
             self._probed[block] = steps[block]
@@ -245,9 +240,9 @@ def _power_of_two(sizes: Vector) -> Vector:
     return np.exp2(np.round(np.log2(sizes)))
 
 
-def _shared(units: Vector, entries: Vector, reach: float = _SIZES_ALIKE) -> Vector:
-    """Blocks whose units are within `reach` decades take that of the largest among them."""
-    labels = alike(np.log10(units)[:, None], entries, reach, ALONE)
+def _shared(units: Vector, entries: Vector, spread: float = _SIZES_ALIKE) -> Vector:
+    """Blocks whose units are within `spread` decades take that of the largest among them."""
+    labels = alike(np.log10(units)[:, None], entries, spread, ALONE)
     leaders = [np.argmax(entries * (labels == label)) for label in range(labels.max() + 1)]
     return _power_of_two(units[leaders][labels])
 
@@ -271,7 +266,7 @@ def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_
         return units
     main = np.argmax(entries * is_curved)
     # Each block's unit, in decades above that of the main one.
-    by_curvature = np.log10(np.minimum(np.sqrt(curvatures[main] / curvatures), _MOST_STRETCH * lengths / lengths[main]))
+    by_curvature = np.log10(np.minimum(np.sqrt(curvatures[main] / curvatures), LARGE * lengths / lengths[main]))
     by_size = np.log10(units / units[main])
     is_apart = abs(by_curvature) > margin(np.minimum(entries, entries[main]))
     # A metric states how the blocks weigh, unless their sizes belie it.
@@ -284,10 +279,10 @@ def _balanced(lines: Lines, units: Vector, lengths: Vector, masses: Vector, has_
 def _may_balance(lines: Lines) -> bool:
     """Factors of the Hessian need no such help, and neither does a step in the control alone."""
     entries = lines.blocks.entries
-    return entries.size > 1 and entries.sum() > _FEW and not (lines.has_matrix or lines.has_states)
+    return entries.size > 1 and entries.sum() > SPANNED and not (lines.has_matrix or lines.has_states)
 
 
-def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengths]:
+def _measured(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengths]:
     """Values are spent only on the blocks of which the derivatives leave a doubt."""
     lines, has_spread = Lines(evaluator, x0, x), False
     for _ in range(_ROUNDS):
@@ -298,9 +293,8 @@ def _surveyed(evaluator: Evaluator, x0: Vector, x: Vector) -> tuple[Lines, Lengt
             continue
         if has_spread:
             break
-        lines.spread_through_rows(
-            lengths.likely, np.isnan(lengths.likely) | (_is_odd(lengths) & np.isnan(lengths.starts))
-        )
+        is_wanted = np.isnan(lengths.likely) | (_is_odd(lengths) & np.isnan(lengths.starts))
+        lines.spread_through_rows(lengths.likely, is_wanted)
         has_spread = True
     return lines, lines.lengths()
 
@@ -318,13 +312,12 @@ def _first_lengths(evaluator: Evaluator, x0: Vector) -> Factors:
     sizes = abs(x0) if box is None else np.where(room < SMALL, np.maximum(room, abs(x0)), abs(x0) * (box.room(x0) > 0))
     largest = -evaluator.space.least(-sizes)
     common, is_tiny = largest if 0 < largest < SMALL else 1.0, (sizes > 0) & (sizes < SMALL)
-    return (
-        np.where(is_tiny, sizes, common) if is_tiny.any() and not evaluator.functions.has_first_derivatives else common
-    )
+    needs_own_widths = is_tiny.any() and not evaluator.functions.has_first_derivatives
+    return np.where(is_tiny, sizes, common) if needs_own_widths else common
 
 
 def _from_start(evaluator: Evaluator, x0: Vector) -> tuple[Vector, Lines, Lengths]:
-    """With the point that was surveyed.
+    """With the point that was measured.
 
     A margin from a bound at zero is a guess at the scale. If the way back to the bound is all that is seen from
     there, the guess was far too wide.
@@ -333,14 +326,14 @@ def _from_start(evaluator: Evaluator, x0: Vector) -> tuple[Vector, Lines, Length
     x = x0 if box is None else box.interior(x0, MARGIN, guess)
     evaluator.constraints(x)  # It counts the rows, which differences need.
     evaluator.uncertainty.use_lengths(guess)
-    lines, lengths = _surveyed(evaluator, x0, x)
+    lines, lengths = _measured(evaluator, x0, x)
     if box is None:
         return x, lines, lengths
     margins = (x - x0) * ((abs(x0) < SMALL) & np.isinf(widths(evaluator)))
     if (lengths.likely < 3 * lines.blocks.rms(margins)).any():
         with contextlib.suppress(NonFinite, ArithmeticError):
             edge = x - margins + _EDGE * margins
-            near, found = _surveyed(evaluator, x0, edge)
+            near, found = _measured(evaluator, x0, edge)
             if ((_is_odd(found)) & (found.likely > _EDGE / SMALL * near.blocks.rms(margins))).any():
                 return edge, near, found
     return x, lines, lengths

@@ -66,21 +66,17 @@ class Slacks:
     def __init__(self, box: Box, row_bounds: Box, space: Space, rows: Space) -> None:
         self.size, self._everywhere = box.lower.size, space.everywhere
         self.rows = np.flatnonzero(row_bounds.lower < row_bounds.upper)
-        self.box = Box(
-            *(
-                np.concatenate([a, b[self.rows]])
-                for a, b in ((box.lower, row_bounds.lower), (box.upper, row_bounds.upper))
-            )
-        )
+        lower = np.concatenate([box.lower, row_bounds.lower[self.rows]])
+        upper = np.concatenate([box.upper, row_bounds.upper[self.rows]])
+        self.box = Box(lower, upper)
         self._is_sparse = self.rows.size > max(_DENSE_SLACKS, _PER_VARIABLE * self.size)
         self._targets = np.where(row_bounds.lower == row_bounds.upper, row_bounds.lower, 0.0)
         self.free = self.box.lower < self.box.upper
         self._masked = not space.everywhere(self.free)
         self._any = not rows.everywhere(row_bounds.lower == row_bounds.upper)
         starts = np.searchsorted(self.rows, np.arange(rows.size + 1))
-        self._pick = scipy.sparse.csr_array(
-            (-np.ones(self.rows.size), np.arange(self.rows.size), starts), shape=(rows.size, self.rows.size)
-        )
+        entries = -np.ones(self.rows.size), np.arange(self.rows.size), starts
+        self._pick = scipy.sparse.csr_array(entries, shape=(rows.size, self.rows.size))
         self._extensions: dict[str, _Extension] = {}
         self._shared: dict[str, tuple[StoredOperator, StoredOperator]] = {}
 
@@ -187,9 +183,8 @@ class Slacks:
         if isinstance(hessian, MatrixOperator) and scipy.sparse.issparse(matrix := hessian.matrix):
             if masked or self.rows.size:
                 kept = self.free[:n] | (not masked)
-                extension = self._extension(
-                    "masked" if masked else "padded", matrix, lambda m: _Extension.padded(m, kept, diagonal.size)
-                )
+                use = "masked" if masked else "padded"
+                extension = self._extension(use, matrix, lambda m: _Extension.padded(m, kept, diagonal.size))
                 matrix = extension.filled(matrix)
             return MatrixOperator(plus_diagonal(matrix, diagonal, FACTORISED_SIZE), hessian.tally)
         if isinstance(hessian, MatrixOperator):

@@ -38,8 +38,8 @@ _SEEN = 0.2
 _WIDEST = 0.1
 # A variable whose width falls this far below the usual one has a scale of its own.
 _NARROW = 1 / 30
-# It holds until some variable has moved by this share of its size.
-_REACH = 1e-2
+# A measurement of noise holds until some variable has moved by this share of its size.
+NOISE_HOLDS = 1e-2
 
 
 def _divisors(steps: Vector) -> Vector:
@@ -175,7 +175,7 @@ class Calibration:
         return np.maximum(abs(x), self.lengths)
 
     def holds_at(self, x: Vector) -> bool:
-        return bool((abs(x - self.x) <= _REACH * self.sizes(self.x)).all())
+        return bool((abs(x - self.x) <= NOISE_HOLDS * self.sizes(self.x)).all())
 
 
 def _largest_in_columns(matrix: Any, weights: Vector) -> Vector:

@@ -10,11 +10,10 @@ from .._linalg.space import EPS, Vector
 from .._linalg.team import NonFinite
 from .differences import Differences, noise_table, usual_spacings
 from .functions import Functions
+from .stencil import NOISE_HOLDS
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _ONE = np.ones(1)
-# A measurement holds until x has moved by this share of its size.
-_REACH = 1e-2
 
 
 class Uncertainty:
@@ -102,25 +101,22 @@ class Uncertainty:
         """Find the noise in the functions that have derivatives, and in those. False if that is known already."""
         functions, space, before = self._functions, self._space, self._measured_at
         sizes, box = np.maximum(abs(x), self.lengths), functions.box
-        is_known = before is not None and space.everywhere(abs(x - before) <= _REACH * sizes)
+        is_known = before is not None and space.everywhere(abs(x - before) <= NOISE_HOLDS * sizes)
         if is_known or not (functions.gives("gradient") or functions.gives("jacobian")):
             return False
 
         def values(z: Vector) -> Vector:
             functions.work.check_time()
             f, c = functions.objective(z), functions.constraints(z)
-            return np.concatenate(
-                [[f], c, functions.given_slope(z, multipliers, True, is_nearby=not space.everywhere(z == x))]
-            )
+            slope = functions.given_slope(z, multipliers, True, is_nearby=not space.everywhere(z == x))
+            return np.concatenate([[f], c, slope])
 
         with contextlib.suppress(NonFinite):
             noise = noise_table(values, x, usual_spacings(np.where(x != 0, abs(x), sizes)), space, box).noise
             self._objective, (self._rows, self._slope) = float(noise[0]), np.split(noise[1:], [multipliers.size])
             far = x + 0.03 * sizes * space.signs
-            slopes = (
-                functions.given_slope(z, multipliers, True, z is not x)
-                for z in (x, box.towards(x, far) if box else far)
-            )
+            far = far if box is None else box.towards(x, far)
+            slopes = (functions.given_slope(z, multipliers, True, z is not x) for z in (x, far))
             change = space.plain_norm(np.subtract(*slopes)) / 0.03
             self._share = min(space.plain_norm(self._slope) / change, 1e-3) if change else 0.0
         self._measured_at = x

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from .blocks.gram_space import GramSpace, Regulariser
 from .blocks.solver import BlockSolver
-from .kkt.factors import DistributedKKTSolver, KKTSolver
+from .kkt.factors import KKTSolver
 from .kkt.multigrid import KKTMultigridSolver
 from .kkt.system import Curvatures, KKTSystem
 from .operators.base import (
@@ -68,7 +68,7 @@ class Hints:
 class History:
     failed: frozenset[str] = frozenset()  # What has failed is not used again.
     slow: frozenset[str] = frozenset()
-    recovered: frozenset[str] = frozenset()  # The operators that have sparse copies.
+    recovered: frozenset[str] = frozenset()  # The operators that have recovered matrices.
     dropped_block_methods: frozenset[str] = frozenset()  # Each as "block: method".
     is_indefinite: bool = False  # Whether Gauss-Newton steps have stood in for negative curvature.
     state_failures: int = 0
@@ -136,7 +136,7 @@ class Formulations:
         # Riesz maps have a tally of their own: a solve's counts describe the constraints.
         self._riesz = BlockSolver(work.aside(work.team), factorise=may_factorise)
         self._factors = {name: KKTSolver(work) for name in (DENSE_KKT, KKT_FACTORS, FACTORISED)}
-        self._multigrid, self._distributed = KKTMultigridSolver(rows, work), DistributedKKTSolver(work)
+        self._multigrid = KKTMultigridSolver(rows, work)
         self.matcher = Matcher(work.team)
         self.regulariser: Regulariser | None = None
         self._unregularised: frozenset[str] | None = None  # The recovered operators with which none was found.
@@ -201,11 +201,10 @@ class Formulations:
     def kkt_system(self, name: str, jacobian: Operator, hessian: StoredOperator, scales: Curvatures) -> KKTSystem:
         if name == KKT_MULTIGRID:
             is_array = isinstance(hessian.matrix, np.ndarray)
-            return self._multigrid.system(
-                MatrixOperator(scipy.sparse.csr_array(hessian.own)) if is_array else hessian, jacobian, scales
-            )
+            sparse = MatrixOperator(scipy.sparse.csr_array(hessian.own)) if is_array else hessian
+            return self._multigrid.system(sparse, jacobian, scales)
         if is_shared(hessian):
-            return self._distributed.factorise(hessian, jacobian, scales)
+            return self._factors[name].factorise_across_ranks(hessian, jacobian, scales)
         stored = _dense if name == DENSE_KKT else scipy.sparse.csr_array
         return self._factors[name].factorise(stored(hessian.own), stored(jacobian.assembled()), scales)
 

@@ -16,7 +16,7 @@ from .team import Work
 # The pace is taken over this many steps.
 _WINDOW = 8
 # It is slow if they leave more than this share of the error, which means 20 steps for a digit. The ten or so solves of
-# one outer iteration then cost more than a sparse copy of the operator.
+# one outer iteration then cost more than a sparse matrix of the operator.
 _SLOW = 0.4
 
 # Reorthogonalising ends a run within rank-many steps however poor the conditioning. It costs a pass

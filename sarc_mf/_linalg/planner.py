@@ -294,7 +294,7 @@ class Planner:
             self._note_slow(structure, history)
 
     def _note_slow(self, structure: Structure, history: History) -> None:
-        """A Krylov iteration is slow. That calls for any factors that have been waiting, or else for sparse copies."""
+        """A Krylov iteration is slow. That calls for any factors that have been waiting, or else for recovery."""
         if self._work.counts.krylov_iterations + self._work.counts.lanczos_steps > _PATIENCE:
             self._switch_if_it_matters(structure, history, SLOW_KRYLOV)
         structure.hints.slow()

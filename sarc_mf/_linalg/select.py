@@ -9,6 +9,7 @@ import scipy.sparse
 
 from .._caching import cached_property
 from .blocks.block import Block
+from .blocks.gram_space import QUICK_LANCZOS
 from .blocks.methods import SUITED_COST
 from .direct.analysis import Forecast, augmented_forecast, forecast, is_worth_analysing
 from .formulations import (
@@ -37,9 +38,7 @@ from .space import Space, SparseMatrix
 
 # Each control that multigrid leaves out costs GMRES about one step.
 _MOST_WIDE_CONTROLS = 5
-# A thin control, such as one on the boundary, has at least this many variables ...
-_FEWEST_THIN = 100
-# ... and acts on at most this share of the rows.
+# A thin control, such as one on the boundary, acts on at most this share of the rows.
 _THIN = 0.2
 # An outer iteration takes about this many solves with the state block.
 _SOLVES = 20
@@ -51,8 +50,6 @@ SPARSE_SIZE = 400
 DENSE_SIZE = 1500
 # Below this many, setting up multigrid costs more than factors do.
 MULTIGRID_SIZE = 5000
-# With fewer states, plain Lanczos is fast enough.
-MATCHING_STATES = 100
 
 
 def _lasting(find: Callable[["Structure"], Any]) -> Any:
@@ -122,7 +119,7 @@ class Structure:
 
     @property
     def _hessian(self) -> Any:
-        return self._curvature and self._curvature.matrix
+        return None if self._curvature is None else self._curvature.matrix
 
     @_lasting
     def hessian_form(self) -> Literal["sparse", "dense"] | None:
@@ -205,7 +202,7 @@ class Structure:
         """With a diagonal Hessian. No matching would shorten Lanczos then."""
         control, hessian, team = self._control, self._curvature, self.multiplier_space.team
         rows, columns, entries = team.sums(np.array([*control.shape, control.nnz], np.float64))
-        if hessian is None or columns < _FEWEST_THIN or entries > _THIN * rows:
+        if hessian is None or columns < QUICK_LANCZOS or entries > _THIN * rows:
             return False
         return self.is_stationary and team.all(hessian.count <= hessian.shape[0] and np.all(hessian.own.data >= 0))
 
@@ -284,7 +281,7 @@ class Conditions:
         structure = self.structure
         if not structure.has_state_block or COSTLIER_THAN_SPARSE in self.history.slow:
             return False
-        return structure.states >= MATCHING_STATES and not structure.has_bounded_control and structure.can_match
+        return structure.states >= QUICK_LANCZOS and not structure.has_bounded_control and structure.can_match
 
     def has_distributed_control(self) -> bool:
         return not self.structure.has_barrier and self.can_match()

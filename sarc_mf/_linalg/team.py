@@ -168,7 +168,7 @@ class Counts:
     factorisations: int = 0
     reductions: int = 0
     check_evaluations: int = 0  # The points, of those counted above, at which derivatives were checked.
-    recovery_products: int = 0  # The products, of those counted above, that went into sparse copies of operators.
+    recovery_products: int = 0  # The products, of those counted above, that went into sparse matrices of operators.
     sparse_copies: int = 0
     solve_state: int = 0
 

@@ -13,6 +13,7 @@ from .goal import NOISES, ROUNDING, Goal
 from .point import Point
 from .state import LeavingSaddle, Optimality, Restoration, State, Workspace
 from .steps.choice import method_for, subproblems_at, with_estimated_multipliers
+from .subproblems import TOL_SHARE
 
 # With no tol, Newton's step must be within this share of x in the norm ...
 ACCURACY = 5e-5
@@ -28,8 +29,6 @@ _LEAST_SIZE = 0.1
 TOLERABLE = 0.1
 # A start whose gradient is below this share of a later one had none, and `rtol` is relative to that one.
 _NO_SLOPE = 1e-9
-# A stricter tolerance aims this far inside what is needed.
-_MARGIN = 0.3
 # A floor is no answer if it is above this share of the slopes of the functions.
 _RESOLVED = 0.05
 # A point that is kept to fall back on holds its factors, so larger ones are not.
@@ -138,11 +137,8 @@ def newton_steps(state: State, workspace: Workspace) -> tuple[State, tuple[Vecto
     is_cheap = evaluator.has_cheap_differences or not evaluator.uncertainty.parts
     method = method_for(point)
     step = method.model_step(point) if point.optimality else None
-    if (
-        step is not None
-        and not evaluator.has_cheap_differences
-        and (not is_cheap or _relative_size(point, step) > ACCURACY)
-    ):
+    may_stand_in = not evaluator.has_cheap_differences
+    if step is not None and may_stand_in and (not is_cheap or _relative_size(point, step) > ACCURACY):
         normal = step if point.values.violation > point.summary.optimality else 0 * step
         return state, (step, normal)
     if point.quasi_newton is None or not point.optimality or is_cheap:
@@ -212,7 +208,7 @@ def _stricter(state: State, workspace: Workspace) -> State:
         goal = goal.with_fallback(met, reserve, max(errors) <= ACCURACY, is_newton=point.quasi_newton is None)
     residuals, old = (point.optimality, _violation(point)), (met.optimality, met.feasibility)
     optimality, feasibility = (
-        max(_MARGIN * residual / factor, 1e-300) if factor > 1 else limit
+        max(TOL_SHARE * residual / factor, 1e-300) if factor > 1 else limit
         for residual, factor, limit in zip(residuals, excess, old, strict=True)
     )
     if errors[0] <= ACCURACY:  # Only an error in x is worth chasing below the rounding of the largest entries.

@@ -76,9 +76,8 @@ def explain_stall(state: State, is_least_violation: bool = False) -> State:
 def below_floor(point: Point) -> str:
     if not is_resolved(point):
         return "the functions are too noisy here, or have a kink or a jump, for their derivatives to be known"
-    return (
-        f"tol is below what rounding or noise in the functions allows. A tol of {attainable_tol(point):.0e} can be met"
-    )
+    tol = attainable_tol(point)
+    return f"tol is below what rounding or noise in the functions allows. A tol of {tol:.0e} can be met"
 
 
 class Curvature(enum.Enum):
@@ -88,17 +87,16 @@ class Curvature(enum.Enum):
 
 
 def _is_negative(point: Point, curvatures: Vector) -> bool:
-    return -curvatures[0] > max(
-        method_for(point).curvature_error(point) * float(abs(curvatures).max()), point.negligible_curvature
-    )
+    error = method_for(point).curvature_error(point) * float(abs(curvatures).max())
+    return -curvatures[0] > max(error, point.negligible_curvature)
 
 
 def _is_refuted(state: State, curvature: float) -> bool:
     """Whether steps along it have failed at every length over which f could show their gain."""
-    point, reach = state.point, state.control.radius
-    if not isinstance(state.phase, LeavingSaddle) or reach is None:
+    point, radius = state.point, state.control.radius
+    if not isinstance(state.phase, LeavingSaddle) or radius is None:
         return False
-    return reach <= EPS**0.5 * point.length or curvature * reach * reach <= 100 * point.values.f_noise
+    return radius <= EPS**0.5 * point.length or curvature * radius * radius <= 100 * point.values.f_noise
 
 
 def follow_negative_curvature(subproblems: Subproblems) -> None:
@@ -171,9 +169,8 @@ def _is_short(state: State) -> bool:
         return point.optimality > limit or point.summary.violation > DEFAULT_TOL
     reported = point.evaluator.scaling.reported(point.summary)
     is_relatively_small = options.rtol is not None and point.optimality <= state.goal.aim(point).optimality
-    return reported.violation > options.fixed_tol or not (
-        reported.optimality <= options.fixed_tol or is_relatively_small
-    )
+    is_stationary = reported.optimality <= options.fixed_tol or is_relatively_small
+    return reported.violation > options.fixed_tol or not is_stationary
 
 
 def _is_swamped(point: Point) -> bool:

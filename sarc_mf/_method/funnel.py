@@ -35,9 +35,7 @@ _NARROWING = 0.5  # Most steps that narrow it keep at least this share.
 _FAR = 1e3
 # ... but only for a step from inside it, or from a violation within this share of the constraints' terms.
 _RETURNED = 1e-2
-# A correction is tried if it is at most this multiple of its step ...
-_LONGEST_CORRECTION = 1.0
-# ... and should add this much to the ratio.
+# A correction is tried if it is no longer than its step, and should add this much to the ratio.
 _WORTHWHILE = 0.2
 # A step that a radius has shortened is a guess, so it is relaxed only if its correction is this short.
 _RESTRICTED_CONTRACTION = 0.2
@@ -193,7 +191,7 @@ class _Assessment:
         is_worthwhile = hoped >= ETA_1 and (hoped >= ratio + _WORTHWHILE or trial.violation > self._width)
         if how.corrections is not None and not verdict.accepted and hoped < ETA_1:
             return self._corrected(verdict, how.corrections(point, step, trial))
-        if verdict.accepted or not (is_worthwhile and contraction <= _LONGEST_CORRECTION):
+        if verdict.accepted or not (is_worthwhile and contraction <= 1):
             return verdict
         if self._may_relax(trial, contraction):
             return replace(verdict, accepted=True, relaxed=True)

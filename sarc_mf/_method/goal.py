@@ -77,11 +77,8 @@ class Goal:
         if isinstance(scaling.variables, np.ndarray) and not self.has_settled:
             # The user's norm adds up slopes in different units, and hides the blocks whose unit is large.
             own = min(own, max(tol / min(scaling.objective, 1.0), self.floors(point)[0]))
-        return Tolerance(
-            max(own, relative),
-            limit(summary.violation, violation, scaling.rows),
-            limit(0.0, 0.0, scaling.variables),
-        )
+        feasibility = limit(summary.violation, violation, scaling.rows)
+        return Tolerance(max(own, relative), feasibility, limit(0.0, 0.0, scaling.variables))
 
     def in_force(self, point: Point, is_gaining: bool) -> Tolerance:
         """What is wanted, as far as it can be had."""
@@ -118,7 +115,8 @@ class Goal:
         before, after = (max(each.optimality, each.values.tested_violation) for each in (old, new))
         is_futile = after > before / 2 and math.isclose(new.summary.f, old.summary.f, rel_tol=1e-6)
         futile_steps = self.futile_steps + int(is_futile and new.quasi_newton is None)
-        return replace(self, steps_left=self.steps_left and self.steps_left - 1, futile_steps=futile_steps)
+        steps_left = None if self.steps_left is None else max(self.steps_left - 1, 0)
+        return replace(self, steps_left=steps_left, futile_steps=futile_steps)
 
     def settled(self, tolerance: Tolerance) -> Self:
         return replace(self, wanted=tolerance, reserve=None, steps_left=None, futile_steps=0, has_settled=True)

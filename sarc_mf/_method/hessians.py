@@ -20,6 +20,7 @@ from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.blocks.solver import BlockSolver
 from .._linalg.operators import traits
 from .._linalg.operators.base import MatrixOperator, Operator, blocks_of
+from .._linalg.recovery.search import FULL_ROW
 from .._linalg.space import Basis, Space, Vector
 from .._subproblems.low_rank import LowRankHessian, Rows
 
@@ -55,15 +56,11 @@ _ASYMMETRY = 0.2
 # Concavity is remembered for this many steps.
 _SUSPECT_STEPS = 5
 
-# A reduced problem has at least this many variables ...
+# A reduced problem has at least this many variables, and few constraints beside its bounds.
 _REDUCED_SIZE = 400
-# ... and at most this many constraints beside its bounds.
-_REDUCED_ROWS = 20
 
-# A row of its Hessian is full if more than this share of its entries are not zero.
-_FULL_ROW = 0.05
 # Constraints are few up to this number ...
-_FEW_ROWS = 20
+FEW_ROWS = 20
 # ... or up to this one, if the others are inequalities in a matrix.
 _FEW_INEQUALITIES = 200
 
@@ -225,9 +222,8 @@ class Base:
 
         gram: Operator = Operator((diagonal.size,) * 2, product, product)
         if self.metric is None or self.metric.gram.matrix is not None:
-            matrix = scale * (
-                scipy.sparse.diags_array(self.diagonal) if self.metric is None else self.metric.gram.matrix
-            )
+            metric = scipy.sparse.diags_array(self.diagonal) if self.metric is None else self.metric.gram.matrix
+            matrix = scale * metric
             if regulariser is not None:
                 matrix = matrix + (regulariser if is_matrix else scipy.sparse.diags_array(regulariser))
             gram = MatrixOperator(scipy.sparse.csr_array(matrix).sorted_indices())
@@ -277,9 +273,8 @@ def _core(own: Vector, cross: Vector) -> Vector:
     for steps in (block, np.eye(count)[-1:]) if len(block) > 1 else ():  # The newest secant is left exact.
         pairings = steps @ np.hstack([own, cross])
         images, changes = np.hstack([steps, 0 * steps]) + pairings @ core, np.hstack([0 * steps, steps])
-        removed = scipy.linalg.solve_triangular(
-            scipy.linalg.cholesky(images @ pairings.T, lower=True), images, lower=True
-        )
+        factor = scipy.linalg.cholesky(images @ pairings.T, lower=True)
+        removed = scipy.linalg.solve_triangular(factor, images, lower=True)
         core = core - removed.T @ removed + changes.T @ changes
     return core * np.outer(np.tile(scale, 2), np.tile(scale, 2))
 
@@ -315,12 +310,10 @@ class BFGS(Approximation):
         """Without the older half of its pairs."""
         count = len(self.steps) // 2
         kept = slice(len(self.steps) - count, None)
-        grams = {
-            name: getattr(self, name)[kept, kept] for name in ("cross", "fixed_gram", "metric_gram", "change_gram")
-        }
-        return replace(
-            self, steps=self.steps[kept], changes=self.changes[kept], scale=self.scale if count else None, **grams
-        )
+        names = "cross", "fixed_gram", "metric_gram", "change_gram"
+        grams = {name: getattr(self, name)[kept, kept] for name in names}
+        scale = self.scale if count else None
+        return replace(self, steps=self.steps[kept], changes=self.changes[kept], scale=scale, **grams)
 
     def updated(self, step: Vector, change: Vector) -> Self:
         space, lowered = self.evaluator.space, self.base.metric_times(step)
@@ -329,9 +322,8 @@ class BFGS(Approximation):
             return self
         if curvature > 1e-12 * (self.scale or 0.0) * square:
             own = self._with_pair(step, change, lowered)
-            return replace(
-                own, scale=self._scale(step, change, curvature, square), suspect_steps=max(self.suspect_steps - 1, 0)
-            )
+            scale = self._scale(step, change, curvature, square)
+            return replace(own, scale=scale, suspect_steps=max(self.suspect_steps - 1, 0))
         if self.scale is None:
             return self
         image = self.hessian.apply(step)
@@ -378,9 +370,8 @@ class BFGS(Approximation):
                 count //= 2
         steps, changes = (each[len(each) - count :] for each in (self.steps, self.changes))
         if base is not None:
-            return LowRankHessian(
-                space, diagonal, base, Rows([*map(base.lower, steps), *changes], space.size, space.team), core
-            )
+            rows = Rows([*map(base.lower, steps), *changes], space.size, space.team)
+            return LowRankHessian(space, diagonal, base, rows, core)
         rows, gram = Rows([*steps, *changes], space.size, space.team, count, diagonal), None
         if count and not self.base.has_regulariser:
             own, cross, dual = (each[-count:, -count:] for each in (own, self.cross, self.change_gram / self.scale))
@@ -413,19 +404,19 @@ class BFGS(Approximation):
 
 def is_reduced(nlp: NLP) -> bool:
     """Whether any PDE must be inside the objective, so that a gradient or a Hessian product costs a simulation."""
-    return nlp.space.dimension >= _REDUCED_SIZE and nlp.multiplier_space.dimension <= _REDUCED_ROWS
+    return nlp.space.dimension >= _REDUCED_SIZE and nlp.multiplier_space.dimension <= FEW_ROWS
 
 
 def has_few_rows(evaluator: Evaluator, x: Vector) -> bool:
     """Whether any PDE must be inside the functions, and the constraints' gradients can all be held as vectors."""
     rows, bounds = evaluator.multiplier_space, evaluator.row_bounds
     equalities = rows.team.sum(float(np.count_nonzero(bounds.lower == bounds.upper)))
-    if rows.dimension > _FEW_INEQUALITIES or equalities > _FEW_ROWS:
+    if rows.dimension > _FEW_INEQUALITIES or equalities > FEW_ROWS:
         return False
     if equalities >= evaluator.space.dimension:  # They leave the model nothing to decide.
         return False
     jacobian = evaluator.jacobian(x)
-    return blocks_of(jacobian) is None and (rows.dimension <= _FEW_ROWS or jacobian.is_assembled)
+    return blocks_of(jacobian) is None and (rows.dimension <= FEW_ROWS or jacobian.is_assembled)
 
 
 def _has_simulated_products(evaluator: Evaluator, x: Vector) -> bool:
@@ -440,7 +431,7 @@ def _has_simulated_products(evaluator: Evaluator, x: Vector) -> bool:
         return False
     weights = space.random(0)
     row = hessian.apply(1.0 * (weights == space.least(weights)))
-    return space.share(abs(row) > -1e-14 * space.least(-abs(row))) > _FULL_ROW
+    return space.share(abs(row) > -1e-14 * space.least(-abs(row))) > FULL_ROW
 
 
 def stand_in(evaluator: Evaluator, options: Options, x: Vector) -> Approximation | None:

@@ -10,6 +10,7 @@ import numpy as np
 from .._api.options import Options
 from .._data.records import Summary, Values, replace
 from .._evaluation.evaluator import Evaluator
+from .._linalg.blocks.gram_space import QUICK_LANCZOS
 from .._linalg.formulations import FACTORISED, ITERATIVE, Hints, History, Switch
 from .._linalg.operators.base import Operator
 from .._linalg.planner import Planner
@@ -20,13 +21,11 @@ from .point import UNLIMITED, Context, Point, StepLimiter
 
 # Gauss-Newton steps go on while each takes this share off the objective (Fletcher and Xu, 1987).
 _GAIN = 0.2
-# With fewer controls, the full Hessian is cheap to follow.
-_FEWEST_CONTROLS = 100
 
 
 def _suits_gauss_newton(point: Point) -> bool:
     projector = point.projector
-    is_reduced = projector.solves_for_state and projector.dimension >= _FEWEST_CONTROLS
+    is_reduced = projector.solves_for_state and projector.dimension >= QUICK_LANCZOS
     return is_reduced and not (point.options.follows_paper or point.quasi_newton or point.meets_tol)
 
 
@@ -93,9 +92,8 @@ def _dual_part(
 
 
 def with_multipliers(point: Point, multipliers: Vector) -> Point:
-    residual, optimality, summary = _dual_part(
-        point.context, point.values, point.gradient, point.true_jacobian, multipliers
-    )
+    context, values = point.context, point.values
+    residual, optimality, summary = _dual_part(context, values, point.gradient, point.true_jacobian, multipliers)
     return replace(point, multipliers=multipliers, residual=residual, optimality=optimality, summary=summary)
 
 

@@ -14,7 +14,7 @@ from .._data.saved import Positive
 from .._linalg.space import EPS
 from .funnel import ETA_1, ETA_2
 from .point import NormalStep, Point, Step, Verdict
-from .subproblems import Subproblems
+from .subproblems import TOL_SHARE, Subproblems
 
 # The first normal step is whole if it is within this many typical lengths of x ...
 FIRST_NEWTON = 3.0
@@ -35,15 +35,14 @@ _NONCONVEX_CONTRACTION = 0.2  # ... and at this along negative curvature, where 
 # Negative curvature is not followed if it gains less than this share of the penalty that it incurs.
 # Along a continuum of minimisers it is an artefact of the multipliers' error, and leads nowhere.
 _WEAK_CURVATURE = 0.1
-# A violation within this share of tol is left alone: near a singular J, chasing it ruins the multipliers.
-_FEASIBLE_ENOUGH = 0.3
 
 
 def is_feasible_enough(point: Point) -> bool:
-    return point.values.tested_violation <= _FEASIBLE_ENOUGH * point.tolerance.feasibility
+    """Such a violation is left alone: near a singular J, chasing it ruins the multipliers."""
+    return point.values.tested_violation <= TOL_SHARE * point.tolerance.feasibility
 
 
-def first_reach(point: Point) -> float:
+def first_step_bound(point: Point) -> float:
     """From a feasible start a convex model sets its own scale, however far it reaches."""
     return math.inf if is_feasible_enough(point) else point.length
 
@@ -105,10 +104,10 @@ class RadiusControl(StepControl):
         point, subproblem, radius = subproblems.point, subproblems.tangential(normal), self.radius_at(subproblems)
         longest, nonconvex, sigma = radius, self.nonconvex_radius or point.length, self.sigma
         if self.radius is None:
-            longest, nonconvex = first_reach(point), point.length
+            longest, nonconvex = first_step_bound(point), point.length
         if sigma is None:
-            reach = max(subproblem.cauchy_length(), point.length)
-            sigma = _FIRST_SIGMA * subproblem.slope / reach / reach
+            step_bound = max(subproblem.cauchy_length(), point.length)
+            sigma = _FIRST_SIGMA * subproblem.slope / step_bound / step_bound
         if point.is_quadratic:  # The model is exact, and the radius is enough to hold the step.
             sigma = min(sigma, self._least_sigma(point))
         if sigma:
@@ -123,9 +122,8 @@ class RadiusControl(StepControl):
         ratio = step.regularised_length / step.tangential_length if step.tangential_length else self.norm_ratio
         if self.radius is None:
             radius = max(radius, step.tangential_length)
-        return step, replace(
-            self, sigma=step.sigma or None, radius=radius, nonconvex_radius=nonconvex, norm_ratio=ratio or None
-        )
+        control = replace(self, radius=radius, nonconvex_radius=nonconvex)
+        return step, replace(control, sigma=step.sigma or None, norm_ratio=ratio or None)
 
     def adapted(self, point: Point, step: Step, verdict: Verdict) -> Self:
         """Set the radius; the next step raises σ as far as it must to keep within it."""
@@ -154,7 +152,7 @@ class RadiusControl(StepControl):
         return max(1e-12 * point.gradient_norm / length / length / ratio / ratio / ratio, 1e-150)
 
     def _lowered_sigma(self, point: Point) -> float | None:
-        return self.sigma and min(self.sigma, max(_SIGMA_CUT * self.sigma, self._least_sigma(point)))
+        return None if self.sigma is None else min(self.sigma, max(_SIGMA_CUT * self.sigma, self._least_sigma(point)))
 
     def restarted(self, radius: float | None = None) -> Self:
         return replace(self, sigma=None, radius=radius)

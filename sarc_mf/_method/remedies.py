@@ -116,18 +116,8 @@ class Rules:
     check_curvature: bool | None  # What stands for the option of that name when it is left open.
 
 
+_REMEDIES = (sharpen_differences, drop_quasi_newton, measure_noise, turn_to_newton, change_projector)
 RULES = {
     "paper": Rules(PaperControl, PaperMerit, remedies=(), check_curvature=False),
-    "default": Rules(
-        RadiusControl,
-        Funnel,
-        remedies=(
-            sharpen_differences,
-            drop_quasi_newton,
-            measure_noise,
-            turn_to_newton,
-            change_projector,
-        ),
-        check_curvature=None,
-    ),
+    "default": Rules(RadiusControl, Funnel, _REMEDIES, check_curvature=None),
 }

@@ -15,7 +15,7 @@ import numpy as np
 from .._api.options import Options
 from .._api.problem import Problem
 from .._api.result import Status
-from .._data.box import Box
+from .._data.box import WARM_MARGIN, Box
 from .._data.convert import Caller
 from .._data.records import replace
 from .._data.saved import Positive, Record, Saved, record_of
@@ -34,8 +34,6 @@ from .steps.choice import with_estimated_multipliers
 
 # Multipliers are made this much larger for the Hessian, so that the rounding error of taking off f's part is small.
 _AMPLIFICATION = 2.0**20
-# The start keeps this share of a bound's size from it.
-_MARGIN = 1e-6
 
 # Newton's method gets this many steps from the point ...
 _STEPS_FROM_POINT = 4
@@ -46,7 +44,7 @@ _STEPS_FROM_SIDE = 8
 # What it finds must leave at most this share of the violation.
 _LEFT = 0.01
 # A variable with less room than this multiple of a typical entry of x moves that much less than a free one.
-_REACH = 100.0
+_NEAR_BOUND = 100.0
 
 MakeRun = Callable[[Evaluator, Options], Loop]
 
@@ -66,7 +64,7 @@ class Scales:
     """The units of an elastic problem, in which its first violation and its first gradient are 1."""
 
     violation: Positive
-    reach: Positive  # The move in x that would change c by as much.
+    length: Positive  # The move in x that would change c by as much.
 
     @classmethod
     def at(cls, point: Point) -> Self:
@@ -88,15 +86,15 @@ class Elastic(Functions):
         self._bounds = box = nlp.box or Box.unlimited(n)
         self._slacks = slacks = Slacks(Box.unlimited(n), Box.unlimited(rows.size), nlp.space, rows)
         weights = scales.violation**2 * rows.diagonal()
-        self._curvature = scales.reach / weights
-        self.space = slacks.space(nlp.space, scales.reach * self._curvature)
+        self._curvature = scales.length / weights
+        self.space = slacks.space(nlp.space, scales.length * self._curvature)
         self.multiplier_space = diagonal_space(weights, rows.team)
         self.box = Box(slacks.join(box.lower, -np.inf), slacks.join(box.upper, np.inf))
         self.row_bounds, self.patterns = Box(np.zeros(rows.size), np.zeros(rows.size)), (None, None)
 
     def start(self, x: Vector) -> Vector:
         """A feasible point."""
-        x = self._bounds.interior(x, _MARGIN)
+        x = self._bounds.interior(x, WARM_MARGIN)
         return self._slacks.join(x, self._nlp.constraints(x))
 
     def x(self, z: Vector) -> Vector:
@@ -167,8 +165,8 @@ def _affine_scaling(point: Point, x: Vector) -> Space:
     space, box = point.space, point.nlp.box
     if box is None:
         return space
-    reach = _REACH * point.length / space.norm(np.ones(x.size))
-    return space.plus(space.diagonal() * (reach / np.maximum(box.room(x), 1e-6 * reach)) ** 2)
+    near = _NEAR_BOUND * point.length / space.norm(np.ones(x.size))
+    return space.plus(space.diagonal() * (near / np.maximum(box.room(x), 1e-6 * near)) ** 2)
 
 
 def _allowed(point: Point, x: Vector, step: Vector) -> Vector:
@@ -239,13 +237,9 @@ def _jumped(state: State, phase: Restoration, x: Vector) -> State:
 
 
 def _left(state: State, phase: Restoration) -> State:
-    return replace(
-        state,
-        point=with_estimated_multipliers(state.lineariser, state.lineariser.resumed(state.point)),
-        phase=Optimality(),
-        control=state.control.restarted().in_new_norm(),
-        merit=state.merit.after_restoration(phase.first_violation),
-    )
+    point = with_estimated_multipliers(state.lineariser, state.lineariser.resumed(state.point))
+    control, merit = state.control.restarted().in_new_norm(), state.merit.after_restoration(phase.first_violation)
+    return replace(state, point=point, phase=Optimality(), control=control, merit=merit)
 
 
 def _ended(state: State, inner: State) -> State:

@@ -89,7 +89,7 @@ def _stand_in(saved: Saved, context: Context, x: Vector) -> Approximation | None
     if not (saved.value(bool, "has_stand_in") or context.options.names_quasi_newton):
         return None
     found = stand_in(context.nlp.evaluator, context.options, x)
-    return found and found.loaded(saved)
+    return None if found is None else found.loaded(saved)
 
 
 def _point(saved: Saved, context: Context) -> tuple[Lineariser, Point]:

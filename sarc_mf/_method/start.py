@@ -17,7 +17,7 @@ from .._linalg.space import Vector
 from .._linalg.team import NonFinite, OutOfTime, SolveFailure
 from .barrier.boundary import Boundary, Duals
 from .barrier.form import Bounds, StandardForm, kkt_summary
-from .barrier.points import BarrierLineariser, barrier_of, boundary_of, curvature_scale
+from .barrier.points import LEAST_PROGRESS, BarrierLineariser, barrier_of, boundary_of, curvature_scale
 from .barrier.problem import Barrier, BarrierParameter, cold_mu, typical_change
 from .goal import Goal
 from .hessians import Approximation, stand_in
@@ -27,11 +27,10 @@ from .remedies import RULES
 from .restoration import has_linear_constraints
 from .state import Evidence, Incumbent, Optimality, Origin, Outcome, SetUp, State
 from .steps.choice import method_of, prepared, with_estimated_multipliers
-from .subproblems import Forcing
+from .subproblems import SMALL_PROBLEM, Forcing
 
-# A warm start has μ = μ_cold (_WARM_REACH · r)², where r = max(KKT error / first KKT error, _LEAST_SHARE).
-_WARM_REACH = 0.5
-_LEAST_SHARE = 1e-5
+# A warm start has μ = μ_cold (_WARM_SHARE · r)², where r = max(KKT error / first KKT error, LEAST_PROGRESS).
+_WARM_SHARE = 0.5
 # A start may be interpolated if this share of its bounded variables are on bounds, and as many are not.
 _MIXED = 0.01
 # It is taken to be if the controls would move by at most this share ...
@@ -47,9 +46,7 @@ _DEGENERATE = (
 _CANCELLATION = 30.0
 # ... and this logarithm of their recent growth.
 _GROWTH = 0.7
-# Up to this many variables a new start costs little ...
-_FEW = 200
-# ... and this multiple is enough alone.
+# On a small problem a new start costs little, and this multiple is enough alone.
 _VAST = 1e3
 # The new start is this share of a typical length beyond the point.
 _JUMP = 0.03
@@ -69,9 +66,8 @@ class Extrapolation:
         if move is None or point.meets_tol:
             return point
         with contextlib.suppress(NonFinite):
-            ahead = lineariser.point(
-                point.context, nlp.values(values.x + move[0]), point.multipliers + move[1], point.quasi_newton
-            )
+            x, multipliers = values.x + move[0], point.multipliers + move[1]
+            ahead = lineariser.point(point.context, nlp.values(x), multipliers, point.quasi_newton)
             errors = [math.hypot(each.optimality, each.values.violation) for each in (ahead, point)]
             # Along a sweep the violation may start at zero, so the residuals are also weighed against their scales.
             scales = Forcing(earlier.largest_optimality, earlier.largest_violation)
@@ -131,9 +127,8 @@ def first_point(
     """`x` is inside the bounds, and `nearer` has less of a margin. The barrier takes the place of the context's NLP."""
     multipliers = np.zeros(form.multiplier_space.size) if warm is None else warm.multipliers.copy()
     if not method_of(quasi_newton).needs_barrier:
-        return _on_barrier(
-            lineariser, form, context, _slacked(form, x, warm is not None), multipliers, 0.0, quasi_newton
-        )
+        z = _slacked(form, x, warm is not None)
+        return _on_barrier(lineariser, form, context, z, multipliers, 0.0, quasi_newton)
     if warm is not None and (point := _warm_point(lineariser, form, context, x, quasi_newton, warm)):
         return point
     if nearer is not None and quasi_newton is None:
@@ -157,15 +152,13 @@ def _warm_point(
     raw, space, earlier = form.evaluator.values(x), form.evaluator.space, warm._warm_start
     start = kkt_summary(form, raw, multipliers, form.gradient(z) - form.jacobian(z).adjoint(multipliers), tolerance)
     largest = max(earlier.largest_optimality, space.dual_norm(form.evaluator.gradient(x)), tolerance.optimality)
-    reach = max(start.optimality / largest, start.violation / max(largest, earlier.largest_violation), _LEAST_SHARE)
-    if reach >= 1:
+    error = max(start.optimality / largest, start.violation / max(largest, earlier.largest_violation), LEAST_PROGRESS)
+    if error >= 1:
         return None
-    share, signed = (_WARM_REACH * reach) ** 2, slacks.join(warm.bound_multipliers, multipliers[slacks.rows])
+    share, signed = (_WARM_SHARE * error) ** 2, slacks.join(warm.bound_multipliers, multipliers[slacks.rows])
     mu = share * cold_mu(form, x)
-    duals = tuple(
-        np.maximum(side.sign * signed[side.places], mu * form.shares[side.places] / side.distances(z))
-        for side in form.sides
-    )
+    central = (mu * form.shares[side.places] / side.distances(z) for side in form.sides)
+    duals = tuple(map(np.maximum, (side.sign * signed[side.places] for side in form.sides), central))
     return _on_barrier(lineariser, form, context, z, multipliers, share, quasi_newton, duals)
 
 
@@ -259,15 +252,15 @@ def is_degenerate(state: State) -> bool:
     """Whether multipliers grow without limit as μ falls, so that residuals vanish with or without a minimum."""
     point, form = state.point, barrier_of(state.point).form
     is_growing = state.evidence.multiplier_growth >= _GROWTH
-    if not (is_growing or form.evaluator.space.dimension <= _FEW) or (z := point.summary.bound_multipliers) is None:
+    if (
+        not (is_growing or form.evaluator.space.dimension <= SMALL_PROBLEM)
+        or (z := point.summary.bound_multipliers) is None
+    ):
         return False
     evaluator, summary, row_bounds = form.evaluator, point.summary, form.row_bounds
     space, rows = evaluator.space, evaluator.multiplier_space
-    pushes = (
-        summary.multipliers
-        * (row_bounds.lower < row_bounds.upper)
-        * row_norms(evaluator.jacobian(summary.x), space.diagonal() ** -0.5, space)
-    )
+    lengths = row_norms(evaluator.jacobian(summary.x), space.diagonal() ** -0.5, space)
+    pushes = summary.multipliers * (row_bounds.lower < row_bounds.upper) * lengths
     size = space.dual_norm(z * (form.box.lower < form.box.upper)) + rows.plain_norm(pushes)
     is_large = size > (_CANCELLATION if is_growing else _VAST) * space.dual_norm(evaluator.gradient(summary.x)) > 0
     return is_large and not has_linear_constraints(point)  # Those have multipliers at every minimum.

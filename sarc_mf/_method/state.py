@@ -77,9 +77,8 @@ class Evidence:
         space, rows, step = new.nlp.space, new.nlp.multiplier_space, new.values.x - old.values.x
         before, size = old.multiplier_norm, new.multiplier_norm
         growth = min(max(math.log(size / before), -1.0), 1.0) if before and size else 0.0
-        self = replace(
-            self, multiplier_growth=(_FADING if abs(growth) > _STEADY else 0.5) * self.multiplier_growth + growth
-        )
+        kept = _FADING if abs(growth) > _STEADY else 0.5
+        self = replace(self, multiplier_growth=kept * self.multiplier_growth + growth)
         by_constraints, first, last = space.totals(
             rows.own_pair(new.values.c - old.values.c, new.multipliers),
             space.own_pair(old_residual, step),
@@ -319,7 +318,7 @@ def _outline(evaluator: Evaluator, jacobian: Operator) -> tuple[object, ...]:
 
 @dataclass(frozen=True, eq=False)
 class SetUp:
-    """Orders, factors, hierarchies, sparse copies and secants."""
+    """Orders, factors, hierarchies, recovered matrices and secants."""
 
     evaluator: Evaluator
     lineariser: Lineariser
@@ -332,13 +331,8 @@ class SetUp:
         """What has proved slow is remembered. What has failed gets another chance."""
         point, old = state.point, state.point.history
         history = History(slow=old.slow, recovered=old.recovered, is_indefinite=old.is_indefinite)
-        return cls(
-            point.evaluator,
-            state.lineariser,
-            history,
-            point.quasi_newton,
-            _outline(point.evaluator, point.true_jacobian),
-        )
+        outline = _outline(point.evaluator, point.true_jacobian)
+        return cls(point.evaluator, state.lineariser, history, point.quasi_newton, outline)
 
     def handed_to(
         self, fresh: Lineariser, evaluator: Evaluator, jacobian: Operator, rows: Space

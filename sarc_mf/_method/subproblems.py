@@ -17,8 +17,8 @@ from .._linalg.space import EPS, Map, Vector, axpby
 from .._subproblems.tangential import PROBE_STEPS, SAFE_ERROR, Tangential
 from .point import Normal, NormalStep, Point, Step
 
-# Up to this many variables, a Hessian's product is taken to be cheap.
-_SMALL = 200
+# Up to this many variables, any call of the user's is taken to be cheap.
+SMALL_PROBLEM = 200
 # Where each may be a simulation, the checks get this share of those so far ...
 _SIMULATED_SHARE = 1 / 3
 # ... or else this many.
@@ -70,7 +70,7 @@ def has_cheap_products(point: Point, is_simulated: bool) -> bool:
     if is_simulated:
         return False
     evaluator = point.evaluator
-    return evaluator.has_cheap_differences if evaluator.uncertainty.parts else point.space.dimension <= _SMALL
+    return evaluator.has_cheap_differences if evaluator.uncertainty.parts else point.space.dimension <= SMALL_PROBLEM
 
 
 def share_of_simulations(point: Point) -> Budget:
@@ -100,11 +100,9 @@ class Forcing:
     condition: Positive | None = None  # Of the reduced Hessian, as recent runs have seen it.
 
     def at(self, point: Point) -> Self:
-        return replace(
-            self,
-            largest_optimality=max(self.largest_optimality, min(point.optimality, point.gradient_norm)),
-            largest_violation=max(self.largest_violation, point.values.tested_violation),
-        )
+        optimality = max(self.largest_optimality, min(point.optimality, point.gradient_norm))
+        violation = max(self.largest_violation, point.values.tested_violation)
+        return replace(self, largest_optimality=optimality, largest_violation=violation)
 
     def after_run(self, curvatures: Vector) -> Self:
         """From its Ritz values. A short run sees little of the spectrum, so an old estimate fades slowly."""
@@ -114,10 +112,9 @@ class Forcing:
 
     def progress(self, point: Point) -> float:
         """The KKT error, relative to the largest so far."""
-        return max(
-            point.optimality / max(self.largest_optimality, point.tolerance.optimality),
-            point.values.tested_violation / max(self.largest_violation, point.tolerance.feasibility),
-        )
+        optimality = point.optimality / max(self.largest_optimality, point.tolerance.optimality)
+        violation = point.values.tested_violation / max(self.largest_violation, point.tolerance.feasibility)
+        return max(optimality, violation)
 
     def tolerances(self, point: Point) -> Tolerances:
         """They tighten as the residuals fall, for superlinear convergence, but never far past tol."""
@@ -220,17 +217,8 @@ class Subproblems:
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point, memory = self.point, self.point.options.lanczos_memory
         review = functools.partial(self._planner.review, point.projector, point.hints, point.history)
-        return Tangential(
-            gradient,
-            self._hessian.apply,
-            point.projector,
-            self._space,
-            rtol,
-            memory,
-            point.work,
-            review,
-            may_settle=not (self._fixed or point.options.follows_paper),
-        )
+        hessian, may_settle = self._hessian.apply, not (self._fixed or point.options.follows_paper)
+        return Tangential(gradient, hessian, point.projector, self._space, rtol, memory, point.work, review, may_settle)
 
     def _hessian_times(self, normal: NormalStep) -> Vector:
         """B n. Steps without damping are parallel, so one product serves them all."""

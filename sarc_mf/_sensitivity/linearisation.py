@@ -106,10 +106,8 @@ class Linearisation:
     def _with_bounds(self, context: Context) -> tuple[Lineariser, Point]:
         """Held variables are fixed, and the other rows get free slacks, so no logarithm is left in the barrier."""
         evaluator, x, active, c = self.evaluator, self.x, self.active, self.evaluator.constraints(self.x)
-        box, row_bounds = (
-            Box(np.where(held, at, -np.inf), np.where(held, at, np.inf))
-            for held, at in ((active.variables, x), (active.rows, c))
-        )
+        box = Box(np.where(active.variables, x, -np.inf), np.where(active.variables, x, np.inf))
+        row_bounds = Box(np.where(active.rows, c, -np.inf), np.where(active.rows, c, np.inf))
         form = StandardForm(evaluator, box, row_bounds, x)
         barrier = Barrier(form, BarrierParameter.first(form, 1.0, 1.0))
         values = barrier.values(form.slacks.join(x, c[form.slacks.rows]))
@@ -194,9 +192,7 @@ class Linearisation:
         assert point.hessian is not None
         review = functools.partial(self._lineariser.planner.review, point.projector, point.hints, point.history)
         memory, nlp = point.options.lanczos_memory, point.nlp
-        return Tangential(
-            gradient, point.hessian.apply, point.projector, nlp.space, rtol, memory, nlp.evaluator.work, review
-        )
+        return Tangential(gradient, point.hessian.apply, point.projector, nlp.space, rtol, memory, point.work, review)
 
     def _solve(self, dg: Vector, dc: Vector, rtol: float, is_correction: bool = False) -> KKTStep:
         point, projector = self._point, self._point.projector
@@ -342,9 +338,8 @@ class ActiveBounds:
             step, change = self.newton(linear)
             multipliers = linear.multipliers + change
             forces = np.r_[self._residual(multipliers) + linear.hessian.apply(step), multipliers]
-            margins = self._margins(
-                sizes, self._values + np.r_[step, evaluator.jacobian(x).apply(step)], forces * is_held
-            )
+            values = self._values + np.r_[step, evaluator.jacobian(x).apply(step)]
+            margins = self._margins(sizes, values, forces * is_held)
             length = -evaluator.space.least(-abs(step) / sizes[1][: x.size])
             is_weak = margins.are_within(max(3 * length * (length + _RTOL), _LEAST_ERROR))
             if team.all(not (turned := (margins.is_held != is_held) & ~margins.are_within(_LEAST_ERROR)).any()):
@@ -366,19 +361,19 @@ def require_same_residuals(evaluator: Evaluator, result: Result) -> None:
     """Raise ValueError unless the result solves the evaluator's problem as well as it says that it does."""
     functions, x, multipliers = evaluator.functions, result.x, result.multipliers
     space, rows, box = functions.space, functions.multiplier_space, functions.box or Box.unlimited(x.size)
-    c, jacobian, limits = functions.constraints(x), functions.jacobian(x), functions.row_bounds
+    c, jacobian, bounds = functions.constraints(x), functions.jacobian(x), functions.row_bounds
     stated = max(result.constr_violation, DEFAULT_TOL / _GROWN * space.least(np.atleast_1d(evaluator.scaling.rows)))
     rough = DEFAULT_TOL * jacobian.apply(x * space.signs)
-    is_other = not space.everywhere(box.holds(x)) or _has_grown(rows, c - limits.clip(c), stated, rough)
+    is_other = not space.everywhere(box.holds(x)) or _has_grown(rows, c - bounds.clip(c), stated, rough)
     if functions.has_first_derivatives and not is_other:
         gradient, pull = functions.gradient(x), jacobian.adjoint(multipliers)
         slopes = _unexplained(gradient - pull, x, box, lumped_weights(space))
         weights = lumped_weights(rows)
-        gaps = _unexplained(weights * multipliers, limits.clip(c), limits, np.ones(c.size))
+        gaps = _unexplained(weights * multipliers, bounds.clip(c), bounds, np.ones(c.size))
         is_other = _has_grown(space, slopes, result.optimality, abs(gradient) + abs(pull))
         is_other |= _has_grown(rows, gaps, result.optimality, c)
     if is_other:
-        raise ValueError("result is for another problem: its x does not meet this one's limits, or is not stationary")
+        raise ValueError("result is for another problem: its x does not meet this one's bounds, or is not stationary")
 
 
 def require_right_curvature(linear: Linearisation, step: Vector) -> bool:

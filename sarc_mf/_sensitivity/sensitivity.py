@@ -16,13 +16,12 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
 from .._linalg.space import Vector
 from .._linalg.team import Counts, NonFinite, Work, team_of
+from .._method.subproblems import SMALL_PROBLEM
 from .linearisation import SINGULAR, ActiveBounds, Linearisation, require_right_curvature, require_same_residuals
 from .variance import pointwise_variance
 
 # The least curvature is an artefact of the solve's error if one more Newton step changes it by this share.
 _UNSETTLED = 0.2
-# That is tested up to this many variables.
-_FEW = 200
 
 
 class Sensitivity:
@@ -113,9 +112,8 @@ def _evaluator(problem: Problem, result: Result, options: Options) -> tuple[Eval
     functions = Functions(problem, result.x.size, Work(team=team))
     rows, f = functions.constraints(result.x).size, functions.objective(result.x)
     first = result.history[0].fun
-    if not team.all(rows == result.multipliers.size) or not math.isclose(
-        f, result.fun, rel_tol=1e-6, abs_tol=1e-9 * abs(first)
-    ):
+    has_same_f = math.isclose(f, result.fun, rel_tol=1e-6, abs_tol=1e-9 * abs(first))
+    if not (team.all(rows == result.multipliers.size) and has_same_f):
         raise ValueError("result is for another problem: the objective or the number of constraints differs at its x")
     evaluator = Evaluator(functions, options.recovery_memory if options.recover_sparsity else 0.0).scaled_by(scaling)
     evaluator.uncertainty.take_precision(result._warm_start.precision)
@@ -178,15 +176,13 @@ def sensitivity(
         with np.errstate(all="ignore"):
             bounds = ActiveBounds(evaluator, x, multipliers)
             linear, weak = bounds.linearised(options)
-            if evaluator.space.dimension <= _FEW:
+            if evaluator.space.dimension <= SMALL_PROBLEM:
                 _require_settled_curvature(linear, bounds)
     except NonFinite as error:
         raise ValueError(
             f"{error} gave NaN or infinity at the result's x; expected the problem that was solved"
         ) from None
     if weak:
-        message = (
-            f"{weak} of the limits are weakly active, with neither distance nor multiplier: derivatives are one-sided"
-        )
+        message = f"{weak} bounds are weakly active, with neither distance nor multiplier: derivatives are one-sided"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return Sensitivity(linear, rtol)

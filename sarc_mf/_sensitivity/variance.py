@@ -63,10 +63,8 @@ def _precision(linear: Linearisation, prior: Any, size: int) -> SparseMatrix:
     if is_operator(prior := unwrapped(prior, evaluator.work.team)):
         raise TypeError("prior is an operator; expected a matrix, as the diagonal of its inverse is needed")
     scale = scipy.sparse.diags_array(np.broadcast_to(scaling.variables, linear.x.size)[controls])
-    return (
-        scipy.sparse.csr_array(scale @ scipy.sparse.csr_array(as_matrix(prior, "prior", (size, size))) @ scale)
-        / scaling.objective
-    )
+    precision = scipy.sparse.csr_array(as_matrix(prior, "prior", (size, size)))
+    return scipy.sparse.csr_array(scale @ precision @ scale) / scaling.objective
 
 
 def _inverse(precision: SparseMatrix) -> tuple[Map, Vector]:

@@ -66,12 +66,8 @@ class Lanczos:
             raise SolveFailure("rounding has made the norm indefinite")
         if square < 0:
             raise ValueError("hessian_preconditioner has negative curvature; expected a positive definite operator")
-        return _Front(
-            combined(np.multiply, primal, 1 / length),
-            combined(np.multiply, dual, 1 / length),
-            previous,
-            length if self.diagonal else 0.0,
-        ), length
+        primal, dual = combined(np.multiply, primal, 1 / length), combined(np.multiply, dual, 1 / length)
+        return _Front(primal, dual, previous, length if self.diagonal else 0.0), length
 
     def _orthogonalise(self, dual: Vector) -> None:
         """Lost orthogonality brings back converged eigenvalues, and inexact solves lose it fast.
@@ -161,7 +157,7 @@ class Lanczos:
             return False
         self._orthogonalise(start)
         front, _ = self._normalised(start, start, noise)
-        self._front = front and front._replace(coupling=0.0)
+        self._front = None if front is None else front._replace(coupling=0.0)
         return front is not None
 
     @timed(SOLVES)

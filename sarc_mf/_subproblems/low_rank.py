@@ -150,14 +150,10 @@ class Woodbury:
             self._gram = np.reshape(images, self._gram.shape)
             return
         compliance = is_free * hessian.compliance if weights is None else is_free / (hessian.diagonal + weights)
+        is_all_free = hessian.space.everywhere(is_free)
         if self._is_incremental and weights is None:
             self._gram = self._gram + self._all.gram(compliance - self._compliance)
-        elif (
-            weights is None
-            and hessian.gram is not None
-            and self._all is hessian.rows
-            and hessian.space.everywhere(is_free)
-        ):
+        elif weights is None and self._all is hessian.rows and hessian.gram is not None and is_all_free:
             self._gram = hessian.gram
         else:
             self._gram = self._all.gram(compliance)
@@ -183,13 +179,8 @@ class Woodbury:
         axpby(1.0, first, -1.0, step)
         slope = np.zeros(step.size)
         if not hessian.space.everywhere(self._is_free):
-            (slope,) = in_pieces(
-                lambda a, b, c, is_free: ((a + b + c) * ~is_free,),
-                gradient,
-                pull,
-                hessian.base_times(step),
-                self._is_free,
-            )
+            terms = gradient, pull, hessian.base_times(step)
+            (slope,) = in_pieces(lambda a, b, c, is_free: ((a + b + c) * ~is_free,), *terms, self._is_free)
         return Solution(step, -weights[k:], slope, (self._images - self._gram @ weights)[k:])
 
     def _weights_of_rows(self, targets: Vector, softness: Vector) -> Vector:
@@ -200,9 +191,8 @@ class Woodbury:
         rhs = np.append(core @ self._images[:k], self._images[k:] - targets)
         scale = np.append(np.ones(k), 1 / np.sqrt(abs(matrix.diagonal()[k:]) + 1e-300))[kept]
         try:
-            weights[kept] = scale * np.linalg.solve(
-                matrix[np.ix_(kept, kept)] * np.outer(scale, scale), scale * rhs[kept]
-            )
+            scaled = matrix[np.ix_(kept, kept)] * np.outer(scale, scale)
+            weights[kept] = scale * np.linalg.solve(scaled, scale * rhs[kept])
         except np.linalg.LinAlgError:
             raise SolveFailure("the quasi-Newton model is singular") from None
         if not np.isfinite(weights).all():

@@ -92,9 +92,8 @@ def interior_points(size: int, dimension: int) -> tuple[float, list[Vector]]:
 def along(line: SparseMatrix, axis: int, dimension: int, across: SparseMatrix) -> SparseMatrix:
     """A one-dimensional operator along `axis`, times `across` along every other axis."""
     factors = [line if k == axis else across for k in range(dimension)]
-    return narrow_indices(
-        scipy.sparse.csr_array(functools.reduce(lambda a, b: scipy.sparse.kron(a, b, "csr"), factors))
-    )
+    product = functools.reduce(lambda a, b: scipy.sparse.kron(a, b, "csr"), factors)
+    return narrow_indices(scipy.sparse.csr_array(product))
 
 
 def differences(size: int) -> SparseMatrix:

@@ -62,8 +62,8 @@ class Conduction:
         """Of the Lagrangian, for an objective with these two blocks."""
         (jumps, _, slope, bend), weights = self._on_faces(x), -(self._jump @ multipliers)
         mixed = self._jump_t @ scaled_rows(slope * weights, self._mean)
-        corner = regulariser + self._mean_t @ scaled_rows(bend * weights * jumps, self._mean)
-        return scipy.sparse.block_array([[misfit, mixed], [mixed.T.tocsr(), corner]], format="csr")
+        lower_right = regulariser + self._mean_t @ scaled_rows(bend * weights * jumps, self._mean)
+        return scipy.sparse.block_array([[misfit, mixed], [mixed.T.tocsr(), lower_right]], format="csr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,6 +245,5 @@ def heat_sink(size: int = 40, *, beta: float = 2e-4, volume: float = 0.4) -> Cas
         constraint_bounds=(np.append(np.zeros(free.size), -np.inf), np.append(np.zeros(free.size), volume)),
     )
     even = np.full(nodes.size, min(volume, 1.0))
-    return Case(
-        problem, np.concatenate([equation.state(even), even]), (size, size), nodes.shape, pictures=model.pictures
-    )
+    x0 = np.concatenate([equation.state(even), even])
+    return Case(problem, x0, (size, size), nodes.shape, pictures=model.pictures)

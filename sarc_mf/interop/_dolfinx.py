@@ -219,9 +219,8 @@ class _Forms:
 
         self.users, self._options, mesh = [*states, *controls], options, states[0].function_space.mesh
         fields, self.comm = [*(Field(each, bcs) for each in states), *map(Field, controls)], mesh.comm
-        self.x, self.y, self.u = (
-            Layout(each, mesh.comm) for each in (fields, fields[: len(states)], fields[len(states) :])
-        )
+        self.x = Layout(fields, mesh.comm)
+        self.y, self.u = Layout(fields[: len(states)], mesh.comm), Layout(fields[len(states) :], mesh.comm)
         if sum(len(field.bcs) for field in self.y.fields) < len(bcs):
             raise ValueError(
                 "bcs has a condition on another space; expected each to be on a state's space or a subspace"

@@ -60,9 +60,8 @@ def _single_type(jax: Any, traced: Any) -> Any:
     typed = [each for each in literals if hasattr(each, "dtype") and not each.weak_type]
     types = (each.dtype for each in (*_constants(traced), *typed, *traced.out_avals))
     is_inexact = jax.numpy.issubdtype
-    return next(
-        (each for each in types if is_inexact(each, np.inexact) and each not in (np.float64, np.complex128)), None
-    )
+    singles = (each for each in types if is_inexact(each, np.inexact) and each not in (np.float64, np.complex128))
+    return next(singles, None)
 
 
 def _draws(traced: Any) -> bool:
@@ -113,11 +112,8 @@ class Tracer:
             with self.jax.enable_x64(is_double):
                 yield note
         finally:
-            if (
-                is_double
-                and not self._owner_has_double
-                and any(type(each()) not in (type(None), np.ndarray) for each in seen)
-            ):
+            is_still_held = any(type(each()) not in (type(None), np.ndarray) for each in seen)
+            if is_double and is_still_held and not self._owner_has_double:
                 self.jax.clear_caches()
 
     def _summary(self, function: Callable[..., Any], *arguments: Any) -> tuple[bytes, int, bool, Any]:
@@ -274,9 +270,8 @@ class Derivatives:
             if programs.has_forward_products:
                 return jacobian_by_products(products, x, rows, *blocks)
             backward = products(slice(0, x.size))[1]
-            return jacobian_in_reverse(
-                lambda z: programs.residual(z, p), backward, x, rows, keywords.get("bounds"), *blocks
-            )
+            bounds = keywords.get("bounds")
+            return jacobian_in_reverse(lambda z: programs.residual(z, p), backward, x, rows, bounds, *blocks)
 
         def hessian(x: Vector, multipliers: Vector) -> LinearOperator:
             curvature = self.programs(x := _flat(x), p).curvature

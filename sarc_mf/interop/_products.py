@@ -12,9 +12,7 @@ from .._api.problem import StateControlJacobian
 from .._data.box import Box
 from .._evaluation.differences import difference_operator
 from .._linalg.space import EPS, Map, Space, Vector
-
-# With reverse mode alone, up to this many constraints get an adjoint each, as in a simulation code.
-_FEW_ROWS = 20
+from .._method.hessians import FEW_ROWS
 
 
 def required(name: str, adapter: str) -> ModuleType:
@@ -65,7 +63,7 @@ def jacobian_in_reverse(
     constraints: Map, backward: Map, x: Vector, rows: int, bounds: Any, state_control: bool, preconditioner: Any
 ) -> Any:
     """For a tool that has only products with the transpose. Those are all that a success rests on."""
-    if rows > _FEW_ROWS:
+    if rows > FEW_ROWS:
         products = in_columns(by_differences(constraints, x, bounds), backward, x.size)
         return jacobian_by_products(products, x, rows, state_control, preconditioner)
     matrix = np.reshape([backward(unit) for unit in np.eye(rows)], (rows, x.size))

@@ -115,11 +115,8 @@ class _Tape:
 
 def _gram_matrix(control: Any, size: int) -> Any:
     """The matrix whose inverse is the control's Riesz map, where it can be assembled."""
-    kind = (
-        control.riesz_map.get("riesz_representation", "l2")
-        if isinstance(control.riesz_map, dict)
-        else control.riesz_map
-    )
+    given = control.riesz_map
+    kind = given.get("riesz_representation", "l2") if isinstance(given, dict) else given
     if kind in (None, "l2") and (kind or not hasattr(control.control, "riesz_representation")):
         return scipy.sparse.eye_array(size)
     space: Any = getattr(control.control, "function_space", None)
@@ -153,23 +150,18 @@ def from_pyadjoint(functional: Any, *, hessian: bool = True, **keywords: Any) ->
     with pyadjoint.stop_annotating():
         tape = _Tape(functional)
         size, quiet = int(tape.ends[-1]), pyadjoint.no_annotations
-        grams = [
-            _gram_matrix(*each) for each in zip(tape.controls, np.diff(tape.ends, prepend=0).tolist(), strict=True)
-        ]
+        sizes = np.diff(tape.ends, prepend=0).tolist()
+        grams = [_gram_matrix(*each) for each in zip(tape.controls, sizes, strict=True)]
         if all(gram is not None for gram in grams):
             keywords = {"metric": scipy.sparse.block_diag(grams, "csr"), **keywords}
         elif "metric" not in keywords:
             # Only the metric's inverse is to be had. It preconditions, and its action on constants scales the norm.
             inverse = symmetric_operator(size, quiet(tape.riesz))
-            keywords = {
-                "metric": size / tape.riesz(np.ones(size)).sum(),
-                "hessian_preconditioner": lambda *_: inverse,
-                **keywords,
-            }
+            keywords.setdefault("metric", size / tape.riesz(np.ones(size)).sum())
+            keywords.setdefault("hessian_preconditioner", lambda *_: inverse)
     if hessian:
         keywords["hessian"] = DerivedHessian(
             lambda x, _: symmetric_operator(size, quiet(lambda v: tape.product(x, v))), quiet(tape.has_hessian)
         )
-    return LinkedProblem(
-        quiet(tape.objective), quiet(tape.gradient), _read=quiet(tape.read), _write=quiet(tape.write), **keywords
-    )
+    links = {"_read": quiet(tape.read), "_write": quiet(tape.write)}
+    return LinkedProblem(quiet(tape.objective), quiet(tape.gradient), **links, **keywords)

@@ -249,9 +249,8 @@ def constraint_term(name: str, given: Any, x0: Vector, box: Box | None, work: Wo
             f"{name} is of type {type(given).__name__}; expected a dict, LinearConstraint or NonlinearConstraint"
         )
     term.row_bounds = Box.checked(row_bounds, name, term.size)
-    term.kept = np.asarray(getattr(given, "keep_feasible", False), bool) & (
-        term.row_bounds.lower < term.row_bounds.upper
-    )
+    is_inequality = term.row_bounds.lower < term.row_bounds.upper
+    term.kept = np.asarray(getattr(given, "keep_feasible", False), bool) & is_inequality
     if term.kept.any() and not (term.linear and term.holds(x0)):
         ignored(f"keep_feasible of {name}, which needs a LinearConstraint that x0 meets")
         term.kept[:] = False
@@ -288,9 +287,9 @@ class _Translation:
     def __init__(self, objective: Term, terms: list[Term], box: Box | None) -> None:
         self._objective, self._terms, self._box = objective, terms, box
         self._ends = np.cumsum([term.size for term in terms], dtype=np.int64)[:-1]
-        self._row_bounds = Box(
-            *(np.concatenate([[], *(vars(term.row_bounds)[side] for term in terms)]) for side in ("lower", "upper"))
-        )
+        lower = np.concatenate([[], *(term.row_bounds.lower for term in terms)])
+        upper = np.concatenate([[], *(term.row_bounds.upper for term in terms)])
+        self._row_bounds = Box(lower, upper)
 
     def _values(self, x: Vector) -> Vector:
         return np.concatenate([[], *(term.value(x) for term in self._terms)])
@@ -314,11 +313,8 @@ class _Translation:
 
     def _differenced_jacobian(self) -> Any:
         terms, starts = self._terms, [0, *self._ends]
-        parts = [
-            (slice(k, k + term.size), term.differences)
-            for k, term in zip(starts, terms, strict=True)
-            if term.differences
-        ]
+        placed = zip(starts, terms, strict=True)
+        parts = [(slice(k, k + term.size), term.differences) for k, term in placed if term.differences]
         is_given = any(not (term.differences or term.linear) for term in terms)
         return Differenced(self._jacobian, tuple(parts), self._given_jacobian if is_given else None)
 
@@ -343,12 +339,9 @@ class _Translation:
         if self._box is not None:
             keywords["bounds"] = (self._box.lower, self._box.upper)
         own = objective.differences
-        return Problem(
-            objective.value,
-            objective.jacobian if own is None else Differenced(objective.jacobian, ((slice(None), own),)),
-            hessian=self._hessian if has_hessian and not approximate else None,
-            **keywords,
-        )
+        gradient = objective.jacobian if own is None else Differenced(objective.jacobian, ((slice(None), own),))
+        hessian = self._hessian if has_hessian and not approximate else None
+        return Problem(objective.value, gradient, hessian=hessian, **keywords)
 
     def result(self, result: Result) -> Any:
         from scipy.optimize import OptimizeResult
@@ -517,14 +510,9 @@ def sarc(
         for term in (each for each in (objective, *terms) if not each.linear):
             term.is_allowed = lambda x: all(guard.holds(x) for guard in guards)
     translation = _Translation(objective, terms, box)
-    watcher = callback and translation.callback(callback)
-    result = solve_to_bounds(
-        translation.problem("hessian_approximation" in keywords, **extras),
-        x0,
-        callback=watcher,
-        verbose=loudness >= 2,
-        **keywords,
-    )
+    watcher = None if callback is None else translation.callback(callback)
+    problem = translation.problem("hessian_approximation" in keywords, **extras)
+    result = solve_to_bounds(problem, x0, callback=watcher, verbose=loudness >= 2, **keywords)
     if loudness:
         print(result)
     return translation.result(result)

@@ -141,9 +141,9 @@ class _Autograd:
         """Zero if the output does not depend on the leaf."""
         torch = self._torch
         with self._recording():
-            found = (
-                output.requires_grad and torch.autograd.grad(output, leaf, weights, True, again, allow_unused=True)[0]
-            )
+            if not output.requires_grad:
+                return torch.zeros_like(leaf)
+            found = torch.autograd.grad(output, leaf, weights, True, again, allow_unused=True)[0]
             return found if torch.is_tensor(found) else torch.zeros_like(leaf)
 
     def product(self, output: Any, leaf: Any, vector: Vector) -> Vector:

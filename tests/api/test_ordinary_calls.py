@@ -86,8 +86,8 @@ def test_nearly_singular_metric_is_named():
     lumped = np.where(np.arange(case.x0.size) % 4, 1e-2, 1e-19)
     result = sarc_mf.solve(dataclasses.replace(case.problem, metric=lumped), case.x0, max_iter=1)
     assert not result.success
-    assert "metric is nearly singular" in result.message and "quadratic elements" in result.message
-    with pytest.raises(ValueError, match="quadratic elements"):
+    assert "metric is nearly singular" in result.message and "quadratic element" in result.message
+    with pytest.raises(ValueError, match="quadratic element"):
         dataclasses.replace(case.problem, metric=lumped - 1e-18)
 
 

@@ -288,7 +288,7 @@ def test_any_change_of_the_header_opens_or_is_refused(file, seed, value):
     while True:
         keys = list(node) if isinstance(node, dict) else range(len(node))
         key = "state" if node is top and rng.random() < 0.5 else keys[rng.integers(len(keys))]
-        if not (isinstance(node[key], dict | list) and rng.random() < 0.9):
+        if not (isinstance(node[key], dict | list) and node[key] and rng.random() < 0.9):
             break
         node = node[key]
     if value == "missing":

@@ -98,7 +98,7 @@ def test_each_row_is_the_first_for_some_problem(place):
 def test_table_in_the_docs_is_the_one_in_the_code():
     rows = re.findall(r"^\| (\d+) \| (.+?) \| (.+?) \|$", PAGE, re.MULTILINE)
     assert rows == [(str(place), row.problem, row.formulation) for place, row in enumerate(TABLE, 1)]
-    gates = table.DENSE_SIZE, table.SPARSE_SIZE, table.MULTIGRID_SIZE, table.MATCHING_STATES
+    gates = table.DENSE_SIZE, table.SPARSE_SIZE, table.MULTIGRID_SIZE, table.QUICK_LANCZOS
     assert tuple(map(int, re.findall(r"\*\*(\d+)\*\*", PAGE))) == gates
 
 

@@ -63,7 +63,7 @@ def test_a_containers_quota_is_heeded(files, count, tmp_path):
         (tmp_path / name).write_text(text)
     run_python(f"""
 import os, pathlib
-from sarc_mf._linalg.kernels import threads
+from sarc_mf._linalg.kernels import loading as threads
 for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
     os.environ.pop(name, None)
 os.sched_getaffinity, threads.CONTROL_GROUP = lambda _: range(8), pathlib.Path({str(tmp_path)!r})
@@ -76,7 +76,7 @@ def test_threadpoolctl_is_heeded():
 import os
 os.environ.pop("OPENBLAS_NUM_THREADS", None)
 import threading, numpy, threadpoolctl
-from sarc_mf._linalg.kernels import threads
+from sarc_mf._linalg.kernels import loading as threads
 with threadpoolctl.threadpool_limits(1):
     threads.each(pow, 8 * [(2, 3)])
 assert threading.active_count() == 1
@@ -98,7 +98,7 @@ def test_callers_in_several_threads():
 
 FORK = """
 import os, threading
-from sarc_mf._linalg.kernels import threads
+from sarc_mf._linalg.kernels import loading as threads
 threads.allowed_threads = lambda: 2
 def meet():
     threads.each(threading.Barrier(2, timeout=20).wait, [(), ()])

@@ -37,7 +37,7 @@ def test_one_function_gives_the_status_converged():
     for path in Path(sarc_mf.__file__).parent.rglob("*.py"):
         for call in (node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Call)):
             givers += [path.name for each in call.args if ast.unparse(each) == "Status.CONVERGED"]
-    assert givers == ["certificate.py"]
+    assert givers == ["certify.py"]
 
 
 def assert_blames(result, word):

@@ -180,7 +180,7 @@ def test_weakly_active_limit_is_named_and_a_near_one_is_told_apart(as_row, tol):
         problem = Problem(lambda x: np.sum((x - [centre, 1]) ** 2) / 2, lambda x: x - [centre, 1], **limits)
         return sarc_mf.sensitivity(problem, sarc_mf.solve(problem, [1, 0], tol=tol)).forward([1, 1])[0]
 
-    with pytest.warns(RuntimeWarning, match="1 of the limits are weakly active"):
+    with pytest.warns(RuntimeWarning, match="1 bounds are weakly active"):
         found(0.0)
     assert_allclose([found(1e-4), found(-1e-4)], [[-1, -1], [0, -1]], atol=1e-6)
 

@@ -181,9 +181,8 @@ class Stages:
         stages, depths = [], np.zeros(labels.size, np.int32)
         for start, stop, is_plain in zip(starts.tolist(), ends.tolist(), singly, strict=True):
             own = slice(inside.indptr[start], inside.indptr[stop])
-            block = Entries(
-                inside.indptr[start : stop + 1] - own.start, inside.indices[own] - start, inside.places[own]
-            )
+            starts_of_rows = inside.indptr[start : stop + 1] - own.start
+            block = Entries(starts_of_rows, inside.indices[own] - start, inside.places[own])
             stages.append(Stage(start, stop, None if is_plain else block))
             depths[start:stop] = depths[below.indices[below.indptr[start] : below.indptr[stop]]].max(initial=0)
             depths[start:stop] += not is_plain
@@ -206,7 +205,7 @@ class Substitution:
         self._order, (indptr, indices, places), waiting = form.order, form.below, iter(inverses)
         self._back = None if isinstance(form.order, slice) else inverse_permutation(form.order)
         self._below = indptr.view(np.uint32), indices.view(np.uint32), matrix.data[places]
-        self._stages = [(start, stop, block and next(waiting)) for start, stop, block in form.stages]
+        self._stages = [(start, stop, None if block is None else next(waiting)) for start, stop, block in form.stages]
         diagonal = matrix.diagonal()[form.order]
         for start, stop, inverse in self._stages:
             if inverse is not None:

@@ -22,8 +22,8 @@ _NORM_RTOL = 1e-4
 _STIFF = 0.7
 # The norm is taken anew when it is off by more than this factor.
 _DRIFT = 3.0
-# With fewer controls, Lanczos is quick in any norm.
-_FEWEST = 100
+# With fewer controls, Lanczos is quick in any norm and with any Hessian.
+QUICK_LANCZOS = 100
 
 
 class GramSpace(Space):
@@ -115,7 +115,7 @@ class Regulariser:
         whole, control = hessian.stored, blocks.split.control
         if whole is None or isinstance(whole.matrix, np.ndarray):
             return None
-        if is_diagonal_everywhere(whole, space) or space.dimension < _FEWEST:
+        if is_diagonal_everywhere(whole, space) or space.dimension < QUICK_LANCZOS:
             return None
         if isinstance(space, GramSpace) and not (space.gram.stored and is_mass_like(space.gram.stored, space)):
             return None

@@ -53,9 +53,8 @@ class Multifrontal:
         matrix, rows, symmetric = block.matrix, rows_of(block.matrix), block.is_symmetric
         used = np.flatnonzero(matrix.indices <= rows) if symmetric else slice(None)
         if (pattern := block.pattern.analysed.get(symmetric)) is None:
-            pattern = SymmetricPattern.after(
-                None, rows[used], matrix.indices[used], functools.partial(_groups, block), block.work
-            )
+            groups = functools.partial(_groups, block)
+            pattern = SymmetricPattern.after(None, rows[used], matrix.indices[used], groups, block.work)
             block.pattern.analysed[symmetric] = pattern
         self._factors: SymmetricFactors | UnsymmetricFactors
         if symmetric:
@@ -64,9 +63,8 @@ class Multifrontal:
                 raise SolveFailure("the block is singular")
         else:
             position = pattern.analysis.position
-            self._factors = UnsymmetricFactors(
-                pattern, matrix.data, position[rows] > position[matrix.indices], block.work
-            )
+            is_below = position[rows] > position[matrix.indices]
+            self._factors = UnsymmetricFactors(pattern, matrix.data, is_below, block.work)
         self.cost = block.pattern.forecast.multifrontal_solve
         self.setup_cost = (1 if symmetric else 2) * pattern.analysis.solves_per_factorisation
 
@@ -339,9 +337,8 @@ class _PetscMultigrid(BlockMethod):
     def build(self, system: System) -> Inverse:
         counts = system.work.counts
         counts.multigrid_setups += 1
-        return Given(
-            _distributed(system).multigrid(self.kind, system.modes), 1.0, _PETSC_SETUP, counts.tally("v_cycles")
-        )
+        cycle = _distributed(system).multigrid(self.kind, system.modes)
+        return Given(cycle, 1.0, _PETSC_SETUP, counts.tally("v_cycles"))
 
 
 class _PetscFactors(BlockMethod):

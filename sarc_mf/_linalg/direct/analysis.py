@@ -117,9 +117,8 @@ def _bordered_forecast(graph: SparseMatrix, is_long: np.ndarray) -> Forecast:
         touched = np.diff(graph.indptr)[thin] - np.diff(inner.indptr)
         rest, border = forecast(inner), float(np.bincount(pieces) @ np.minimum(np.bincount(pieces, touched), long))
     added = border + long**2
-    return replace(
-        rest, factorise=rest.factorise + border + long**3, solve=rest.solve + added, entries=rest.entries + added
-    )
+    factorise = rest.factorise + border + long**3
+    return replace(rest, factorise=factorise, solve=rest.solve + added, entries=rest.entries + added)
 
 
 def is_worth_analysing(found: Forecast, size: int) -> bool:
@@ -127,9 +126,9 @@ def is_worth_analysing(found: Forecast, size: int) -> bool:
     return found.affordable or size < _ALWAYS_ANALYSED
 
 
-def augmented_forecast(matrix: SparseMatrix, corner: SparseMatrix = None) -> Forecast:
-    """For [[corner, Jᵀ], [J, 0]]. Long rows and columns would hide the graph's width, so they count apart."""
-    graph = scipy.sparse.block_array([[corner, matrix.T], [matrix, None]], format="csr")
+def augmented_forecast(matrix: SparseMatrix, hessian: SparseMatrix = None) -> Forecast:
+    """For [[hessian, Jᵀ], [J, 0]]. Long rows and columns would hide the graph's width, so they count apart."""
+    graph = scipy.sparse.block_array([[hessian, matrix.T], [matrix, None]], format="csr")
     graph.data = np.ones(graph.nnz)
     lengths = np.diff(graph.indptr)
     is_full, is_long = lengths > 10 * np.sqrt(lengths.size), lengths > _LONG * max(np.median(lengths), 1)
@@ -169,9 +168,8 @@ def separators(graph: SparseMatrix, weights: np.ndarray, skipped: np.ndarray, wo
             own = np.where(distances[nodes] < 0, distances[nodes].max() + 1, distances[nodes])
             sizes, cuts = np.bincount(own, weights[nodes]), np.bincount(own, weights[nodes] * is_edge[nodes])
             share = (np.cumsum(sizes) - cuts / 2) / sizes.sum()
-            costs = np.where(
-                abs(share - 0.5) <= 0.5 - _BALANCE, (cuts + 1) / np.maximum(share * (1 - share), 1e-9), np.inf
-            )
+            is_balanced = abs(share - 0.5) <= 0.5 - _BALANCE
+            costs = np.where(is_balanced, (cuts + 1) / np.maximum(share * (1 - share), 1e-9), np.inf)
             if costs.min() < np.inf:
                 level = np.argmin(costs)
                 is_cut = (own == level) & is_edge[nodes]
@@ -328,9 +326,8 @@ class Analysis:
         while counted < size:
             work.check_time()
             counted = kernels.column_counts((*pattern, order, position), parent, weights, seen, counted, counts)
-        kernels.chain_siblings(
-            parent, weights, counts, tuple(np.full(size, fill, np.int64) for fill in (0, 0, 0, -1, -1))
-        )
+        scratch = tuple(np.full(size, fill, np.int64) for fill in (0, 0, 0, -1, -1))
+        kernels.chain_siblings(parent, weights, counts, scratch)
         kernels.supernodes(parent, weights, counts, _ZEROS, begins)
         last, front = np.flatnonzero(np.append(begins[1:], True)), np.cumsum(begins, dtype=np.int64) - 1
         starts, above = np.append(0, np.cumsum(weights, dtype=np.int64)[last]), parent[last]

@@ -82,9 +82,8 @@ class BandFactors:
             x = lapack.dpbtrs(self._lower, x, lower=True, overwrite_b=True)[0]
         else:
             for triangle, is_lower in [(self._lower, 1), (self._upper, 0)][:: -1 if transpose else 1]:
-                x = scipy.linalg.blas.dtbsv(
-                    width, triangle, x, lower=is_lower, trans=int(transpose), diag=is_lower, overwrite_x=True
-                )
+                kind = {"lower": is_lower, "diag": is_lower, "trans": int(transpose)}
+                x = scipy.linalg.blas.dtbsv(width, triangle, x, overwrite_x=True, **kind)
         return x[self._position]
 
 

@@ -39,11 +39,11 @@ Upper = tuple[np.ndarray, ...]
 
 _SCALING_SWEEPS = 3
 # A solution is refined until its residual is this share of its terms ...
-_REFINED = 1e-11
+REFINED = 1e-11
 # ... and refused above this share.
-_ACCURATE = 1e-6
-_MOST_REFINEMENTS = 6
-_DENSE_SWEEPS = 4
+ACCURATE = 1e-6
+MOST_REFINEMENTS = 6
+EQUILIBRATIONS = 4
 # In the column of a constraint, a pivot below this is what rounding has left of a zero.
 _CANCELLED = 1e-14
 
@@ -100,12 +100,8 @@ class _Sweep:
             work.check_time()
             if not self._scratch:
                 panels = np.empty(3 * (kernels.PANEL + 2) * self._widest + kernels.TILE**2)
-                self._scratch = (
-                    np.full(size, -1, np.int64),
-                    np.empty(size, np.uint64),
-                    np.empty(self._widest**2),
-                    panels,
-                )
+                places, front = np.full(size, -1, np.int64), np.empty(self._widest**2)
+                self._scratch = places, np.empty(size, np.uint64), front, panels
             out, scratch = (self._values, self._names, self._shapes, self._inverse), self._scratch
             lists = *scratch[:2], self._blocks, self._stack, *scratch[2:]
             if width := kernels.factorise(self._upper, tree, limits, out, lists, at):
@@ -183,9 +179,8 @@ class Fronts:
         spans, is_top = analysis.subtrees, np.ones(analysis.children.size, bool)
         for first, stop in spans:
             is_top[first:stop] = False
-        sweeps = (
-            each(subtree, spans) if spans and _has_room_for_threads(analysis) else [subtree(*span) for span in spans]
-        )
+        is_threaded = bool(spans) and _has_room_for_threads(analysis)
+        sweeps = each(subtree, spans) if is_threaded else [subtree(*span) for span in spans]
         finished = sorted(zip(spans, sweeps, strict=True), key=lambda pair: pair[0])
         top, branches = _Sweep(upper, analysis, zeros, 0, np.flatnonzero(is_top)), []
         for (first, stop), sweep in finished:
@@ -255,7 +250,7 @@ class Saddle(NamedTuple):
     """For a matrix [[G, Jᵀ], [J, 0]] whose data begin with its diagonal."""
 
     variables: int  # The size of G.
-    corner: float = 0.0  # Once the matrix is equilibrated, this is taken off the diagonal of the zero block.
+    dual_shift: float = 0.0  # Once the matrix is equilibrated, this is taken off the diagonal of the zero block.
     scale: Vector | None = None  # Where equilibration starts.
 
 
@@ -276,8 +271,8 @@ class SymmetricFactors:
         if not math.isfinite(entries.sum()):
             raise SolveFailure("the matrix overflows")
         if saddle is not None:
-            entries[pattern.slots[saddle.variables : position.size]] -= saddle.corner
-            zeros[position[saddle.variables :]] = compiled("multifrontal").CANCELLED
+            entries[pattern.slots[saddle.variables : position.size]] -= saddle.dual_shift
+            zeros[position[saddle.variables :]] = _CANCELLED
         self.scale = scale[position]
         self.fronts = Fronts(self._upper, pattern.analysis, zeros, work)
         self.negative = self.fronts.negative
@@ -302,14 +297,14 @@ class SymmetricFactors:
         if not (size := abs(b).max()):
             return np.zeros(rhs.size)
         x[self._position] = (self.estimate(rhs) if guess is None else guess) / self.scale
-        for attempt in range(_MOST_REFINEMENTS + 1):
+        for attempt in range(MOST_REFINEMENTS + 1):
             kernels.subtract_product(self._upper, x, residual := b.copy())
             before, error = error, abs(residual).max() / (size + min(abs(x).max(), 1e4 * size))
-            if not _REFINED < error < before / 2 or attempt == _MOST_REFINEMENTS:
+            if not REFINED < error < before / 2 or attempt == MOST_REFINEMENTS:
                 break
             self.fronts.solve(residual)
             x += residual
-        if not error <= _ACCURATE:
+        if not error <= ACCURATE:
             raise SolveFailure("the factors are inaccurate")
         return self.scale * x[self._position]
 
@@ -326,14 +321,14 @@ class DenseFactors:
         size = len(matrix)
         self.scale = np.ones(size) if saddle.scale is None else saddle.scale
         scaled = matrix * np.outer(self.scale, self.scale)
-        for _ in range(_DENSE_SWEEPS):
+        for _ in range(EQUILIBRATIONS):
             largest = abs(scaled).max(axis=1)
             factors = 1 / np.sqrt(np.where(largest > 0, largest, 1.0))
             scaled, self.scale = scaled * np.outer(factors, factors), self.scale * factors
         if not np.isfinite(scaled).all():
             raise SolveFailure("the matrix overflows")
         is_row = np.arange(size, dtype=np.int64) >= saddle.variables
-        scaled.flat[:: size + 1] -= saddle.corner * is_row
+        scaled.flat[:: size + 1] -= saddle.dual_shift * is_row
         packed, order, _ = scipy.linalg.lapack.dsytrf(scaled, lower=True, lwork=64 * size)
         # Each 2 × 2 pivot of Bunch and Kaufman has one negative eigenvalue.
         self.negative = np.count_nonzero(packed.diagonal()[order > 0] < 0) + np.count_nonzero(order < 0) // 2

@@ -350,9 +350,8 @@ def factorise(
             if size * size > room.size or stored + rows > values.size or top + update > stack.size:
                 wanted = size
             else:
-                _assemble(
-                    room[: size * size].reshape((size, size)), upper, span, waiting, names, (place, places, stack)
-                )
+                square = room[: size * size].reshape((size, size))
+                _assemble(square, upper, span, waiting, names, (place, places, stack))
             for i in range(size):
                 place[own[i]] = -1
             if wanted:

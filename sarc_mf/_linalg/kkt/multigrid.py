@@ -75,7 +75,7 @@ def _response(hessian: StoredOperator, control: StoredOperator, rows: Space) -> 
 
 
 class ControlElimination:
-    """From H u + Bᵀλ = r, it has u = H⁻¹r − P λ. That leaves the `corner` −B P, and takes Pᵀr off the constraints.
+    """From H u + Bᵀλ = r, it has u = H⁻¹r − P λ. That leaves the `dual_block` −B P, and takes Pᵀr off the constraints.
 
     P is H⁻¹Bᵀ where that is sparse. Otherwise H's diagonal stands in for H.
     """
@@ -89,7 +89,7 @@ class ControlElimination:
         else:
             self._largest = -rows.least(-absolute_sums(hessian) * self._inverse)
         self._response, is_narrow = response, np.diff(response.own.indptr) <= WIDEST_CONTROL
-        self.corner = control.times(response.scaled(-1.0 * is_narrow, 1.0))
+        self.dual_block = control.times(response.scaled(-1.0 * is_narrow, 1.0))
 
     def pushed(self, dual: Vector) -> Vector:
         return self._response.adjoint(dual)
@@ -268,7 +268,7 @@ class KKTMultigridSolver:
         """The preconditioner, unless it shows that the problem is not convex."""
         if isinstance(blocks, BorderedOperator):
             inner = self._cycle(hessian, blocks.blocks, typical)
-            return inner and SideRowElimination(inner, blocks, self._work.team).apply
+            return None if inner is None else SideRowElimination(inner, blocks, self._work.team).apply
         if not isinstance(blocks, BlockOperator):
             return self._unconstrained_cycle(hessian)
         state, control, counts = blocks.state.stored, blocks.control.stored, self._work.counts
@@ -282,7 +282,7 @@ class KKTMultigridSolver:
         own = hessian.part(split.state, split.state)
         counts.multigrid_setups += 1
         kept = kept_nodes(own.diagonal(), state, typical, rows)
-        if (cycle := self._transfers_of(state).cycle(own, state, controls.corner, kept)) is None:
+        if (cycle := self._transfers_of(state).cycle(own, state, controls.dual_block, kept)) is None:
             return None
 
         def apply(rhs: Vector) -> Vector:
@@ -298,9 +298,8 @@ class KKTMultigridSolver:
     def _transfers_of(self, state: StoredOperator) -> PairTransfers:
         old = self._coarsened
         if self._transfers is None or old is None or (self._is_doubted and not _resembles(state, old, self._work.team)):
-            self._transfers = (
-                state.transfers() if isinstance(state, DistributedMatrix) else Transfers(state.own, self._work)
-            )
+            work = self._work
+            self._transfers = state.transfers() if isinstance(state, DistributedMatrix) else Transfers(state.own, work)
             self._coarsened = state
         self._is_doubted = False
         return self._transfers

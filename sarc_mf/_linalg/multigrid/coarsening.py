@@ -18,7 +18,7 @@ COARSEST = 200
 # The coarsest matrix is tested for definiteness up to this many.
 _LARGEST_TESTED = 600
 _STRONG = 0.25  # A connection is strong from this share of its row's most negative entry.
-_MOST_BANDS = 8  # Each has scratch of its own.
+MOST_BANDS = 8  # Each has scratch of its own.
 
 Triple = tuple[Any, Any, Any]  # The row starts, column indices and values of a CSR matrix.
 
@@ -51,16 +51,13 @@ def galerkin_product(matrix: Triple, prolongation: SparseMatrix) -> Triple:
     (size, coarse_size), (indptr, indices, data) = prolongation.shape, matrix
     starts, *restriction = unsigned_csr(narrow_indices(prolongation.T.tocsr()))
     lanes, flat = (0,) * math.prod(data.shape[1:]), (indptr, indices, data.reshape(-1))
-    bands = slices(coarse_size, min(count_parts(3 * int(indptr[-1])), _MOST_BANDS))
+    bands = slices(coarse_size, min(count_parts(3 * int(indptr[-1])), MOST_BANDS))
 
     def product(band: slice) -> Triple:
         room = 3 * int(indptr[-1]) // len(bands) + 1
         while True:
-            out = (
-                np.zeros(band.stop - band.start + 1, np.uint32),
-                np.empty(room, np.uint32),
-                np.empty(room * len(lanes)),
-            )
+            row_starts = np.zeros(band.stop - band.start + 1, np.uint32)
+            out = row_starts, np.empty(room, np.uint32), np.empty(room * len(lanes))
             scratch = np.zeros(size * len(lanes)), np.zeros((2, size + 1), np.uint32), np.zeros(coarse_size, np.uint32)
             rows = starts[band.start :], *restriction
             if compiled("multigrid").galerkin(rows, flat, unsigned_csr(prolongation), lanes, scratch, out):
@@ -82,15 +79,15 @@ def _interpolation(matrix: SparseMatrix, starts: Any, columns: Any, coarse: Any)
         compiled("multigrid").interpolation(unsigned_csr(matrix), starts, columns, number, place, band.start, out)
         return out
 
-    bands = slices(coarse.size, min(count_parts(2 * matrix.nnz), _MOST_BANDS))
+    bands = slices(coarse.size, min(count_parts(2 * matrix.nnz), MOST_BANDS))
     return _from_arrays(_stacked(each(weights, [(band,) for band in bands])), int(np.count_nonzero(coarse)))
 
 
 def require_definite(coarsest: SparseMatrix) -> None:
     """A negative eigenvalue of a symmetric Galerkin product proves one of the matrix, with no cycle spent."""
-    if coarsest.shape[0] > _LARGEST_TESTED or not scipy.linalg.issymmetric(
-        dense := coarsest.toarray(), atol=1e-8 * abs(coarsest.data).max()
-    ):
+    if coarsest.shape[0] > _LARGEST_TESTED:
+        return
+    if not scipy.linalg.issymmetric(dense := coarsest.toarray(), atol=1e-8 * abs(coarsest.data).max()):
         return
     dense[np.diag_indices_from(dense)] *= 1 + 1e-8  # A singular matrix may pass.
     if scipy.linalg.lapack.dpptrf(len(dense), dense[np.tri(len(dense), dtype=bool)])[1]:  # Packed, it wakes no threads.

@@ -19,15 +19,13 @@ from ..krylov import conjugate_gradients
 from ..operators.base import MatrixOperator, narrow_indices, unsigned_csr
 from ..space import Space, SparseMatrix, Vector
 from ..team import SolveFailure, Work
-from .coarsening import Level, Triple, as_csr, classical_levels, require_definite
+from .coarsening import MOST_BANDS, Level, Triple, as_csr, classical_levels, require_definite
 
 # Single precision spans this ratio of diagonal entries with room to spare for the vectors.
 _SINGLE_RANGE = 1e10
 # The cost of one preconditioned iteration, per entry of the hierarchy.
 _CYCLE_COST = 4.0
-# A sweep has at most this many parts ...
-_MOST_PARTS = 8
-# ... and at most this share of its rows between them.
+# At most this share of a sweep's rows lie between its bands.
 _SEPARATING = 0.12
 
 _COARSEST = 500
@@ -47,9 +45,8 @@ Spans = list[tuple[int, int]]  # Ranges of rows that threads may take at once.
 
 
 def _spans(start: int, stop: int, entries: int) -> Spans:
-    return [
-        (start + part.start, start + part.stop) for part in slices(stop - start, count_parts(entries, TASK_ENTRIES))
-    ]
+    parts = slices(stop - start, count_parts(entries, TASK_ENTRIES))
+    return [(start + part.start, start + part.stop) for part in parts]
 
 
 class _Order(NamedTuple):
@@ -65,7 +62,7 @@ def _stages(matrix: SparseMatrix) -> tuple[Any, list[int]]:
 
     A large level is swept in parts that do not touch, and then in the rows that separate those.
     """
-    size, count = matrix.shape[0], min(count_parts(matrix.nnz, 2 * TASK_ENTRIES), _MOST_PARTS)
+    size, count = matrix.shape[0], min(count_parts(matrix.nnz, 2 * TASK_ENTRIES), MOST_BANDS)
     while count > 1:
         lengths = [part.stop - part.start for part in slices(size, count)]
         parts, separates = np.repeat(np.arange(count, dtype=np.uint8), lengths), np.zeros(size, bool)
@@ -243,9 +240,8 @@ def _levels(matrix: SparseMatrix, modes: np.ndarray, width: int, is_definite: bo
     aggregation = import_quietly("pyamg").aggregation
     while (size := matrix.shape[0]) > _COARSEST:
         blocks = matrix.tobsr((width, width))
-        graph = scipy.sparse.csr_array(
-            (np.ones(blocks.indices.size), blocks.indices, blocks.indptr), (size // width,) * 2
-        )
+        links = np.ones(blocks.indices.size), blocks.indices, blocks.indptr
+        graph = scipy.sparse.csr_array(links, (size // width,) * 2)
         aggregates = aggregation.standard_aggregation(as_csr(graph).astype(np.float64))[0]
         if not (aggregates.nnz and aggregates.shape[1] * modes.shape[1] < 0.9 * size):
             break
@@ -291,9 +287,8 @@ def aggregation_multigrid(
     nodes = np.arange(space.size, dtype=np.int64)[:, None] if nodes is None else nodes
 
     def built(modes: np.ndarray) -> Multigrid:
-        return Multigrid(
-            matrix, work, functools.partial(aggregation_levels, nodes=nodes, modes=modes, is_definite=is_definite)
-        )
+        coarsening = functools.partial(aggregation_levels, nodes=nodes, modes=modes, is_definite=is_definite)
+        return Multigrid(matrix, work, coarsening)
 
     if modes is not None:
         return built(modes)

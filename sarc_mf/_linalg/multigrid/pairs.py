@@ -48,9 +48,11 @@ class Transfers:
         self.prolongations = [narrow_indices(matrix[rows][:, columns]) for (matrix, _), rows, columns in pairs]
         self._work = work
 
-    def cycle(self, hessian: StoredOperator, state: StoredOperator, corner: StoredOperator, kept: Any) -> Map | None:
-        """For [[H, Kᵀ], [K, corner]]; None if its coarsest level is not convex."""
-        cycle = PairMultigrid(self, (hessian.own, state.transposed().own, state.own, corner.own), kept, self._work)
+    def cycle(
+        self, hessian: StoredOperator, state: StoredOperator, dual_block: StoredOperator, kept: Any
+    ) -> Map | None:
+        """For [[H, Kᵀ], [K, dual_block]]; None if its coarsest level is not convex."""
+        cycle = PairMultigrid(self, (hessian.own, state.transposed().own, state.own, dual_block.own), kept, self._work)
         return cycle.apply if cycle.is_convex else None
 
 

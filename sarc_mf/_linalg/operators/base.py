@@ -16,7 +16,7 @@ from ..space import Index, Map, Space, SparseMatrix, Vector, are_equal, axpby
 # A sparse matrix is factorised as dense if it has no more places than this ...
 _DENSE_PLACES = 40_000
 # ... or is at least this full.
-_DENSE_SHARE = 0.25
+FULL_SHARE = 0.25
 
 # Far above rounding in a product, and far below an asymmetry that conjugate gradients would feel.
 _ASYMMETRY = 1e-10
@@ -25,7 +25,7 @@ FACTORISED_SIZE = 200
 
 
 def is_full(matrix: Any) -> bool:
-    return not scipy.sparse.issparse(matrix) or matrix.nnz >= _DENSE_SHARE * matrix.shape[0] * matrix.shape[1]
+    return not scipy.sparse.issparse(matrix) or matrix.nnz >= FULL_SHARE * matrix.shape[0] * matrix.shape[1]
 
 
 def is_dense(matrix: Any) -> bool:
@@ -73,9 +73,8 @@ def vector_components(matrix: SparseMatrix) -> np.ndarray | None:
             component = np.empty(size, np.intp)
             component[nodes] = np.arange(width)
             keys, length = rows_of(sample) * width + component[sample.indices], rows.size * width
-            sums, sizes = (
-                np.bincount(keys, each, length).reshape(-1, width) for each in (sample.data, abs(sample.data))
-            )
+            sums = np.bincount(keys, sample.data, length).reshape(-1, width)
+            sizes = np.bincount(keys, abs(sample.data), length).reshape(-1, width)
             others = whole - sizes[np.arange(rows.size), component[rows]]
             if np.mean((abs(sums).sum(axis=1) < 0.1 * others) & (others > 0.03 * whole)) > 0.5:
                 return nodes
@@ -282,9 +281,8 @@ class MatrixOperator(StoredOperator):
 def _squared(operator: Operator) -> Operator:
     """An assembled map, with each entry squared."""
     if isinstance(operator, BorderedOperator):
-        return BorderedOperator(
-            cast(BlockOperator, _squared(operator.blocks)), _squared(operator.side_rows), operator.rows
-        )
+        blocks = cast(BlockOperator, _squared(operator.blocks))
+        return BorderedOperator(blocks, _squared(operator.side_rows), operator.rows)
     if isinstance(operator, BlockOperator):
         return BlockOperator(_squared(operator.state), _squared(operator.control), operator.split)
     matrix = operator.assembled()
@@ -351,11 +349,9 @@ def diagonal_like(like: StoredOperator, diagonal: Vector) -> StoredOperator:
     if isinstance(like.matrix, np.ndarray):
         return MatrixOperator(np.diag(diagonal))
     zero = like.mapped(np.zeros_like)
-    return (
-        MatrixOperator(plus_diagonal(zero.own, diagonal, FACTORISED_SIZE))
-        if like.is_assembled
-        else zero.shifted(diagonal)
-    )
+    if not like.is_assembled:
+        return zero.shifted(diagonal)
+    return MatrixOperator(plus_diagonal(zero.own, diagonal, FACTORISED_SIZE))
 
 
 @dataclass(frozen=True)
@@ -445,9 +441,8 @@ class BorderedOperator(Operator):
     @cached_property
     def _whole(self) -> SparseMatrix:
         whole = scipy.sparse.vstack([self.blocks.assembled(), scipy.sparse.csr_array(self.side_rows.matrix)], "csr")
-        places = self.rows.join(*np.split(np.arange(self.shape[0], dtype=float), [self.blocks.shape[0]])).astype(
-            np.intp
-        )
+        numbers = np.split(np.arange(self.shape[0], dtype=float), [self.blocks.shape[0]])
+        places = self.rows.join(*numbers).astype(np.intp)
         return whole if np.all(places[1:] > places[:-1]) else whole[places]
 
 
@@ -469,14 +464,12 @@ def _columns(jacobian: Operator, start: int, stop: int) -> Operator:
     if jacobian.matrix is not None:
         return MatrixOperator(jacobian.matrix[:, start:stop])
     (m, n), adjoint = jacobian.shape, jacobian.adjoint
-    return Operator(
-        (m, stop - start), lambda v: jacobian.apply(np.pad(v, (start, n - stop))), lambda w: adjoint(w)[start:stop]
-    )
+    margins = start, n - stop
+    return Operator((m, stop - start), lambda v: jacobian.apply(np.pad(v, margins)), lambda w: adjoint(w)[start:stop])
 
 
 def split_at(jacobian: Operator, states: int) -> BlockOperator:
     """With its first columns as the state block."""
     n = jacobian.shape[1]
-    return BlockOperator(
-        _columns(jacobian, 0, states), _columns(jacobian, states, n), Split(slice(0, states), slice(states, n))
-    )
+    split = Split(slice(0, states), slice(states, n))
+    return BlockOperator(_columns(jacobian, 0, states), _columns(jacobian, states, n), split)

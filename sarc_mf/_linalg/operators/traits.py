@@ -55,9 +55,9 @@ class PairTransfers(Protocol):
     """The prolongations of a state block K."""
 
     def cycle(
-        self, hessian: StoredOperator, state: StoredOperator, corner: StoredOperator, kept: np.ndarray
+        self, hessian: StoredOperator, state: StoredOperator, dual_block: StoredOperator, kept: np.ndarray
     ) -> Map | None:
-        """For [[H, Kᵀ], [K, corner]], as in `multigrid.pairs`; None if its coarsest level is not convex."""
+        """For [[H, Kᵀ], [K, dual_block]], as in `multigrid.pairs`; None if its coarsest level is not convex."""
 
 
 class DistributedMatrix(StoredOperator):
@@ -102,7 +102,8 @@ def joined(blocks: BlockRows) -> StoredOperator:
     if holders := [block for block in present if isinstance(block, DistributedMatrix)]:
         whole: StoredOperator = holders[0].joined(blocks)
     else:
-        own = scipy.sparse.bmat([[block and block.own for block in row] for row in blocks], format="csr")
+        owns = [[None if block is None else block.own for block in row] for row in blocks]
+        own = scipy.sparse.bmat(owns, format="csr")
         whole = present[0].from_own(scipy.sparse.csr_array(own))
     whole.tally = present[0].tally
     return whole

@@ -33,11 +33,8 @@ def _stored(operator: Operator) -> StoredOperator:
 def lumped_hessian(hessian: Operator, blocks: BlockOperator, space: Space) -> tuple[Vector, ...] | None:
     """h_y and h_u, if a diagonal stands for the Hessian on rough vectors as it does on smooth ones."""
     parts, stored, team = (blocks.split.state, blocks.split.control), hessian.stored, space.team
-    if (
-        stored is not None
-        and not isinstance(stored.matrix, np.ndarray)
-        and traits.is_diagonal_everywhere(stored, space)
-    ):
+    is_sparse = not isinstance(hessian.matrix, np.ndarray)
+    if stored is not None and is_sparse and traits.is_diagonal_everywhere(stored, space):
         return tuple(abs(stored.own.data[part]) for part in parts)
     metric, signs, product = space.diagonal(), space.signs.astype(np.float64), (stored or hessian).apply
     sums, rough, found = abs(product(np.ones(metric.size))), abs(product(signs)), []
@@ -119,9 +116,8 @@ def _are_fixed(state: StoredOperator, rows: np.ndarray) -> bool:
     """Whether these rows have nothing but their diagonal entries."""
     if not rows.size:
         return True
-    return (
-        np.count_nonzero(state.diagonal()[rows]) == scipy.sparse.csr_array(state.own)[rows].count_nonzero() == rows.size
-    )
+    entries = scipy.sparse.csr_array(state.own)[rows].count_nonzero()
+    return np.count_nonzero(state.diagonal()[rows]) == entries == rows.size
 
 
 def _own_controls(control: SparseMatrix, rows: np.ndarray) -> np.ndarray | None:
@@ -166,9 +162,7 @@ class Match:
     def resembles(self, other: "Match") -> bool:
         ratios, typical = self.control / other.control, abs(other.shift).sum() / max(other.shift.size, 1) or 1e-300
         shifts = (abs(self.shift) + typical) / (abs(other.shift) + typical)
-        return all(
-            values.min(initial=1) >= 1 / _DRIFT and values.max(initial=1) <= _DRIFT for values in (ratios, shifts)
-        )
+        return all(each.min(initial=1) >= 1 / _DRIFT and each.max(initial=1) <= _DRIFT for each in (ratios, shifts))
 
 
 class Matcher:
@@ -291,9 +285,8 @@ class MatchingProjector(Projector):
         axpby(1.0, dual[self._split.state], -1.0, reduced)
         reduced[pairing.fixed] = 0.0
         if pairing.spare_block is not None:
-            reduced = np.append(
-                reduced, dual[self._split.control][pairing.spare] - pairing.spare_block.adjoint(multipliers)
-            )
+            spare = dual[self._split.control][pairing.spare] - pairing.spare_block.adjoint(multipliers)
+            reduced = np.append(reduced, spare)
         if minus is not None:
             axpby(-1.0, minus, 1.0, reduced)
         return reduced

@@ -1,5 +1,6 @@
 """The projectors in the metric of x: by dense factors, by sparse factors, and by LSQR."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -225,18 +226,8 @@ class IterativeProjector(OrthogonalProjector):
     @timed(SOLVES)
     def _solve(self, c: Vector, rows: KrylovSpace, rtol: float, damping: float = 0.0) -> LSQRSolution:
         jacobian, rtol = self.jacobian, self._tolerance(rtol)
-        return lsqr(
-            jacobian.apply,
-            jacobian.adjoint,
-            -c,
-            self._variables,
-            rows,
-            rtol,
-            self._work,
-            damping=damping,
-            rank_tolerance=self._rank_tolerance,
-            slow=self._slow,
-        )
+        solve = functools.partial(lsqr, damping=damping, rank_tolerance=self._rank_tolerance, slow=self._slow)
+        return solve(jacobian.apply, jacobian.adjoint, -c, self._variables, rows, rtol, self._work)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
         solution = self._solve(c, self._rows, rtol)
@@ -247,17 +238,10 @@ class IterativeProjector(OrthogonalProjector):
 
     @timed(SOLVES)
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
-        solution = lsqr(
-            self.jacobian.adjoint,
-            self.jacobian.apply,
-            dual,
-            self._rows,
-            self._variables,
-            self._tolerance(rtol),
-            self._work,
-            inverse_norm=self._inverse_norm,
-            rank_tolerance=self._rank_tolerance,
-            slow=self._slow,
+        jacobian, rtol = self.jacobian, self._tolerance(rtol)
+        solve = functools.partial(lsqr, inverse_norm=self._inverse_norm, rank_tolerance=self._rank_tolerance)
+        solution = solve(
+            jacobian.adjoint, jacobian.apply, dual, self._rows, self._variables, rtol, self._work, slow=self._slow
         )
         self._inverse_norm = solution.inverse_norm
         return solution.x

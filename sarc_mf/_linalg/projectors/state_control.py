@@ -94,9 +94,8 @@ class BorderedProjector(Projector):
     @cached_property
     def _reduced_rows(self) -> Vector:
         rows = map(self._side_rows.adjoint, self._shares.units())
-        return np.array([self._inner.reduce(row, _RTOL) for row in rows]).reshape(
-            self._shares.total, self.coordinates.size
-        )
+        reduced = [self._inner.reduce(row, _RTOL) for row in rows]
+        return np.reshape(reduced, (self._shares.total, self.coordinates.size))
 
     @cached_property
     def _directions(self) -> Vector:

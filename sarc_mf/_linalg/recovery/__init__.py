@@ -1,1 +1,1 @@
-"""Sparse copies of operators, recovered from a bounded number of products."""
+"""Sparse matrices of operators, recovered from a bounded number of products."""

@@ -32,7 +32,7 @@ FEW_LINES = 20
 # A row is full if it has more entries than this ...
 _LONGEST = 500
 # ... or than this share of the operator's shorter side.
-_LONGEST_SHARE = 0.05
+FULL_ROW = 0.05
 # A search that has not ended after this many rounds is not getting anywhere.
 _MOST_ROUNDS = 30
 # Where a round finds entries for under this share of the unexplained rows ...
@@ -179,11 +179,11 @@ def isolated_entries(remainder: Remainder, columns: np.ndarray, buckets: int, rn
 
 
 class NotSparse(Exception):
-    """The operator has no sparse copy within the limits."""
+    """The operator has no sparse matrix within the limits."""
 
 
 def longest_row(shape: tuple[int, int]) -> int:
-    return int(np.clip(_LONGEST_SHARE * min(shape), FEW_LINES, _LONGEST))
+    return int(np.clip(FULL_ROW * min(shape), FEW_LINES, _LONGEST))
 
 
 class Search:

@@ -17,8 +17,8 @@ from .problem import Barrier
 
 # A step leaves this share of the distance to a bound, or of the distance on the central path if that is less.
 _KEEP = 0.1
-# A step after Mehrotra's predictor is better aimed, and leaves this share.
-_KEEP_PREDICTED = 0.01
+# A step after Mehrotra's predictor is better aimed, and leaves this share. So does a bound multiplier's step.
+KEEP_PREDICTED = 0.01
 # Without a barrier it leaves this share, so that no function is called on a bound.
 _KEEP_EXACT = 1e-3
 # Below this share, rounding would put a step on the bound itself.
@@ -105,19 +105,17 @@ class Boundary(StepLimiter):
         """The steps that the fraction-to-the-boundary rule allows."""
         if not self.barrier.parameter.mu:
             inside = self.barrier.form.inside
-            lower, upper = (
-                self.barrier.slacks.join(*(vars(box)[side] for box in inside)) for side in ("lower", "upper")
-            )
+            lower = self.barrier.slacks.join(inside[0].lower, inside[1].lower)
+            upper = self.barrier.slacks.join(inside[0].upper, inside[1].upper)
             return Box(*in_pieces(_exact_room, self.z, lower, upper))
-        keep = _KEEP_PREDICTED if self.is_predicted else _KEEP
+        keep = KEEP_PREDICTED if self.is_predicted else _KEEP
         rooms = [np.where(self.barrier.slacks.free, np.inf, 0.0) for _ in self.duals]
         for (side, weights), dual, room in zip(self.barrier.terms, self.duals, rooms, strict=True):
             if not side.size:
                 continue
             distances = side.distances(self.z)
-            kept = np.maximum(
-                np.minimum(keep * distances, keep * weights / dual), 0.1 * side.nearest + _LEAST_KEPT * distances
-            )
+            kept = keep * np.minimum(distances, weights / dual)
+            kept = np.maximum(kept, 0.1 * side.nearest + _LEAST_KEPT * distances)
             room[side.places] = np.maximum(distances - kept, 0.0)
         return Box(-rooms[0], rooms[1])
 
@@ -148,17 +146,17 @@ class Boundary(StepLimiter):
         if share < 1:
             best = whole.scaled(share, c)
             best, _ = predictor.predicted(replace(best, vector=self.clip(best.vector)))
-        best, reach = self._with_exact_barrier(best), 1.0
+        best, fraction = self._with_exact_barrier(best), 1.0
         # Near a bound the logarithm may undo the gain.
         while self.is_predicted and merit(best) >= 0 and share > _SHORTEST:
             share *= 0.7
             best = self._with_exact_barrier(predictor.predicted(whole.scaled(share, c))[0])
-        while not self.is_predicted and reach > max(share, _SHORTEST):
-            shortened = whole if reach == 1 else whole.scaled(reach, c)
+        while not self.is_predicted and fraction > max(share, _SHORTEST):
+            shortened = whole if fraction == 1 else whole.scaled(fraction, c)
             other = self._projected(shortened, predictor, allowed_drift, whole.objective_change > 0)
             if other.linearised_violation <= best.linearised_violation and merit(other) < merit(best):
-                best, share = other, reach
-            reach *= _BACKTRACK
+                best, share = other, fraction
+            fraction *= _BACKTRACK
         return replace(best, unlimited=whole.vector if whole.unlimited is None else whole.unlimited)
 
     def _with_exact_barrier(self, step: Step) -> Step:

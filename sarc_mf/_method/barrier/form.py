@@ -51,9 +51,8 @@ class Bounds(NamedTuple):
         """None if the problem is c(x) = 0 and no more."""
         box, rows = evaluator.box or Box.unlimited(evaluator.space.size), evaluator.row_bounds
         is_free = evaluator.box is None or bool(np.isinf(box.lower).all() and np.isinf(box.upper).all())
-        return (
-            None if evaluator.space.team.all(is_free and not (rows.lower.any() or rows.upper.any())) else cls(box, rows)
-        )
+        are_equations = not (rows.lower.any() or rows.upper.any())
+        return None if evaluator.space.team.all(is_free and are_equations) else cls(box, rows)
 
     @property
     def digest(self) -> str:
@@ -102,8 +101,8 @@ class StandardForm:
         """A slack is measured as the move in x that would cause it, or that would use up its room."""
         evaluator, x = self.evaluator, self.origin
         room = np.nan_to_num(np.maximum(self.row_bounds.room(evaluator.constraints(x)), 0), posinf=0)
-        reach = np.maximum(sizes, np.minimum(room / evaluator.space.typical_length(x), room))
-        return 1 / np.maximum(reach * reach, evaluator.multiplier_space.diagonal())[self.slacks.rows]
+        extent = np.maximum(sizes, np.minimum(room / evaluator.space.typical_length(x), room))
+        return 1 / np.maximum(extent * extent, evaluator.multiplier_space.diagonal())[self.slacks.rows]
 
     def _weighted_rows(self, sizes: Vector) -> Space:
         """A steep row would hide all others. The user's own metric stands."""
@@ -173,9 +172,8 @@ def kkt_summary(
     projected, cut = in_pieces(_projected, residual, x, box.lower, box.upper, shares, weight)
     bars, reported = evaluator.error_bars(x, allowed), None
     # An error cannot free a variable that a bound holds firmly, nor move one further than its bounds allow.
-    bars = (
-        bars if bars is None else np.minimum(bars * (abs(cut) <= 3 * bars), weight * shares * (box.upper - box.lower))
-    )
+    if bars is not None:
+        bars = np.minimum(bars * (abs(cut) <= 3 * bars), weight * shares * (box.upper - box.lower))
     bar = 0.0 if bars is None else space.dual_norm(bars)
     if not (scaling.is_identity and weight == row_weight == 1):
         # Each bound that has a multiplier leaves that or its distance, whichever is less in the user's units.

@@ -74,7 +74,7 @@ class _Newton:
         lower, upper = self._sides
         residual[lower.places] -= central[: lower.size]
         residual[upper.places] += central[lower.size :]
-        newton = self._projector.newton(residual, c, near and near.newton)
+        newton = self._projector.newton(residual, c, None if near is None else near.newton)
         distances = self._changes(newton.step)
         duals = central - self.duals * (1 + distances / self.distances)
         lengths = longest_share(self.distances, distances), longest_share(self.duals, duals)
@@ -143,16 +143,14 @@ def _corrected(
     newton: _Newton, predictor: _Direction, mu: float, targets: Vector, floor: Vector
 ) -> tuple[Vector, _Direction]:
     """The weights, and their step. Each corrector is kept only if it does not shorten the step."""
-    reach = predictor.primal_length * predictor.dual_length
+    product = predictor.primal_length * predictor.dual_length
     products = newton.distances * newton.duals
     gap, aim = newton.team.sums(np.array([products.sum(), targets.sum()]))
-    second_order = np.minimum(
-        -reach * predictor.distances * predictor.duals,
-        _SECOND_ORDER * np.maximum(products, gap / aim * targets),
-    )
+    cap = _SECOND_ORDER * np.maximum(products, gap / aim * targets)
+    second_order = np.minimum(-product * predictor.distances * predictor.duals, cap)
     weights = np.maximum(targets + second_order, floor)
     direction = newton.direction(mu, weights, predictor)
-    if direction.primal_length * direction.dual_length < reach / 2:
+    if direction.primal_length * direction.dual_length < product / 2:
         weights = np.maximum(targets, floor)
         direction = newton.direction(mu, weights, predictor)
     for _ in range(_CORRECTORS):  # They aim at a longer step, and mend the products that would be far off (1996).

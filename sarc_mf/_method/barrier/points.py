@@ -14,16 +14,14 @@ from ..._linalg.team import NonFinite, OutOfTime, SolveFailure
 from ..hessians import is_reduced
 from ..linearise import Lineariser
 from ..point import Point
-from .boundary import Boundary, Duals, separable_duals
+from .boundary import KEEP_PREDICTED, Boundary, Duals, separable_duals
 from .form import kkt_summary
 from .problem import Barrier, BarrierParameter
 
-# A bound multiplier keeps this share of itself in one step.
-_KEEP_DUAL = 0.01
-# A common step for all of them is at least this share of Newton's, or a few that jam would hold back the rest.
+# The bound multipliers take at least this share of their Newton step, or a few that jam would hold back the rest.
 _LEAST_DUAL_STEP = 0.5
 # A barrier that begins near a solution is that of at least this share of the first residuals.
-_LEAST_PROGRESS = 1e-5
+LEAST_PROGRESS = 1e-5
 # Beyond a saddle it is that of this share.
 _RECENTRED = 1e-2
 # Where f is nearly linear, its curvature is taken as this share of gradient over length.
@@ -82,10 +80,10 @@ class BarrierLineariser(Lineariser):
         pairs = list(zip(before.duals, duals, strict=True))
         if before.is_predicted:
             longest = old.space.team.least(min(longest_share(dual, newton - dual) for dual, newton in pairs))
-            share = min(1.0, (1 - _KEEP_DUAL) * longest)
+            share = min(1.0, (1 - KEEP_PREDICTED) * longest)
             share = max(share, _LEAST_DUAL_STEP)
             pairs = [(dual, dual + share * (newton - dual)) for dual, newton in pairs]
-        duals = [np.maximum(newton, _KEEP_DUAL * dual) for dual, newton in pairs]
+        duals = [np.maximum(newton, KEEP_PREDICTED * dual) for dual, newton in pairs]
         boundary = Boundary.at(before.barrier, values.x, before.latest_scale, tuple(duals))
         return self.point(old.context, values, old.multipliers, old.quasi_newton, boundary, is_new=is_new)
 
@@ -121,14 +119,13 @@ class BarrierLineariser(Lineariser):
         return new if barrier_of(point).parameter.mu else self._centred(new, progress)
 
     def recentred(self, point: Point) -> Point | None:
-        return (
-            self._centred(point, _RECENTRED) if barrier_of(point).parameter.mu and point.hints.has_logarithms else None
-        )
+        has_mu = barrier_of(point).parameter.mu and point.hints.has_logarithms
+        return self._centred(point, _RECENTRED) if has_mu else None
 
     def _centred(self, point: Point, progress: float) -> Point:
         """On the barrier that suits residuals of this share of their first values."""
         barrier = barrier_of(point)
-        form, progress = barrier.form, min(max(progress, _LEAST_PROGRESS), 1.0)
+        form, progress = barrier.form, min(max(progress, LEAST_PROGRESS), 1.0)
         parameter = BarrierParameter.first(form, barrier.parameter.cold_mu, progress**2)
         z = form.slacks.box.interior(point.values.x, MARGIN * progress)
         if form.total_share:
@@ -190,9 +187,9 @@ def snapped(point: Point, newton_step: Callable[[], Vector]) -> Summary | None:
     bounds = np.where(before.bound_multipliers > 0, box.lower, box.upper)
     # No function has been called on a bound before, and one such as x log x may not be defined there.
     with contextlib.suppress(NonFinite, OutOfTime, SolveFailure, Switch, ArithmeticError, ValueError, RuntimeWarning):
-        return _verified(point, np.where(is_held, bounds, before.x)) or _verified(
-            point, np.where(is_held, bounds, box.clip(before.x + newton_step()[: bounds.size]))
-        )
+        if (summary := _verified(point, np.where(is_held, bounds, before.x))) is not None:
+            return summary
+        return _verified(point, np.where(is_held, bounds, box.clip(before.x + newton_step()[: bounds.size])))
     return None
 
 

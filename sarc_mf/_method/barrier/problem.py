@@ -118,10 +118,8 @@ class BarrierParameter:
     def _scaled(self, factor: float, form: StandardForm, duals: Vector) -> Self:
         """`duals` estimates the signed bound multipliers. A weight stops falling where its distance would be lost."""
         mu = max(factor * self.mu, 1e-40 * self.cold_mu)
-        lower, upper = (
-            np.maximum(mu * form.shares[side.places], side.sign * duals[side.places] * side.nearest)
-            for side in form.sides
-        )
+        floors = (side.sign * duals[side.places] * side.nearest for side in form.sides)
+        lower, upper = map(np.maximum, (mu * form.shares[side.places] for side in form.sides), floors)
         return replace(self, mu=mu, weights=(lower, upper))
 
     def lowered(self, form: StandardForm, duals: Vector) -> Self:
@@ -130,7 +128,8 @@ class BarrierParameter:
     def predicted(self, mu: float, weights: Vector) -> Self:
         """`weights` lists the lower bounds, and then the upper ones."""
         sides = weights[: self.weights[0].size], weights[self.weights[0].size :]
-        return replace(self, mu=mu, weights=sides, relaxation=self.relaxation and self.relaxation.narrowed(mu))
+        relaxation = None if self.relaxation is None else self.relaxation.narrowed(mu)
+        return replace(self, mu=mu, weights=sides, relaxation=relaxation)
 
     def after_stall(self, form: StandardForm, duals: Vector, counts: bool) -> Self | None:
         """A barrier problem that has stalled is as solved as it can be. None if that has happened too often."""
@@ -210,9 +209,8 @@ class Barrier:
         violation = unscaled = self.multiplier_space.dual_norm(c)
         if self.multiplier_space is not self.evaluator.multiplier_space:
             unscaled = self.evaluator.multiplier_space.dual_norm(c)
-        return BarrierValues(
-            z, raw.f + barrier, c, violation, raw.f_noise + EPS * (slope + abs(barrier)), raw, unscaled
-        )
+        noise = raw.f_noise + EPS * (slope + abs(barrier))
+        return BarrierValues(z, raw.f + barrier, c, violation, noise, raw, unscaled)
 
     def central_duals(self, z: Vector) -> Vector:
         """Minus the barrier's gradient: the signed bound multipliers ω/d that z would have on the central path."""

@@ -43,13 +43,11 @@ class Newton(Composite):
             return point
         hessian = factorised = lineariser.with_barrier(point, users_hessian(point))
         if point.quasi_newton is not None and point.meets_tol:  # Gauss-Newton factors precondition the final checks.
-            factorised = lineariser.with_barrier(
-                point, point.evaluator.gauss_newton(point.summary.x, point.multipliers)
-            )
+            gauss_newton = point.evaluator.gauss_newton(point.summary.x, point.multipliers)
+            factorised = lineariser.with_barrier(point, gauss_newton)
         expected = point.summary.optimality / point.length
-        scales = Curvatures(
-            point.space.diagonal(), point.negligible_curvature, expected, point.hints.barrier, point.meets_tol
-        )
+        metric, least = point.space.diagonal(), point.negligible_curvature
+        scales = Curvatures(metric, least, expected, point.hints.barrier, point.meets_tol)
         try:
             projector = lineariser.planner.completed(point.projector, factorised, point.hints, scales)
         except SolveFailure as failure:

@@ -12,6 +12,7 @@ import scipy.sparse
 from ..._data.box import Box
 from ..._data.records import replace
 from ..._evaluation.residuals import NoMatvec
+from ..._evaluation.scaling import SPANNED
 from ..._linalg.operators.base import Operator
 from ..._linalg.space import Vector
 from ..._linalg.team import SOLVES, Shares, SolveFailure
@@ -21,16 +22,12 @@ from ..funnel import ETA_1, MeritFunction, Trial
 from ..hessians import BFGS
 from ..linearise import Lineariser, users_hessian, with_multipliers
 from ..point import NormalStep, Point, Step, Verdict
-from ..radius import FIRST_NEWTON, SHRINK_MOST, RadiusControl, StepControl, first_reach
+from ..radius import FIRST_NEWTON, SHRINK_MOST, RadiusControl, StepControl, first_step_bound
 from ..subproblems import Subproblems
 from .composite import Composite
 
-# The first step promises at most this share of |f|.
-_FIRST_GAIN = 1.0
-# It is at least this share of a typical length ...
+# The first step promises at most |f|. It is at most a typical length, and at least this share of one.
 _SHORTEST = 1e-4
-# ... and at most this share.
-_LONGEST = 1.0
 # Linearised constraints are inconsistent if growing multipliers leave this share of their violation and terms.
 _INCONSISTENT = 1e-3
 # The multipliers of such a step are not taken, nor those of one that must go this many typical lengths to be feasible.
@@ -41,8 +38,6 @@ _INDEFINITE = 1e-3
 _FORCING = 0.3
 # ... or until they number this share of the pairs so far.
 _PRODUCTS_SHARE = 0.3
-# Up to this many variables, Lanczos is quick without a preconditioner.
-_FEW = 12
 
 # After a step that has gained, the radius is at least this multiple of it.
 _GROWTH = 30.0
@@ -61,8 +56,8 @@ def _model(point: Point) -> BFGS:
         widths = box.upper - box.lower
         sizes = np.maximum(sizes, np.minimum(np.where(widths < np.inf, widths / 4, 0.0), 1.0))
     length = max(np.sqrt(space.pair(model.base.metric_times(sizes), sizes)), space.unit_length)
-    reach = np.clip(_FIRST_GAIN * abs(f) / slope, _SHORTEST * length, _LONGEST * length) if f and slope else length
-    return model.guessing(float(slope / reach) or 1.0)
+    step_bound = np.clip(abs(f) / slope, _SHORTEST * length, length) if f and slope else length
+    return model.guessing(float(slope / step_bound) or 1.0)
 
 
 def _gradients(jacobian: Operator, rows: Shares) -> Vector:
@@ -75,9 +70,8 @@ def _gradients(jacobian: Operator, rows: Shares) -> Vector:
 def _programme(point: Point, model: BFGS, rows: Shares) -> Programme:
     evaluator, x, (box, row_box) = point.evaluator, point.summary.x, point.limiter.ranges(point.values)
     row_box = Box(rows.gathered(row_box.lower), rows.gathered(row_box.upper))
-    return Programme(
-        model.hessian, evaluator.gradient(x), box, _gradients(evaluator.jacobian(x), rows), row_box, point.work
-    )
+    gradients = _gradients(evaluator.jacobian(x), rows)
+    return Programme(model.hessian, evaluator.gradient(x), box, gradients, row_box, point.work)
 
 
 def _refined(point: Point, model: BFGS, programme: Programme, guess: Vector) -> tuple[BFGS, Solution]:
@@ -155,7 +149,9 @@ def model_inverse(point: Point) -> Operator | None:
     model, size = point.quasi_newton, point.summary.x.size
     if not isinstance(model, BFGS) or model.scale is None or model.is_guess:
         return None
-    if point.multiplier_space.dimension or point.space.dimension <= _FEW:  # Projections would not be accurate enough.
+    if (
+        point.multiplier_space.dimension or point.space.dimension <= SPANNED
+    ):  # Projections would not be accurate enough.
         return None
     solver, scale, none = Woodbury(model.hessian, []), model.scale, np.zeros(0)
     solver.hold(np.ones(size, bool), point.hints.barrier)
@@ -185,7 +181,7 @@ class QuasiNewton(Composite):
         if point.meets_tol:
             return super().step(subproblems, control, penalty)
         assert isinstance(control, RadiusControl)
-        step = _cut_to(point, control.radius or FIRST_NEWTON * first_reach(point))
+        step = _cut_to(point, control.radius or FIRST_NEWTON * first_step_bound(point))
         return step, control.without_cubic_term(control.radius or step.length or None, point)
 
     def judge(self, merit: MeritFunction, point: Point, step: Step) -> Verdict:

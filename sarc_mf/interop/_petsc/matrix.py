@@ -160,7 +160,7 @@ class PetscMatrix(DistributedMatrix):
         return self.of(Held(self.held.matrix.matMult(self.adopted(other).held.matrix)))
 
     def _matrices(self, blocks: BlockRows) -> list[list[Any]]:
-        return [[block and self.adopted(block).held.matrix for block in row] for row in blocks]
+        return [[None if block is None else self.adopted(block).held.matrix for block in row] for row in blocks]
 
     def joined(self, blocks: BlockRows) -> "PetscMatrix":
         return self.of(Held(assembly.joined(self._matrices(blocks), self.held.comm)))
@@ -204,9 +204,9 @@ class _Transfers:
         self._state, self._prolongations = state, pairs.prolongations(state.held.matrix)
 
     def cycle(
-        self, hessian: StoredOperator, state: StoredOperator, corner: StoredOperator, kept: np.ndarray
+        self, hessian: StoredOperator, state: StoredOperator, dual_block: StoredOperator, kept: np.ndarray
     ) -> Map | None:
-        blocks = self._state._matrices([[hessian, state.transposed()], [state, corner]])
+        blocks = self._state._matrices([[hessian, state.transposed()], [state, dual_block]])
         return pairs.cycle(self._prolongations, blocks, kept)
 
 

@@ -55,9 +55,8 @@ class _Prolongation:
         places = np.r_[fine[stays], added], np.r_[(rows.indices + offsets[self._owners])[stays], new]
         weights = np.r_[rows.data[stays], np.ones(added.size)]
         doubled = tuple(np.r_[2 * each, 2 * each + 1] for each in places)
-        pairs = scipy.sparse.csr_array(
-            (np.tile(weights, 2), doubled), (2 * kept.size, 2 * (rows.shape[1] + offsets[-1]))
-        )
+        shape = 2 * kept.size, 2 * (rows.shape[1] + offsets[-1])
+        pairs = scipy.sparse.csr_array((np.tile(weights, 2), doubled), shape)
         coarse_kept = np.r_[kept[self._coarse], np.ones(added.size, bool)]
         return assembly.from_rows(pairs, 2 * coarse_kept.size, self._comm, 2), coarse_kept
 
