@@ -1,11 +1,9 @@
 """`check_derivatives`: tests of derivatives, metrics, preconditioners and time steppers."""
 
-import contextlib
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,17 +16,15 @@ from .._linalg.operators.base import BlockOperator, Operator, blocks_of, named_b
 from .._linalg.operators.traits import adjoint_mismatch
 from .._linalg.space import EPS, Map, Space, Vector
 from .._linalg.team import NonFinite, Work, team_of
+from .consistency import rough_weights
 from .evaluator import Evaluator
 from .functions import Functions
 from .reduced import count_states, solved_state
 from .residuals import NoMatvec
+from .taylor import GROSS, Claim, Line, inwards, refuted_along
 
-# Half-widths of the central remainder, as shares of the direction.
-_WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 # A relative error below this is not held against a derivative.
 _NEGLIGIBLE = 1e-6
-
-InnerProduct = Callable[[Vector, Vector], float]
 
 # A preconditioned solve must reach this relative residual ...
 _RTOL = 1e-5
@@ -73,62 +69,30 @@ class Report:
         return "\n".join([*lines, f"Look at: {', '.join(faulty)}." if faulty else "All checks passed."])
 
 
-@dataclass(frozen=True)
-class Slope:
-    """A derivative along a line, from F(h) − F(−h) = 2h F′ + O(h³), and how well that remainder pins it."""
+class Trial(NamedTuple):
+    """The slope of a seeded combination of a function's entries, along one direction."""
 
-    value: Vector
-    uncertainty: float
-    pair: InnerProduct
+    line: Vector
+    weights: Vector
+    claimed: float
+    true: float  # The claimed one, unless the Taylor test has refuted that.
+    noise: float
 
-    @classmethod
-    def measure(cls, along: Callable[[float], Vector], pair: InnerProduct) -> "Slope":
-        def norm(vector: Vector) -> float:
-            return math.sqrt(pair(vector, vector))
-
-        estimates = []
-        for width in _WIDTHS:
-            with contextlib.suppress(NonFinite):  # The widest may leave the functions' domain.
-                ahead, behind = along(width), along(-width)
-                estimates.append(((ahead - behind) / (2 * width), EPS * norm(ahead) / width))
-        if len(estimates) < 2:
-            raise NonFinite("a function near x")
-        candidates = [(norm(fine - rough) + noise, fine) for (rough, _), (fine, noise) in itertools.pairwise(estimates)]
-        uncertainty, value = min(candidates, key=lambda candidate: candidate[0])
-        return cls(value, uncertainty, pair)
-
-    def _norm(self, vector: Vector) -> float:
-        return math.sqrt(self.pair(vector, vector))
-
-    def error(self, claimed: Vector) -> float:
-        """Relative to the larger of the two."""
-        size = max(self._norm(self.value), self._norm(claimed))
-        return self._norm(claimed - self.value) / size if size else 0.0
-
-    def admits(self, claimed: Vector, noise: float = 0.0) -> bool:
-        return self._norm(claimed - self.value) <= 10 * self.uncertainty + noise + _NEGLIGIBLE * self._norm(self.value)
-
-    def factor(self, claimed: Vector) -> float | None:
-        """The number that the true derivative has been multiplied by, if that is all."""
-        square = self.pair(self.value, self.value)
-        if not square > (100 * self.uncertainty) ** 2:
-            return None
-        factor = self.pair(claimed, self.value) / square
-        return factor if self._norm(claimed - factor * self.value) <= 1e-3 * self._norm(claimed) else None
+    def admits(self, slope: float) -> bool:
+        return abs(slope - self.true) <= GROSS * max(abs(self.true), abs(self.claimed)) + self.noise
 
 
-def common_factor(trials: list[tuple[Slope, Vector]]) -> float | None:
+Trials = dict[str, Trial]  # By direction.
+
+
+def common_factor(trials: Iterable[Trial]) -> float | None:
     """The one factor that explains every direction in which the derivative is not zero."""
-    telling = [
-        (slope, claimed) for slope, claimed in trials if not (slope.admits(0 * claimed) and slope.admits(claimed))
-    ]
-    factors = [slope.factor(claimed) for slope, claimed in telling]
-    if not factors or factors[0] is None:
+    telling = [trial for trial in trials if not (trial.admits(0.0) and trial.admits(trial.claimed))]
+    if not telling or any(trial.admits(0.0) for trial in telling):
         return None
-    return factors[0] if all(f is not None and abs(f - factors[0]) <= 1e-3 * abs(factors[0]) for f in factors) else None
+    factors = [trial.claimed / trial.true for trial in telling]
+    return factors[0] if max(factors) - min(factors) <= GROSS * abs(factors[0]) + _NEGLIGIBLE else None
 
-
-Trials = dict[str, tuple[Slope, Vector]]  # By direction: the true derivative, and the claimed one.
 
 # A relative mismatch of two pairings that should be equal, above which it is not rounding.
 _MISMATCH = 1e-8
@@ -137,9 +101,8 @@ _MISMATCH = 1e-8
 def directions(x: Vector, evaluator: Evaluator, jacobian: Operator) -> dict[str, Vector]:
     """A rough direction, and a smooth one that a differential operator cannot drown, for each block."""
     space, scale = evaluator.space, np.maximum(abs(x), 1.0)
-    if evaluator.box is not None:
-        scale = np.minimum(scale, 50 * evaluator.box.room(x))
-    found = {"rough": scale * space.random(1), "smooth": np.minimum(scale, 1.0)}
+    turned = inwards(evaluator, x, scale)
+    found = {"rough": turned(scale * rough_weights(space, 1)), "smooth": turned(np.ones(x.size))}
     if (parts := blocks_of(jacobian)) is None:
         return found
     is_state = parts.split.join(np.ones(parts.state.shape[1]), np.zeros(parts.control.shape[1]))
@@ -147,40 +110,62 @@ def directions(x: Vector, evaluator: Evaluator, jacobian: Operator) -> dict[str,
     return {f"{kind} {block}": mask * vector for block, mask in blocks.items() for kind, vector in found.items()}
 
 
-def _trials(x: Vector, lines: dict[str, Vector], function: Map, derivative: Map, space: Space | None) -> Trials:
-    """`space` is that of the function's values; None for a scalar."""
-    pair = space.pair if space else lambda a, b: float(a[0] * b[0])
+def _trials(
+    evaluator: Evaluator,
+    x: Vector,
+    lines: dict[str, Vector],
+    function: Map,
+    derivative_at: Callable[[Vector], Map],
+    rough: Vector,
+    noise: float = 0.0,
+) -> Trials:
+    """Taylor tests of weighted sums of `function`. Along a smooth line the weights are positive, so errors add up."""
+    space, value, derivative = evaluator.space, function(x), derivative_at(x)
 
-    def trial(line: Vector) -> tuple[Slope, Vector]:
-        return Slope.measure(lambda width: function(x + width * line), pair), derivative(line)
+    def trial(line: Vector, weights: Vector) -> Trial:
+        terms = weights * derivative(line)
+        claim = Claim(
+            "",
+            lambda near: space.team.sum(float(np.sum(weights * (near - value)))),
+            lambda _: terms,
+            lambda near, _: weights * derivative_at(near)(line),
+            EPS * space.team.sum(float(np.sum(abs(weights * value)))),
+            noise,
+            _NEGLIGIBLE,
+        )
+        claimed = space.team.sum(float(terms.sum()))
+        refuted = refuted_along(Line(evaluator, function, x, line), [claim])
+        return Trial(line, weights, claimed, claimed if refuted is None else refuted.measured, noise)
 
-    return {name: trial(line) for name, line in lines.items()}
+    return {name: trial(line, abs(rough) if "smooth" in name else rough) for name, line in lines.items()}
 
 
-def _verdict(
-    callback: str, test: str, trials: Trials, slip: Callable[[float | None], str | None], noise: float = 0.0
-) -> Check:
-    failed = {name: true.error(claimed) for name, (true, claimed) in trials.items() if not true.admits(claimed, noise)}
+def _verdict(callback: str, test: str, trials: Trials, slip: Callable[[float | None], str | None]) -> Check:
+    failed = {name: trial for name, trial in trials.items() if trial.claimed != trial.true}
     if not failed:
-        return Check(callback, test, True, f"the remainder is of higher order along {len(trials)} directions")
-    factor = common_factor(list(trials.values()))
+        return Check(callback, test, True, f"differences do not refute it along {len(trials)} directions")
+    factor = common_factor(trials.values())
     blocks = {name.split()[-1] for name in failed} & {"state", "control"}
     if not (guess := slip(factor)):
         guess = "a term is missing or wrong" + (f" in the derivative by the {blocks.pop()}" if len(blocks) == 1 else "")
         if factor is not None:
             guess = "its sign is wrong" if abs(factor + 1) < 1e-2 else f"it is {factor:.4g} times the true value"
-    error = max(failed.values())
-    return Check(callback, test, False, f"the remainder is of first order, with error {error:.1e}; {guess}")
+    error = max(abs(each.claimed - each.true) / max(abs(each.claimed), abs(each.true)) for each in failed.values())
+    return Check(callback, test, False, f"differences disagree with it by {error:.1e}; {guess}")
 
 
 def check_gradient(x: Vector, evaluator: Evaluator, lines: dict[str, Vector]) -> Check:
-    space, gradient = evaluator.space, evaluator.gradient(x)
-    value, along = lambda z: np.array([evaluator.objective(z)]), lambda d: np.array([space.pair(gradient, d)])
-    trials = _trials(x, lines, value, along, None)
+    space, share = evaluator.space, np.full(1, 1 / evaluator.space.team.ranks)  # Each rank holds all of f.
+
+    def derivative_at(z: Vector) -> Map:
+        gradient = evaluator.gradient(z)
+        return lambda line: np.array([space.pair(gradient, line)])
+
+    trials = _trials(evaluator, x, lines, lambda z: np.array([evaluator.objective(z)]), derivative_at, share)
 
     def slip(_: float | None) -> str | None:
-        lowered = space.lower(gradient)
-        if all(trials[name][0].admits(np.array([space.pair(lowered, line)])) for name, line in lines.items()):
+        lowered = space.lower(evaluator.gradient(x))
+        if all(trial.admits(space.pair(lowered, trial.line)) for trial in trials.values()):
             return "it is a Riesz representative: return plain partial derivatives, which are the metric times it"
         return None
 
@@ -189,18 +174,20 @@ def check_gradient(x: Vector, evaluator: Evaluator, lines: dict[str, Vector]) ->
 
 
 def check_jacobian(x: Vector, evaluator: Evaluator, jacobian: Operator, lines: dict[str, Vector]) -> Check:
-    trials = _trials(x, lines, evaluator.constraints, jacobian.apply, evaluator.multiplier_space)
+    rows = evaluator.multiplier_space
+    weights = rough_weights(rows, 2)
+    trials = _trials(evaluator, x, lines, evaluator.constraints, lambda z: evaluator.jacobian(z).apply, weights)
 
     def slip(factor: float | None) -> str | None:
-        wrong = [name for name, (slope, claimed) in trials.items() if not slope.admits(claimed)]
+        wrong = [name for name, trial in trials.items() if trial.claimed != trial.true]
         square = jacobian.state if isinstance(jacobian, BlockOperator) else jacobian
         is_square = evaluator.space.team.all(square.shape[0] == square.shape[1])
         if is_square and not any("control" in name for name in wrong):
-            rows = square.shape[0]
-            if all(trials[name][0].admits(square.adjoint(lines[name][:rows].copy())) for name in wrong):
+            images = {name: square.adjoint(lines[name][: square.shape[0]].copy()) for name in wrong}
+            if all(trials[name].admits(rows.pair(image, trials[name].weights)) for name, image in images.items()):
                 return "it is transposed"
         for block in ("state", "control") if factor is None else ():
-            own = common_factor([trial for name, trial in trials.items() if block in name])
+            own = common_factor(trial for name, trial in trials.items() if block in name)
             if own is not None and abs(own + 1) < 1e-2:
                 return f"the {block} block has the wrong sign"
         return None
@@ -238,29 +225,31 @@ def check_residual_products(x: Vector, evaluator: Evaluator) -> list[Check]:
 
 def check_hessian(x: Vector, multipliers: Vector, evaluator: Evaluator, lines: dict[str, Vector]) -> list[Check]:
     """The objective's part and the constraints' part are tested apart, as either may dwarf the other."""
-    space = evaluator.space
+    space, weights = evaluator.space, rough_weights(evaluator.space, 2)
 
-    def products(weights: Vector) -> tuple[Operator, dict[str, Vector]]:
-        hessian = evaluator.hessian(x, weights)
-        return hessian, {name: hessian.apply(line) for name, line in lines.items()}
+    def of_f(z: Vector) -> Map:
+        return evaluator.hessian(z, 0 * multipliers).apply
+
+    def pull(z: Vector) -> Vector:
+        return evaluator.jacobian(z).adjoint(multipliers)
+
+    def of_c(z: Vector) -> Map:
+        return lambda line: of_f(z)(line) - evaluator.hessian(z, multipliers).apply(line)
 
     def constraint_slip(factor: float | None) -> str | None:
         if factor is not None and abs(factor + 1) < 1e-2:
             return "the multiplier's sign is wrong: the Lagrangian is f - lam @ c, not f + lam @ c"
         return "the constraints' curvature is missing" if factor is not None and abs(factor) < 1e-6 else None
 
-    _, of_f = products(0 * multipliers)
-    hessian, of_both = products(multipliers)
+    hessian = evaluator.hessian(x, multipliers)
     error = adjoint_mismatch(hessian.apply, hessian.apply, space, space)
     checks = [pairing_check("hessian", "symmetry test", error, "it is not symmetric: is one triangle missing?")]
-    trials = _trials(x, lines, evaluator.gradient, lambda line: line, space)
-    trials = {name: (slope, of_f[name]) for name, (slope, _) in trials.items()}
+    trials = _trials(evaluator, x, lines, evaluator.gradient, of_f, weights)
     checks.append(_verdict("hessian", "Taylor test of the objective's part", trials, lambda _: None))
     if evaluator.multiplier_space.dimension:
-        trials = _trials(x, lines, lambda z: -evaluator.jacobian(z).adjoint(multipliers), lambda line: line, space)
-        trials = {name: (slope, of_both[name] - of_f[name]) for name, (slope, _) in trials.items()}
-        noise = 100 * EPS * math.hypot(*map(space.plain_norm, of_f.values()))
-        checks.append(_verdict("hessian", "Taylor test of the constraints' part", trials, constraint_slip, noise))
+        noise = 100 * EPS * math.hypot(*(space.plain_norm(of_f(x)(line)) for line in lines.values()))
+        trials = _trials(evaluator, x, lines, pull, of_c, weights, noise)
+        checks.append(_verdict("hessian", "Taylor test of the constraints' part", trials, constraint_slip))
     return checks
 
 
@@ -356,7 +345,7 @@ def check_steps(run: Stepper, u: Vector) -> Iterator[Check]:
 def check_derivatives(problem: Problem | Stepper, x: Any, multipliers: Any = None) -> Report:
     """Test a problem's derivatives, metrics and preconditioners near `x`, from products alone.
 
-    Derivatives are tested by Taylor remainders, the adjoint identity and symmetry, to a relative error of 1e-6.
+    Derivatives are tested by differences, the adjoint identity and symmetry, to a relative error of 1e-6.
     Metrics are tested for symmetry and positivity, and a preconditioner for whether it speeds up solves.
 
     Parameters
