@@ -82,9 +82,7 @@ class Options:
             self._number("tol", lambda value: 0 < value < math.inf, "a positive number")
         self._number("max_iter", lambda value: 0 <= value < math.inf and value == int(value), "a whole number >= 0")
         if self.max_evaluations is not None:
-            self._number(
-                "max_evaluations", lambda count: 1 <= count < math.inf and count % 1 == 0, "a whole number >= 1"
-            )
+            self._number("max_evaluations", lambda n: 1 <= n < math.inf and n % 1 == 0, "a whole number >= 1")
         for name in ("lanczos_memory", "recovery_memory"):
             self._number(name, lambda value: 0 <= value < math.inf, "a number of bytes")
         if self.time_limit is not None:

@@ -28,9 +28,7 @@ _ENTRIES = 20_000
 # An object of the solve's own while it calls the user's code, whose data may change between solves; otherwise None.
 EPOCH: contextvars.ContextVar[object | None] = contextvars.ContextVar("epoch", default=None)
 
-LUMPING = (
-    "Row sums of a quadratic element's mass matrix vanish at the vertices: pass the matrix itself, or its diagonal"
-)
+LUMPING = "Row sums of quadratic elements' mass matrix vanish at the vertices: pass the matrix itself, or its diagonal"
 
 
 class Memo(Generic[T]):

@@ -173,7 +173,7 @@ def _for_ranks(state: State) -> str:
     if hessian and point.limiter.loosest_forcing(point.projector) not in (None, 1.0):
         return "Across ranks a bound on the state is slow, unless the Jacobian's blocks and the Hessian are matrices."
     if blocks is None and point.projector.name == ITERATIVE and point.multiplier_space.dimension:
-        return "Across ranks no state block is looked for and no sparse copy is made: return a StateControlJacobian."
+        return "Across ranks no state block is looked for and no matrix is recovered: return a StateControlJacobian."
     return ""
 
 

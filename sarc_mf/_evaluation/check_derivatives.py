@@ -128,7 +128,7 @@ def _trials(
             "",
             lambda near: space.team.sum(float(np.sum(weights * (near - value)))),
             lambda _: terms,
-            lambda near, _: weights * derivative_at(near)(line),
+            lambda near: lambda _: weights * derivative_at(near)(line),
             EPS * space.team.sum(float(np.sum(abs(weights * value)))),
             noise,
             _NEGLIGIBLE,

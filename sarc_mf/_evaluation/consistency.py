@@ -4,7 +4,6 @@ The stopping test rests on g and on Jᵀλ, which are the gradients of two scala
 Taylor test along two directions in each block of variables.
 """
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from .._data.records import Values
 from .._linalg.operators.base import Operator, StoredOperator, named_blocks
 from .._linalg.operators.traits import adjoint_mismatch
-from .._linalg.space import EPS, Space, Vector
+from .._linalg.space import EPS, Map, Space, Vector
 from .evaluator import Evaluator
 from .taylor import GROSS, Claim, Line, inwards, refuted_along
 
@@ -62,6 +61,10 @@ def find_fault(
         counts.check_evaluations += counts.objective - before
 
 
+def _times(gradient: Vector) -> Map:
+    return lambda direction: gradient * direction
+
+
 def _claims(
     evaluator: Evaluator,
     values: Values,
@@ -75,15 +78,8 @@ def _claims(
     space, rows, x = evaluator.space, evaluator.multiplier_space, values.x
     if evaluator.functions.gives("gradient"):
         noise = values.f_noise + EPS * space.plain_norm(gradient * x)
-        yield Claim(
-            _GRADIENT,
-            lambda near: near.f - values.f,
-            functools.partial(np.multiply, gradient),
-            lambda near, direction: evaluator.gradient(near) * direction,
-            noise,
-            allowed_error,
-            _HONEST,
-        )
+        terms, terms_at = _times(gradient), lambda near: _times(evaluator.gradient(near))
+        yield Claim(_GRADIENT, lambda near: near.f - values.f, terms, terms_at, noise, allowed_error, _HONEST)
     if not evaluator.functions.gives("jacobian"):
         return
     sizes = abs(jacobian.apply(x * space.signs)) + abs(values.c)  # Those of the terms of each constraint.
@@ -92,8 +88,8 @@ def _claims(
         return Claim(
             _JACOBIAN,
             lambda near: rows.pair(near.c - values.c, weights),
-            functools.partial(np.multiply, jacobian.adjoint(weights)),
-            lambda near, direction: evaluator.jacobian(near).adjoint(weights) * direction,
+            _times(jacobian.adjoint(weights)),
+            lambda near: _times(evaluator.jacobian(near).adjoint(weights)),
             EPS * rows.plain_norm(sizes * weights),
             allowed_error,
             relative,

@@ -385,9 +385,8 @@ class Functions:
             jacobian = memos.nearby_jacobian.get(x, lambda: self._as_jacobian(self.call("jacobian", given, x)))
         elif self.gives("jacobian"):
             jacobian = memos.nearby_jacobian.get(x, lambda: self._jacobian(x)) if is_nearby else self.jacobian(x)
-            if (
-                not jacobian.is_assembled and jacobian is not self._latest_jacobian
-            ):  # It may be a view that has moved on.
+            # It may be a view that has moved on.
+            if not jacobian.is_assembled and jacobian is not self._latest_jacobian:
                 jacobian = self._jacobian(x)
         else:
             return slope

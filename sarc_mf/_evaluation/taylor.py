@@ -62,7 +62,7 @@ class Claim:
     fault: str
     change: Callable[[Any], float]  # Of the function since the start of a line, from what the line evaluates.
     terms: Map
-    terms_at: Callable[[Vector, Vector], Vector]  # The same at another point.
+    terms_at: Callable[[Vector], Map]  # The same at another point.
     noise: float  # The rounding error in the function.
     allowed_error: float  # An error of this norm in its gradient passes ...
     relative: float  # ... and so does this share of the slope.
@@ -179,7 +179,7 @@ class TaylorTest:
 
     def _slope_at(self, t: float) -> float:
         line = self._line
-        return self._space.team.sum(float(self.claim.terms_at(line.x + t * line.vector, line.vector).sum()))
+        return self._space.team.sum(float(self.claim.terms_at(line.x + t * line.vector)(line.vector).sum()))
 
     def is_refuted(self) -> bool:
         """The witness is tried once more, around its own midpoint.

@@ -9,9 +9,8 @@ from .._evaluation.differences import SHORT_STEP
 from .._evaluation.scaling import secant_slope
 from .._linalg.space import Vector
 from .._linalg.team import CHECKS
-from .goal import NOISES, ROUNDING, Goal
 from .point import Point
-from .state import LeavingSaddle, Optimality, Restoration, State, Workspace
+from .state import NOISES, ROUNDING, Goal, LeavingSaddle, Optimality, Restoration, State, Workspace
 from .steps.choice import method_for, subproblems_at, with_estimated_multipliers
 from .subproblems import TOL_SHARE
 

@@ -15,14 +15,13 @@ from . import restoration
 from .barrier.boundary import Boundary
 from .barrier.form import Bounds, StandardForm
 from .barrier.problem import Barrier, BarrierParameter, Relaxation
-from .goal import Goal
 from .hessians import Approximation, stand_in
 from .linearise import Lineariser
 from .point import Context, GaussNewtonUse, Point
 from .remedies import RULES
 from .restoration import MakeRun
 from .start import first_slope, lineariser_for
-from .state import Evidence, Incumbent, LeavingSaddle, Optimality, Origin, Restoration, State
+from .state import Evidence, Goal, Incumbent, LeavingSaddle, Optimality, Origin, Restoration, State
 from .steps.choice import method_of, with_estimated_multipliers
 from .subproblems import Forcing
 

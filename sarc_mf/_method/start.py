@@ -19,13 +19,12 @@ from .barrier.boundary import Boundary, Duals
 from .barrier.form import Bounds, StandardForm, kkt_summary
 from .barrier.points import LEAST_PROGRESS, BarrierLineariser, barrier_of, boundary_of, curvature_scale
 from .barrier.problem import Barrier, BarrierParameter, cold_mu, typical_change
-from .goal import Goal
 from .hessians import Approximation, stand_in
 from .linearise import Lineariser, with_gauss_newton_at_start
 from .point import Context, Point
 from .remedies import RULES
 from .restoration import has_linear_constraints
-from .state import Evidence, Incumbent, Optimality, Origin, Outcome, SetUp, State
+from .state import Evidence, Goal, Incumbent, Optimality, Origin, Outcome, SetUp, State
 from .steps.choice import method_of, prepared, with_estimated_multipliers
 from .subproblems import SMALL_PROBLEM, Forcing
 

@@ -124,9 +124,7 @@ def pointwise_variance(linear: Linearisation, prior: Any, accuracy: float, max_r
         variance[free] -= (basis @ vectors) ** 2 @ (values / (1 + values))
         is_lost = variance[free] < _CANCELLED * of_prior
     if np.count_nonzero(is_lost) > max_rank:
-        raise np.linalg.LinAlgError(
-            "the prior is so weak that rounding swamps the variance; raise max_rank, or the prior"
-        )
+        raise np.linalg.LinAlgError("rounding swamps the variance, as the prior is weak; raise max_rank, or the prior")
     for place in (linear.x.size - size + free[is_lost]).tolist():
         unit = np.eye(1, linear.x.size, place)[0]
         variance[place - linear.x.size] = -linear.solve(unit, 0 * linear.multipliers, accuracy / 100).step[place]

@@ -222,9 +222,7 @@ class _Forms:
         self.x = Layout(fields, mesh.comm)
         self.y, self.u = Layout(fields[: len(states)], mesh.comm), Layout(fields[len(states) :], mesh.comm)
         if sum(len(field.bcs) for field in self.y.fields) < len(bcs):
-            raise ValueError(
-                "bcs has a condition on another space; expected each to be on a state's space or a subspace"
-            )
+            raise ValueError("bcs has a condition on another space; expected each on a state's space or a subspace")
         recovery = {user: field.function for user, field in zip(self.users, fields, strict=True)}
         objective, *rest = (ufl.replace(form, recovery) for form in (objective, *residuals, *sides))
         residuals, sides = rest[: len(states)], rest[len(states) :]

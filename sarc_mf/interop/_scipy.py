@@ -76,7 +76,7 @@ class Term:
         from scipy.optimize import HessianUpdateStrategy
 
         self.name, self._fun, self._jac, self._hess, self._box = name, fun, jac, hess, box
-        self._work = work
+        self._work, self._blamed = work, "objective" if name == "fun" else name
         self._strategy = isinstance(hess, HessianUpdateStrategy)
         for word, value, valid in (("jac", jac, False), ("hess", hess, self._strategy)):
             if not (valid or value is None or callable(value) or (isinstance(value, str) and value in _SCHEMES)):
@@ -94,29 +94,27 @@ class Term:
         self.differences = None
         if not (callable(jac) or jac == "cs"):
             pattern = as_pattern(sparsity, f"{name}'s finite_diff_jac_sparsity", (self.size, x0.size))
-            blamed = "objective" if name == "fun" else name
-            self.differences = Differences(blamed, self._checked, self.value, x0.size, box, work, pattern, step)
+            self.differences = Differences(self._blamed, self._checked, self.value, x0.size, box, work, pattern, step)
 
     def _call(self, function: Any, x: Vector, *arguments: Any) -> Any:
         if not self.is_allowed(x):
-            raise NonFinite("objective" if self.name == "fun" else self.name)
+            raise NonFinite(self._blamed)
         try:
             return function(x.copy(), *arguments)
         except EvaluationError as error:
             if self._rows is None:  # At the start.
-                raise ValueError(
-                    f"{self.name} failed at x0 ({error}); expected a start that can be evaluated"
-                ) from error
-            raise NonFinite("objective" if self.name == "fun" else self.name) from error
+                message = f"{self.name} failed at x0 ({error}); expected a start that can be evaluated"
+                raise ValueError(message) from error
+            raise NonFinite(self._blamed) from error
+
+    def _counted(self, x: Any) -> Any:
+        if self.name == "fun":
+            self._work.count_evaluation()
+        self.evaluations += 1
+        return self._fun(x)
 
     def _checked(self, x: Vector) -> Vector:
-        def counted(x: Vector) -> Any:
-            if self.name == "fun":
-                self._work.count_evaluation()
-            self.evaluations += 1
-            return self._fun(x)
-
-        value = self._call(counted, x)
+        value = self._call(self._counted, x)
         if self.name == "fun" and np.size(value) != 1:
             raise ValueError(f"fun has shape {np.shape(value)}; expected a scalar")
         return as_vector(value, self.name, self._rows)
@@ -140,10 +138,7 @@ class Term:
 
     def _complex_step(self, x: Vector, unit: Vector) -> Any:
         self._work.check_time()
-        if self.name == "fun":
-            self._work.count_evaluation()
-        self.evaluations += 1
-        return np.imag(self._fun(x + 1e-30j * unit)) / 1e-30
+        return np.imag(self._counted(x + 1e-30j * unit)) / 1e-30
 
     def jacobian(self, x: Vector) -> Any:
         if self.differences is not None:
@@ -348,9 +343,7 @@ class _Translation:
 
         x, objective, terms, parts = result.x, self._objective, self._terms, self._parts(result.multipliers)
         gradient, slope, c = np.full(x.size, np.nan), np.full(x.size, np.nan), self._values(x)
-        with contextlib.suppress(
-            OutOfTime, NonFinite
-        ):  # The time limit leaves no room for differences that are not yet made.
+        with contextlib.suppress(OutOfTime, NonFinite):  # Differences may be past the time limit.
             gradient = objective.jacobian(x).flatten()
             slope = gradient - sum(transposed_product(term.jacobian(x), weights) for term, weights in parts)
         values, v = [term.value(x).copy() for term in terms], [-weights for _, weights in parts]

@@ -149,9 +149,8 @@ def model_inverse(point: Point) -> Operator | None:
     model, size = point.quasi_newton, point.summary.x.size
     if not isinstance(model, BFGS) or model.scale is None or model.is_guess:
         return None
-    if (
-        point.multiplier_space.dimension or point.space.dimension <= SPANNED
-    ):  # Projections would not be accurate enough.
+    # Projections would not be accurate enough.
+    if point.multiplier_space.dimension or point.space.dimension <= SPANNED:
         return None
     solver, scale, none = Woodbury(model.hessian, []), model.scale, np.zeros(0)
     solver.hold(np.ones(size, bool), point.hints.barrier)
