@@ -35,6 +35,10 @@ _POWER = 0.75
 _LOOSEST_INNER = 1e-2
 # ... and have this share of the forcing term.
 _INNER_SHARE = 0.3
+# After a Lanczos run of more steps than this with iterative solves, accuracy costs more than another iteration would.
+_LONG_RUN = 12
+# The forcing term is then _LONG_LOOSEST · √(KKT error / largest KKT error), and inner solves are as loose.
+_LONG_LOOSEST = 0.1
 # An estimate of the condition number falls at most by this factor in an iteration ...
 _FADING = 0.3
 # ... and is cut off at this.
@@ -88,7 +92,7 @@ class Tolerances(NamedTuple):
     forcing: float  # For Lanczos.
     inner: float  # For the projector's solves.
     final: bool  # Whether this step should be the last.
-    is_expensive: bool  # Whether Lanczos steps take cycles, and need not be accurate for the limiter's sake.
+    is_expensive: bool  # Whether Lanczos runs are long or take cycles, and need not be accurate for the limiter's sake.
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,7 @@ class Forcing:
 
     largest_optimality: float = 0.0
     largest_violation: float = 0.0
+    lanczos_steps: int = 0
     condition: Positive | None = None  # Of the reduced Hessian, as recent runs have seen it.
 
     def at(self, point: Point) -> Self:
@@ -108,7 +113,7 @@ class Forcing:
         """From its Ritz values. A short run sees little of the spectrum, so an old estimate fades slowly."""
         seen = float(curvatures[-1] / curvatures[0]) if curvatures.size and curvatures[0] > 0 else 1.0
         condition = min(max(seen, _FADING * (self.condition or 0.0)), _MOST_CONDITION)
-        return replace(self, condition=condition)
+        return replace(self, lanczos_steps=curvatures.size, condition=condition)
 
     def progress(self, point: Point) -> float:
         """The KKT error, relative to the largest so far."""
@@ -120,15 +125,16 @@ class Forcing:
         """They tighten as the residuals fall, for superlinear convergence, but never far past tol."""
         tol = point.tolerance.optimality
         enough = TOL_SHARE * tol / max(point.error, tol)
-        wanted = max(_LOOSEST * min(self.progress(point), 1.0) ** _POWER, 1e-6)
+        is_long, progress = self.lanczos_steps > _LONG_RUN and not point.projector.exact, min(self.progress(point), 1.0)
+        wanted = max(_LONG_LOOSEST * math.sqrt(progress) if is_long else _LOOSEST * progress**_POWER, 1e-6)
         # Better one tight step than two loose ones. On a quadratic programme a new run would only repeat this one.
         final = wanted <= 10 * enough or point.is_quadratic
         forcing = min(enough, 0.1) if final else wanted
         if (limit := point.limiter.loosest_forcing(point.projector)) is not None:
             forcing = min(forcing, limit)
-        inner = min(_INNER_SHARE * forcing, _LOOSEST_INNER)
+        inner = min(forcing if is_long else _INNER_SHARE * forcing, _LOOSEST_INNER)
         inner = min(inner, SAFE_ERROR / math.sqrt(self.condition or 1.0))
-        return Tolerances(forcing, inner, final, point.projector.bounds_condition and limit is None)
+        return Tolerances(forcing, inner, final, (is_long or point.projector.bounds_condition) and limit is None)
 
 
 class Predictor:
