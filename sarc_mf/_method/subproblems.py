@@ -137,6 +137,14 @@ class Forcing:
         return Tolerances(forcing, inner, final, (is_long or point.projector.bounds_condition) and limit is None)
 
 
+def _goal(point: Point, is_final: bool, dual: Vector, forcing: float, slope: float) -> float:
+    """For a Lanczos residual along `dual`: what meets the stopping test, whose norm differs, if that is near."""
+    if (residual := point.projector.residual_for(dual)) is None:
+        return forcing * slope
+    enough = TOL_SHARE * point.tolerance.optimality / point.space.dual_norm(residual)
+    return min(max(enough, forcing * slope * (_LOOSEST if is_final else 1.0)), max(forcing, _LOOSEST) * slope)
+
+
 class Predictor:
     """Finishes the steps from one point. `forcing` and `floor` limit their drift; `forcing` may be zero."""
 
@@ -197,7 +205,7 @@ class Subproblems:
             self.forcing = min(self.forcing, 1e-8)  # Lanczos can span the whole null space at little cost.
         drift = fixed or (0.0 if tolerances.final else self.forcing)
         floor = TOL_SHARE * point.weighted(point.tolerance.feasibility) * (fixed or 1.0)
-        self._drift = drift, floor
+        self._drift, self._is_final = (drift, floor), tolerances.final
         self.normal = Normal(point.values.c, projector, self._space, point.multiplier_space, self._rtol)
         self._tangential: Tangential | None = None
         self._tangential_for: NormalStep | None = None
@@ -223,8 +231,10 @@ class Subproblems:
     def _subproblem(self, gradient: Vector, rtol: float) -> Tangential:
         point, memory = self.point, self.point.options.lanczos_memory
         review = functools.partial(self._planner.review, point.projector, point.hints, point.history)
-        hessian, may_settle = self._hessian.apply, not (self._fixed or point.options.follows_paper)
-        return Tangential(gradient, hessian, point.projector, self._space, rtol, memory, point.work, review, may_settle)
+        hessian, is_free = self._hessian.apply, not (self._fixed or point.options.follows_paper)
+        # A barrier's pull on the variables that it holds is more than the stopping test counts.
+        goal = functools.partial(_goal, point, self._is_final and point.hints.barrier is None) if is_free else None
+        return Tangential(gradient, hessian, point.projector, self._space, rtol, memory, point.work, review, goal)
 
     def _hessian_times(self, normal: NormalStep) -> Vector:
         """B n. Steps without damping are parallel, so one product serves them all."""

@@ -54,6 +54,12 @@ class Lanczos:
         """Whether the Krylov space is invariant."""
         return self._front is None
 
+    @property
+    def next_dual(self) -> Vector:
+        """The direction of a minimiser's residual, or during a step the one before."""
+        assert self._front is not None
+        return self._front.dual
+
     def _normalised(self, dual: Vector, previous: Vector, noise: float) -> tuple[_Front | None, float]:
         primal = self._null.riesz(dual)
         square = self._null.coordinates.pair(dual, primal)

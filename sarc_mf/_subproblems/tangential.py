@@ -122,10 +122,10 @@ class Tangential:
         memory: float,
         work: Work,
         review: Callable[[LongRun], None] | None = None,
-        may_settle: bool = False,
+        goal: Callable[[Vector, float, float], float] | None = None,
     ) -> None:
         """`gradient` is in the dual of `space`; `rtol` is for the first inner solves. `review` may raise."""
-        self._may_settle = may_settle
+        self._goal, self._may_settle = goal, goal is not None  # Only a run with a goal of its own may end early.
         self._review, self._review_at = review, _FIRST_REVIEW
         self.null, self._space, self._rtol = null, space, rtol
         start = null.reduce(gradient, rtol)
@@ -263,8 +263,9 @@ class Tangential:
             return
         lanczos, least, most = self._lanczos, math.inf, min(most, self._most_steps)
         residual = self._residual(sigma, longest) if self.steps else self.slope
-        while self.steps < most and not lanczos.exhausted and residual > forcing * self.slope:
-            if self._has_settled(sigma, longest):
+        while self.steps < most and not lanczos.exhausted:
+            wanted = self._goal(lanczos.next_dual, forcing, self.slope) if self._goal else forcing * self.slope
+            if residual <= wanted or self._has_settled(sigma, longest):
                 break
             if self._review is not None and self.steps >= self._review_at:
                 self._review_at *= 2

@@ -104,6 +104,10 @@ class Projector(NullSpace, ABC):
         """The Levenberg-Marquardt step, which minimises ‖c + J n‖² + damping·‖n‖²."""
         return self.least_norm(c, rtol)
 
+    def residual_for(self, dual: Vector) -> Vector | None:
+        """What exact multipliers would leave of a gradient with these dual coordinates, if that costs no solve."""
+        return None
+
     def dependent(self, step: Vector) -> Vector:
         """The part of a step that is in the variables which `least_norm` moves."""
         return step

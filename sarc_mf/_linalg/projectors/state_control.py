@@ -51,6 +51,9 @@ class StateControlProjector(Projector):
             reduced -= minus
         return reduced
 
+    def residual_for(self, dual: Vector) -> Vector:
+        return self._split.join(np.zeros(self.jacobian.shape[0]), dual)
+
     def dependent(self, step: Vector) -> Vector:
         return self._split.join(step[self._split.state], np.zeros(self.coordinates.size))
 
