@@ -13,7 +13,7 @@ from .._caching import cached_property
 from .._data.box import Box
 from .._data.convert import Memo
 from .._linalg.operators.base import FULL_SHARE, MatrixOperator, Operator, rows_of
-from .._linalg.recovery.recoverer import Colouring
+from .._linalg.recovery import Colouring
 from .._linalg.space import EPS, Map, Space, SparseMatrix, Vector
 from .._linalg.team import NonFinite, SolveFailure, Work
 from .stencil import Calibration, Stencil, calibrate

@@ -19,7 +19,7 @@ from .._linalg.operators.base import (
     named_blocks,
     scaled_difference,
 )
-from .._linalg.recovery.recoverer import Recoverer
+from .._linalg.recovery import Recoverer
 from .._linalg.space import Space, SparseMatrix, Vector
 from .._linalg.team import NonFinite, Work
 from .blocks import Blocks

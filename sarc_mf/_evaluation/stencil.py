@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from .._data.box import Box
-from .._linalg.recovery.recoverer import Colouring
+from .._linalg.recovery import Colouring
 from .._linalg.space import EPS, Map, Vector
 from .._linalg.team import NonFinite
 

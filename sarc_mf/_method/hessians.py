@@ -20,7 +20,7 @@ from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.blocks.solver import BlockSolver
 from .._linalg.operators import traits
 from .._linalg.operators.base import MatrixOperator, Operator, blocks_of
-from .._linalg.recovery.search import FULL_ROW
+from .._linalg.recovery import FULL_ROW
 from .._linalg.space import Basis, Space, Vector
 from .._subproblems.low_rank import LowRankHessian, Rows
 

@@ -221,10 +221,6 @@ class Lineariser:
         projector, history = self.planner.chosen(point.jacobian, point.hints, history)
         return replace(point.with_history(history), projector=projector, hessian=None)
 
-    def dual_residual(self, point: Point) -> Vector:
-        """What any bound multipliers leave of g − Jᵀλ."""
-        return point.residual
-
     def secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
         """The step, and the change in the Lagrangian's gradient. `old_residual` is at the old x, for the new λ."""
         return new.values.x - old.values.x, new.residual - old_residual

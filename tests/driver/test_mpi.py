@@ -105,7 +105,7 @@ def test_checkpoint_survives_a_rank_that_dies_while_writing(kind, rank, write, f
     assert len(os.listdir(tmp_path)) == 4
 
 
-@pytest.mark.parametrize("name", ["ranks_v1.npz", "ranks_v2.npz", "ranks_v3.npz"])
+@pytest.mark.parametrize("name", ["ranks_v1.npz", "ranks_v2.npz", "ranks_v3.npz", "ranks_v4.npz"])
 def test_stored_files_of_two_ranks(name, tmp_path):
     """They were written after two iterations, and must open for good."""
     for file in (ROOT / "tests" / "data").glob(f"{name}*"):

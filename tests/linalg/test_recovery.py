@@ -17,7 +17,7 @@ from asv_benchmarks.support.reference import products_only
 from sarc_mf import StateControlJacobian, gallery
 from sarc_mf._evaluation.evaluator import BYTES_PER_ENTRY
 from sarc_mf._linalg.operators.base import Operator
-from sarc_mf._linalg.recovery.recoverer import Recoverer
+from sarc_mf._linalg.recovery import Recoverer
 from sarc_mf._linalg.team import Work
 
 from ..helpers import assembled, gallery_case, reformed, seeds, solved

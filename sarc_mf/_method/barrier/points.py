@@ -38,8 +38,10 @@ def barrier_of(point: Point) -> Barrier:
 
 
 def dual_residual(point: Point) -> Vector:
-    """What the bound multipliers leave of g − Jᵀλ."""
-    residual, boundary = point.slope, boundary_of(point)
+    """What any bound multipliers leave of g − Jᵀλ."""
+    if not isinstance(boundary := point.limiter, Boundary):
+        return point.residual
+    residual = point.slope
     for side, dual in zip(boundary.barrier.form.sides, boundary.duals, strict=True):
         residual[side.places] -= side.sign * dual
     return residual
@@ -131,9 +133,6 @@ class BarrierLineariser(Lineariser):
         if form.total_share:
             parameter = parameter.relaxed(form, barrier.constraints(z), point.tolerance.feasibility)
         return self.on_barrier(point, parameter, z, point.multipliers)
-
-    def dual_residual(self, point: Point) -> Vector:
-        return dual_residual(point)
 
     def secant(self, old: Point, new: Point, old_residual: Vector) -> tuple[Vector, Vector]:
         """The model learns f and c, not the barrier."""

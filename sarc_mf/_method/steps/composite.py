@@ -9,6 +9,7 @@ from ..._linalg.kkt.multigrid import is_definite_mass
 from ..._linalg.operators import traits
 from ..._linalg.operators.base import Operator, StoredOperator
 from ..._linalg.space import Vector
+from ..barrier.points import dual_residual
 from ..funnel import MeritFunction, Trial
 from ..linearise import Lineariser, users_hessian, with_multipliers
 from ..point import Point, Step, Verdict
@@ -174,7 +175,7 @@ class Composite(StepMethod):
                 break
             rtol = point.options.inner_tol or min(max(enough / before, CORRECTION), 0.1)
             # A state solve would follow ω/d exactly, which is far from a bound's multiplier wherever d is off centre.
-            residual = lineariser.dual_residual(point) if projector.solves_for_state else point.residual
+            residual = dual_residual(point) if projector.solves_for_state else point.residual
             point = with_multipliers(point, point.multipliers + projector.multipliers(residual, rtol))
             if point.optimality <= max(tol, violation) or point.optimality > 10 * rtol * before:
                 break

@@ -8,6 +8,7 @@ from ..._linalg.kkt.system import Curvatures
 from ..._linalg.operators.base import Operator, StoredOperator, diagonal_like
 from ..._linalg.space import EPS, Vector
 from ..._linalg.team import NonFinite, SolveFailure
+from ..barrier.points import dual_residual
 from ..funnel import MeritFunction, Trial
 from ..linearise import Lineariser, users_hessian, with_multipliers
 from ..point import Point, Step, Verdict
@@ -73,7 +74,7 @@ class Newton(Composite):
             return point
         point = self.prepare(lineariser, point)
         with contextlib.suppress(SolveFailure):  # The next step meets it again.
-            correction = point.projector.multipliers(lineariser.dual_residual(point), CORRECTION)
+            correction = point.projector.multipliers(dual_residual(point), CORRECTION)
             point = with_multipliers(point, point.multipliers + correction)
         return replace(point, hessian=None)
 
@@ -128,7 +129,7 @@ def _least_squares(lineariser: Lineariser, point: Point, like: StoredOperator, w
     """With the multipliers of least squares in these weights. It costs factors, of the pattern that H is `like`."""
     scales = Curvatures(point.space.diagonal(), 0.0, EPS, weights)
     projector = lineariser.planner.completed(point.projector, diagonal_like(like, weights), point.hints, scales)
-    correction = projector.multipliers(lineariser.dual_residual(point), CORRECTION)
+    correction = projector.multipliers(dual_residual(point), CORRECTION)
     return with_multipliers(point, point.multipliers + correction)
 
 

@@ -13,7 +13,7 @@ from ..._linalg.operators.base import Operator, StoredOperator, no_tally
 from ..._linalg.operators.traits import BlockRows, DistributedMatrix, MultigridKind, PairTransfers, SymmetricInverse
 from ..._linalg.space import Index, Map, SparseMatrix, Vector
 from ..._linalg.team import NonFinite, Team
-from . import assembly, pairs, solvers
+from . import assembly, solvers
 from .assembly import Products, petsc
 
 
@@ -201,13 +201,13 @@ class PetscMatrix(DistributedMatrix):
 
 class _Transfers:
     def __init__(self, state: PetscMatrix) -> None:
-        self._state, self._prolongations = state, pairs.prolongations(state.held.matrix)
+        self._state, self._prolongations = state, solvers.prolongations(state.held.matrix)
 
     def cycle(
         self, hessian: StoredOperator, state: StoredOperator, dual_block: StoredOperator, kept: np.ndarray
     ) -> Map | None:
         blocks = self._state._matrices([[hessian, state.transposed()], [state, dual_block]])
-        return pairs.cycle(self._prolongations, blocks, kept)
+        return solvers.cycle(self._prolongations, blocks, kept)
 
 
 class _PetscOperator(LinearOperator):

@@ -1,1 +1,0 @@
-"""Sparse matrices of operators, recovered from a bounded number of products."""
