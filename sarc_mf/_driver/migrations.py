@@ -34,7 +34,7 @@ _OLD_NAMES = {
 }
 # What an entry that those versions could lack stands at.
 _DEFAULTS = {
-    **dict.fromkeys(["rescaling_count", "restoration_restarts", "solve_number", "futile_steps"], 0),
+    **dict.fromkeys(["rescaling_count", "restoration_restarts", "solve_number", "futile_steps", "lanczos_steps"], 0),
     **dict.fromkeys(["rescaling_largest", "multiplier_growth", "best_error_bar"], 0.0),
     **dict.fromkeys(["has_returned", "has_digits", "has_settled", "had_tol"], False),
     **dict.fromkeys(["width", "degenerate_f", "condition", "steps_left", "first_slope"]),
