@@ -34,7 +34,7 @@ _OLD_NAMES = {
 }
 # What an entry that those versions could lack stands at.
 _DEFAULTS = {
-    **dict.fromkeys(["rescaling_count", "restoration_restarts", "solve_number", "futile_steps", "lanczos_steps"], 0),
+    **dict.fromkeys(["rescaling_count", "restoration_restarts", "solve_number", "futile_steps"], 0),
     **dict.fromkeys(["rescaling_largest", "multiplier_growth", "best_error_bar"], 0.0),
     **dict.fromkeys(["has_returned", "has_digits", "has_settled", "had_tol"], False),
     **dict.fromkeys(["width", "degenerate_f", "condition", "steps_left", "first_slope"]),
@@ -99,6 +99,7 @@ def _from_version_1(state: dict[str, Any]) -> Record:
         "seen_noise": controls.get("jitter", 0.0),
         "largest_optimality": controls.get("largest_optimality", 0.0),
         "largest_violation": controls.get("largest_violation", 0.0),
+        "lanczos_steps": controls.get("lanczos_steps", 0),
         "least_curvature": unless(math.inf, "min_curvature"),
         "suspect_steps": controls.get("doubts", 0),
         "non_finite": unless("", "non_finite"),

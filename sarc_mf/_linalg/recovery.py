@@ -43,8 +43,7 @@ _LEAST_FOUND = 0.01
 _LOOSER = 4.0
 # Products with a larger error cannot be told apart.
 _MOST_TOLERANCE = 1e-3
-# An operator whose rows are full is searched only once it has had this many plain products.
-# A search that fails then adds about a tenth.
+# An operator with full rows is searched only after this many plain products. A failure then adds about a tenth.
 _FULL_ROWS_DUE = 300
 # At a coarser tolerance a small entry can be lost in its row, and so the columns are tested too.
 _COARSE = 1e-10
