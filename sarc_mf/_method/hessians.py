@@ -421,10 +421,10 @@ def has_few_rows(evaluator: Evaluator, x: Vector) -> bool:
 
 def _has_simulated_products(evaluator: Evaluator, x: Vector) -> bool:
     """Whether the Hessian is an operator with full rows, as it is when a PDE is solved inside the objective."""
-    space = evaluator.space
-    if not is_reduced(evaluator) or evaluator.functions.is_elastic:
+    if not is_reduced(evaluator) or evaluator.functions.is_elastic or evaluator.has_hessian_preconditioner:
         return False
-    if evaluator.has_hessian_preconditioner or evaluator.uncertainty.parts:
+    space = evaluator.space  # The model lumps a mass matrix, which Lanczos need not. Only bounds outweigh that.
+    if evaluator.uncertainty.parts or (isinstance(space, GramSpace) and evaluator.box is None):
         return False
     hessian = evaluator.hessian(x, np.zeros(evaluator.multiplier_space.size))
     if hessian.stored is not None or not has_few_rows(evaluator, x):
