@@ -262,9 +262,10 @@ class Tangential:
         if self.slope == 0 or self._restarted:
             return
         lanczos, least, most = self._lanczos, math.inf, min(most, self._most_steps)
-        residual = self._residual(sigma, longest) if self.steps else self.slope
+        residual, wanted = self._residual(sigma, longest) if self.steps else self.slope, math.inf
         while self.steps < most and not lanczos.exhausted:
-            wanted = self._goal(lanczos.next_dual, forcing, self.slope) if self._goal else forcing * self.slope
+            if residual <= 3 * wanted:  # A goal may cost a solve with the metric, so it is renewed only when near.
+                wanted = self._goal(lanczos.next_dual, forcing, self.slope) if self._goal else forcing * self.slope
             if residual <= wanted or self._has_settled(sigma, longest):
                 break
             if self._review is not None and self.steps >= self._review_at:
@@ -273,8 +274,7 @@ class Tangential:
                 gains = decreases(self._lanczos)
                 if gains is None or gains[-_LAST_STEPS:].sum() > forcing * gains.sum():
                     self._review(LongRun(self.steps, self.curvatures[0] >= 0))
-            # Later vectors weigh less in the step, so their solves may be looser in proportion
-            # (Simoncini and Szyld, 2003).
+            # Later vectors weigh less in the step, so their solves may be looser (Simoncini and Szyld, 2003).
             least = min(least, residual)
             rtol = max(self._rtol, min(self._rtol * self.slope / least, self._loosest()))
             for _ in range(1 + self.steps // 30):
