@@ -25,7 +25,6 @@ from .taylor import GROSS, Claim, Line, inwards, refuted_along
 
 # A relative error below this is not held against a derivative.
 _NEGLIGIBLE = 1e-6
-
 # A preconditioned solve must reach this relative residual ...
 _RTOL = 1e-5
 # ... within this many iterations.
@@ -123,6 +122,7 @@ def _trials(
     space, value, derivative = evaluator.space, function(x), derivative_at(x)
 
     def trial(line: Vector, weights: Vector) -> Trial:
+        function(x + _NEGLIGIBLE * line)  # It raises where there is no value, and so nothing could refute the claim.
         terms = weights * derivative(line)
         claim = Claim(
             "",

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from asv_benchmarks.support import testsets
 from asv_benchmarks.support.reference import products_only
-from sarc_mf import StateControlJacobian, check_derivatives, gallery
+from sarc_mf import Problem, StateControlJacobian, check_derivatives, gallery
 
 from ..helpers import assembled, gallery_case, lu_preconditioner, reformed
 
@@ -90,3 +90,9 @@ def test_small_term_beside_a_fine_laplacian_is_found_in_few_products(capsys):
     assert not check_derivatives(reformed(case.problem, linearised_at_zero), case.x0).ok
     assert len(products) < 10
     assert not capsys.readouterr().out
+
+
+def test_function_without_values_nearby_does_not_pass():
+    x0 = np.ones(3)
+    report = check_derivatives(Problem(lambda x: x @ x if np.array_equal(x, x0) else np.nan, lambda x: 5 * x), x0)
+    assert not report.ok and "NaN" in str(report)
