@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import inspect
 import json
 import math
 import sys
@@ -15,7 +16,7 @@ from ._api.options import Options
 from ._api.result import Result, new_figure
 from ._driver.solver import solve
 from ._linalg.kernels.loading import COMPILATION
-from .gallery import CASES
+from .gallery import CASES, Case
 from .gallery._case import plot_solution
 from .gallery._compile import TASKS
 
@@ -31,6 +32,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--list", action="store_true", help="list the problems")
     add("--size", type=int, help="grid points a side (default: that of the problem)")
     add("--beta", type=float, help="weight of the regularisation")
+    add("--device", choices=["cpu", "gpu"], help="where the problem and the solver run (default: cpu)")
     add("--tol", type=float, default=1e-8, help="tolerance on both residuals (default %(default)s)")
     add("--max-iter", type=int, default=Options.max_iter, help="limit on iterations (default %(default)s)")
     add("--time-limit", type=float, metavar="SECONDS", help="limit on the solve's time")
@@ -49,6 +51,16 @@ def _check_plot_file(path: Path) -> None:
         raise ValueError(f"--plot {path}: expected a name that ends in one of .{', .'.join(formats)}")
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"--plot {path}: expected a file in an existing folder")
+
+
+def _case(name: str, given: dict[str, Any]) -> Case:
+    keywords = {keyword: given[keyword] for keyword in ("size", "beta") if keyword in given}
+    if given.get("device") == "gpu":
+        names = [each for each, build in CASES.items() if "device" in inspect.signature(build).parameters]
+        if name not in names:
+            raise ValueError(f"{name} is not written for a GPU; expected one of {', '.join(names)}")
+        keywords["device"] = "gpu"
+    return CASES[name](**keywords)
 
 
 def _number(value: float) -> float | None:
@@ -102,8 +114,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         Options(**options)
         if arguments.plot:
             _check_plot_file(arguments.plot)
-        case = CASES[arguments.problem](**{name: given[name] for name in ("size", "beta") if name in given})
-    except (ValueError, ImportError) as error:
+        case = _case(arguments.problem, given)
+    except ImportError as error:
+        parser.exit(2, f"{parser.prog}: error: {error}\n")
+    except ValueError as error:
         parser.error(str(error))
     except MemoryError:
         parser.error("the problem does not fit in memory; expected a smaller --size")

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._data.convert import Freshness, as_csr, as_vector, is_operator, real_array
+from .._linalg.device import is_sparse
 from .._linalg.operators.base import rows_of
 from .._linalg.space import Vector
 
@@ -14,7 +15,7 @@ from .._linalg.space import Vector
 def _checked_regulariser(value: Any) -> Any:
     """A scalar or a diagonal as an array, a matrix as CSR, or an operator."""
     if not is_operator(value):
-        value = as_csr(value, "regulariser") if scipy.sparse.issparse(value) else real_array(value, "regulariser")
+        value = as_csr(value, "regulariser") if is_sparse(value) else real_array(value, "regulariser")
     if len(value.shape) >= 2 and value.shape != (value.shape[0],) * 2:
         raise ValueError(f"regulariser has shape {value.shape}; expected a scalar, a diagonal or a square matrix")
     if is_operator(value):
@@ -62,6 +63,10 @@ class LeastSquares:
     def renewed(self) -> "LeastSquares":
         """With the regulariser and the reference as they are now."""
         return LeastSquares(self._residual, self._jacobian, *self._given, self._comm)
+
+    def with_parts(self, function: Callable[[Any], Any], value: Callable[[Any], Any]) -> "LeastSquares":
+        """With each of its functions and of its data mapped."""
+        return LeastSquares(function(self._residual), function(self._jacobian), *map(value, self._given), self._comm)
 
     def _renew(self) -> None:
         if self._freshness.has_lapsed():

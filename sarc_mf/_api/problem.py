@@ -1,19 +1,19 @@
 """The problem as the user states it, with the Jacobian of a state equation."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._data.box import Box
-from .._data.convert import EvaluationError, as_pattern, checked_metric, is_operator, real_array
+from .._data.convert import EvaluationError, Products, as_pattern, checked_metric, is_operator, real_array
+from .._linalg.device import device_of, is_array, is_sparse
 from .._linalg.space import Vector
 from .least_squares import LeastSquares
 
-_FUNCTIONS = (
+FUNCTIONS = (
     "gradient",
     "constraints",
     "jacobian",
@@ -25,7 +25,7 @@ _FUNCTIONS = (
 
 
 def _block(value: Any, name: str) -> Any:
-    if not (is_operator(value) or scipy.sparse.issparse(value) or isinstance(value, np.ndarray)):
+    if not (is_operator(value) or is_sparse(value) or is_array(value)):
         value = real_array(value, name)
     if len(value.shape) != 2:
         raise ValueError(f"{name} has shape {value.shape}; expected two dimensions")
@@ -36,7 +36,7 @@ def _as_rows(value: Any) -> Any:
     """A single row may come flat."""
     if is_operator(value):
         return value
-    value = value if scipy.sparse.issparse(value) else real_array(value, "further_rows")
+    value = value if is_sparse(value) else real_array(value, "further_rows")
     return value.reshape(1, -1) if value.ndim == 1 else value
 
 
@@ -83,7 +83,7 @@ class StateControlJacobian(LinearOperator):
         self.state = _block(state, "state")
         self.control = _block(control, "control")
         if callable(preconditioner) and not is_operator(preconditioner):
-            preconditioner = LinearOperator(self.state.shape, preconditioner, preconditioner, dtype=np.float64)
+            preconditioner = Products(self.state.shape, preconditioner, preconditioner)
         self.preconditioner = None if preconditioner is None else _block(preconditioner, "preconditioner")
         rows, columns = self.state.shape
         if rows != columns:
@@ -114,15 +114,26 @@ class StateControlJacobian(LinearOperator):
         return image if self.further_rows is None else image + aslinearoperator(self.further_rows).rmatvec(side_rows)
 
 
+def _never(start: Any) -> bool:
+    return False
+
+
 @dataclass(frozen=True)
-class DerivedHessian:
+class ModelFunction:
+    """A callback that an adapter has made. It takes arrays on either device, and answers on the same."""
+
+    function: Callable[..., Any]
+    lives_on_gpu: Callable[[Any], bool] = field(default=_never, kw_only=True)  # Judged at a start.
+
+    def __call__(self, *arguments: Vector) -> Any:
+        return self.function(*arguments)
+
+
+@dataclass(frozen=True)
+class DerivedHessian(ModelFunction):
     """The `hessian` of an adapter, which its tool may be unable to make, and the user may not want."""
 
-    function: Callable[[Vector, Vector], Any]
     exists: Callable[[Vector], bool]  # Judged at a start.
-
-    def __call__(self, x: Vector, multipliers: Vector) -> Any:
-        return self.function(x, multipliers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +231,7 @@ class Problem:
         if not isinstance(self.hessian, DerivedHessian):
             return self
         if wants_hessian and self.comm is None and self.bounds is not None:
-            x = Box.checked(self.bounds, "bounds", x.size).interior(x, 1e-2)
+            x = Box.checked(self.bounds, "bounds", x.size, device_of(x)).interior(x, 1e-2)
         try:
             return self if wants_hessian and self.hessian.exists(x.copy()) else replace(self, hessian=None)
         except EvaluationError:  # The solve will meet it too.
@@ -230,7 +241,7 @@ class Problem:
         """Told of the result's x when a solve ends, on all ranks together."""
 
     def __post_init__(self) -> None:
-        for name in ("objective", *_FUNCTIONS):
+        for name in ("objective", *FUNCTIONS):
             function = getattr(self, name)
             if (function is None and name != "objective") or (function is True and name == "gradient"):
                 continue

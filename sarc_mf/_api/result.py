@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._data.records import WarmStart
+from .._linalg.device import HOST
 from .._linalg.space import Vector
 from .._linalg.team import Counts
 
@@ -195,7 +196,7 @@ class Result:
             "objective": f"{self.fun:#.10g}",
             "violation": f"{self.constr_violation:.2e}",
             "optimality": f"{self.optimality:.2e}",
-            "x": np.array2string(self.x, precision=6, threshold=6, max_line_width=200),
+            "x": np.array2string(HOST.array(self.x), precision=6, threshold=6, max_line_width=200),
             "iterations": f"{self.nit} ({sum(not row.accepted for row in self.history)} rejected)",
             "evaluations": listed(
                 objective="objective",

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg.space import Vector
+from .._linalg.device import HOST, Device, is_array
+from .._linalg.space import Space, Vector
 from .convert import as_vector
 
 # A start keeps this share of a bound's size, or of the gap between two, from it.
@@ -28,14 +29,14 @@ def _may_be_pairs(bounds: Any, sides: list[Vector]) -> bool:
     if any(side.size != 2 or not side[0] < side[1] for side in sides):
         return False
     is_fixed = sides[0] == sides[1]
-    if all(isinstance(side, np.ndarray) for side in bounds):
+    if all(is_array(side) for side in bounds):
         return isinstance(bounds, np.ndarray) and bool(is_fixed.any())
     return isinstance(bounds, list) or bool(is_fixed.all() or (isinstance(bounds[0], tuple) and is_fixed.any()))
 
 
-def _constant(value: float, size: int) -> Vector:
+def _constant(value: float, size: int, device: Device) -> Vector:
     """Zeros that are never written to take no memory."""
-    return np.full(size, value) if value else np.zeros(size)
+    return device.xp.full(size, value) if value else device.xp.zeros(size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +45,14 @@ class Box:
     upper: Vector
 
     @classmethod
-    def checked(cls, bounds: Any, name: str, size: int | None = None) -> "Box":
+    def checked(cls, bounds: Any, name: str, size: int | None = None, device: Device = HOST) -> "Box":
         """From a user's (lower, upper). Without `size`, a scalar pair stays of length one."""
         if not hasattr(bounds, "__len__") or len(bounds) != 2:
             raise ValueError(f"{name} is not a pair; expected (lower, upper), each a scalar or an array")
         ends = zip(bounds, (-np.inf, np.inf), ("lower", "upper"), strict=True)
-        sides = [as_vector(far if side is None else side, f"{name}'s {word} side") for side, far, word in ends]
+        sides = [
+            as_vector(far if side is None else side, f"{name}'s {word} side", None, device) for side, far, word in ends
+        ]
         if _may_be_pairs(bounds, sides):
             raise ValueError(
                 f"{name} is {bounds!r}, which may be (lower, upper), or SciPy's pair for each of two entries; "
@@ -60,10 +63,9 @@ class Box:
         for side in sides:
             if side.size not in (1, size):
                 raise ValueError(f"{name} has a side of shape {side.shape}; expected a scalar or shape ({size},)")
-        lower, upper = (side if side.size == size else _constant(side[0], size) for side in sides)
-        bad = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
-        if bad.size:
-            i = bad[0]
+        lower, upper = (side if side.size == size else _constant(float(side[0]), size, device) for side in sides)
+        if (is_bad := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+            i = int(np.flatnonzero(is_bad)[0])
             raise ValueError(
                 f"{name} has lower {lower[i]} and upper {upper[i]} at index {i}; "
                 "expected lower <= upper, with a finite number between them"
@@ -71,12 +73,12 @@ class Box:
         return cls(lower, upper)
 
     @classmethod
-    def unlimited(cls, size: int) -> "Box":
-        return cls(np.full(size, -np.inf), np.full(size, np.inf))
+    def unlimited(cls, space: Space) -> "Box":
+        return cls(space.full(-np.inf), space.full(np.inf))
 
     def opened(self, infinity: Infinity = INFINITY, units: Vector | float = 1.0) -> "Box":
         """Without the bounds that stand for none."""
-        if not any(np.isfinite(side[abs(side) >= infinity.least]).any() for side in (self.lower, self.upper)):
+        if not any((np.isfinite(side) & (abs(side) >= infinity.least)).any() for side in (self.lower, self.upper)):
             return self
 
         def is_none(upper: Vector, lower: Vector) -> np.ndarray:

@@ -3,18 +3,22 @@
 import contextlib
 import contextvars
 import copy
+import functools
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.blocks.solver import BlockSolver
+from .._linalg.device import HOST, Device, is_on_gpu, is_sparse
 from .._linalg.operators.base import MatrixOperator, Operator, StoredOperator, same_pattern, with_data
+from .._linalg.operators.gpu import GpuMatrix
 from .._linalg.operators.traits import BlockDiagonal
-from .._linalg.space import Space, SparseMatrix, Vector, are_equal, copied, diagonal_space
+from .._linalg.space import Map, Space, SparseMatrix, Vector, are_equal, copied, diagonal_space
 from .._linalg.team import ALONE, Clock, NonFinite, OutOfTime, SolveFailure, Team, Work
 
 T = TypeVar("T")
@@ -125,6 +129,28 @@ class Caller:
             self._settings = settings
 
 
+class Products(LinearOperator):
+    """A LinearOperator that also takes vectors on a GPU, which SciPy's own refuses."""
+
+    def __init__(self, shape: tuple[int, int], forward: Map, backward: Map | None) -> None:
+        super().__init__(np.float64, shape)
+        self._forward, self._backward = forward, backward
+
+    def _matvec(self, x: Any) -> Any:
+        return self._forward(x.reshape(-1))
+
+    def _rmatvec(self, x: Any) -> Any:
+        if self._backward is None:
+            raise NotImplementedError
+        return self._backward(x.reshape(-1))
+
+    def matvec(self, x: Any) -> Any:
+        return self._matvec(x) if is_on_gpu(x) else super().matvec(x)
+
+    def rmatvec(self, x: Any) -> Any:
+        return self._rmatvec(x) if is_on_gpu(x) else super().rmatvec(x)
+
+
 def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
@@ -146,8 +172,12 @@ def _require_real(dtype: Any, value: Any, name: str) -> None:
         raise TypeError(f"{name} is of type {type(value).__name__} ({dtype}); expected real numbers")
 
 
-def real_array(value: Any, name: str) -> Vector:
+def real_array(value: Any, name: str, device: Device = HOST) -> Vector:
     """A float64 copy."""
+    if is_on_gpu(value):
+        array = device.array(value)
+        _require_real(array.dtype, value, name)
+        return array.astype(np.float64, order="C")
     if type(value).__module__.startswith("petsc4py"):
         if not hasattr(value, "getArray"):
             raise TypeError(
@@ -157,22 +187,22 @@ def real_array(value: Any, name: str) -> Vector:
     if hasattr(value, "__DM__"):  # A structure of CasADi's.
         value = value.__DM__()
     try:
-        array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+        array = np.asarray(HOST.csr(value).toarray() if is_sparse(value) else value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; expected an array of real numbers") from error
     _require_real(array.dtype, value, name)
     if np.ma.is_masked(value):  # What lies under the mask is no number of the user's.
         array = np.where(np.ma.getmaskarray(value), np.nan, array)
-    return np.array(array, dtype=np.float64, order="C")
+    return device.array(np.array(array, dtype=np.float64, order="C"))
 
 
-def as_vector(value: Any, name: str, size: int | None = None) -> Vector:
+def as_vector(value: Any, name: str, size: int | None = None, device: Device = HOST) -> Vector:
     """A one-dimensional copy. A scalar, row or column will do."""
-    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == np.float64:
+    if type(value) is device.xp.ndarray and value.shape == (size,) and value.dtype == np.float64:
         return copied(value)
     if size == 1 and isinstance(value, float):
-        return np.array([value])
-    array = real_array(value, name)
+        return device.array(np.array([value]))
+    array = real_array(value, name, device)
     flat = array.size == 0 or array.size == max(array.shape, default=1)
     if not flat or (size is not None and array.size != size):
         expected = "one dimension" if size is None else f"shape ({size},)"
@@ -189,7 +219,7 @@ def as_scalar(value: Any, name: str) -> float:
 
 def _sharing(value: Any, like: SparseMatrix) -> SparseMatrix:
     """None unless the pattern is the same."""
-    is_alike = scipy.sparse.issparse(like) and value.format == "csr" and value.shape == like.shape
+    is_alike = is_sparse(like) and value.format == "csr" and value.shape == like.shape
     if not (is_alike and same_pattern(value, like)):
         return None
     if are_equal(value.data, like.data):
@@ -197,18 +227,29 @@ def _sharing(value: Any, like: SparseMatrix) -> SparseMatrix:
     return with_data(like, copied(value.data) if value.dtype == np.float64 else value.data.astype(np.float64))
 
 
-def as_csr(value: Any, name: str, like: SparseMatrix = None) -> SparseMatrix:
+def as_csr(value: Any, name: str, like: SparseMatrix = None, device: Device = HOST) -> SparseMatrix:
     """A float64 CSR copy with sorted indices and no duplicates. It shares with `like` whatever is equal."""
     _require_real(value.dtype, value, name)
+    value = value.reshape(1, -1) if value.ndim == 1 else value
+    if not device.sparse.issparse(value):
+        value = device.csr(as_csr(value, name) if device.is_gpu else value)
     if (shared := _sharing(value, like)) is not None:
         return shared
-    matrix = scipy.sparse.csr_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=np.float64, copy=True)
+    matrix = device.sparse.csr_array(value, dtype=np.float64, copy=True)
     try:
-        matrix.check_format()  # The kernels trust the indices.
+        _check_on_gpu(matrix) if device.is_gpu else matrix.check_format()  # The kernels trust the indices.
     except ValueError as error:
         raise ValueError(f"{name} is a damaged sparse matrix: {error}") from None
     matrix.sum_duplicates()
     return matrix if (shared := _sharing(matrix, like)) is None else shared
+
+
+def _check_on_gpu(matrix: SparseMatrix) -> None:
+    """CuPy has no `check_format`."""
+    if ((matrix.indices < 0) | (matrix.indices >= matrix.shape[1])).any():
+        raise ValueError("a column index is out of range")
+    if (matrix.indptr[1:] < matrix.indptr[:-1]).any():
+        raise ValueError("its row starts decrease")
 
 
 def _require_shape(found: tuple[int, ...], shape: tuple[int, int], name: str) -> None:
@@ -216,16 +257,28 @@ def _require_shape(found: tuple[int, ...], shape: tuple[int, int], name: str) ->
         raise ValueError(f"{name} has shape {tuple(found)}; expected {shape}")
 
 
-def as_matrix(value: Any, name: str, shape: tuple[int, int], like: SparseMatrix = None) -> Any:
+def as_matrix(value: Any, name: str, shape: tuple[int, int], like: SparseMatrix = None, device: Device = HOST) -> Any:
     """A dense or CSR copy of a matrix. A single row or column may come flat."""
-    if scipy.sparse.issparse(value):
-        matrix = as_csr(value, name, like)
+    if is_sparse(value):
+        matrix = as_csr(value, name, like, device)
     else:
-        matrix = real_array(value, name)
+        matrix = real_array(value, name, device)
         if matrix.size == shape[0] * shape[1] and (matrix.size == 0 or (matrix.ndim < 2 and 1 in shape)):
             matrix = matrix.reshape(shape)
     _require_shape(matrix.shape, shape, name)
     return matrix
+
+
+def _on_gpu(matrix: Any, tally: Callable[[], None]) -> Operator:
+    """A dense matrix serves only for its products there."""
+    if is_sparse(matrix):
+        return GpuMatrix(matrix, tally)
+
+    def product(side: Any, vector: Vector) -> Vector:
+        tally()
+        return side.dot(vector)
+
+    return Operator(matrix.shape, functools.partial(product, matrix), functools.partial(product, matrix.T))
 
 
 def as_operator(
@@ -239,7 +292,7 @@ def as_operator(
     like: StoredOperator | None = None,
 ) -> Operator:
     """Copy a matrix, or wrap an operator so that each product is copied, checked and counted."""
-    value = unwrapped(value, call.team)
+    value, device = unwrapped(value, call.team), call.team.device
     if is_shared_matrix(value) and call.team.ranks > 1:
         _require_shape(value.shape, shape, name)
         return value._copy(name, call.team, tally, like)
@@ -249,10 +302,12 @@ def as_operator(
                 f"{name} has shape {np.shape(value)}; expected {shape}. Under MPI a matrix can only be this rank's own "
                 "block: pass a LinearOperator that communicates, or a PETSc Mat through sarc_mf.interop.from_petsc"
             )
-        known = like.own if isinstance(like, MatrixOperator | BlockDiagonal) else None
-        matrix = as_matrix(value, name, shape, known)
-        if matrix is not known and not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
+        known = like.own if isinstance(like, MatrixOperator | BlockDiagonal | GpuMatrix) else None
+        matrix = as_matrix(value, name, shape, known, device)
+        if matrix is not known and not np.isfinite(matrix.data if is_sparse(matrix) else matrix).all():
             raise NonFinite(name)
+        if device.is_gpu:
+            return _on_gpu(matrix, tally)
         if (team := call.team).ranks == 1:
             return MatrixOperator(matrix, tally)
         return BlockDiagonal(matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix), team, tally)
@@ -273,7 +328,7 @@ def as_operator(
             if method in str(error) or not str(error):
                 raise TypeError(missing) from error
             raise
-        image = image if spares_buffers else as_vector(image, f"{name}'s {method}", size)
+        image = image if spares_buffers else as_vector(image, f"{name}'s {method}", size, device)
         if not np.isfinite(image).all():
             raise NonFinite(name)
         return image
@@ -291,8 +346,9 @@ def as_pattern(value: Any, name: str, shape: tuple[int, int] | None = None) -> S
     """Where a sparse matrix stores entries, zeros included, or where an array is not zero."""
     if value is None:
         return None
+    value = HOST.csr(value) if is_sparse(value) and not scipy.sparse.issparse(value) else value
     if not scipy.sparse.issparse(value):
-        value = np.asarray(value)
+        value = HOST.array(value)
         if value.dtype.kind not in "biuf" or not value.ndim:
             raise TypeError(f"{name} is not a matrix; expected a sparse matrix or an array of numbers")
     if value.ndim > 2 or (shape is not None and (1, *value.shape)[-2:] != shape):
@@ -313,27 +369,27 @@ class BadMetric(ValueError):
 
 
 def _require_positive(diagonal: Vector, name: str) -> None:
-    bad = np.flatnonzero(~((diagonal > 0) & np.isfinite(diagonal)))
-    if bad.size:
+    if not (is_good := (diagonal > 0) & np.isfinite(diagonal)).all():
+        diagonal, bad = HOST.array(diagonal), np.flatnonzero(HOST.array(~is_good))
         may_be_lumped = bad.size > 1 and np.isfinite(diagonal).all() and diagonal.max() > 0
         hint = f". {LUMPING}" if may_be_lumped else ""
         raise BadMetric(name, f"has {diagonal[bad[0]]} at diagonal index {bad[0]}; expected a positive number{hint}")
 
 
-def checked_metric(value: Any, name: str) -> Any:
+def checked_metric(value: Any, name: str, device: Device = HOST) -> Any:
     """Check what can be checked without the problem's size. Returns a copy, unless it is an operator."""
     if value is None:
         return None
     if not is_operator(value):
-        value = as_csr(value, name) if scipy.sparse.issparse(value) else real_array(value, name)
+        value = as_csr(value, name) if is_sparse(value) else real_array(value, name, device)
         if value.ndim < 2:
-            _require_positive(np.atleast_1d(value), name)
+            _require_positive(value.reshape(-1), name)
             return value
     if len(value.shape) != 2 or value.shape[0] != value.shape[1]:
         raise ValueError(f"{name} has shape {value.shape}; expected a square matrix or a 1-D diagonal")
     if is_operator(value):
         return value
-    value = scipy.sparse.csr_array(value)
+    value = scipy.sparse.csr_array(value if is_sparse(value) else HOST.array(value))
     _require_positive(value.diagonal(), name)
     if value.nnz and not abs(value - value.T).max() <= 1e-10 * value.diagonal().max():
         raise BadMetric(name, "is not symmetric; expected a symmetric positive definite matrix")
@@ -343,13 +399,13 @@ def checked_metric(value: Any, name: str) -> Any:
 def as_space(given: Any, name: str, size: int, call: Caller, work: Work, like: Space | None = None) -> Space:
     """`like` is returned, with its factors, if it has the same Gram matrix."""
     team = call.team
-    if isinstance(like, GramSpace) and like.size == size and team.ranks == 1:
+    if isinstance(like, GramSpace) and like.size == size and like.gram.is_assembled:
         matrix = unwrapped(given, team)
         if scipy.sparse.issparse(matrix) and as_csr(matrix, name, like.gram.matrix) is like.gram.matrix:
             return like
 
     def checked() -> Any:
-        value = checked_metric(unwrapped(given, team), name)
+        value = checked_metric(unwrapped(given, team), name, team.device)
         if value is not None and value.shape not in ((), (size,), (size, size)):
             raise ValueError(f"{name} has shape {value.shape}; expected ({size},) or ({size}, {size})")
         return value
@@ -365,7 +421,7 @@ def as_space(given: Any, name: str, size: int, call: Caller, work: Work, like: S
     if len(value.shape) < 2:
         return diagonal_space(np.broadcast_to(value, size), team)
     if not is_operator(value) and team.all(value.count_nonzero() == size):
-        return diagonal_space(value.diagonal(), team)
+        return diagonal_space(team.device.array(value.diagonal()), team)
     gram = as_operator(value, name, (size, size), call, lambda: None, symmetric=True)
     # Riesz maps have a tally of their own: a solve's counts describe the constraints.
     solver = BlockSolver(work.aside(team))

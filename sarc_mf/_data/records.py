@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Self
 import numpy as np
 
 from .._caching import cached_property
+from .._linalg.device import is_array
 from .._linalg.space import EPS, Space, Vector
 from .box import Box
 from .saved import PerRow, PerVariable, Positive, Signed
@@ -76,7 +77,7 @@ class Tolerance:
 
 
 def is_one(factors: Factors) -> bool:
-    return not isinstance(factors, np.ndarray) and factors == 1
+    return not is_array(factors) and factors == 1
 
 
 def times(vector: Vector, factors: Factors) -> Vector:
@@ -176,5 +177,5 @@ class WarmStart:
         weights = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-11)[0]
         if not weights @ gram[:-1, -1] > 0.75 * gram[-1, -1]:
             return None
-        steps = np.array([each.step for each in self.secants])
-        return weights @ steps, weights @ np.array([each.multiplier_step for each in self.secants])
+        steps, weights = np.stack([each.step for each in self.secants]), space.device.array(weights)
+        return weights @ steps, weights @ np.stack([each.multiplier_step for each in self.secants])

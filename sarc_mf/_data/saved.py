@@ -102,7 +102,7 @@ class Saved:
         def is_valid(array: Vector) -> object:
             return np.all(np.isfinite(array) & (array >= least))
 
-        return self._checked(name, lambda: self.load(self.members[name], shape), is_valid)
+        return self.team.device.array(self._checked(name, lambda: self.load(self.members[name], shape), is_valid))
 
     def value(self, kind: Any, name: str = "") -> Any:
         """What `record_of` was given, checked against this type."""

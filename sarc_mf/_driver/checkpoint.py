@@ -16,6 +16,7 @@ import numpy as np
 
 from .._api.result import Iteration
 from .._data.saved import Record, Saved, Shape, Unfit
+from .._linalg.device import HOST, is_array
 from .._linalg.space import Vector
 from .._linalg.team import Counts, Team
 from . import migrations
@@ -42,9 +43,13 @@ FORMAT = "sarc_mf checkpoint"
 VERSION = 4
 
 
+def _as_json(values: dict[str, Any]) -> str:
+    return json.dumps(values, default=lambda number: number.item())
+
+
 def _write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Vector]) -> None:
     """Replace the file at once, and only when the new one is whole and on the disk."""
-    text = np.frombuffer(json.dumps(header, default=lambda number: number.item()).encode(), np.uint8)
+    text = np.frombuffer(_as_json(header).encode(), np.uint8)
     members: dict[str, Any] = {"header": text, **arrays}
     path = path.resolve()  # Write through a symbolic link, not over it.
     partial = path.with_name(f"{path.name}.partial")
@@ -116,9 +121,19 @@ class Checkpoint:
     counts: Counts
     file_size: int
 
+    @classmethod
+    def in_memory(
+        cls, problem: dict[str, Any], state: Record, history: list[Iteration], counts: Counts
+    ) -> "Checkpoint":
+        """With its arrays on the host."""
+        arrays = {name: HOST.array(value) for name, value in state.items() if is_array(value)}
+        values = json.loads(_as_json({name: value for name, value in state.items() if name not in arrays}))
+        saved = Saved(values, {name: name for name in arrays}, lambda name, shape: arrays[name])
+        return cls(problem, saved, history, counts, sum(each.nbytes for each in arrays.values()))
+
 
 def _write(path: Path, problem: dict[str, Any], state: Record, history: Sequence[Iteration], counts: Counts) -> None:
-    arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
+    arrays = {name: value for name, value in state.items() if is_array(value)}
     first_names = {id(array): name for name, array in reversed(arrays.items())}  # An array is stored only once.
     header = {
         "format": FORMAT,
@@ -129,7 +144,7 @@ def _write(path: Path, problem: dict[str, Any], state: Record, history: Sequence
         "history": [vars(row) for row in history],
         "counts": asdict(counts),
     }
-    _write_archive(path, header, {name: arrays[name] for name in first_names.values()})
+    _write_archive(path, header, {name: HOST.array(arrays[name]) for name in first_names.values()})
 
 
 def _typed(kind: Any, values: dict[str, Any]) -> Any:

@@ -91,7 +91,7 @@ def _rescaled(warm: Result, evaluator: Evaluator) -> Result:
         warm = replace(warm, sigma=0.0, penalty=0.0, _warm_start=WarmStart(0.0, 0.0))
     duals = warm.bound_multipliers
     if not rows.team.all(duals.size == evaluator.space.size):  # The user has put in an x from another mesh.
-        duals, warm = np.zeros(evaluator.space.size), replace(warm, _warm_start=warm._warm_start.for_other_variables())
+        duals, warm = evaluator.space.zeros(), replace(warm, _warm_start=warm._warm_start.for_other_variables())
     return replace(warm, multipliers=warm.multipliers / scaling.multipliers, bound_multipliers=duals / scaling.gradient)
 
 
@@ -171,11 +171,17 @@ def start(
             return started(nearer, None)
 
 
+def out_of_memory(plain: Evaluator, options: Options, x: Vector) -> tuple[Run, Unstarted]:
+    """For a start that has not fitted."""
+    point = _as_far_as_known(plain, x if plain.box is None else plain.box.clip(x))
+    return Run(plain, options), Unstarted(point, Status.OUT_OF_MEMORY)
+
+
 def _as_far_as_known(evaluator: Evaluator, x: Vector) -> Summary:
     """The start, with zero multipliers. A residual is NaN if it would take differences or an iterative solve."""
 
     def attempt(norm: Callable[[], float]) -> float:
-        with contextlib.suppress(OutOfTime):
+        with contextlib.suppress(OutOfTime, MemoryError):
             return norm()
         return math.nan
 
@@ -183,7 +189,7 @@ def _as_far_as_known(evaluator: Evaluator, x: Vector) -> Summary:
     excess = c - evaluator.row_bounds.clip(c)
     violation = attempt(lambda: evaluator.multiplier_space.dual_norm(excess))
     optimality = attempt(lambda: evaluator.space.dual_norm(evaluator.gradient(x)))
-    return Summary(x, attempt(lambda: evaluator.objective(x)), violation, np.zeros(c.size), optimality)
+    return Summary(x, attempt(lambda: evaluator.objective(x)), violation, np.zeros_like(c), optimality)
 
 
 def _require_same_violation(evaluator: Evaluator, best: Summary) -> None:
@@ -196,7 +202,8 @@ def _require_same_violation(evaluator: Evaluator, best: Summary) -> None:
 
 def resume(plain: Evaluator, options: Options, checkpoint: Checkpoint) -> tuple[Run, State | Unstarted]:
     """Every size is compared with the problem's before an array of that size is read. It may raise `Unfit`."""
-    team, saved, size = plain.work.team, checkpoint.state, plain.space.size
+    team, size = plain.work.team, plain.space.size
+    saved = replace(checkpoint.state, team=team)
 
     def require(expected: dict[str, Any]) -> None:
         for name, value in expected.items():
@@ -265,8 +272,8 @@ class Rescaling:
 
     def _is_outgrown(self, state: State) -> bool:
         evaluator, summary = state.point.evaluator, state.point.summary
-        space, sizes, units = evaluator.space, abs(summary.x), np.asarray(evaluator.scaling.variables)
-        has_grown = not space.everywhere((units >= 1) | (sizes <= LARGE * max(self.largest, 1)))
+        space, sizes, units = evaluator.space, abs(summary.x), np.atleast_1d(evaluator.scaling.variables)
+        has_grown = not space.everywhere((evaluator.scaling.variables >= 1) | (sizes <= LARGE * max(self.largest, 1)))
         # One variable alone may tend to zero.
         has_shrunk = not self.count and space.everywhere(LARGE * sizes < 1) and space.least(-units) < -1
         is_steep = evaluator.scaling.objective < 1 and summary.optimality > LARGE**2

@@ -9,6 +9,7 @@ from .._data.convert import LUMPING
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
 from .._linalg.formulations import ITERATIVE, KKT_FACTORS
+from .._linalg.kernels.loading import COMPILATION
 from .._linalg.operators.base import blocks_of
 from .._linalg.operators.traits import is_shared
 from .._linalg.team import Team
@@ -61,6 +62,12 @@ class Reporter:
             LOGGER.info("%s", line)
             if self._verbose:
                 print(line, flush=True)
+
+    def announce_gpu(self) -> None:
+        """Once in a process. CuPy does not tell whether a kernel has come from its cache."""
+        if not COMPILATION.has_used_gpu:
+            COMPILATION.has_used_gpu = True
+            self.say("Loading GPU kernels. A machine's first run compiles them, for some 30 s. They are then cached.")
 
     def warn(self, message: str) -> None:
         if self.speaks:
@@ -177,7 +184,11 @@ def _for_ranks(state: State) -> str:
     return ""
 
 
-def advice(state: State, iterations: int) -> str:
-    """One sentence, or none."""
+def advice(state: State | None, iterations: int, host_work: str) -> str:
+    """One sentence, or none. `host_work` is what has kept a solve off the GPU that was asked for."""
+    if host_work:
+        return f"The solver ran on the host, with copies from and to the GPU, which has no path for {host_work}."
+    if state is None:
+        return ""
     slow = _for_derivatives(state, iterations) or _for_constraints(state, iterations)
     return slow or _for_ranks(state) or _for_hessian(state, iterations)

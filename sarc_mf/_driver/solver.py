@@ -1,7 +1,9 @@
 """The solver object, and `solve`, which is a loop over one."""
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -10,19 +12,24 @@ import numpy as np
 from .._api.options import Keywords, Options
 from .._api.problem import Problem
 from .._api.result import Iteration, Result, Status
+from .._api.transfer import Door, host_work, on_device
 from .._data.convert import as_vector
 from .._data.records import Summary, WarmStart
-from .._data.saved import Unfit, record_of
+from .._data.saved import Record, Unfit, record_of
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
-from .._linalg.space import Vector
-from .._linalg.team import CHECKS, OTHER, Work, team_of
-from .._method.run import reported_mu
+from .._linalg.device import HOST, Device, NeedsHost, gpu
+from .._linalg.space import Vector, zeros_like
+from .._linalg.team import CHECKS, OTHER, Team, Work, team_of
+from .._method.run import Run, reported_mu
 from .._method.state import SETBACKS, Ending, Incumbent, Outcome, SetUp, State
 from . import launch
 from .checkpoint import Checkpoint, CheckpointFile
 from .launch import Rescaling
 from .report import Reporter, advice, message, metric_faults
+
+# On a GPU, room for this many vectors is set aside, so that a result can be made after memory has run out.
+_RESERVE = 8
 
 
 class Solver:
@@ -39,6 +46,8 @@ class Solver:
     _state: State | launch.Unstarted
     _waiting: Checkpoint | None  # One that has not been taken up yet.
     _is_alone = False  # Whether no other solve can follow.
+    _host_work = ""  # What has kept this solve, or an earlier one, off the GPU.
+    _reserve: Vector | None = None
 
     def __init__(self, problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> None:
         self._keywords, self._options = keywords, Options.for_problem(_checked(problem), keywords)
@@ -49,31 +58,77 @@ class Solver:
         self._take_up(problem, x0, is_first=True)
 
     def _take_up(self, problem: Problem, x0: Any, is_first: bool) -> None:
-        team, limit, self._started = self._team, self._options.time_limit, time.perf_counter()
+        limit, self._started = self._options.time_limit, time.perf_counter()
         self._work.restart(math.inf if limit is None else self._started + limit)
         warm = x0 if isinstance(x0, Result) else None
-        x = team.together(lambda: as_vector(x0 if warm is None else warm.x, "x0"))
+        start = x0 if warm is None else warm.x
+        self._stated, self._door = problem, Door.of(problem, start)
+        self._reporter = Reporter(self._options.verbose, self._team)
+        if not is_first:
+            self._number += 1
+        if self._door.wants_gpu:
+            self._host_work = self._host_work or host_work(problem, math.prod(np.shape(start)))
+            if not self._host_work:
+                self._reporter.announce_gpu()
+                try:
+                    return self._start_on(gpu(), start, warm, is_first)
+                except NeedsHost as need:
+                    self._host_work = str(need)
+        return self._start_on(HOST, start, warm, is_first)
+
+    def _start_on(self, device: Device, start: Any, warm: Result | None, is_first: bool) -> None:
+        team = self._team
+        has_earlier = not is_first and self._work.team.device == device
+        x = team.together(lambda: as_vector(start, "x0", device=device))
         if (empty := team.all(not x.size)) or not team.all(np.isfinite(x).all()):
             raise ValueError(f"x0 is {'empty' if empty else 'not finite'}; expected finite numbers")
-        self._stated, wants_hessian = problem, self._options.hessian_approximation is None
-        problem = self._work.clock.run("hessian", problem._as_solved_from, x, wants_hessian)
-        self._options = options = Options.for_problem(problem, self._keywords)
-        self._reporter = Reporter(options.verbose, team)
+        self._state_problem(device, x)
         self._history: list[Iteration] = []
         self._earlier_seconds = 0.0  # Of the runs before a checkpoint.
         self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
-        self._problem = problem
         self._best: tuple[Incumbent, Summary] | None = None  # With that point in all of the user's variables.
         if is_first:
-            self._waiting = self._file.load(options.resume) if self._file else None
-        else:
-            self._number += 1
-        earlier = None if is_first or not team.all(self._given.space.size == x.size) else self._given
+            self._waiting = self._file.load(self._options.resume) if self._file else None
+        earlier = self._given if has_earlier and team.all(self._given.space.size == x.size) else None
         set_up = SetUp.left_by(self._state) if earlier and isinstance(self._state, State) else None
+        warm = None if warm is None else on_device(warm, device)
         with launch.naming_sizes(warm):
-            self._given: Functions = Functions(problem, x.size, self._work, options.check_derivatives, earlier=earlier)
+            checks_symmetry = self._options.check_derivatives
+            self._given: Functions = Functions(self._problem, x.size, self._work, checks_symmetry, earlier=earlier)
             with np.errstate(all="ignore"):
                 self._work.clock.run(OTHER, self._begin, x, warm, set_up)
+
+    def _state_problem(self, device: Device, x: Vector) -> None:
+        """As a solver on this device is to see it."""
+        self._work.team = Team(device) if device.is_gpu else self._team
+        self._reserve = device.xp.empty(_RESERVE * x.size) if device.is_gpu else None
+        problem, wants_hessian = self._door.wrapped(self._stated, device), self._options.hessian_approximation is None
+        self._problem: Problem = self._work.clock.run("hessian", problem._as_solved_from, x, wants_hessian)
+        self._options = Options.for_problem(self._problem, self._keywords)
+
+    def _move_to_host(self, work: str) -> None:
+        """Go on there, as from a checkpoint. A noisy function may belie that, and then its point is a new start."""
+        assert isinstance(self._state, State)
+        before, x = dict(vars(self)), HOST.array(_current(self._state).x)
+        checkpoint = Checkpoint.in_memory(
+            launch.fingerprint(self._run), self._saved(), self._history, self._work.counts
+        )
+        team = self._work.team
+        try:
+            self._state_problem(HOST, x)
+            self._functions = self._given = Functions(
+                self._problem, x.size, self._work, self._options.check_derivatives
+            )
+            try:
+                self._run, self._state = launch.resume(self._plain(), self._options, checkpoint)
+            except Unfit:
+                self._run, self._state = launch.start(self._plain(), self._options, x, None, None)
+        except BaseException:  # The solver is left as it was.
+            vars(self).update(before)
+            self._work.team = team
+            raise
+        self._host_work, self._best = work, None
+        self._conclude()
 
     def resolve(self, problem: Problem | None = None, x0: Any = None) -> Result:
         """Solve a related problem, with the same options, and keep whatever set-up still serves.
@@ -92,31 +147,58 @@ class Solver:
         if problem.comm != self._problem.comm:
             raise ValueError("problem has another comm than the solver's; expected the same ranks")
         start = self.result() if x0 is None else x0
-        before, counts = dict(vars(self)), replace(self._work.counts)
+        before, counts, team = dict(vars(self)), replace(self._work.counts), self._work.team
         try:
             self._take_up(problem, start, is_first=False)
         except BaseException:  # The solver is left as it was.
             vars(self).update(before)
             vars(self._work.counts).update(vars(counts))
+            self._work.team = team
             raise
         del before, start
         while not self.done:
             self.step()
         return self.result()
 
-    def _begin(self, x: Vector, warm: Result | None, set_up: SetUp | None) -> None:
+    def _plain(self) -> Evaluator:
+        """In the user's units."""
         options = self._options
-        self._functions, x, warm = launch.prepared(self._given, options, x, warm)
         may_recover = options.recover_sparsity and not options.follows_paper
-        plain = Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
+        return Evaluator(self._functions, options.recovery_memory if may_recover else 0.0)
+
+    def _first_state(
+        self, plain: Evaluator, x: Vector, warm: Result | None, set_up: SetUp | None
+    ) -> tuple[Run, State | launch.Unstarted]:
+        with contextlib.suppress(*() if self._team.distributed else [MemoryError]):
+            return launch.start(plain, self._options, x, warm, set_up)
+        self._reserve = None
+        return launch.out_of_memory(plain, self._options, x)
+
+    def _begin(self, x: Vector, warm: Result | None, set_up: SetUp | None) -> None:
+        self._functions, x, warm = launch.prepared(self._given, self._options, x, warm)
+        plain = self._plain()
         if not self._resumed(plain):
-            self._run, self._state = launch.start(plain, self._options, x, warm, set_up)
+            self._run, self._state = self._first_state(plain, x, warm, set_up)
             self._rescaling = Rescaling()
             self._history.append(self._row(self._state, Outcome(True, 0.0, math.nan)))
             self._store()  # A file that cannot be written is an error now, while nothing is at stake.
-        self._causes = metric_faults(plain)
         self._reporter.row(self._history[-1], _solvers(self._state))
-        self._conclude()
+        self._causes: list[str] = []
+        with self._ending_if_gpu_is_full():
+            self._causes = metric_faults(plain)
+            self._conclude()
+
+    @contextlib.contextmanager
+    def _ending_if_gpu_is_full(self) -> Iterator[None]:
+        """The method does so for its own allocations."""
+        try:
+            yield
+        except MemoryError:
+            if self._reserve is None or not isinstance(self._state, State):
+                raise
+            self._reserve = None
+            self._state = self._state if self.done else self._state.ended(Status.OUT_OF_MEMORY)
+            self._conclude()
 
     def _resumed(self, plain: Evaluator) -> bool:
         """Whether a checkpoint has been taken up. One from a later solve of a sequence waits for that, untouched."""
@@ -157,7 +239,7 @@ class Solver:
     @property
     def x(self) -> Vector:
         """A copy of the current iterate."""
-        return self._functions.whole_point(_current(self._state)).x.copy()
+        return self._door.for_results(self._functions.whole_point(_current(self._state)).x.copy())
 
     def step(self) -> Iteration:
         """Try one step, and return its row of the history.
@@ -166,14 +248,25 @@ class Solver:
         An exception from the problem's functions leaves the solver where it was, and it can be stepped again.
         """
         with np.errstate(all="ignore"), self._work.clock.during(OTHER):
-            self._apply_limits()  # An exception may have come between the last step and its conclusion.
-            row = None
-            if isinstance(self._state, State) and not self.done:
-                row = self._recorded(self._run.advance(self._state))
-            return row or replace(self._history[-1], accepted=False)
+            rows = len(self._history)
+            try:
+                self._advance()
+            except NeedsHost as need:
+                self._move_to_host(str(need))
+                if len(self._history) == rows:
+                    self._advance()
+            return self._history[-1] if len(self._history) > rows else replace(self._history[-1], accepted=False)
 
-    def _recorded(self, state: State) -> Iteration | None:
+    def _advance(self) -> None:
+        self._apply_limits()  # An exception may have come between the last step and its conclusion.
+        if isinstance(self._state, State) and not self.done:
+            with self._ending_if_gpu_is_full():
+                self._record(self._run.advance(self._state))
+
+    def _record(self, state: State) -> None:
         """Take up the state after a step, and report it."""
+        if state.ending is not None:
+            self._reserve = None
         rescaling, run, state = self._rescaling.after(self._run, state, self._options)
         row = self._row(state, state.outcome) if state.outcome else None
         self._rescaling, self._run, self._state = rescaling, run, state
@@ -185,7 +278,6 @@ class Solver:
         if row and self._callback_stops() and not self.done:
             self._state = state.ended(Status.STOPPED_BY_USER)
             self._conclude()
-        return row
 
     def _apply_limits(self) -> None:
         if isinstance(self._state, State) and not self.done:
@@ -198,6 +290,8 @@ class Solver:
     def _conclude(self) -> None:
         """Apply the limits, and announce an ending."""
         self._apply_limits()
+        if self.done:
+            self._reserve = None
         if isinstance(state := self._state, State) and (self._best is None or self._best[0] is not state.best):
             reported = self._run.evaluator.scaling.reported(state.best.summary)
             self._best = state.best, self._functions.whole_point(reported)
@@ -243,11 +337,14 @@ class Solver:
             mu=reported_mu(state.point) if isinstance(state, State) else 0.0,
         )
 
+    def _saved(self) -> Record:
+        assert isinstance(self._state, State)
+        state = self._run.save(self._state) | record_of(self._rescaling, "rescaling") | self._functions.save()
+        return state | {"solve_number": self._number}
+
     def _store(self) -> None:
         if self._file and self._waiting is None and isinstance(self._state, State):
-            state = self._run.save(self._state) | record_of(self._rescaling, "rescaling") | self._functions.save()
-            state["solve_number"] = self._number
-            self._file.store(launch.fingerprint(self._run), state, self._history, self._work.counts)
+            self._file.store(launch.fingerprint(self._run), self._saved(), self._history, self._work.counts)
 
     def _checkpoint(self) -> None:
         """A long solve is worth more than its next checkpoint, so a full disk does not end it."""
@@ -295,12 +392,13 @@ class Solver:
             warm_start = warm_start.for_other_variables()
         if isinstance(state, State):
             warm_start = replace(warm_start, precision=self._run.evaluator.uncertainty.precision)
-        (sigma, penalty), bound_multipliers = _parameters(state), point.bound_multipliers
+        (sigma, penalty), z, handed = _parameters(state), point.bound_multipliers, self._door.for_results
+        work = self._host_work if self._door.wants_gpu else ""
         return Result(
-            x=point.x.copy(),
+            x=handed(point.x.copy()),
             fun=point.f,
-            multipliers=point.multipliers.copy(),
-            bound_multipliers=np.zeros(point.x.size) if bound_multipliers is None else bound_multipliers.copy(),
+            multipliers=handed(point.multipliers.copy()),
+            bound_multipliers=handed(zeros_like(point.x) if z is None else z.copy()),
             status=ending.status,
             message=message(self._run.evaluator, ending, self._causes),
             nit=len(self._history) - 1,
@@ -313,7 +411,7 @@ class Solver:
             counts=replace(self._work.counts),
             time=time.perf_counter() - self._started,
             times=self._work.clock.read(),
-            advice=advice(state, len(self._history)) if isinstance(state, State) else "",
+            advice=advice(state if isinstance(state, State) else None, len(self._history), work),
             _warm_start=warm_start,
         )
 

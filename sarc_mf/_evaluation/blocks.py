@@ -4,6 +4,7 @@ A *signal* is an array that is proportional to each entry's unit, or to its inve
 Zero and infinity in it mean "unknown". Its *level* in a set of entries is the mean of its decimal logarithms.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._data.records import Factors
+from .._linalg.device import HOST, device_of, is_on_gpu
 from .._linalg.space import Vector
 from .._linalg.team import ALONE, Team
 
@@ -36,6 +38,8 @@ _LONGEST_PERIOD = 12
 _PERIOD_SAMPLE = 2400
 # A signal's zeros mark blocks if they begin or end at most this often.
 _MOST_EDGES = 4
+# On a GPU, up to this many blocks are summed one by one.
+_FEW_BLOCKS = 50
 
 
 def margin(entries: Vector | float) -> Vector:
@@ -55,15 +59,17 @@ def _logarithms(signal: Vector) -> Vector:
 
 
 def _by_zeros(stretch: range, logs: Vector) -> list[range] | None:
-    edges = (np.flatnonzero(np.diff(np.isnan(logs))) + 1).tolist()
-    if not 0 < len(edges) <= _MOST_EDGES:
+    is_unknown = np.isnan(logs)
+    edges = np.flatnonzero(is_unknown[1:] != is_unknown[:-1]) + 1
+    if not 0 < edges.size <= _MOST_EDGES:
         return None
-    return [stretch[start:stop] for start, stop in itertools.pairwise([0, *edges, len(stretch)])]
+    return [stretch[start:stop] for start, stop in itertools.pairwise([0, *edges.tolist(), len(stretch)])]
 
 
 def _by_period(stretch: range, logs: Vector) -> list[range] | None:
     """The shortest period whose phases have different levels."""
-    places = np.flatnonzero(~np.isnan(logs[:_PERIOD_SAMPLE]))
+    logs = HOST.array(logs[:_PERIOD_SAMPLE])
+    places = np.flatnonzero(~np.isnan(logs))
     logs = logs[places]
     for period in range(2, min(_LONGEST_PERIOD, logs.size // _SHORT) + 1):
         phases = places % period
@@ -95,7 +101,7 @@ def _by_jump(stretch: range, logs: Vector) -> list[range] | None:
     if size < _SHORT:
         return None
     window = max(round(size ** (2 / 3)), 2 * _SHORT)
-    cuts = np.flatnonzero(abs(np.diff(logs)) > _JUMP / 2) + 1
+    cuts = np.flatnonzero(abs(logs[1:] - logs[:-1]) > _JUMP / 2) + 1
     first, last = np.maximum(cuts - window, 0), np.minimum(cuts + window, size)
     totals, squares = (np.cumsum(np.append(0.0, each)) for each in (logs, logs * logs))
     left = (totals[cuts] - totals[first]) / (cuts - first)
@@ -103,30 +109,32 @@ def _by_jump(stretch: range, logs: Vector) -> list[range] | None:
     scatter = squares[last] - squares[first] - (cuts - first) * left**2 - (last - cuts) * right**2
     errors = np.sqrt(np.maximum(scatter, 1e-6) / ((cuts - first) * (last - cuts)))
     scores = np.where(abs(left - right) > _JUMP, abs(left - right) / errors, 0.0)
-    if scores.max(initial=0.0) <= _SIGNIFICANT:
+    if not (scores > _SIGNIFICANT).any():
         return None
-    start = first[scores.argmax()]
-    cut, rise = _likeliest_cut(logs[start : start + 2 * window])
+    start = int(first[np.flatnonzero(scores == scores.max())[0]])
+    cut, rise = _likeliest_cut(HOST.array(logs[start : start + 2 * window]))
     cut += start
     lower = cut if rise > 0 else size - cut
     least = _margin_below(lower, size) if lower < size / 4 else margin(min(cut, size - cut))
     if abs(rise) <= least:
         return None
-    return [stretch[: places[cut]], stretch[places[cut] :]]
+    place = int(places[cut])
+    return [stretch[:place], stretch[place:]]
 
 
 def _outliers(logs: Vector) -> np.ndarray:
     """Their places."""
     places = np.flatnonzero(~np.isnan(logs))
     logs = logs[places]
-    steps = abs(np.diff(logs))
+    steps = abs(logs[1:] - logs[:-1])
     if 2 * np.count_nonzero(steps > _DISORDER) > steps.size:
         return places
-    lengths = np.diff(np.flatnonzero(steps > _OUTLIER) + 1, prepend=0, append=places.size)
-    if not (is_short := np.repeat(lengths < _SHORT, lengths)).any() or is_short.all():
+    lengths = np.diff(HOST.array(np.flatnonzero(steps > _OUTLIER)) + 1, prepend=0, append=places.size)
+    if not (are_short := lengths < _SHORT).any() or are_short.all():
         return places[:0]
+    is_short = device_of(logs).array(np.repeat(are_short, lengths))
     others = logs[~is_short]
-    lowest = others.mean() - _OUTLIER - _margin_below(1, logs.size)
+    lowest = float(others.sum()) / others.size - _OUTLIER - _margin_below(1, logs.size)
     return places[is_short & ((logs > others.max() + _JUMP) | (logs < lowest))]
 
 
@@ -137,8 +145,8 @@ def _stretches(stretch: range, signal: Vector, is_alone: np.ndarray) -> Iterator
         stretch = waiting.pop()
         values = signal[stretch.start : stretch.stop : stretch.step]
         if len(stretch) < _SHORT:
-            is_alone[stretch] = True
-        elif values.max() <= 10**_JUMP * values.min():
+            is_alone[stretch.start : stretch.stop : stretch.step] = True
+        elif float(values.max()) <= 10**_JUMP * float(values.min()):
             yield stretch
         else:
             logs = _logarithms(values)
@@ -172,40 +180,48 @@ class Blocks:
 
     @classmethod
     def of(cls, labels: np.ndarray, team: Team) -> Self:
-        count = 1 - int(team.least(-int(labels.max(initial=0))))
-        return cls(labels, team.sums(np.bincount(labels, minlength=count).astype(np.float64)), team)
+        count = 1 - int(team.least(-int(labels.max()) if labels.size else 0))
+        entries = HOST.array(np.bincount(labels, minlength=count)) if count > 1 else np.array([labels.size])
+        return cls(labels, team.sums(entries.astype(np.float64)), team)
 
     @classmethod
     def found(cls, signals: Sequence[Vector], states: int, team: Team) -> Self:
         """The first `states` entries are a block of their own, as multigrid needs one unit for them."""
         size = signals[0].size
-        stretches, is_alone = [range(states, size)], np.zeros(size, bool)
+        stretches, is_alone = [range(states, size)], np.zeros(size, bool, like=signals[0])
         for signal in signals:
             stretches = [part for stretch in stretches for part in _stretches(stretch, signal, is_alone)]
-        labels = np.zeros(size, np.intp)
+        labels = np.zeros(size, np.intp, like=is_alone)
         for label, stretch in enumerate(stretches):
             labels[stretch.start : stretch.stop : stretch.step] = label
-        is_silent = ~np.any([(each > 0) & (each < np.inf) for each in signals], axis=0)
+        is_silent = ~functools.reduce(np.logical_or, ((each > 0) & (each < np.inf) for each in signals))
         is_silent[:states] = False
         is_alone &= ~is_silent
-        labels[is_alone] = len(stretches) + np.arange(np.count_nonzero(is_alone))
+        labels[is_alone] = len(stretches) + np.arange(int(np.count_nonzero(is_alone)), like=labels)
         if is_silent.any():  # Nothing says that such entries are like their neighbours.
             labels[is_silent] = labels.max() + 1
-            labels[states:] = np.unique(labels[states:], return_inverse=True)[1]
-        if team.distributed or labels.any():
+            is_used = np.bincount(labels[states:], minlength=1) > 0
+            labels[states:] = (np.cumsum(is_used) - 1)[labels[states:]]
+        if team.distributed or (labels > 0).any():
             own = cls.of(labels[states:], ALONE)
             # An entry that stands alone may be small by chance, and so joins only others such.
             levels = np.transpose([own.levels(each[states:]) for each in (*signals, is_alone * 1.0)])
-            labels[states:] = alike(levels, own.entries, margin(own.entries), team)[own.labels]
+            labels[states:] = team.device.array(alike(levels, own.entries, margin(own.entries), team))[own.labels]
         if not team.all(not states) and not team.all(states == size):
             labels[states:] += 1
         return cls.of(labels, team)
 
     def sums(self, values: Vector) -> Vector:
         if self.entries.size == 1:
-            return self.team.sums(np.array([np.sum(values, dtype=np.float64)]))
+            return np.array(self.team.each_sum(values.sum()))
         labels = self.labels
-        if (starts := self._starts) is not None:  # Five times as fast.
+        if is_on_gpu(labels):  # Its `bincount` adds in no fixed order.
+            if self.entries.size <= _FEW_BLOCKS:
+                return np.array(
+                    [float(np.where(labels == each, values, 0.0).sum()) for each in range(self.entries.size)]
+                )
+            labels, values = HOST.array(labels), HOST.array(values)
+        elif (starts := self._starts) is not None:  # Five times as fast.
             labels, values = labels[starts], np.add.reduceat(values, starts, dtype=np.float64)
         return self.team.sums(np.bincount(labels, values, self.entries.size).astype(np.float64))
 
@@ -226,4 +242,4 @@ class Blocks:
 
     def spread(self, values: Vector) -> Factors:
         """From one for each block to one for each entry, or one for all."""
-        return float(values[0]) if (values == values[0]).all() else values[self.labels]
+        return float(values[0]) if (values == values[0]).all() else device_of(self.labels).array(values)[self.labels]

@@ -9,8 +9,10 @@ import numpy as np
 
 from .._api.problem import Problem
 from .._api.stepper import WATCHED, Stepper
+from .._api.transfer import Door
 from .._data.convert import BadMetric, as_vector
 from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.device import HOST
 from .._linalg.krylov import gmres
 from .._linalg.operators.base import BlockOperator, Operator, blocks_of, named_blocks
 from .._linalg.operators.traits import adjoint_mismatch
@@ -369,7 +371,7 @@ def check_derivatives(problem: Problem | Stepper, x: Any, multipliers: Any = Non
             return Report(tuple(check_steps(problem, as_vector(np.ravel(x), "x"))))
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is of type {type(problem).__name__}; expected a sarc_mf.Problem")
-    team, checks = team_of(problem.comm), list[Check]()
+    problem, team, checks = Door.of(problem, x).wrapped(problem, HOST), team_of(problem.comm), list[Check]()
     point = team.together(lambda: as_vector(x, "x"))
     steppers: dict[Stepper, Vector] = {}
     watching = WATCHED.set(steppers)

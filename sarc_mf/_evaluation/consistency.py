@@ -141,6 +141,6 @@ def _lines(evaluator: Evaluator, x: Vector, gradient: Vector, blocks: list[np.nd
         return Line(evaluator, evaluator.values, x, vector, space.norm(vector))
 
     for block in blocks:
-        if count := space.team.sum(float(np.count_nonzero(block))):
+        if count := space.count(block):
             yield rough(block, count)
             yield smooth(block)

@@ -12,6 +12,7 @@ import scipy.sparse
 from .._caching import cached_property
 from .._data.box import Box
 from .._data.convert import Memo
+from .._linalg.device import device_of
 from .._linalg.operators.base import FULL_SHARE, MatrixOperator, Operator, rows_of
 from .._linalg.recovery import Colouring
 from .._linalg.space import EPS, Map, Space, SparseMatrix, Vector
@@ -56,21 +57,21 @@ class Table(NamedTuple):
 
 def _unexplained(values: Vector, degree: int) -> Vector:
     rest = np.linalg.qr(np.vander(_NODES - _NODES[4], degree + 1), "complete")[0][:, degree + 1 :]
-    return np.sqrt(np.mean((rest.T @ (values - values[0])) ** 2, axis=0))
+    return np.sqrt(np.mean((device_of(values).array(rest.T) @ (values - values[0])) ** 2, axis=0))
 
 
 def noise_table(function: Map, x: Vector, spacings: Vector, space: Space, box: Box | None) -> Table:
     """What a polynomial leaves unexplained along a short line (Moré and Wild, 2011), centred on x if there is room."""
-    step, centre = spacings * (1 + 0.3 * space.random(6)) * np.where(x < 0, -1, 1), np.full(x.size, _NODES[4])
+    step, centre = spacings * (1 + 0.3 * space.random(6)) * np.where(x < 0, -1, 1), space.full(_NODES[4])
     if box is not None:
         above, below = (box.upper - x) / (_NODES[-1] + 1), (x - box.lower) / (_NODES[-1] + 1)
         inwards = np.where(above >= below, np.minimum(abs(step), above), -np.minimum(abs(step), below))
         has_room = np.minimum(above, below) >= abs(step)
         step, centre = np.where(has_room, step, inwards), centre * has_room
     try:
-        values = np.array([function(x + (node - centre) * step) for node in _NODES])
+        values = np.stack([function(x + (node - centre) * step) for node in _NODES])
     except NonFinite:
-        values = np.array([function(x + node * step) for node in _NODES])
+        values = np.stack([function(x + node * step) for node in _NODES])
     quadratic, quartic = _unexplained(values, 2), _unexplained(values, 4)
     noise = np.where(quartic < 0.1 * quadratic, quartic, quadratic)  # Noise is the same at any degree.
     return Table(noise, np.mean(np.diff(values, axis=0) == 0, axis=0) >= 0.5, abs(values).max(axis=0))
@@ -340,7 +341,7 @@ def difference_operator(slope: Map, x: Vector, base: Vector, space: Space, box: 
     def product(vector: Vector) -> Vector:
         length = space.norm(vector)
         if length == 0:
-            return np.zeros(base.size)
+            return np.zeros_like(base)
         if not math.isfinite(length):
             raise SolveFailure("the solver's own vector has overflowed")
         width = distance / length

@@ -9,6 +9,7 @@ import numpy as np
 from .._caching import cached_property
 from .._data.box import INFINITY, Box, Infinity
 from .._data.records import UNSCALED, Factors, Scaling, Summary, Tolerance, Values, is_one, over, scaled_box, times
+from .._linalg.device import is_array
 from .._linalg.operators.base import (
     BlockOperator,
     BorderedOperator,
@@ -20,7 +21,7 @@ from .._linalg.operators.base import (
     scaled_difference,
 )
 from .._linalg.recovery import Recoverer
-from .._linalg.space import Space, SparseMatrix, Vector
+from .._linalg.space import Space, SparseMatrix, Vector, zeros_like
 from .._linalg.team import NonFinite, Work
 from .blocks import Blocks
 from .differences import FEW_VARIABLES, difference_operator, second_differences
@@ -40,7 +41,7 @@ _MANY_PRODUCTS = {_HESSIAN: 100, _WHOLE_JACOBIAN: 600}
 
 
 def _part(factors: Factors, index: Any) -> Factors:
-    return factors[index] if isinstance(factors, np.ndarray) else factors
+    return factors[index] if is_array(factors) else factors
 
 
 class Scaler:
@@ -128,7 +129,7 @@ class Recovery:
 
     def _stand_in(self, name: str, given: Operator, is_large: bool, pattern: SparseMatrix, states: int = 0) -> Operator:
         may_recover = self._most_entries and min(given.shape) and (is_large or pattern is not None)
-        if given.matrix is not None or not may_recover:
+        if given.stored is not None or not may_recover:
             return given
         if name not in self._recoverers:
             self._recoverers[name] = Recoverer(self._work, name == _HESSIAN, _block_pattern(pattern, name, states))
@@ -189,8 +190,8 @@ class Evaluator:
     @cached_property
     def blocks(self) -> Blocks:
         """The variables that have the same length."""
-        exponents = np.broadcast_to(np.frexp(self.scaling.lengths)[1], self.space.size)
-        return Blocks.of(exponents - int(self.space.team.least(exponents.min(initial=2000))), self.space.team)
+        exponents = self.space.zeros(np.intp) + np.frexp(self.scaling.lengths)[1]
+        return Blocks.of(exponents - int(self.space.least(exponents)), self.space.team)
 
     def scaled_by(self, scaling: Scaling, infinity: Infinity = INFINITY) -> "Evaluator":
         """The same functions, with all that has been learned of them."""
@@ -344,7 +345,7 @@ class Evaluator:
     def hessian_preconditioner(self, x: Vector, multipliers: Vector) -> Operator | None:
         """Only its shape matters, which one unit for all variables leaves alone."""
         inverse = self.functions.hessian_preconditioner(self.users_x(x), self.users_multipliers(multipliers))
-        if inverse is None or not isinstance(units := self.scaling.variables, np.ndarray):
+        if inverse is None or not is_array(units := self.scaling.variables):
             return inverse
         factors = 1 / units[units.size - inverse.shape[0] :]
         return self._scaled("hessian_preconditioner", inverse, factors, factors)
@@ -356,7 +357,7 @@ def _summed(terms: list[Operator], size: int, tally: Callable[[], None]) -> Oper
 
     def product(vector: Vector) -> Vector:
         tally()
-        return sum((term.apply(vector) for term in terms), np.zeros(size))
+        return sum((term.apply(vector) for term in terms), zeros_like(vector))
 
     return Operator((size, size), product, product)
 

@@ -17,8 +17,17 @@ from .._data.box import Box
 from .._data.convert import Caller, Memo, as_operator, as_pattern, as_scalar, as_space, as_vector, is_operator
 from .._data.records import Summary
 from .._data.saved import Record, Saved
-from .._linalg.operators.base import BlockOperator, BorderedOperator, Operator, Split, StoredOperator, is_diagonal
-from .._linalg.operators.traits import adjoint_mismatch
+from .._linalg.device import HOST
+from .._linalg.operators.base import (
+    BlockOperator,
+    BorderedOperator,
+    MatrixOperator,
+    Operator,
+    Split,
+    StoredOperator,
+    is_diagonal,
+)
+from .._linalg.operators.traits import adjoint_mismatch, is_diagonal_everywhere
 from .._linalg.space import EPS, Space, SparseMatrix, Vector, copied
 from .._linalg.team import NonFinite, T, Work
 from .differences import Differenced, Differences
@@ -47,6 +56,10 @@ class Asymmetric(ValueError):
 
 def require_symmetric(hessian: Operator, space: Space) -> None:
     """It costs two products."""
+    if isinstance(hessian, StoredOperator) and hessian.is_resident:
+        if is_diagonal_everywhere(hessian, space) or hessian.uncounted().is_symmetric(space):
+            return
+        hessian, space = MatrixOperator(HOST.csr(hessian.own)), Space(space.size)
     if (matrix := hessian.matrix) is None:
         # One pairing is only a sample of the asymmetry, and may be half as large again.
         if adjoint_mismatch(hessian.apply, hessian.apply, space, space) > 1.5 * _LOPSIDED:
@@ -176,7 +189,7 @@ class Functions:
         self.space = space = space or as_space(problem.metric, "metric", size, self.call, work, like)
         self.box = None
         if problem.bounds is not None:
-            self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size))
+            self.box = self._team.together(lambda: Box.checked(problem.bounds, "bounds", size, space.device))
         for name, needed in (("gradient", True), ("jacobian", problem.constraints is not None)):
             if needed and getattr(problem, name) is None and self._team.distributed:
                 raise ValueError(f"{name} is missing, and differences would gather x; under MPI, supply it")
@@ -213,7 +226,9 @@ class Functions:
         """A reduction must follow at once, for any error to reach all ranks."""
 
         def convert(value: Any) -> Vector:
-            return np.array([as_scalar(value, name)]) if name == "objective" else as_vector(value, name, size)
+            if name == "objective":
+                return np.array([as_scalar(value, name)])
+            return as_vector(value, name, size, self.space.device)
 
         return self._team.eventually(self._called(name, convert, x), size or 0)
 
@@ -240,7 +255,7 @@ class Functions:
             if not math.isfinite(f := as_scalar(value[0], "objective's value")):
                 raise NonFinite("objective")
             self.work.counts.gradient += 1
-            return f, as_vector(value[1], "objective's gradient", x.size)
+            return f, as_vector(value[1], "objective's gradient", x.size, self.space.device)
 
         return self._memos.both.get(x, lambda: self._evaluate("objective", as_pair, x))
 
@@ -260,7 +275,7 @@ class Functions:
         return f
 
     def _constraints(self, x: Vector) -> Vector:
-        c = np.zeros(0)
+        c = np.zeros(0, like=x)
         if self.problem.constraints is not None:
             c = self._vector("constraints", self._rows, x)
         if self._rows is None:
@@ -275,7 +290,7 @@ class Functions:
         metric, like = problem.multiplier_metric, self._earlier_rows
         self.multiplier_space = as_space(metric, "multiplier_metric", m, self.call, self.work, like)
         row_bounds = (0, 0) if problem.constraint_bounds is None else problem.constraint_bounds
-        self.row_bounds = team.together(lambda: Box.checked(row_bounds, "constraint_bounds", m))
+        self.row_bounds = team.together(lambda: Box.checked(row_bounds, "constraint_bounds", m, team.device))
         self.patterns: tuple[SparseMatrix, SparseMatrix] = None, None
         if not team.distributed:
             hessian = as_pattern(problem.hessian_sparsity, "hessian_sparsity", (n, n))
@@ -325,7 +340,7 @@ class Functions:
 
     def _jacobian(self, x: Vector) -> Operator:
         if self.problem.constraints is None:
-            return self._as_jacobian(np.zeros((0, x.size)))
+            return self._as_jacobian(np.zeros((0, x.size), like=x))
         if self.differenced_jacobian is not None and self.problem.jacobian is None:
             return self._as_jacobian(self.work.clock.run("differences", self.differenced_jacobian, x))
         self._latest_jacobian = self._evaluate("jacobian", self._as_jacobian, x)
@@ -378,7 +393,7 @@ class Functions:
 
     def given_slope(self, x: Vector, multipliers: Vector, with_objective: bool, is_nearby: bool) -> Vector:
         """g − Jᵀλ, without the terms that are differenced. A point that `is_nearby` is no iterate."""
-        memos, partly, slope = self._memos, self.differenced_jacobian, np.zeros(x.size)
+        memos, partly, slope = self._memos, self.differenced_jacobian, self.space.zeros()
         if with_objective and self.gives("gradient"):
             slope = memos.nearby_gradient.get(x, lambda: self._gradient(x)) if is_nearby else self.gradient(x)
         if partly is not None and (given := partly.given) is not None:
@@ -395,9 +410,10 @@ class Functions:
     def _hessian(self, x: Vector, multipliers: Vector) -> Operator:
         hessian = self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
         self.has_hessian_matrix = isinstance(hessian, StoredOperator)
-        if self._symmetry_checks and (hessian.is_assembled or self.work.counts.hessian_products >= _MANY_PRODUCTS):
+        has_entries = hessian.is_assembled or hessian.is_resident
+        if self._symmetry_checks and (has_entries or self.work.counts.hessian_products >= _MANY_PRODUCTS):
             require_symmetric(hessian, self.space)
-            self._symmetry_checks = self._symmetry_checks - 1 if hessian.is_assembled else 0
+            self._symmetry_checks = self._symmetry_checks - 1 if has_entries else 0
         return hessian
 
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:
@@ -406,7 +422,7 @@ class Functions:
     def has_curved_constraints(self, x: Vector) -> bool:
         """Whether the user's Hessian depends on the multipliers. The memory keeps the one for zero multipliers."""
         rows, probe = self.multiplier_space, self.space.random(0)
-        flat = self.hessian(x, np.zeros(rows.size)).apply(probe)
+        flat = self.hessian(x, rows.zeros()).apply(probe)
         return not self.space.everywhere(flat == self._hessian(x, rows.random(0)).apply(probe))
 
     def find_implied_bounds(self, x: Vector) -> None:
@@ -414,7 +430,7 @@ class Functions:
         if self.gives("gradient") or self.problem.constraint_bounds is None or not self.constraints(x).size:
             return
         if (matrix := self.jacobian(x).matrix) is not None:
-            box = self.box or Box.unlimited(x.size)
+            box = self.box or Box.unlimited(self.space)
             self._keep_within(ImpliedBounds.found(self.constraints, matrix, x, box, self.row_bounds.opened()))
 
     def _keep_within(self, implied: ImpliedBounds) -> None:
@@ -439,7 +455,7 @@ class Functions:
         """Take up what `save` gave at x."""
         if saved.has_array("implied_rows"):
             count = self.constraints(x).size
-            self._keep_within(ImpliedBounds.load(saved, self.box or Box.unlimited(x.size), count))
+            self._keep_within(ImpliedBounds.load(saved, self.box or Box.unlimited(self.space), count))
 
     @contextlib.contextmanager
     def aside(self) -> Iterator[None]:

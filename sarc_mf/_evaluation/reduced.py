@@ -67,7 +67,7 @@ def solved_state(full: Functions, guess: Vector, u: Vector) -> Vector:
 
 
 def has_bounded_state(full: Functions, states: int) -> bool:
-    box = (full.box or Box.unlimited(states)).opened()
+    box = (full.box or Box.unlimited(full.space.plain(states))).opened()
     return not full.space.everywhere(np.isinf([box.lower[:states], box.upper[:states]]))
 
 

@@ -56,7 +56,7 @@ class Lengths(NamedTuple):
 
 def widths(evaluator: Evaluator) -> Vector:
     box = evaluator.box
-    return np.full(evaluator.space.size, np.inf) if box is None else box.upper - box.lower
+    return evaluator.space.full(np.inf) if box is None else box.upper - box.lower
 
 
 def row_gaps(evaluator: Evaluator, x: Vector) -> Vector:
@@ -84,7 +84,7 @@ def _inverse(values: Vector) -> Vector:
 
 def _known_hessian(evaluator: Evaluator, x: Vector) -> Operator | None:
     """That of f, if it is to be had without differences."""
-    zeros = np.zeros(evaluator.multiplier_space.size)
+    zeros = evaluator.multiplier_space.zeros()
     if evaluator.has_hessian:
         return evaluator.given_hessian(x, zeros)
     return evaluator.gauss_newton(x, zeros) if evaluator.residual_form(x) == "matrix" else None
@@ -103,8 +103,8 @@ class Lines:
         space, rows = evaluator.space, evaluator.multiplier_space
         self._hessian = _known_hessian(evaluator, x)
         self.has_matrix = isinstance(self._hessian, StoredOperator)
-        start, room, columns = abs(x0), widths(evaluator), np.zeros(x.size)
-        self._heights = self._weights = self.row_norms = np.zeros(rows.size)
+        start, room, columns = abs(x0), widths(evaluator), space.zeros()
+        self._heights = self._weights = self.row_norms = rows.zeros()
         self._norms = norms = Norms(jacobian)
         if rows.dimension:
             self.row_norms = norms.of_rows(1.0, space)
@@ -153,7 +153,7 @@ class Lines:
         if not (is_wanted.any() and moves.any() and evaluator.multiplier_space.dimension):
             return
         heights = self._heights
-        self._heights = self._norms.of_rows(moves[self.blocks.labels], evaluator.space)
+        self._heights = self._norms.of_rows(self.blocks.spread(moves), evaluator.space)
         for block in np.flatnonzero(is_wanted).tolist():
             self._note_rows(block, *self._row_slopes(block))
         self._by_rows[-1, is_wanted] *= self.blocks.entries[is_wanted]
@@ -368,7 +368,7 @@ def _row_units(scaled: Evaluator, x: Vector, lines: Lines) -> Factors:
     norms = lines.row_norms if scaled.scaling.is_identity else row_norms(scaled.jacobian(x), 1.0, space)
     heights = np.maximum(row_gaps(scaled, x), norms)
     if scaled.problem.metric is not None or scaled.problem.multiplier_metric is not None:
-        heights = heights / np.sqrt(rows.diagonal() * space.norm(np.ones(space.size)) ** 2 / space.dimension)
+        heights = heights / np.sqrt(rows.diagonal() * space.norm(space.ones()) ** 2 / space.dimension)
     blocks = Blocks.found([heights], lines.states, space.team)
     sizes = 10 ** blocks.levels(heights)
     if (sizes < SMALL).any() and (found := nearby(scaled, x, _SECANT)):
@@ -382,7 +382,7 @@ def _row_units(scaled: Evaluator, x: Vector, lines: Lines) -> Factors:
 def _objective_unit(scaled: Evaluator, x: Vector) -> float:
     slope = scaled.space.dual_norm(scaled.gradient(x))
     if slope < SMALL and scaled.has_hessian:  # The start may only be near a stationary point.
-        hessian, move = scaled.given_hessian(x, np.zeros(scaled.multiplier_space.size)), _smooth_move(scaled, x)
+        hessian, move = scaled.given_hessian(x, scaled.multiplier_space.zeros()), _smooth_move(scaled, x)
         slope = max(slope, abs(scaled.space.pair(hessian.apply(move), move)) / scaled.space.norm(move))
     elif slope < SMALL:
         slope = max(slope, secant_slope(scaled, x, _SECANT) / _SECANT)

@@ -6,8 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse
 
+from .._caching import cached_property
 from .._data.box import Box
 from .._linalg.blocks.gram_space import GramSpace
+from .._linalg.device import HOST
 from .._linalg.operators.base import (
     FACTORISED_SIZE,
     BlockOperator,
@@ -66,6 +68,8 @@ class Slacks:
     def __init__(self, box: Box, row_bounds: Box, space: Space, rows: Space) -> None:
         self.size, self._everywhere = box.lower.size, space.everywhere
         self.rows = np.flatnonzero(row_bounds.lower < row_bounds.upper)
+        if self.rows.size:
+            space.device.require_host("inequalities")
         lower = np.concatenate([box.lower, row_bounds.lower[self.rows]])
         upper = np.concatenate([box.upper, row_bounds.upper[self.rows]])
         self.box = Box(lower, upper)
@@ -74,11 +78,15 @@ class Slacks:
         self.free = self.box.lower < self.box.upper
         self._masked = not space.everywhere(self.free)
         self._any = not rows.everywhere(row_bounds.lower == row_bounds.upper)
-        starts = np.searchsorted(self.rows, np.arange(rows.size + 1))
-        entries = -np.ones(self.rows.size), np.arange(self.rows.size), starts
-        self._pick = scipy.sparse.csr_array(entries, shape=(rows.size, self.rows.size))
         self._extensions: dict[str, _Extension] = {}
         self._shared: dict[str, tuple[StoredOperator, StoredOperator]] = {}
+
+    @cached_property
+    def _pick(self) -> SparseMatrix:
+        """The slacks' columns of the Jacobian."""
+        count, rows = self.rows.size, self._targets.size
+        entries = -np.ones(count), np.arange(count), np.searchsorted(HOST.array(self.rows), np.arange(rows + 1))
+        return scipy.sparse.csr_array(entries, shape=(rows, count))
 
     def _extension(self, use: str, matrix: SparseMatrix, make: Callable[[SparseMatrix], _Extension]) -> _Extension:
         """One is kept for each use, while the pattern stays."""
@@ -110,7 +118,8 @@ class Slacks:
 
     def residual(self, c: Vector, s: Vector) -> Vector:
         residual = c - self._targets
-        residual[self.rows] -= s
+        if self.rows.size:
+            residual[self.rows] -= s
         return residual
 
     def space(self, space: Space, weights: Vector) -> Space:
@@ -133,8 +142,6 @@ class Slacks:
     def _columns(self, use: str, block: Operator, free: np.ndarray, pick: SparseMatrix) -> Operator:
         """A block with its fixed columns zeroed, and then `pick`, which has the slacks' columns for these rows."""
         (m, k), width = block.shape, pick.shape[1]
-        if not (self._masked or self._any):
-            return block
         block = self._stored(block)
         if is_shared(block):
 
@@ -148,6 +155,8 @@ class Slacks:
             return MatrixOperator(extension.filled(block.matrix), block.tally)
         if isinstance(block, MatrixOperator):
             return MatrixOperator(np.concatenate([block.matrix * free, pick.toarray()], axis=1), block.tally)
+        if not width:
+            return Operator((m, k), lambda v: block.apply(free * v), lambda w: free * block.adjoint(w))
         return Operator(
             (m, k + width),
             lambda v: block.apply(free * v[:k]) + pick @ v[k:],
@@ -156,6 +165,8 @@ class Slacks:
 
     def jacobian(self, jacobian: Operator) -> Operator:
         """Slacks join the control."""
+        if not (self._masked or self._any):
+            return jacobian
         free, pick = self.free[: self.size], self._pick
         if (blocks := blocks_of(jacobian)) is None:
             return self._columns("whole", jacobian, free, pick)

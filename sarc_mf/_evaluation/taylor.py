@@ -121,7 +121,7 @@ class TaylorTest:
     def __init__(self, claim: Claim, line: Line) -> None:
         self.claim, self._line, self._space = claim, line, line.evaluator.space
         terms = claim.terms(line.vector)
-        self.slope, square = self._space.team.sums(np.array([terms.sum(), np.square(terms).sum()])).tolist()
+        self.slope, square = self._space.team.each_sum(terms.sum(), (terms * terms).sum())
         self.measured = self.slope  # What the differences give instead, once they have refuted it.
         self._allowed_error, size = claim.allowed_error * line.unit, abs(self.slope) + np.sqrt(square)
         self._allowed = 2 * self._allowed_error + claim.relative * size

@@ -109,7 +109,7 @@ class Uncertainty:
             functions.work.check_time()
             f, c = functions.objective(z), functions.constraints(z)
             slope = functions.given_slope(z, multipliers, True, is_nearby=not space.everywhere(z == x))
-            return np.concatenate([[f], c, slope])
+            return np.concatenate([space.plain(1).full(f), c, slope])
 
         with contextlib.suppress(NonFinite):
             noise = noise_table(values, x, usual_spacings(np.where(x != 0, abs(x), sizes)), space, box).noise

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from .blocks.gram_space import GramSpace, Regulariser
 from .blocks.solver import BlockSolver
+from .device import NeedsHost
 from .kkt.factors import KKTSolver
 from .kkt.multigrid import KKTMultigridSolver
 from .kkt.system import Curvatures, KKTSystem
@@ -39,6 +40,7 @@ KKT_FACTORS = "KKT factors"
 KKT_MULTIGRID = "KKT multigrid"
 FACTORISED = "factorised"
 ITERATIVE = "iterative"
+ON_HOST = "on the host"
 WITH_BLOCKS = (STATE_CONTROL, MATCHING)
 # This can fail too.
 BLOCK_SEARCH = "the search for a state block"
@@ -153,6 +155,8 @@ class Formulations:
 
     def build(self, name: str, jacobian: Operator, hints: Hints) -> Projector:
         """The projector, or `SolveFailure`."""
+        if name == ON_HOST:
+            raise NeedsHost("factors, or multigrid on the KKT matrix")
         if name in (DENSE_KKT, KKT_FACTORS, KKT_MULTIGRID):
             return KKTProjector(name, jacobian, hints.space)
         builders = {

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .space import Basis, Map, Space, Vector, axpby
+from .space import Basis, Map, Space, Vector, axpby, zeros_like
 from .team import Work
 
 # The pace is taken over this many steps.
@@ -62,7 +62,7 @@ def conjugate_gradients(
     slow: Callable[[], None] | None = None,
 ) -> KrylovSolution:
     """Flexible CG (Notay, 2000). Stops early if the curvature changes sign. Holds 5 vectors."""
-    x, residual = np.zeros(rhs.size), rhs.copy()
+    x, residual = zeros_like(rhs), rhs.copy()
     start = size = space.plain_norm(rhs)
     direction = image = x
     curvature, iterations, watch = 0.0, 0, Watch(slow)
@@ -97,7 +97,7 @@ def gmres(
     slow: Callable[[], None] | None = None,
 ) -> KrylovSolution:
     """Flexible restarted GMRES (Saad, 1993). Holds up to 2·RESTART + 3 vectors."""
-    x, residual = np.zeros(rhs.size), rhs
+    x, residual = zeros_like(rhs), rhs
     start = size = space.plain_norm(rhs)
     iterations, watch = 0, Watch(slow)
     while size > rtol * start and iterations < limit:
@@ -191,7 +191,7 @@ class _Sequence:
         size = side.space.dimension
         self.kept = size <= _SHORT_SIDE if size == rank else size * rank <= _LONG_SIDE_ENTRIES
         self._duals, self._primals = Basis(side.space, rank + 1), Basis(side.space, rank + 1)
-        self.dual = self.primal = np.zeros(side.space.size)
+        self.dual = self.primal = side.space.zeros()
 
     def advance(self, image: Vector, coupling: float) -> float:
         """Make the next vector from `image`, which is consumed, and return its coefficient."""
@@ -229,7 +229,7 @@ def lsqr(
     """
     rank = min(domain.space.dimension, image.space.dimension)
     left, right = _Sequence(image, rank), _Sequence(domain, rank)
-    x = np.zeros(domain.space.size)
+    x = domain.space.zeros()
     start = left.advance(rhs.copy(), 0.0)
     alpha = right.advance(backward(left.primal), 0.0) if start else 0.0
     direction = right.primal.copy()

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .direct.analysis import augmented_forecast
 from .formulations import (
@@ -18,6 +17,7 @@ from .formulations import (
     KKT_FACTORS,
     KKT_MULTIGRID,
     MATCHING,
+    ON_HOST,
     SLOW_KRYLOV,
     WITH_BLOCKS,
     Formulations,
@@ -27,6 +27,7 @@ from .formulations import (
     Switch,
 )
 from .kkt.system import Curvatures
+from .multigrid.gpu import SPEED_UP
 from .operators.base import (
     BlockOperator,
     BorderedOperator,
@@ -37,10 +38,14 @@ from .operators.base import (
     blocks_of,
     is_dense,
     largest_in_rows,
+    places_of_largest,
+    same_pattern,
+    with_data,
 )
+from .operators.gpu import GpuMatrix, sparse_operator
 from .projectors.base import KKTProjector, LongRun, Projector
 from .select import DIRECT, Conditions, Structure, select
-from .space import Space, SparseMatrix
+from .space import Space, SparseMatrix, are_equal
 from .team import SET_UP, SolveFailure, TooLarge, Work, timed
 
 # With fewer rows no state block is looked for.
@@ -77,13 +82,14 @@ class Partition(NamedTuple):
 
 
 def _leads(scaled: SparseMatrix, offset: int) -> np.ndarray:
-    return 4 * scaled.diagonal(offset) > np.maximum.reduceat(scaled.data, scaled.indptr[:-1])
+    return 4 * scaled.diagonal(offset) > scaled.data[places_of_largest(scaled)]
 
 
 def _is_saddle_point(block: SparseMatrix) -> bool:
     """Whether a square block's entries mirror each other, with a diagonal one in most rows, as a flow's do."""
-    pattern = scipy.sparse.csr_array(((block.data != 0) * 1.0, block.indices, block.indptr), shape=block.shape)
-    return np.mean(block.diagonal() != 0) > 0.5 and pattern.multiply(pattern.T).sum() > 0.7 * pattern.sum()
+    pattern = with_data(block, (block.data != 0) * 1.0)
+    has_diagonal = 2 * np.count_nonzero(block.diagonal() != 0) > block.shape[0]
+    return bool(has_diagonal and pattern.multiply(pattern.T.tocsr()).data.sum() > 0.7 * pattern.data.sum())
 
 
 def _find_columns(scaled: SparseMatrix) -> Split | None:
@@ -97,7 +103,7 @@ def _find_columns(scaled: SparseMatrix) -> Split | None:
     for offset, split in usual.items():
         if _leads(scaled, offset).all():
             return split
-    state, free = largest_in_rows(scaled), np.ones(n, dtype=bool)
+    state, free = largest_in_rows(scaled), np.ones(n, dtype=bool, like=scaled.data)
     free[state] = False
     if np.count_nonzero(free) == n - m:
         return Split(state, np.flatnonzero(free))
@@ -109,8 +115,7 @@ def find_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
     (m, n), lengths = matrix.shape, np.diff(matrix.indptr)
     if m > n or lengths.min() == 0:
         return None
-    scaled = abs(matrix)
-    scaled.data /= np.sqrt(space.diagonal())[scaled.indices]
+    scaled = with_data(matrix, abs(matrix.data) / np.sqrt(space.diagonal())[matrix.indices])
     side_rows, leads = lengths > _LONG * np.median(lengths), _leads(scaled, 0)
     if not leads.all() and m - (first := int(np.argmin(leads))) <= _MOST_SIDE_ROWS:
         side_rows[first:] = True
@@ -122,6 +127,8 @@ def find_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
 
 def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
     """None too if a factorisation of the whole would serve as well."""
+    if space.device.is_gpu:  # It has no factors.
+        return find_layout(matrix, space)
     if matrix.shape[0] < _FEWEST_WITH_SIDE_ROWS or is_dense(matrix) or (layout := find_layout(matrix, space)) is None:
         return None
     found = augmented_forecast(matrix)
@@ -129,17 +136,18 @@ def worthwhile_layout(matrix: SparseMatrix, space: Space) -> Partition | None:
     return layout if is_expensive or (layout.rows is not None and not found.is_banded) else None
 
 
-def split_up(jacobian: MatrixOperator, layout: Partition, known: BlockOperator | None) -> Operator:
+def split_up(jacobian: StoredOperator, layout: Partition, known: BlockOperator | None) -> Operator:
     """The blocks of a Jacobian. A control block equal to the known one is that very object."""
     (split, rows), tally = layout, jacobian.tally
-    matrix = jacobian.matrix if rows is None else jacobian.matrix[rows.state]
+    matrix = jacobian.own if rows is None else jacobian.own[rows.state]
     state, control = (matrix[:, index].sorted_indices() for index in (split.state, split.control))
-    if known is not None and (control != known.control.matrix).nnz == 0:
-        control = known.control.matrix
-    blocks = BlockOperator(MatrixOperator(state, tally), MatrixOperator(control, tally), split)
+    if known is not None and (before := known.control.stored) is not None:
+        is_same = same_pattern(control, before.own) and are_equal(control.data, before.own.data)
+        control = before.own if is_same else control
+    blocks = BlockOperator(sparse_operator(state, tally), sparse_operator(control, tally), split)
     if rows is None:
         return blocks
-    return BorderedOperator(blocks, MatrixOperator(jacobian.matrix[rows.control], tally), rows)
+    return BorderedOperator(blocks, sparse_operator(jacobian.own[rows.control], tally), rows)
 
 
 def is_stable(projector: Projector, space: Space) -> bool:
@@ -168,7 +176,7 @@ class BlockFinder:
 
     def in_blocks(self, jacobian: Operator, space: Space, accepts: Callable[[Operator], bool]) -> Operator:
         """A Jacobian as state and control, if it has such blocks."""
-        if not isinstance(jacobian, MatrixOperator) or isinstance(matrix := jacobian.matrix, np.ndarray):
+        if not isinstance(jacobian, MatrixOperator | GpuMatrix) or isinstance(matrix := jacobian.own, np.ndarray):
             return jacobian
         if self._may_search:
             layout = worthwhile_layout(matrix, space)
@@ -186,8 +194,9 @@ class BlockFinder:
 def _expenses(projector: Projector, case: Conditions, run: LongRun, spent: float) -> Iterator[str]:
     """Each way in which this point has cost as much as another solver would. Its solves with blocks cost `spent`."""
     structure = case.structure
-    if projector.name in WITH_BLOCKS and run.is_convex and not case.history.is_indefinite:
-        spent += run.steps * _STEP_COST * structure.shape[1]
+    is_gpu = structure.multiplier_space.device.is_gpu
+    if (projector.name in WITH_BLOCKS or is_gpu) and run.is_convex and not case.history.is_indefinite:
+        spent += run.steps * _STEP_COST * structure.shape[1] / (SPEED_UP if is_gpu else 1.0)
         if spent > _cost_with_kkt_matrix(case):
             yield COSTLIER_THAN_SPARSE
     is_long = run.steps >= max(_LONG_RUN, sum(structure.shape) / _ROWS_PER_STEP)
@@ -198,6 +207,9 @@ def _expenses(projector: Projector, case: Conditions, run: LongRun, spent: float
 def _cost_with_kkt_matrix(case: Conditions) -> float:
     """Of an iteration."""
     structure = case.structure
+    if structure.is_resident:
+        is_elliptic = not structure.has_state_block or structure.has_symmetric_elliptic_block
+        return _MULTIGRID_COST * structure.shape[1] if case.allows(ON_HOST) and is_elliptic else math.inf
     if case.allows(KKT_MULTIGRID) and case.is_elliptic() and structure.is_stationary:
         return _MULTIGRID_COST * structure.shape[1]
     has_factors = case.allows(KKT_FACTORS) and structure.is_assembled and case.kkt_fits()
@@ -220,6 +232,8 @@ class Planner:
 
     @timed(SET_UP)
     def at_new_point(self, jacobian: Operator, hints: Hints, history: History) -> tuple[Projector, History]:
+        if self._option == "direct":
+            self._rows.device.require_host("factors")
         if self._option == "direct" and not jacobian.is_assembled:
             raise ValueError("linear_solver is 'direct' for a jacobian given by products; expected a matrix")
         if not (self._literal or self._option == "direct" or history.pause > 1 or BLOCK_SEARCH in history.failed):
@@ -233,8 +247,8 @@ class Planner:
         assert blocks is not None
         if formulation == MATCHING:
             return True
-        is_trivial = blocks.state.matrix.nnz == blocks.shape[0]  # Such as rows that only restate bounds.
-        if formulation in DIRECT or is_trivial:
+        is_trivial = blocks.state.stored is not None and blocks.state.stored.count == blocks.shape[0]
+        if formulation in DIRECT or is_trivial:  # Such as rows that only restate bounds.
             return False
         return is_stable(self._formulations.plain_state_control(blocks, hints), hints.space)
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy.sparse
 
 from .._caching import cached_property
+from .device import HOST, Device, device_of
 from .kernels.loading import compiled
-from .operators.base import MatrixOperator, Operator, narrow_indices, rows_of, same_pattern, with_data
-from .space import Map, SparseMatrix, Vector
+from .operators.base import Operator, narrow_indices, rows_of, same_pattern, with_data
+from .operators.gpu import sparse_operator
+from .space import Map, SparseMatrix, Vector, are_equal, uniform
 from .team import SET_UP, Work, timed
 
 # An error is put down to rounding up to this multiple of the operator's precision ...
@@ -53,15 +54,45 @@ _MOST_LOOSENING = 100.0
 _AS_DIFFERENCES = 1e-7
 
 
+def _times(matrix: SparseMatrix, vector: Vector) -> Vector:
+    """On a GPU, by a product that repeats its bits."""
+    return sparse_operator(matrix).apply(vector) if device_of(vector).is_gpu else matrix @ vector
+
+
+def _transposed(matrix: SparseMatrix) -> SparseMatrix:
+    """A view on the host. Products on a GPU need it by rows."""
+    return matrix.T.tocsr() if device_of(matrix.data).is_gpu else matrix.T
+
+
 def _row_sizes(matrix: SparseMatrix) -> Vector:
     """Those of the terms that a product sums, if its vector's entries are about 1."""
-    return with_data(matrix, abs(matrix.data)) @ np.ones(matrix.shape[1])
+    return _times(with_data(matrix, abs(matrix.data)), np.ones(matrix.shape[1], like=matrix.data))
 
 
-def rough(rng: np.random.Generator, size: int) -> Vector:
-    """Random signs, with sizes between ½ and 1."""
-    entries = rng.uniform(-0.5, 0.5, size)
-    return entries + np.copysign(0.5, entries)
+def _unit(size: int, index: int, device: Device) -> Vector:
+    vector = device.xp.zeros(size)
+    vector[index] = 1.0
+    return vector
+
+
+class Draws:
+    """Seeded random numbers, on the device where they are needed."""
+
+    def __init__(self, device: Device) -> None:
+        self.device, self.rng = device, np.random.default_rng(0)
+
+    def uniform(self, low: float, high: float, size: int) -> Vector:
+        if self.device.is_gpu:
+            return low + (high - low) * uniform(self.device, int(self.rng.integers(2**62)), size)
+        return self.rng.uniform(low, high, size)
+
+    def signs(self, size: int) -> Vector:
+        return np.copysign(1.0, self.uniform(-1.0, 1.0, size))
+
+    def rough(self, size: int) -> Vector:
+        """Random signs, with sizes between ½ and 1."""
+        entries = self.uniform(-0.5, 0.5, size)
+        return entries + np.copysign(0.5, entries)
 
 
 def is_entry(line: Vector) -> np.ndarray:
@@ -72,8 +103,8 @@ def is_entry(line: Vector) -> np.ndarray:
 
 def measured_tolerance(operator: Operator, vector: Vector, image: Vector) -> float:
     """The relative error that rounding could explain, from how far one more product is from proportion."""
-    rows = np.flatnonzero(image)[:: 1 + image.size // 2000]
-    errors = abs(operator.apply(0.7 * vector)[rows] / (0.7 * image[rows]) - 1)
+    rows = np.flatnonzero(image != 0)[:: 1 + image.size // 2000]
+    errors = HOST.array(abs(operator.apply(0.7 * vector)[rows] / (0.7 * image[rows]) - 1))
     return max(_MARGIN * float(np.quantile(errors, 0.75)) if rows.size else 0.0, _LEAST_TOLERANCE)
 
 
@@ -88,26 +119,32 @@ class Remainder:
 
     @cached_property
     def _by_column(self) -> SparseMatrix:
-        return self.estimate.tocsc()
+        return self.estimate.T.tocsr()
+
+    @cached_property
+    def device(self) -> Device:
+        return device_of(self.estimate.data)
 
     def transposed(self) -> Self:
         (m, n), given = self.operator.shape, self.operator
         adjoint = Operator((n, m), given.adjoint, given.apply)
-        return type(self)(adjoint, self.estimate.T, self.tolerance, self.tests[::-1])
+        return type(self)(adjoint, _transposed(self.estimate), self.tolerance, self.tests[::-1])
 
     def with_entries(self, sparse: SparseMatrix) -> Self:
         return replace(self, estimate=sparse)
 
     def plus(self, rows: np.ndarray, columns: np.ndarray, values: Vector) -> Self:
         """With these entries added to the estimate. Where they cancel an earlier mistake, no entry is left."""
-        found = scipy.sparse.csr_array((values, (rows, columns)), shape=self.operator.shape)
+        csr = self.device.sparse.csr_array
+        found = csr((values, (rows, columns)), shape=self.operator.shape)
         if not self.estimate.nnz:
             return self.with_entries(found)
-        total = scipy.sparse.csr_array(self.estimate) + found
+        total = self.estimate.tocsr() + found
         if values.size:
             sums = total[rows, columns]
-            if (junk := (sums != 0) & (abs(sums) <= 10 * self.tolerance * abs(values))).any():
-                total -= scipy.sparse.csr_array((sums[junk], (rows[junk], columns[junk])), shape=total.shape)
+            if (junk := abs(sums) <= 10 * self.tolerance * abs(values)).any():
+                total = total - csr((sums[junk], (rows[junk], columns[junk])), shape=total.shape)
+                total.eliminate_zeros()
         return self.with_entries(total)
 
     def unexplained_rows(self) -> np.ndarray:
@@ -115,7 +152,7 @@ class Remainder:
         vector, image = self.tests[0]
         if not self.estimate.nnz:
             return image != 0
-        error = self.estimate @ vector
+        error = _times(self.estimate, vector)
         error -= image
         return np.abs(error, out=error) > self.tolerance * _row_sizes(self.estimate)
 
@@ -125,25 +162,24 @@ class Remainder:
     def combined(self, columns: np.ndarray, weights: Vector) -> tuple[Vector, Vector]:
         """Its products with the rows of `weights` on some columns, and the noise in each row of those."""
         m, n = self.operator.shape
-        images = np.empty((len(weights), m))
+        images = np.empty((len(weights), m), like=weights)
         for image, each in zip(images, weights, strict=True):
-            vector = np.zeros(n)
+            vector = np.zeros(n, like=weights)
             vector[columns] = each
             image[:] = self.operator.apply(vector)
         noise = abs(images[0])
         if self.estimate.nnz:
-            part = self._by_column[:, columns]
+            part = _transposed(self._by_column[columns])
             for image, each in zip(images, weights, strict=True):
-                image -= part @ each
+                image -= _times(part, each)
             noise += _row_sizes(part)
         noise *= self.tolerance
         return images, noise
 
     def column(self, index: int) -> Vector:
         """With zeros for what is noise."""
-        (image,), noise = self.combined(np.array([index]), np.ones((1, 1)))
-        image[abs(image) <= noise] = 0.0
-        return image
+        (image,), noise = self.combined(self.device.array(np.array([index])), self.device.xp.ones((1, 1)))
+        return np.where(abs(image) <= noise, 0.0, image)
 
 
 def best_modulus(samples: list[np.ndarray], columns: int) -> int:
@@ -160,30 +196,33 @@ def best_modulus(samples: list[np.ndarray], columns: int) -> int:
     return max([*range(1, min(2 * longest + 3, columns)), columns], key=worth)
 
 
-def _bucket_entries(remainder: Remainder, bucket: np.ndarray, rng: np.random.Generator) -> Triplets:
+def _bucket_entries(remainder: Remainder, bucket: np.ndarray, draws: Draws) -> Triplets:
     most_levels = max(_RESOLVED / remainder.tolerance, 4.0)
     digits = math.ceil(math.log(bucket.size) / math.log(most_levels))
     levels = math.ceil(bucket.size ** (1 / digits) + 1e-6) if digits else 1
-    places, codes = np.arange(bucket.size), np.empty((digits, bucket.size))
+    places, codes = np.arange(bucket.size, like=bucket), np.empty((digits, bucket.size), like=bucket)
     for code in codes:  # The random part makes it unlikely that a mixture passes for a single entry.
-        places, digit = np.divmod(places, levels)
-        code[:] = (digit + rng.uniform(0.1, 0.9, bucket.size)) / levels
-    signs = rng.choice([-1.0, 1.0], bucket.size)
+        places, digit = places // levels, places % levels
+        code[:] = (digit + draws.uniform(0.1, 0.9, bucket.size)) / levels
+    signs = draws.signs(bucket.size)
     images, noise = remainder.combined(bucket, np.vstack([signs, signs * codes]))
     rows = np.flatnonzero(abs(images[0]) > (levels / _TRUSTED if digits else 1.0) * noise)
-    values, places = images[0, rows], np.zeros(rows.size, np.intp)
+    values, places = images[0, rows], np.zeros_like(rows)
     quotients = images[1:, rows] / values
     for quotient in quotients[::-1]:
         places = places * levels + (np.clip(quotient, 0, 1) * levels).astype(np.intp)
     np.minimum(places, bucket.size - 1, out=places)
-    alone = (abs(quotients - codes[:, places]) <= noise[rows] / abs(values)).all(axis=0)
+    is_alone, slack = np.ones(rows.size, bool, like=rows), noise[rows] / abs(values)
+    for quotient, code in zip(quotients, codes, strict=True):
+        is_alone &= abs(quotient - code[places]) <= slack
+    alone = np.flatnonzero(is_alone)
     places = places[alone]
     return rows[alone].astype(np.int32), bucket[places].astype(np.int32), values[alone] * signs[places]
 
 
-def isolated_entries(remainder: Remainder, columns: np.ndarray, buckets: int, rng: np.random.Generator) -> Triplets:
+def isolated_entries(remainder: Remainder, columns: np.ndarray, buckets: int, draws: Draws) -> Triplets:
     """The remainder's entries in `columns` that have a bucket to themselves in their row."""
-    found = [_bucket_entries(remainder, columns[first::buckets], rng) for first in range(buckets)]
+    found = [_bucket_entries(remainder, columns[first::buckets], draws) for first in range(buckets)]
     rows, places, values = (np.concatenate(each) for each in zip(*found, strict=True))
     return rows, places, values
 
@@ -199,11 +238,11 @@ def longest_row(shape: tuple[int, int]) -> int:
 class Search:
     """It works on the operator or on its transpose, and turns from one to the other."""
 
-    def __init__(self, remainder: Remainder, most_entries: float, rng: np.random.Generator) -> None:
-        self._remainder, self._most_entries, self._rng = remainder, most_entries, rng
+    def __init__(self, remainder: Remainder, most_entries: float, draws: Draws) -> None:
+        self._remainder, self._most_entries, self._draws = remainder, most_entries, draws
         self._longest, self._is_transposed = longest_row(remainder.operator.shape), False
         # Rows, and then columns, that have been read whole. Any error that is left in them is noise.
-        self._settled = [np.zeros(size, bool) for size in remainder.operator.shape]
+        self._settled = [draws.device.xp.zeros(size, bool) for size in remainder.operator.shape]
 
     def _turn(self) -> None:
         self._remainder, self._is_transposed = self._remainder.transposed(), not self._is_transposed
@@ -229,14 +268,14 @@ class Search:
         if columns.size > _SAMPLES:
             if not (samples := self._short_rows(rows, columns)):
                 return
-            is_probed = np.zeros(self._settled[1].size, bool)
+            is_probed = np.zeros_like(self._settled[1])
             is_probed[columns] = True
-            if sum(np.count_nonzero(is_probed[each]) for each in samples) < sum(each.size for each in samples) / 2:
+            if sum(int(np.count_nonzero(is_probed[each])) for each in samples) < sum(each.size for each in samples) / 2:
                 is_probed[:] = True  # These entries are too small to show in their columns.
-            places = [(np.cumsum(is_probed) - 1)[each[is_probed[each]]] for each in samples]
             columns = np.flatnonzero(is_probed)
+            places = [HOST.array(np.searchsorted(columns, each[is_probed[each]])) for each in samples]
             buckets = best_modulus(places, columns.size)
-        found = isolated_entries(self._remainder, columns, buckets, self._rng)
+        found = isolated_entries(self._remainder, columns, buckets, self._draws)
         self._require_room(found[0].size)
         self._remainder = self._remainder.plus(*found)
         if buckets == columns.size:
@@ -253,12 +292,12 @@ class Search:
 
     def _short_rows(self, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         """The unknown entries' columns in a sample of the rows. A sample that is full or empty is dealt with here."""
-        remainder, rng = self._remainder, self._rng
+        remainder, draws = self._remainder, self._draws
         if not rows.size:  # The entries are too small to show in a whole row.
-            (image,), noise = remainder.combined(columns, rough(rng, columns.size)[None])
+            (image,), noise = remainder.combined(columns, draws.rough(columns.size)[None])
             rows = np.flatnonzero(abs(image) > noise)
         transposed = remainder.transposed()
-        chosen = rng.choice(rows, min(_SAMPLES, rows.size), replace=False)
+        chosen = rows[draws.rng.choice(rows.size, min(_SAMPLES, rows.size), replace=False)].tolist()
         entries = [np.flatnonzero(is_entry(transposed.column(row))) for row in chosen]
         full = sum(each.size > self._longest for each in entries)
         if full > 1 or full == len(entries) > 0:
@@ -272,13 +311,21 @@ class Search:
 
 def _long_rows(lengths: np.ndarray) -> np.ndarray:
     """A mask of those that cost more colours than they would cost products with the adjoint."""
-    longer = lengths.size - np.cumsum(np.bincount(lengths))
-    return lengths > np.argmin(longer + np.arange(longer.size))
+    longer = lengths.size - np.cumsum(HOST.array(np.bincount(lengths)))
+    return lengths > int(np.argmin(longer + np.arange(longer.size)))
 
 
 def _column_colours(pattern: SparseMatrix) -> np.ndarray:
-    by_column, colours = pattern.tocsc(), np.full(pattern.shape[1], -1, np.int32)
-    compiled().colour_columns(pattern.indptr, pattern.indices, by_column.indptr, by_column.indices, colours)
+    by_column, device = pattern.tocsc(), device_of(pattern.data)
+    colours = device.xp.full(pattern.shape[1], -1, np.int32)
+    arrays = pattern.indptr, pattern.indices, by_column.indptr, by_column.indices
+    if not device.is_gpu:
+        compiled().colour_columns(*arrays, colours)
+        return colours
+    ranks, before = uniform(device, 0, colours.size), None
+    while before is None or not are_equal(before, colours):
+        before = colours.copy()
+        compiled("gpu").colour_round(colours.size, *arrays, ranks, before, colours)
     return colours
 
 
@@ -289,32 +336,33 @@ class Colouring:
         self.pattern, lengths = narrow_indices(pattern), np.diff(pattern.indptr)
         is_long = _long_rows(lengths) & has_adjoint
         colours = _column_colours(pattern[np.flatnonzero(~is_long)] if is_long.any() else pattern)
-        count, rows = int(colours.max(initial=-1)) + 1, rows_of(pattern)
-        of_entries = np.where(is_long[rows], count, colours[pattern.indices]).astype(np.min_scalar_type(count))
-        order = np.argsort(of_entries, kind="stable").astype(pattern.indices.dtype)
-        entries = np.split(order, np.cumsum(np.bincount(of_entries, minlength=count + 1))[:-1])[:count]
+        count, rows = int(colours.max()) + 1 if colours.size else 0, rows_of(pattern)
+        of_entries = np.where(is_long[rows], count, colours[pattern.indices])
+        ends = np.cumsum(HOST.array(np.bincount(of_entries, minlength=count + 1)))
+        order = np.argsort(of_entries.astype(np.min_scalar_type(count)), kind="stable").astype(pattern.indices.dtype)
+        entries = np.split(order, ends[:-1].tolist())[:count]
         self.long_rows, self.colours = np.flatnonzero(is_long), colours
         self.groups = [(each, rows[each]) for each in entries]  # The entries of each colour, and their rows.
 
     def read(self, operator: Operator) -> SparseMatrix:
         """The operator's entries. They are exact, as the vectors hold only zeros and ones."""
-        pattern, data = self.pattern, np.empty(self.pattern.nnz)
+        pattern, data = self.pattern, np.empty(self.pattern.nnz, like=self.colours)
         for colour, (entries, rows) in enumerate(self.groups):
             data[entries] = operator.apply((self.colours == colour).astype(np.float64))[rows]
         for row in self.long_rows.tolist():
-            own = slice(*pattern.indptr[row : row + 2])
-            data[own] = operator.adjoint(np.eye(1, pattern.shape[0], row).ravel())[pattern.indices[own]]
-        return scipy.sparse.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+            own = slice(*pattern.indptr[row : row + 2].tolist())
+            data[own] = operator.adjoint(_unit(pattern.shape[0], row, device_of(data)))[pattern.indices[own]]
+        return with_data(pattern, data)
 
 
 def _ones(pattern: SparseMatrix) -> SparseMatrix:
-    return scipy.sparse.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape)
+    return with_data(pattern, np.ones(pattern.nnz, like=pattern.data))
 
 
 class Recoverer:
     def __init__(self, work: Work, symmetric: bool, pattern: SparseMatrix = None) -> None:
-        self._work, self._symmetric, self._rng = work, symmetric, np.random.default_rng(0)
-        self._colouring = None if pattern is None else Colouring(pattern)
+        self._work, self._symmetric, self._draws = work, symmetric, Draws(work.team.device)
+        self._colouring = None if pattern is None else Colouring(work.team.device.csr(pattern))
         self._estimate: SparseMatrix = None
         self._vectors: tuple[Vector, ...] = ()  # For the tests of each side.
         self._measured = self._tolerance = 0.0  # The search may have had to loosen the one into the other.
@@ -345,8 +393,8 @@ class Recoverer:
         if self._due is None:
             (m, _), length = operator.shape, min(operator.shape)
             if length > FEW_LINES:
-                row = self._counted(operator).adjoint(np.eye(1, m, int(self._rng.integers(m))).ravel())
-                length = int(is_entry(row).sum())
+                row = self._counted(operator).adjoint(_unit(m, int(self._draws.rng.integers(m)), self._draws.device))
+                length = int(np.count_nonzero(is_entry(row)))
             self._due = length if length <= longest_row(operator.shape) else _FULL_ROWS_DUE
         return spent >= self._due
 
@@ -358,14 +406,14 @@ class Recoverer:
                 self._estimate = self._updated(self._counted(operator), most_entries)
             except NotSparse:
                 self._has_failed, self._colouring, self._estimate, self._vectors = True, None, None, ()
-        return operator if self._estimate is None else MatrixOperator(self._estimate)
+        return operator if self._estimate is None else sparse_operator(self._estimate)
 
     def _remainder(self, operator: Operator) -> Remainder:
-        self._vectors = self._vectors or tuple(rough(self._rng, size) for size in operator.shape[::-1])
+        self._vectors = self._vectors or tuple(self._draws.rough(size) for size in operator.shape[::-1])
         test = self._vectors[0], operator.apply(self._vectors[0])
-        if not self._measured and test[1].any():
+        if not self._measured and (test[1] != 0).any():
             self._measured = self._tolerance = measured_tolerance(operator, *test)
-        estimate = scipy.sparse.csr_array(operator.shape) if self._estimate is None else self._estimate
+        estimate = self._draws.device.sparse.csr_array(operator.shape) if self._estimate is None else self._estimate
         remainder = Remainder(operator, estimate, self._tolerance, (test,))
         return self._with_both_tests(remainder) if self._tolerance > _COARSE and not self._symmetric else remainder
 
@@ -385,7 +433,7 @@ class Recoverer:
                 raise NotSparse
             remainder = remainder.with_entries(colouring.read(operator))
         if colouring is None or not remainder.is_explained():
-            remainder = Search(self._with_both_tests(remainder), most_entries, self._rng).completed()
+            remainder = Search(self._with_both_tests(remainder), most_entries, self._draws).completed()
             if remainder.tolerance > max(_MOST_LOOSENING * self._measured, _AS_DIFFERENCES * self._symmetric):
                 raise NotSparse
             colouring = self._extended(colouring, remainder.estimate)
@@ -396,9 +444,9 @@ class Recoverer:
 
     def _extended(self, colouring: Colouring | None, found: SparseMatrix) -> Colouring:
         """A pattern only grows, as an entry that is zero here may not be so at the next point."""
-        pattern = _ones(scipy.sparse.csr_array(found))
+        pattern = _ones(found.tocsr())
         if self._symmetric:
-            pattern = scipy.sparse.csr_array(pattern + pattern.T)
+            pattern = pattern + pattern.T.tocsr()
         if colouring is not None:
             pattern = pattern + _ones(colouring.pattern)
         pattern.sort_indices()

@@ -21,6 +21,7 @@ from .formulations import (
     KKT_FACTORS,
     KKT_MULTIGRID,
     MATCHING,
+    ON_HOST,
     SLOW_KRYLOV,
     STATE_CONTROL,
     Formulations,
@@ -43,7 +44,7 @@ _THIN = 0.2
 # An outer iteration takes about this many solves with the state block.
 _SOLVES = 20
 
-DIRECT = frozenset({DENSE_KKT, KKT_FACTORS, FACTORISED})
+DIRECT = frozenset({DENSE_KKT, KKT_FACTORS, FACTORISED, ON_HOST})
 # From this many variables and constraints together, a KKT matrix is factorised as sparse.
 SPARSE_SIZE = 400
 # With bounds it is factorised as dense up to this many.
@@ -88,6 +89,19 @@ class Structure:
         if not all(map(is_shared, parts)) or (self.shape[0] and not isinstance(parts[0], DistributedMatrix)):
             return False
         return is_shared(self._curvature) and (self.shape[0] > 0 or isinstance(self._curvature, DistributedMatrix))
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether the constraints' matrix is on a GPU; without constraints, the Hessian's."""
+        if not self.multiplier_space.device.is_gpu:
+            return False
+        return self.jacobian.is_resident if self.shape[0] else self._curvature is not None
+
+    @_lasting
+    def has_symmetric_elliptic_block(self) -> bool:
+        """The state block, judged by products."""
+        state, rows = self._blocks.state.stored, self.multiplier_space
+        return state is not None and state.uncounted().is_symmetric(rows) and traits.is_elliptic(state, rows)
 
     @property
     def has_barrier(self) -> bool:
@@ -217,7 +231,7 @@ class Structure:
         blocks, bounded = self._blocks, self.hints.bounded
         if bounded is None or self.hints.space.everywhere(~bounded[blocks.split.state]):
             return False
-        return blocks.is_assembled or self.is_distributed
+        return blocks.is_assembled or blocks.is_resident or self.is_distributed
 
     @property
     def has_bounded_control(self) -> bool:
@@ -303,6 +317,12 @@ class Conditions:
             return False
         return not structure.has_bounded_state
 
+    def needs_host(self) -> bool:
+        """Without constraints, Lanczos has its chance first."""
+        structure = self.structure
+        is_beyond_lanczos = structure.shape[0] or structure.has_bounds or COSTLIER_THAN_SPARSE in self.history.slow
+        return bool(is_beyond_lanczos) and structure.is_resident
+
     def _may_cycle(self) -> bool:
         is_large = self.option == "iterative" or sum(self.structure.shape) >= MULTIGRID_SIZE
         return is_large and (self._has_sparse_kkt() or self.structure.is_distributed)
@@ -339,6 +359,7 @@ TABLE = (
     Row(KKT_MULTIGRID, Conditions.has_thin_control, "an elliptic equation is controlled on its boundary"),
     Row(KKT_FACTORS, Conditions.has_costly_saddle_point, "the state block is a saddle point, as in a flow in 2-D"),
     Row(STATE_CONTROL, Conditions.has_quick_state_block, "the Jacobian has a state block to solve with"),
+    Row(ON_HOST, Conditions.needs_host, "the derivatives are sparse matrices on a GPU, and no row above applies"),
     Row(KKT_MULTIGRID, Conditions.is_elliptic, "the problem is elliptic, with sparse derivatives"),
     Row(KKT_FACTORS, Conditions.kkt_fits, "the derivatives are sparse, and their factors fit in memory"),
     Row(MATCHING, Conditions.can_match, "only the state is bounded, and the KKT matrix is not to be had"),

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._caching import cached_property
+from .device import HOST, Device, device_of
 from .kernels.loading import COMPILED_SIZE, SHARED_SIZE, compiled, entrywise
 from .team import ALONE, Team
 
@@ -29,9 +30,19 @@ PIECE = 16_000
 _BLOCK_ENTRIES = 2**18
 
 
+def is_compiled(vector: Vector, least: int = COMPILED_SIZE) -> bool:
+    """Whether numba's kernels are to take it. A short vector, or one on a GPU, is left to its own library."""
+    return vector.size >= least and isinstance(vector, np.ndarray)
+
+
+def zeros_like(vector: Vector) -> Vector:
+    """On the host, zeros that are never written to take no memory, which is not so with NumPy's function."""
+    return np.zeros(vector.size, like=vector)
+
+
 def axpby(a: float, x: Vector, b: float, y: Vector) -> None:
     """y = a x + b y, in place."""
-    if y.size >= COMPILED_SIZE:
+    if y.size >= COMPILED_SIZE and isinstance(y, np.ndarray):
         entrywise(compiled().axpby, y.size, float(a), x, float(b), y)
     else:
         if b != 1:
@@ -41,8 +52,8 @@ def axpby(a: float, x: Vector, b: float, y: Vector) -> None:
 
 def combined(function: np.ufunc, x: Vector, other: Vector | float, out: Vector | None = None) -> Vector:
     """An arithmetic function of two arguments, on all threads."""
-    if x.size < SHARED_SIZE:
-        return function(x, other, out)
+    if x.size < SHARED_SIZE or not isinstance(x, np.ndarray):
+        return function(x, other) if out is None else function(x, other, out=out)
     out = np.empty(x.size) if out is None else out
     entrywise(function, x.size, x, other, out)
     return out
@@ -50,7 +61,7 @@ def combined(function: np.ufunc, x: Vector, other: Vector | float, out: Vector |
 
 def copied(x: Vector) -> Vector:
     """On all threads, which also share the cost of fresh pages."""
-    if x.size < SHARED_SIZE:
+    if x.size < SHARED_SIZE or not isinstance(x, np.ndarray):
         return x.copy()
     entrywise(np.copyto, x.size, out := np.empty(x.size), x)
     return out
@@ -58,15 +69,15 @@ def copied(x: Vector) -> Vector:
 
 def are_equal(x: np.ndarray, y: np.ndarray) -> bool:
     """Arrays that differ usually show it in a sample."""
-    if x is y or x.shape != y.shape or x.size < PIECE:
-        return x is y or np.array_equal(x, y)
+    if x is y or x.shape != y.shape or not is_compiled(x, PIECE):
+        return x is y or bool(np.array_equal(x, y))
     return np.array_equal(x[::997], y[::997]) and all(entrywise(np.array_equal, x.size, x, y))
 
 
 def in_pieces(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[Any, ...]:
     """An entrywise function of long arrays, taken in pieces whose temporaries stay in the cache. Scalars pass whole."""
     size = arrays[0].size
-    if size <= 2 * PIECE:
+    if not is_compiled(arrays[0], 2 * PIECE + 1):
         return function(*arrays)
     results: list[Any] = []
     for start in range(0, size, PIECE):
@@ -79,13 +90,26 @@ def in_pieces(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[A
 
 
 def _dot(a: Vector, b: Vector) -> float:
-    return float(sum(entrywise(compiled().dot, a.size, a, b)) if a.size >= COMPILED_SIZE else a.dot(b))
+    if a.size >= COMPILED_SIZE and isinstance(a, np.ndarray):
+        return float(sum(entrywise(compiled().dot, a.size, a, b)))
+    return float(a.dot(b))
 
 
 def _weighted_square(vector: Vector, weights: Vector) -> float:
-    if vector.size >= COMPILED_SIZE:
+    if is_compiled(vector):
         return float(sum(entrywise(compiled().weighted_square, vector.size, vector, weights)))
     return float((weights * vector).dot(vector))
+
+
+def _count(flags: NDArray[np.bool_]) -> int:
+    return int(np.count_nonzero(flags))
+
+
+def uniform(device: Device, seed: int, size: int) -> Vector:
+    """Seeded numbers in [0, 1), drawn on a GPU."""
+    start = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+    compiled("gpu").draw(size, start, out := device.xp.empty(size))
+    return out
 
 
 def _random(seed: int, rank: int, size: int) -> Vector:
@@ -110,7 +134,16 @@ class Space:
     """
 
     def __init__(self, size: int, team: Team = ALONE) -> None:
-        self.size, self.team = size, team
+        self.size, self.team, self.device = size, team, team.device
+
+    def zeros(self, dtype: Any = np.float64) -> Any:
+        return self.device.xp.zeros(self.size, dtype)
+
+    def full(self, value: float) -> Vector:
+        return self.device.xp.full(self.size, value, np.float64)
+
+    def ones(self) -> Vector:
+        return self.full(1.0)
 
     @cached_property
     def dimension(self) -> int:
@@ -129,7 +162,7 @@ class Space:
 
     def diagonal(self) -> Vector:
         """The diagonal of the metric."""
-        return np.ones(self.size)
+        return self.ones()
 
     def restrict(self, index: Index, size: int) -> "Space":
         """The subspace of the entries in `index`."""
@@ -168,9 +201,9 @@ class Space:
 
     def pair_rows(self, blocks: list[Vector], vector: Vector) -> Vector:
         """The pairing of `vector` with every row of every block, in one reduction."""
-        if vector.size < COMPILED_SIZE:
+        if not is_compiled(vector):
             parts = [block.dot(vector) for block in blocks]
-            return self.team.sums(parts[0] if len(parts) == 1 else np.concatenate(parts))
+            return self.team.sums(HOST.array(parts[0] if len(parts) == 1 else np.concatenate(parts)))
         parts = [np.zeros(len(block)) for block in blocks]
         for block, part in zip(blocks, parts, strict=True):
             compiled().row_dots(block, vector, part)
@@ -195,22 +228,25 @@ class Space:
     @cached_property
     def unit_length(self) -> float:
         """The norm of a vector of ones, but at most 1."""
-        return min(1.0, self.norm(np.ones(self.size)))
+        return min(1.0, self.norm(self.ones()))
 
     def typical_length(self, primal: Vector) -> float:
         """Its norm, unless it is too near zero to give a scale."""
         return max(self.norm(primal), self.unit_length)
 
     def least(self, values: Vector) -> float:
-        return self.team.least(float(values.min(initial=math.inf)))
+        return self.team.least(float(values.min()) if values.size else math.inf)
 
     def everywhere(self, flags: NDArray[np.bool_]) -> bool:
-        return self.team.all(np.count_nonzero(flags) == flags.size)
+        return self.team.all(_count(flags) == flags.size)
 
     def share(self, flags: NDArray[np.bool_]) -> float:
         """Of these flags, on all processes, that are set."""
-        count, total = self.team.sums(np.array([np.count_nonzero(flags), flags.size], np.float64))
-        return float(count / total) if total else 0.0
+        count, total = self.team.each_sum(_count(flags), flags.size)
+        return count / total if total else 0.0
+
+    def count(self, flags: NDArray[np.bool_]) -> float:
+        return self.team.sum(_count(flags))
 
     def median(self, values: Vector) -> float:
         """Of positive numbers. Across ranks it is found from a histogram, within 10%."""
@@ -226,7 +262,7 @@ class Space:
 
     def krylov_update(self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector) -> float:
         """Move a solution and its residual in place, and return the residual's Euclidean norm."""
-        if solution.size >= COMPILED_SIZE:
+        if is_compiled(solution):
             parts = entrywise(compiled().krylov_update, solution.size, step, direction, image, solution, residual)
             return math.sqrt(self.team.sum(sum(parts)))
         solution += step * direction
@@ -234,12 +270,16 @@ class Space:
         return self.plain_norm(residual)
 
     @cached_property
-    def signs(self) -> NDArray[np.int8]:
-        """Seeded entries of ±1: a rough vector that is cheap to keep."""
+    def signs(self) -> NDArray[Any]:
+        """Seeded entries of ±1: a rough vector that is cheap to keep. On a GPU another type would cost more kernels."""
+        if self.device.is_gpu:
+            return np.copysign(1.0, self.random(0))
         return np.resize(_signs(self.team.rank)[: self.size], self.size)
 
     def random(self, seed: int) -> Vector:
         """Seeded entries of mean 0 and variance 1, drawn without NumPy's global state."""
+        if self.device.is_gpu:
+            return math.sqrt(12) * (uniform(self.device, seed, self.size) - 0.5)
         if self.size <= _KEPT_RANDOM:
             return _kept_random(seed, self.team.rank)[: self.size].copy()
         return _random(seed, self.team.rank, self.size)
@@ -248,8 +288,8 @@ class Space:
 class UniformSpace(Space):
     """A space whose metric is a multiple of the identity, as on a uniform grid."""
 
-    def __init__(self, size: int, weight: float) -> None:
-        super().__init__(size)
+    def __init__(self, size: int, weight: float, team: Team = ALONE) -> None:
+        super().__init__(size, team)
         self._weight = weight
 
     def lower(self, primal: Vector) -> Vector:
@@ -259,10 +299,10 @@ class UniformSpace(Space):
         return dual / self._weight
 
     def diagonal(self) -> Vector:
-        return np.full(self.size, self._weight)
+        return self.full(self._weight)
 
     def restrict(self, index: Index, size: int) -> Space:
-        return UniformSpace(size, self._weight)
+        return UniformSpace(size, self._weight, self.team)
 
     def own_square(self, primal: Vector) -> float:
         return _dot(primal, primal) * self._weight
@@ -298,9 +338,14 @@ class DiagonalSpace(Space):
 
 
 def diagonal_space(weights: Vector, team: Team = ALONE) -> Space:
-    if not team.distributed and weights.size and weights.min() == weights.max():
-        return UniformSpace(weights.size, float(weights[0]))
+    if not team.distributed and weights.size and (least := float(weights.min())) == float(weights.max()):
+        return UniformSpace(weights.size, least, team)
     return DiagonalSpace(weights.copy(), team)
+
+
+def space_like(vector: Vector, size: int | None = None) -> Space:
+    """A Euclidean space of one process, where this vector is."""
+    return Space(vector.size if size is None else size, Team(device_of(vector)))
 
 
 class Basis:
@@ -320,7 +365,7 @@ class Basis:
         row = self._length % self._rows
         if row == 0:
             rows = min(self._rows, self.capacity - self._length)
-            self._blocks.append(np.empty((rows, self._space.size)))
+            self._blocks.append(np.empty((rows, self._space.size), like=vector))
         self._blocks[-1][row] = vector
         self._length += 1
 
@@ -332,13 +377,16 @@ class Basis:
 
     def combine(self, weights: Vector) -> Vector:
         """The sum of the stored vectors times the leading `weights`."""
+        device = self._space.device
         if len(self._blocks) == 1 and self._space.size < COMPILED_SIZE:
-            return weights[: self._length].dot(self._blocks[0][: self._length])
-        total = np.zeros(self._space.size)
+            return device.array(weights[: self._length]).dot(self._blocks[0][: self._length])
+        total = self._space.zeros()
         for k, block in enumerate(self._filled()):
             part = weights[k * self._rows :][: len(block)]
-            if total.size >= COMPILED_SIZE:
+            if is_compiled(total):
                 compiled().add_rows(block, part, total)
+            elif len(block) == 1:
+                total += part[0] * block[0]
             else:
-                total += part @ block
+                total += device.array(part) @ block
         return total

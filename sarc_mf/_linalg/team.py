@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from .device import HOST, Device
 from .kernels.loading import COMPILATION
 
 T = TypeVar("T")
@@ -30,13 +31,21 @@ class Team:
     rank, ranks = 0, 1
     distributed = False
     reductions = 0
+    device = HOST  # Where its vectors are.
+
+    def __init__(self, device: Device = HOST) -> None:
+        self.device = device
 
     def sums(self, parts: np.ndarray) -> np.ndarray:
         """Entry by entry, in one reduction."""
         return parts
 
+    def each_sum(self, *parts: Any) -> list[float]:
+        """Of numbers that may be on a GPU, in one reduction."""
+        return self.sums(np.array([float(part) for part in parts])).tolist()
+
     def sum(self, part: float) -> float:
-        return part
+        return float(part)
 
     def all(self, flag: Any) -> bool:
         return not self.sum(float(not flag))

@@ -4,8 +4,6 @@ import enum
 import functools
 import math
 
-import numpy as np
-
 from .._api.result import DETAILS, Status
 from .._data.records import DEFAULT_TOL, Summary, replace
 from .._evaluation.consistency import find_fault
@@ -48,7 +46,7 @@ def derivative_fault(point: Point) -> str | None:
     # Short of tol, an error matters only if it could explain the residual that is left.
     tol = max(point.tolerance.optimality, point.options.first_tolerance.optimality)
     allowed_error = tol if point.meets_tol else max(tol, 0.01 * point.summary.optimality)
-    is_state = np.zeros(point.values.x.size, bool)
+    is_state = point.space.zeros(bool)
     if jacobian := blocks_of(point.jacobian):
         is_state[jacobian.split.state] = True
     blocks = [mask[: values.x.size] for mask in (is_state, ~is_state)]

@@ -115,8 +115,8 @@ def corrected_points(
             return
         scale = 1 / np.sqrt(gram.diagonal()[: k + 1])
         weights = scale * np.linalg.lstsq(gram[: k + 1, : k + 1] * np.outer(scale, scale), scale, rcond=1e-12)[0]
-        move = sum(weight * target for weight, target in zip(weights / weights.sum(), targets, strict=True))
-        yield (trial := nlp.values(point.values.x + point.limiter.clip(np.asarray(move))))
+        terms = (weight * target for weight, target in zip(weights / weights.sum(), targets, strict=True))
+        yield (trial := nlp.values(point.values.x + point.limiter.clip(sum(terms, space.zeros()))))
         if not goes_on(trial):
             return
         correction = second_order_correction(point, step, trial)[0]

@@ -182,6 +182,7 @@ class Base:
 
     @classmethod
     def of(cls, evaluator: Evaluator, x: Vector, memory: float) -> Self:
+        evaluator.space.device.require_host("a quasi-Newton model")
         space, regulariser = evaluator.space, evaluator.regulariser()
         diagonal, metric = space.diagonal(), space if isinstance(space, GramSpace) else None
         if metric is not None and (lumped := traits.lumped_mass(metric.gram.stored, space)) is not None:
@@ -410,7 +411,7 @@ def is_reduced(nlp: NLP) -> bool:
 def has_few_rows(evaluator: Evaluator, x: Vector) -> bool:
     """Whether any PDE must be inside the functions, and the constraints' gradients can all be held as vectors."""
     rows, bounds = evaluator.multiplier_space, evaluator.row_bounds
-    equalities = rows.team.sum(float(np.count_nonzero(bounds.lower == bounds.upper)))
+    equalities = rows.count(bounds.lower == bounds.upper)
     if rows.dimension > _FEW_INEQUALITIES or equalities > FEW_ROWS:
         return False
     if equalities >= evaluator.space.dimension:  # They leave the model nothing to decide.
@@ -426,7 +427,7 @@ def _has_simulated_products(evaluator: Evaluator, x: Vector) -> bool:
     space = evaluator.space  # The model lumps a mass matrix, which Lanczos need not. Only bounds outweigh that.
     if evaluator.uncertainty.parts or (isinstance(space, GramSpace) and evaluator.box is None):
         return False
-    hessian = evaluator.hessian(x, np.zeros(evaluator.multiplier_space.size))
+    hessian = evaluator.hessian(x, evaluator.multiplier_space.zeros())
     if hessian.stored is not None or not has_few_rows(evaluator, x):
         return False
     weights = space.random(0)
@@ -438,6 +439,7 @@ def stand_in(evaluator: Evaluator, options: Options, x: Vector) -> Approximation
     """None for the true Hessian, be it given or from differences of the gradient."""
     name = options.hessian_approximation
     if name == "sr1":
+        evaluator.space.device.require_host("a quasi-Newton model")
         return SymmetricRankOne(evaluator)
     if options.follows_paper:
         return BFGS(evaluator, base=Base.of(evaluator, x, options.lanczos_memory)) if name == "lbfgs" else None

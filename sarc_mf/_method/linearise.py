@@ -5,8 +5,6 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
 from .._api.options import Options
 from .._data.records import Summary, Values, replace
 from .._evaluation.evaluator import Evaluator
@@ -98,7 +96,7 @@ def with_multipliers(point: Point, multipliers: Vector) -> Point:
 
 
 def _hessian_multipliers(point: Point) -> Vector:
-    return np.zeros(point.multipliers.size) if point.is_gauss_newton and not point.meets_tol else point.multipliers
+    return point.multiplier_space.zeros() if point.is_gauss_newton and not point.meets_tol else point.multipliers
 
 
 def users_hessian(point: Point) -> Operator:
@@ -186,7 +184,7 @@ class Lineariser:
 
     def restarted(self, old: Point, x: Vector) -> Point:
         """A point of the problem itself that no step from `old` has led to, so that its multipliers are unknown."""
-        return self.point(old.context, old.nlp.values(x), np.zeros(old.multipliers.size), old.quasi_newton)
+        return self.point(old.context, old.nlp.values(x), old.multiplier_space.zeros(), old.quasi_newton)
 
     def returned(self, old: Point, x: Vector) -> Point:
         """An earlier iterate, from the user's variables alone."""

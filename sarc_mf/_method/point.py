@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-import numpy as np
-
 from .._api.options import Options
 from .._caching import cached_property
 from .._data.box import Box
@@ -39,7 +37,7 @@ class Normal:
 
     def __init__(self, c: Vector, projector: Projector, space: Space, rows: Space, rtol: float) -> None:
         self._c, self._projector, self._space, self._rows, self._rtol = c, projector, space, rows, rtol
-        self.none = NormalStep(np.zeros(space.size), 0.0, c, whole=True)
+        self.none = NormalStep(space.zeros(), 0.0, c, whole=True)
 
     def release(self) -> None:
         """Free the least-norm step."""
@@ -51,7 +49,7 @@ class Normal:
         if self._rows.plain_norm(self._c) == 0:
             return self.none
         vector = self._projector.least_norm(self._c, self._rtol)
-        remainder = np.zeros(self._c.size) if self._projector.full_rank else self._remainder(vector)
+        remainder = self._rows.zeros() if self._projector.full_rank else self._remainder(vector)
         return NormalStep(vector, self._space.norm(vector), remainder, whole=True)
 
     def _remainder(self, vector: Vector) -> Vector:

@@ -79,12 +79,13 @@ class Elastic(Functions):
     is_elastic = True
 
     def __init__(self, nlp: NLP, scales: Scales) -> None:
+        nlp.space.device.require_host("restoration")
         self._nlp, self.scales, n, rows = nlp, scales, nlp.space.size, nlp.multiplier_space
         problem = Problem(self._objective, self._gradient, self._constraints, self._jacobian, self._hessian)
         super().__init__(problem, n + rows.size, nlp.evaluator.work)
         self.call = Caller(nlp.space.team)  # Its time is the library's own.
-        self._bounds = box = nlp.box or Box.unlimited(n)
-        self._slacks = slacks = Slacks(Box.unlimited(n), Box.unlimited(rows.size), nlp.space, rows)
+        self._bounds = box = nlp.box or Box.unlimited(nlp.space)
+        self._slacks = slacks = Slacks(Box.unlimited(nlp.space), Box.unlimited(rows), nlp.space, rows)
         weights = scales.violation**2 * rows.diagonal()
         self._curvature = scales.length / weights
         self.space = slacks.space(nlp.space, scales.length * self._curvature)
@@ -165,7 +166,7 @@ def _affine_scaling(point: Point, x: Vector) -> Space:
     space, box = point.space, point.nlp.box
     if box is None:
         return space
-    near = _NEAR_BOUND * point.length / space.norm(np.ones(x.size))
+    near = _NEAR_BOUND * point.length / space.norm(space.ones())
     return space.plus(space.diagonal() * (near / np.maximum(box.room(x), 1e-6 * near)) ** 2)
 
 

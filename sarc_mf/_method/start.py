@@ -124,7 +124,7 @@ def first_point(
     nearer: Vector | None = None,
 ) -> Point:
     """`x` is inside the bounds, and `nearer` has less of a margin. The barrier takes the place of the context's NLP."""
-    multipliers = np.zeros(form.multiplier_space.size) if warm is None else warm.multipliers.copy()
+    multipliers = form.multiplier_space.zeros() if warm is None else warm.multipliers.copy()
     if not method_of(quasi_newton).needs_barrier:
         z = _slacked(form, x, warm is not None)
         return _on_barrier(lineariser, form, context, z, multipliers, 0.0, quasi_newton)
@@ -168,14 +168,14 @@ def _interpolated_point(lineariser: Lineariser, form: StandardForm, context: Con
     """
     evaluator, slacks = form.evaluator, form.slacks
     is_moved = form.bounded[: x.size] & (interior(form.box, x, False) != x)
-    moved, bounded = (evaluator.space.team.sum(float(np.count_nonzero(each))) for each in (is_moved, form.bounded))
+    moved, bounded = (evaluator.space.count(each) for each in (is_moved, form.bounded))
     if not _MIXED * bounded < moved < (1 - _MIXED) * bounded:
         return None
     blocks = blocks_of(evaluator.jacobian(form.origin))
     if blocks is None or not form.space.everywhere(~form.bounded[: blocks.shape[0]]):
         return None
     z = _slacked(form, x, True)
-    point = _on_barrier(lineariser, form, context, z, np.zeros(form.multiplier_space.size), _INTERPOLATED, None)
+    point = _on_barrier(lineariser, form, context, z, form.multiplier_space.zeros(), _INTERPOLATED, None)
     if not point.projector.solves_for_state:
         return None
     point = with_estimated_multipliers(lineariser, point)
@@ -206,7 +206,7 @@ def first_state(
     if form is not None:
         point = first_point(lineariser, form, context, x, model, warm, nearer)
         return _state_at(lineariser, point, Origin(values.f, point.length, None), warm), None
-    multipliers = np.zeros(values.c.size) if warm is None else warm.multipliers.copy()
+    multipliers = evaluator.multiplier_space.zeros() if warm is None else warm.multipliers.copy()
     point = lineariser.point(context, values, multipliers, model)
     is_solvable = evaluator.multiplier_space.dimension <= evaluator.space.dimension
     origin = Origin(values.f, point.length, x if is_solvable else None)

@@ -15,6 +15,7 @@ from .._api.result import Status
 from .._data.records import Factors, Summary, Tolerance, replace
 from .._data.saved import PerVariable, Record, Saved, Signed
 from .._evaluation.evaluator import Evaluator
+from .._linalg.device import is_array
 from .._linalg.formulations import History
 from .._linalg.operators.base import Operator, named_blocks
 from .._linalg.space import EPS, Space, Vector
@@ -104,12 +105,12 @@ class Goal:
             return self.wanted
 
         def limit(own: float, users: float, units: Factors) -> float:
-            return tol * own / users if own and users else tol * point.space.least(1 / np.atleast_1d(units))
+            return tol * own / users if own and users else tol * point.space.least(np.atleast_1d(1 / units))
 
         violation, optimality = summary.reported or (summary.violation, summary.optimality)
         relative = 0.0 if self.first_slope is None else (point.options.rtol or 0.0) * self.first_slope
         own = limit(summary.optimality, optimality, scaling.gradient)
-        if isinstance(scaling.variables, np.ndarray) and not self.has_settled:
+        if is_array(scaling.variables) and not self.has_settled:
             # The user's norm adds up slopes in different units, and hides the blocks whose unit is large.
             own = min(own, max(tol / min(scaling.objective, 1.0), self.floors(point)[0]))
         feasibility = limit(summary.violation, violation, scaling.rows)
@@ -431,7 +432,7 @@ def _outline(evaluator: Evaluator, jacobian: Operator) -> tuple[object, ...]:
     """What two problems must share. Patterns and values may differ, as each cache tests those for itself."""
     forms = [(name, block.shape, type(block.matrix)) for name, block in named_blocks(jacobian).items()]
     bounds = evaluator.row_bounds
-    return forms, (bounds.lower < bounds.upper).tobytes(), evaluator.box is None, evaluator.has_hessian
+    return forms, np.flatnonzero(bounds.lower < bounds.upper).tobytes(), evaluator.box is None, evaluator.has_hessian
 
 
 @dataclass(frozen=True, eq=False)

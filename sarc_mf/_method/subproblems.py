@@ -277,7 +277,7 @@ class Subproblems:
         Later steps from here follow the least of them.
         """
         if not self.has_searched or self._tangential is None:
-            search = self._subproblem(np.zeros(self._space.size), self._fixed or 1e-4)
+            search = self._subproblem(self._space.zeros(), self._fixed or 1e-4)
             steps = max(budget.steps - self._estimate_steps, budget.steps // 2)
             self._is_decided = search.search(steps, budget.most, is_negative)
             self._tangential, self.has_searched = search, True
@@ -292,7 +292,7 @@ class Subproblems:
     def _newton_parts(self, is_simulated: bool) -> tuple[Vector, Vector]:
         point, gradient = self.point, self.point.slope
         if self._is_rounding(gradient):
-            return np.zeros(gradient.size), self.normal.newton.vector
+            return self._space.zeros(), self.normal.newton.vector
         projector, c = point.projector, point.values.c
         if projector.is_convex and not projector.exact:  # One digit is enough.
             return projector.newton(gradient, 0 * c).step, projector.newton(0 * gradient, c).step

@@ -360,7 +360,7 @@ def _has_grown(space: Space, residual: Vector, stated: float, terms: Vector) -> 
 def require_same_residuals(evaluator: Evaluator, result: Result) -> None:
     """Raise ValueError unless the result solves the evaluator's problem as well as it says that it does."""
     functions, x, multipliers = evaluator.functions, result.x, result.multipliers
-    space, rows, box = functions.space, functions.multiplier_space, functions.box or Box.unlimited(x.size)
+    space, rows, box = functions.space, functions.multiplier_space, functions.box or Box.unlimited(functions.space)
     c, jacobian, bounds = functions.constraints(x), functions.jacobian(x), functions.row_bounds
     stated = max(result.constr_violation, DEFAULT_TOL / _GROWN * space.least(np.atleast_1d(evaluator.scaling.rows)))
     rough = DEFAULT_TOL * jacobian.apply(x * space.signs)

@@ -10,10 +10,12 @@ from scipy.sparse.linalg import LinearOperator
 from .._api.options import Options
 from .._api.problem import Problem
 from .._api.result import Result
+from .._api.transfer import Door, on_device
 from .._caching import cached_property
 from .._data.convert import as_vector
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
+from .._linalg.device import HOST
 from .._linalg.space import Vector
 from .._linalg.team import Counts, NonFinite, Work, team_of
 from .._method.subproblems import SMALL_PROBLEM
@@ -170,6 +172,7 @@ def sensitivity(
         raise ValueError(
             f"result has the status {result.status.value}; expected a success, as only a solution has these derivatives"
         )
+    problem, result = Door.of(problem, result.x).wrapped(problem, HOST), on_device(result, HOST)
     options = Options(rtol=rtol, linear_solver=linear_solver, recover_sparsity=recover_sparsity)
     try:
         evaluator, x, multipliers = _evaluator(problem._as_solved_from(result.x), result, options)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._data.box import Box
-from .._linalg.space import EPS, Vector, in_pieces
+from .._linalg.space import EPS, Space, Vector, in_pieces
 from .._linalg.team import SolveFailure, Work
 from .low_rank import LowRankHessian, Solution, Woodbury
 
@@ -120,7 +120,7 @@ class Programme:
         found = self._following(solver, first, _MOST_STEPS)
         if found is None:
             softness = SOFTNESS * self._compliances + 1e-300
-            box = self.box or Box.unlimited(diagonal.size)
+            box = self.box or Box.unlimited(Space(diagonal.size))
             inner = interior_solution(solver, self.hessian, self.gradient, box, self.row_box, softness, self.work)
             found = self._following(solver, inner, 2) or inner
         if not (self.hessian.space.is_finite(found.step) and np.isfinite(found.multipliers).all()):

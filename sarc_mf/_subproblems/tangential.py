@@ -288,7 +288,7 @@ class Tangential:
         """The step and its length in the null space's norm."""
         self.converge(sigma, forcing)
         if not self.steps:
-            return np.zeros(self._space.size), 0.0
+            return self._space.zeros(), 0.0
         weights = self._current().minimiser(sigma)
         return self.null.lift(self._lanczos.combine(weights), self._rtol), math.sqrt(weights @ weights)
 

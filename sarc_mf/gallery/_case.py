@@ -13,6 +13,7 @@ import scipy.sparse
 from .._api.problem import Problem
 from .._api.result import Result, new_figure
 from .._linalg.blocks.solver import BlockSolver
+from .._linalg.device import HOST, is_on_gpu
 from .._linalg.operators.base import MatrixOperator, narrow_indices
 from .._linalg.space import SparseMatrix, Vector
 from .._linalg.team import Work
@@ -108,8 +109,8 @@ def laplacian(size: int, dimension: int) -> SparseMatrix:
 
 
 def inner(a: Vector, b: Vector) -> float:
-    """A sum of products, taken without BLAS so that its threads stay asleep."""
-    return float(np.einsum("i,i", a, b))
+    """A sum of products. On the host it is taken without BLAS, so that its threads stay asleep."""
+    return float(a.dot(b) if is_on_gpu(a) else np.einsum("i,i", a, b))
 
 
 def scaled_rows(factors: Vector, matrix: SparseMatrix) -> SparseMatrix:
@@ -160,7 +161,8 @@ def _draw(figure: Any, axes: Any, picture: Picture) -> None:
 
 def plot_solution(case: Case, result: Result, title: str) -> Any:
     """A figure of the solution and the convergence."""
-    pictures = case.pictures(result.x) if case.pictures else _default_pictures(case, result.x)
+    x = HOST.array(result.x)
+    pictures = case.pictures(x) if case.pictures else _default_pictures(case, x)
     figure = new_figure(figsize=(4 * (len(pictures) + 1), 3.7))
     *panels, last = figure.subplots(1, len(pictures) + 1)
     for axes, picture in zip(panels, pictures, strict=True):

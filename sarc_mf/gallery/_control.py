@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from .._api.problem import Problem, StateControlJacobian
-from .._linalg.operators.base import narrow_indices
-from .._linalg.space import Map, SparseMatrix, Vector
+from .._data.convert import Products
+from .._linalg.device import Device, device_named, device_of, is_on_gpu
+from .._linalg.operators.base import narrow_indices, with_data
+from .._linalg.space import Map, SparseMatrix, Vector, zeros_like
 from ._case import Case, Picture, along, check_parameters, differences, inner, interior_points, laplacian, problem_of
 
 
@@ -26,16 +27,19 @@ class Tracking:
         control_mass: Vector,
         target: Vector,
         beta: float,
+        device: Device,
     ) -> None:
-        self._m, self._mass, self._control_mass = mass.size, mass, control_mass
-        self._desired = np.concatenate([target, np.zeros(control_mass.size)])
-        self._stiffness = stiffness = narrow_indices(scipy.sparse.csr_array(stiffness))
+        stiffness = narrow_indices(scipy.sparse.csr_array(stiffness))
         stiffness.sum_duplicates()
-        self._control = narrow_indices(-scipy.sparse.csr_array(source))
         rows = np.repeat(np.arange(mass.size, dtype=np.int32), np.diff(stiffness.indptr))
-        self._diagonal = np.flatnonzero(stiffness.indices == rows)
-        self._weights = np.concatenate([mass, beta * control_mass])
-        self._places = np.arange(self._weights.size + 1, dtype=np.int32)
+        self._m, self._mass, self._control_mass = mass.size, device.array(mass), device.array(control_mass)
+        self._desired = device.array(np.concatenate([target, np.zeros(control_mass.size)]))
+        self._stiffness = device.csr(stiffness)
+        self._control = device.csr(narrow_indices(-scipy.sparse.csr_array(source)))
+        self._diagonal = device.array(np.flatnonzero(stiffness.indices == rows))
+        self._weights = np.concatenate([self._mass, beta * self._control_mass])
+        places = device.xp.arange(self._weights.size + 1, dtype=np.int32)
+        self._curvature = device.sparse.csr_array((self._weights, places[:-1], places), shape=(places.size - 1,) * 2)
 
     def objective(self, x: Vector) -> float:
         error = x - self._desired
@@ -50,51 +54,54 @@ class Tracking:
 
     def jacobian(self, x: Vector) -> StateControlJacobian:
         stiffness, data = self._stiffness, self._stiffness.data.copy()
-        data[self._diagonal] += 3 * self._mass * x[: self._m] ** 2
-        return StateControlJacobian(scipy.sparse.csr_array((data, stiffness.indices, stiffness.indptr)), self._control)
+        data[self._diagonal] += 3 * self._mass * np.square(x[: self._m])
+        return StateControlJacobian(with_data(stiffness, data), self._control)
 
     def hessian(self, x: Vector, multipliers: Vector) -> SparseMatrix:
         data = self._weights.copy()
         data[: self._m] -= 6 * self._mass * x[: self._m] * multipliers
-        return scipy.sparse.csr_array((data, self._places[:-1], self._places))
+        return with_data(self._curvature, data)
 
     def problem(self) -> Problem:
         return problem_of(self, np.concatenate([self._mass, self._control_mass]), self._mass)
 
+    def start(self) -> Vector:
+        return zeros_like(self._weights)
 
-def _distributed(operator: SparseMatrix, cell: float, target: Vector, beta: float) -> Case:
+
+def _distributed(operator: SparseMatrix, cell: float, target: Vector, beta: float, device: Device) -> Case:
     mass = np.full(target.size, cell)
-    problem = Tracking(cell * operator, scipy.sparse.diags_array(mass), mass, mass, target.ravel(), beta).problem()
-    return Case(problem, np.zeros(2 * target.size), target.shape, target.shape)
+    model = Tracking(cell * operator, scipy.sparse.diags_array(mass), mass, mass, target.ravel(), beta, device)
+    return Case(model.problem(), model.start(), target.shape, target.shape)
 
 
-def _semilinear(size: int, dimension: int, beta: float) -> Case:
+def _semilinear(size: int, dimension: int, beta: float, device: Device) -> Case:
     check_parameters(size, dimension, beta=beta)
     h, points = interior_points(size, dimension)
     target = np.exp(2 * points[0])
     for coordinate in points:
         target = target * np.sin(2 * np.pi * coordinate)
-    return _distributed(laplacian(size, dimension) / h**2, h**dimension, target, beta)
+    return _distributed(laplacian(size, dimension) / h**2, h**dimension, target, beta, device)
 
 
-def semilinear2d(size: int = 64, *, beta: float = 1e-4) -> Case:
+def semilinear2d(size: int = 64, *, beta: float = 1e-4, device: str = "cpu") -> Case:
     """Distributed control of −Δy + y³ = u on the unit square.
 
     The five-point scheme on size² interior points, with zero boundary values. The objective is
     ½‖y − y_d‖² + β/2 ‖u‖², with y_d = exp(2x₁) sin(2πx₁) sin(2πx₂).
     """
-    return _semilinear(size, 2, beta)
+    return _semilinear(size, 2, beta, device_named(device))
 
 
-def semilinear3d(size: int = 16, *, beta: float = 1e-4) -> Case:
+def semilinear3d(size: int = 16, *, beta: float = 1e-4, device: str = "cpu") -> Case:
     """Distributed control of −Δy + y³ = u on the unit cube.
 
     As `semilinear2d`, with the seven-point scheme and a further factor sin(2πx₃) in y_d.
     """
-    return _semilinear(size, 3, beta)
+    return _semilinear(size, 3, beta, device_named(device))
 
 
-def convection(size: int = 64, *, beta: float = 1e-3, diffusion: float = 1e-3) -> Case:
+def convection(size: int = 64, *, beta: float = 1e-3, diffusion: float = 1e-3, device: str = "cpu") -> Case:
     """Distributed control of −εΔy + w·∇y + y³ = u in a strong circulating wind.
 
     First-order upwind differences on size² interior points, with zero boundary values. The wind
@@ -111,10 +118,11 @@ def convection(size: int = 64, *, beta: float = 1e-3, diffusion: float = 1e-3) -
             (np.minimum(wind, 0), differences(size)[1:]),
         ]:
             operator = operator + scipy.sparse.diags_array(part.ravel() / h) @ along(line, axis, 2, identity)
-    return _distributed(operator, h * h, np.exp(-40 * ((x1 - 0.35) ** 2 + (x2 - 0.6) ** 2)), beta)
+    target = np.exp(-40 * ((x1 - 0.35) ** 2 + (x2 - 0.6) ** 2))
+    return _distributed(operator, h * h, target, beta, device_named(device))
 
 
-def boundary_control(size: int = 64, *, beta: float = 1e-3) -> Case:
+def boundary_control(size: int = 64, *, beta: float = 1e-3, device: str = "cpu") -> Case:
     """Neumann boundary control of −Δy + y + y³ = 0 on the unit square.
 
     Finite volumes on size² points, the boundary included, with ∂y/∂n = u on all four sides. The
@@ -131,27 +139,27 @@ def boundary_control(size: int = 64, *, beta: float = 1e-3) -> Case:
     arcs = np.full(ring.size, h)
     source = scipy.sparse.csr_array((arcs, (ring, np.arange(ring.size))), shape=(mass.size, ring.size))
     target = 1 + np.outer(line, np.sin(2 * np.pi * line)).ravel()
-    problem = Tracking(stiffness + scipy.sparse.diags_array(mass), source, mass, arcs, target, beta).problem()
-    return Case(problem, np.zeros(mass.size + ring.size), (size, size), (ring.size,))
+    model = Tracking(stiffness + scipy.sparse.diags_array(mass), source, mass, arcs, target, beta, device_named(device))
+    return Case(model.problem(), model.start(), (size, size), (ring.size,))
 
 
 def _limited(case: Case, state: tuple[float, float], control: tuple[float, float]) -> Case:
     sizes = [math.prod(case.state_shape), math.prod(case.control_shape)]
-    lower, upper = (np.repeat(side, sizes) for side in zip(state, control, strict=True))
+    lower, upper = (device_of(case.x0).array(np.repeat(side, sizes)) for side in zip(state, control, strict=True))
     return replace(case, problem=replace(case.problem, bounds=(lower, upper)))
 
 
-def bounded_control(size: int = 64, *, beta: float = 1e-4) -> Case:
+def bounded_control(size: int = 64, *, beta: float = 1e-4, device: str = "cpu") -> Case:
     """`semilinear2d` with −25 ≤ u ≤ 40."""
-    return _limited(semilinear2d(size, beta=beta), (-np.inf, np.inf), (-25.0, 40.0))
+    return _limited(semilinear2d(size, beta=beta, device=device), (-np.inf, np.inf), (-25.0, 40.0))
 
 
-def bounded_state(size: int = 64, *, beta: float = 1e-4) -> Case:
+def bounded_state(size: int = 64, *, beta: float = 1e-4, device: str = "cpu") -> Case:
     """`semilinear2d` with the state constraint y ≤ 0.6."""
-    return _limited(semilinear2d(size, beta=beta), (-np.inf, 0.6), (-np.inf, np.inf))
+    return _limited(semilinear2d(size, beta=beta, device=device), (-np.inf, 0.6), (-np.inf, np.inf))
 
 
-def maurer_mittelmann(size: int = 64, *, beta: float = 1e-3) -> Case:
+def maurer_mittelmann(size: int = 64, *, beta: float = 1e-3, device: str = "cpu") -> Case:
     """Control of −Δy − y + y³ = u with bounds on both: y ≤ 0.185 and 1.5 ≤ u ≤ 4.5.
 
     Example 1 of Maurer and Mittelmann (2001), on size² interior points with zero boundary values.
@@ -160,7 +168,7 @@ def maurer_mittelmann(size: int = 64, *, beta: float = 1e-3) -> Case:
     check_parameters(size, beta=beta)
     h, (x1, x2) = interior_points(size, 2)
     operator = laplacian(size, 2) / h**2 - scipy.sparse.eye_array(size * size)
-    case = _distributed(operator, h * h, 1 + 2 * (x1 * (x1 - 1) + x2 * (x2 - 1)), beta)
+    case = _distributed(operator, h * h, 1 + 2 * (x1 * (x1 - 1) + x2 * (x2 - 1)), beta, device_named(device))
     return _limited(case, (-np.inf, 0.185), (1.5, 4.5))
 
 
@@ -175,7 +183,7 @@ def _pictures(size: int, x: Vector) -> list[Picture]:
     ]
 
 
-def heat(size: int = 32, *, beta: float = 1e-4) -> Case:
+def heat(size: int = 32, *, beta: float = 1e-4, device: str = "cpu") -> Case:
     """The heating that leads a hot spot once round a plate, under yₜ − 0.1 Δy + y³ = u.
 
     `size` implicit Euler steps to t = 1 from a cold plate, all at once, on size² interior points with zero boundary
@@ -188,27 +196,30 @@ def heat(size: int = 32, *, beta: float = 1e-4) -> Case:
     stepping = scipy.sparse.kron(h * h * differences(size)[:-1], plate)
     diffusion, mass = scipy.sparse.kron(scipy.sparse.eye_array(size), 0.1 / size * laplacian(size, 2)), h * h / size
     masses = np.full(target.size, mass)
-    model = Tracking(stepping + diffusion, scipy.sparse.diags_array(masses), masses, masses, target.ravel(), beta)
+    source = scipy.sparse.diags_array(masses)
+    model = Tracking(stepping + diffusion, source, masses, masses, target.ravel(), beta, device_named(device))
     pictures = functools.partial(_pictures, size)
-    return Case(model.problem(), np.zeros(2 * target.size), target.shape, target.shape, ("t", "x₁"), pictures)
+    return Case(model.problem(), model.start(), target.shape, target.shape, ("t", "x₁"), pictures)
 
 
 class _Fractional:
-    def __init__(self, size: int, beta: float, order: float) -> None:
+    def __init__(self, size: int, beta: float, order: float, device: Device) -> None:
         self._size, self._m, self.cell = size, size * size, 1 / size**2
         waves = 2 * np.pi * scipy.fft.fftfreq(size, 1 / size)
-        self._symbol = 1 + np.add.outer(waves**2, waves[: size // 2 + 1] ** 2) ** order
+        self._symbol = device.array(1 + np.add.outer(waves**2, waves[: size // 2 + 1] ** 2) ** order)
         x1, x2 = np.meshgrid(*2 * [2 * np.pi * np.arange(size) / size], indexing="ij")
         target = np.exp(-np.cos(x1) - 1) * np.sin(x2 + np.sin(x1))
-        self._desired = np.append(2 * target, np.zeros(self._m))
-        self._weights = self.cell * np.repeat([1.0, beta], self._m)
+        self._desired = device.array(np.append(2 * target, np.zeros(self._m)))
+        self._weights = device.array(self.cell * np.repeat([1.0, beta], self._m))
+        self._control = device.csr(scipy.sparse.diags_array(np.full(self._m, -self.cell), format="csr"))
+        self._identity = device.csr(scipy.sparse.eye_array(2 * self._m, format="csr"))
 
     def _filtered(self, symbol: Vector, field: Vector) -> Vector:
-        shape = (self._size, self._size)
-        return scipy.fft.irfft2(symbol * scipy.fft.rfft2(field.reshape(shape)), shape).ravel()
+        shape, fft = (self._size, self._size), np.fft if is_on_gpu(field) else scipy.fft
+        return fft.irfft2(symbol * fft.rfft2(field.reshape(shape)), shape).ravel()
 
-    def _operator(self, product: Map) -> LinearOperator:
-        return LinearOperator((self._m, self._m), product, product, dtype=np.float64)
+    def _operator(self, product: Map) -> Products:
+        return Products((self._m, self._m), product, product)
 
     def objective(self, x: Vector) -> float:
         return inner(self._weights * (x - self._desired), x - self._desired) / 2
@@ -221,24 +232,24 @@ class _Fractional:
         return self.cell * (self._filtered(self._symbol, y) + y * y * y - u)
 
     def jacobian(self, x: Vector) -> StateControlJacobian:
-        reaction = 3 * x[: self._m] ** 2
-        state = self._operator(lambda v: self.cell * (self._filtered(self._symbol, v) + reaction * v.ravel()))
-        inverse = 1 / (self.cell * (self._symbol + reaction.mean()))
-        control = scipy.sparse.diags_array(np.full(self._m, -self.cell), format="csr")
-        return StateControlJacobian(state, control, self._operator(lambda r: self._filtered(inverse, r)))
+        reaction = 3 * np.square(x[: self._m])
+        state = self._operator(lambda v: self.cell * (self._filtered(self._symbol, v) + reaction * v))
+        inverse = 1 / (self.cell * (self._symbol + float(reaction.sum()) / self._m))
+        return StateControlJacobian(state, self._control, self._operator(lambda r: self._filtered(inverse, r)))
 
     def hessian(self, x: Vector, multipliers: Vector) -> SparseMatrix:
-        curvature = np.append(6 * self.cell * x[: self._m] * multipliers, np.zeros(self._m))
-        return scipy.sparse.diags_array(self._weights - curvature, format="csr")
+        data = self._weights.copy()
+        data[: self._m] -= 6 * self.cell * x[: self._m] * multipliers
+        return with_data(self._identity, data)
 
 
-def spectral(size: int = 64, *, beta: float = 1e-3, order: float = 0.5) -> Case:
+def spectral(size: int = 64, *, beta: float = 1e-3, order: float = 0.5, device: str = "cpu") -> Case:
     """Distributed control of (−Δ)ˢy + y + y³ = u on the periodic unit square, with s = `order`.
 
     Fourier collocation on size² points. The state block is an operator with no sparse form, and the
     same equation with the mean of 3y² preconditions it.
     """
     check_parameters(size, beta=beta, order=order)
-    model = _Fractional(size, beta, order)
-    metric = np.full(2 * size * size, model.cell)
-    return Case(problem_of(model, metric, metric[: size * size]), np.zeros(metric.size), (size, size), (size, size))
+    model = _Fractional(size, beta, order, place := device_named(device))
+    metric = place.xp.full(2 * size * size, model.cell)
+    return Case(problem_of(model, metric, metric[: size * size]), zeros_like(metric), (size, size), (size, size))

@@ -17,14 +17,15 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._api.options import Keywords
-from .._api.problem import DerivedHessian, Problem
+from .._api.problem import DerivedHessian, ModelFunction, Problem
 from .._api.result import Result
 from .._caching import cached_property
 from .._data.convert import EPOCH, EvaluationError, Freshness, as_vector
 from .._driver.solver import Solver, solve
+from .._linalg.device import HOST, gpu, is_on_gpu
 from .._linalg.space import Map, Vector
 from .._sensitivity.sensitivity import sensitivity
-from ._products import jacobian_by_products, jacobian_in_reverse, required, symmetric_operator
+from ._products import flat, is_gpu_usable, jacobian_by_products, jacobian_in_reverse, required, symmetric_operator
 
 # JAX takes an array that is aligned to so many bytes as it is. It copies any other in a thread of its own, which a
 # host callback may be holding.
@@ -69,14 +70,6 @@ def _draws(traced: Any) -> bool:
     return any(each.primitive.name == "random_bits" and each.params["bit_width"] == 64 for each in _equations(traced))
 
 
-def _digest(jax: Any, traced: Any) -> bytes:
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced)).encode())
-    for constant in _constants(traced):
-        is_key = jax.numpy.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.ascontiguousarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.digest()
-
-
 def aligned(array: Any) -> Any:
     if not isinstance(array, np.ndarray) or not array.ctypes.data % _ALIGNMENT:
         return array
@@ -98,6 +91,33 @@ class Outline(NamedTuple):
 class Tracer:
     def __init__(self, jax: Any) -> None:
         self.jax, self._owner_has_double = jax, jax.config.jax_enable_x64
+        self._digests: dict[int, tuple[weakref.ref, bytes]] = {}  # By the identity of a constant.
+
+    def _constant_digest(self, constant: Any) -> bytes:
+        """JAX's own arrays never change, and each is read only once, as it may be on a GPU."""
+        jax, known = self.jax, self._digests.get(id(constant))
+        if known is not None and known[0]() is constant:
+            return known[1]
+        is_key = jax.numpy.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest = hashlib.sha256(np.ascontiguousarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        if isinstance(constant, jax.Array):
+            self._digests = {key: each for key, each in self._digests.items() if each[0]() is not None}
+            self._digests[id(constant)] = weakref.ref(constant), digest.digest()
+        return digest.digest()
+
+    def _digest(self, traced: Any) -> bytes:
+        text = re.sub(r"0x[0-9a-f]+", "", str(traced)).encode()
+        return hashlib.sha256(text + b"".join(map(self._constant_digest, _constants(traced)))).digest()
+
+    def _taken(self, arguments: Any) -> Any:
+        """The solver's arrays, from either device, as JAX can take them without a copy."""
+
+        def taken(array: Any) -> Any:
+            if not is_on_gpu(array) or isinstance(array, self.jax.Array):
+                return aligned(array)
+            return self.jax.dlpack.from_dlpack(array.copy() if array.data.ptr % _ALIGNMENT else array)
+
+        return self.jax.tree_util.tree_map(taken, arguments)
 
     @contextlib.contextmanager
     def tracing(self, is_double: bool) -> Iterator[Callable[[Any], Any]]:
@@ -118,10 +138,10 @@ class Tracer:
 
     def _summary(self, function: Callable[..., Any], *arguments: Any) -> tuple[bytes, int, bool, Any]:
         def summary(traced: Any) -> tuple[bytes, int, bool, Any]:
-            return _digest(self.jax, traced), traced.out_avals[0].size, _draws(traced), _single_type(self.jax, traced)
+            return self._digest(traced), traced.out_avals[0].size, _draws(traced), _single_type(self.jax, traced)
 
         with self.tracing(True) as note:  # JAX knows a new function from no other, and so traces it anew.
-            return summary(note(self.jax.make_jaxpr(lambda *given: function(*given))(*arguments)))
+            return summary(note(self.jax.make_jaxpr(lambda *given: function(*given))(*self._taken(arguments))))
 
     def outline(self, functions: dict[str, Callable[..., Any]], *arguments: Any) -> Outline:
         """With their data as it is now. The last function is the constraints."""
@@ -149,22 +169,24 @@ class Tracer:
             return finish(traced.lower())
 
         with self.tracing(is_double) as note:
-            return lower(self.jax.jit(lambda *given: function(*given)).trace(*arguments), note)
+            return lower(self.jax.jit(lambda *given: function(*given)).trace(*self._taken(arguments)), note)
 
     def compiled(self, function: Callable[..., Any], is_double: bool) -> Callable[..., Any]:
-        """On NumPy arrays, whose shapes must stay as they are at the first call."""
+        """On the solver's arrays, whose shapes must stay as they are at the first call."""
         programs: list[Any] = []
 
         def call(*arguments: Any) -> Any:
-            tree = self.jax.tree_util
+            device = gpu() if any(map(is_on_gpu, arguments)) else HOST
             try:
                 if not programs:
                     programs.append(self.lowered(function, is_double, lambda lowered: lowered.compile(), *arguments))
                 with self.jax.enable_x64(is_double):
-                    return tree.tree_map(np.asarray, programs[0](*tree.tree_map(aligned, arguments)))
+                    return self.jax.tree_util.tree_map(device.array, programs[0](*self._taken(arguments)))
             except (RuntimeError, ValueError) as error:  # Only the text of a host callback's exception comes through.
                 if found := re.search(r"^\S*EvaluationError\b:? ?(.*)", str(error), re.MULTILINE):
                     raise EvaluationError(found[1]) from error
+                if "RESOURCE_EXHAUSTED" in str(error):
+                    raise MemoryError(str(error)) from error
                 raise
 
         return call
@@ -256,16 +278,25 @@ class Derivatives:
                 self._latest = Programs(self._tracer, f, c, outline, x, p)
         return self._latest
 
-    def problem(self, p: Any, state_control: bool = False, preconditioner: Any = None, **keywords: Any) -> Problem:
-        def calling(name: str) -> Callable[[Vector], Any]:
-            return lambda x: getattr(self.programs(_flat(x), p), name)(_flat(x), p)
+    def problem(
+        self, p: Any, state_control: bool = False, preconditioner: Any = None, may_move: bool = False, **keywords: Any
+    ) -> Problem:
+        """If it `may_move`, a solve from a start on the host runs where JAX does."""
+
+        def lives_on_gpu(start: Any) -> bool:
+            return may_move and is_on_gpu(self._tracer.jax.numpy.zeros(1)) and is_gpu_usable()
+
+        def calling(name: str) -> ModelFunction:
+            return ModelFunction(
+                lambda x: getattr(self.programs(flat(x), p), name)(flat(x), p), lives_on_gpu=lives_on_gpu
+            )
 
         def jacobian(x: Vector) -> Any:
             def products(columns: slice) -> tuple[Map, Map]:
                 forward, backward = programs.products(columns.start, columns.stop)
-                return lambda v: forward(x, p, _flat(v)), lambda w: backward(x, p, _flat(w))
+                return lambda v: forward(x, p, flat(v)), lambda w: backward(x, p, flat(w))
 
-            programs = self.programs(x := _flat(x), p)
+            programs = self.programs(x := flat(x), p)
             rows, blocks = programs.outline.rows, (state_control, preconditioner)
             if programs.has_forward_products:
                 return jacobian_by_products(products, x, rows, *blocks)
@@ -274,17 +305,17 @@ class Derivatives:
             return jacobian_in_reverse(lambda z: programs.residual(z, p), backward, x, rows, bounds, *blocks)
 
         def hessian(x: Vector, multipliers: Vector) -> LinearOperator:
-            curvature = self.programs(x := _flat(x), p).curvature
-            return symmetric_operator(x.size, lambda v: curvature(x, p, _flat(multipliers), _flat(v)))
+            curvature = self.programs(x := flat(x), p).curvature
+            return symmetric_operator(x.size, lambda v: curvature(x, p, flat(multipliers), flat(v)))
 
-        if self._has_constraints:
-            keywords |= {"constraints": calling("residual"), "jacobian": jacobian}
-        keywords["hessian"] = DerivedHessian(hessian, lambda x: self.programs(_flat(x), p).has_hessian)
+        def has_hessian(x: Vector) -> bool:
+            return self.programs(flat(x), p).has_hessian
+
+        if self._has_constraints:  # The user's preconditioner takes the start's kind of array.
+            own = jacobian if preconditioner is not None else ModelFunction(jacobian, lives_on_gpu=lives_on_gpu)
+            keywords |= {"constraints": calling("residual"), "jacobian": own}
+        keywords["hessian"] = DerivedHessian(hessian, has_hessian, lives_on_gpu=lives_on_gpu)
         return Problem(calling("value"), calling("gradient"), **keywords)
-
-
-def _flat(array: Any) -> Vector:
-    return np.asarray(array, dtype=np.float64).ravel()
 
 
 def from_jax(
@@ -300,6 +331,7 @@ def from_jax(
     A model that draws random numbers is left in JAX's default precision, as they depend on it.
     With ``custom_vjp`` or ``odeint`` inside, only first derivatives are taken, in reverse mode.
     A NaN, or an `EvaluationError` in a host callback, shortens the step.
+    If JAX runs on a GPU and CuPy is installed, the solver runs there too.
 
     Parameters
     ----------
@@ -318,7 +350,7 @@ def from_jax(
     """
     residual = None if constraints is None else lambda x, _: constraints(x)
     derivatives = Derivatives(required("jax", "from_jax"), lambda x, _: objective(x), residual)
-    return derivatives.problem((), state_control, preconditioner, **keywords)
+    return derivatives.problem((), state_control, preconditioner, may_move=True, **keywords)
 
 
 def _successful(result: Result) -> Result:

@@ -10,8 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._api.problem import StateControlJacobian
 from .._data.box import Box
+from .._data.convert import Products
 from .._evaluation.differences import difference_operator
-from .._linalg.space import EPS, Map, Space, Vector
+from .._linalg.device import device_of, gpu
+from .._linalg.space import EPS, Map, Vector, space_like
 from .._method.hessians import FEW_ROWS
 
 
@@ -22,13 +24,26 @@ def required(name: str, adapter: str) -> ModuleType:
         raise ImportError(f"{adapter} needs the package {name}, which could not be imported") from error
 
 
+def flat(array: Any) -> Vector:
+    """In double precision, on the device where it is."""
+    return device_of(array).array(array).astype(np.float64, copy=False).ravel()
+
+
+def is_gpu_usable() -> bool:
+    """Without CuPy, the solver stays on the host, and an adapter copies its vectors."""
+    try:
+        return gpu().is_gpu
+    except ImportError:
+        return False
+
+
 def jacobian_by_products(
     products: Callable[[slice], tuple[Map, Map]], x: Vector, rows: int, state_control: bool, preconditioner: Any
 ) -> LinearOperator:
     """`products` gives both products with a range of columns. `preconditioner` may be a function of x."""
 
     def operator(start: int, stop: int) -> LinearOperator:
-        return LinearOperator((rows, stop - start), *products(slice(start, stop)), dtype=np.float64)
+        return Products((rows, stop - start), *products(slice(start, stop)))
 
     if not state_control and preconditioner is None:
         return operator(0, x.size)
@@ -40,20 +55,21 @@ def jacobian_by_products(
 
 
 def symmetric_operator(size: int, product: Callable[[Vector], Any]) -> LinearOperator:
-    return LinearOperator((size, size), lambda v: product(v.ravel()), lambda v: product(v.ravel()), dtype=np.float64)
+    return Products((size, size), product, product)
 
 
 def by_differences(function: Map, x: Vector, bounds: Any) -> Map:
     """Products with the derivative of a function, which is called only within the bounds."""
-    box = None if bounds is None else Box.checked(bounds, "bounds", x.size)
-    return difference_operator(function, x, function(x), Space(x.size), box, EPS).apply
+    box = None if bounds is None else Box.checked(bounds, "bounds", x.size, device_of(x))
+    return difference_operator(function, x, function(x), space_like(x), box, EPS).apply
 
 
 def in_columns(forward: Map, backward: Map, size: int) -> Callable[[slice], tuple[Map, Map]]:
     """The products with a range of columns, from those with the whole."""
 
     def products(columns: slice) -> tuple[Map, Map]:
-        margins = columns.start, size - columns.stop
+        if not any(margins := (columns.start, size - columns.stop)):
+            return forward, backward
         return lambda v: forward(np.pad(np.ravel(v), margins)), lambda w: backward(np.ravel(w))[columns]
 
     return products
@@ -66,7 +82,9 @@ def jacobian_in_reverse(
     if rows > FEW_ROWS:
         products = in_columns(by_differences(constraints, x, bounds), backward, x.size)
         return jacobian_by_products(products, x, rows, state_control, preconditioner)
-    matrix = np.reshape([backward(unit) for unit in np.eye(rows)], (rows, x.size))
+    matrix = np.empty((rows, x.size), like=x)
+    for row, unit in zip(matrix, np.eye(rows, like=x), strict=True):
+        row[:] = backward(unit)
     if not state_control and preconditioner is None:
         return matrix
     return jacobian_by_products(in_columns(matrix.dot, matrix.T.dot, x.size), x, rows, state_control, preconditioner)

@@ -5,16 +5,18 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._api.problem import DerivedHessian, Problem
+from .._api.problem import DerivedHessian, ModelFunction, Problem
 from .._data.convert import EvaluationError
+from .._linalg.device import device_of, is_on_gpu
 from .._linalg.operators.traits import adjoint_mismatch
-from .._linalg.space import Map, Space, Vector
+from .._linalg.space import Map, Vector, space_like
 from ._products import (
     by_differences,
+    flat,
     in_columns,
+    is_gpu_usable,
     jacobian_by_products,
     jacobian_in_reverse,
     required,
@@ -59,7 +61,31 @@ class _Autograd:
 
     def _call_all(self, x: Vector) -> None:
         for function in filter(None, self._functions.values()):
-            function(self._torch.tensor(np.ravel(x), dtype=self._type, device=self._device))
+            function(self._copied(x))
+
+    def _copied(self, array: Any) -> Any:
+        torch, array = self._torch, flat(array)
+        if is_on_gpu(array):
+            return torch.from_dlpack(array).to(self._type, copy=True)
+        return torch.tensor(array, dtype=self._type, device=self._device)
+
+    def _find_device(self, start: Any) -> None:
+        """A model whose data are on a GPU refuses a tensor on the host."""
+        if self._device is None and is_on_gpu(start):
+            self._device = "cuda"
+        elif self._device is None and self._torch.cuda.is_initialized():
+            self._device = "cpu"
+            try:
+                with self._recording():
+                    self._call_all(start)
+            except RuntimeError as error:
+                self._device = "cuda" if "cuda" in str(error) else "cpu"
+            except EvaluationError:  # The solve will meet it too.
+                pass
+
+    def lives_on_gpu(self, start: Any) -> bool:
+        self._find_device(start)
+        return self._device is not None and self._torch.device(self._device).type == "cuda" and is_gpu_usable()
 
     def _examine(self, x: Vector) -> None:
         self._is_examined, owners = True, self._torch.get_default_dtype()
@@ -81,6 +107,8 @@ class _Autograd:
                 yield
         except torch.linalg.LinAlgError as error:
             raise EvaluationError(str(error)) from error
+        except torch.cuda.OutOfMemoryError as error:
+            raise MemoryError(str(error)) from error
         finally:
             torch.set_default_dtype(before)
 
@@ -117,11 +145,11 @@ class _Autograd:
         if not self._is_examined:
             self._examine(array)
         with self._recording():
-            return self._torch.tensor(np.ravel(array), dtype=self._type, device=self._device, requires_grad=is_leaf)
+            return self._copied(array).requires_grad_(is_leaf)
 
     @staticmethod
-    def array(value: Any) -> Vector:
-        return value.detach().clone().cpu().numpy()  # The derivative of a sign is a zero without storage.
+    def array(value: Any, like: Any) -> Vector:
+        return device_of(like).array(value.detach().clone())  # The derivative of a sign is a zero without storage.
 
     def evaluated(self, name: str, x: Any) -> Any:
         function = self._functions[name]
@@ -131,7 +159,7 @@ class _Autograd:
             return value.reshape(-1 if name == "constraints" else ())
 
     def value(self, name: str, x: Vector) -> Vector:
-        return self.array(self.evaluated(name, self.tensor(x)))
+        return self.array(self.evaluated(name, self.tensor(x)), x)
 
     def lagrangian(self, leaf: Any, multipliers: Vector) -> Any:
         with self._recording():
@@ -147,7 +175,7 @@ class _Autograd:
             return found if torch.is_tensor(found) else torch.zeros_like(leaf)
 
     def product(self, output: Any, leaf: Any, vector: Vector) -> Vector:
-        return self.array(self.pulled(output, leaf, self.tensor(vector)))
+        return self.array(self.pulled(output, leaf, self.tensor(vector)), vector)
 
     def has_custom_function(self, output: Any) -> bool:
         """Its backward pass may leave the graph, and autograd then takes its derivative for zero."""
@@ -168,23 +196,25 @@ class _Derivatives:
 
     def gradient(self, x: Vector) -> Vector:
         autograd, leaf = self._autograd, self._autograd.tensor(x, is_leaf=True)
-        return autograd.array(autograd.pulled(autograd.evaluated("objective", leaf), leaf))
+        return autograd.array(autograd.pulled(autograd.evaluated("objective", leaf), leaf), x)
 
-    def _forward(self, c: Any, leaf: Any, backward: Map) -> Map | None:
+    def _forward(self, x: Vector, c: Any, leaf: Any, backward: Map) -> Map | None:
         """Jᵀw is linear in w, so its own reverse derivative is the product with J, if it has one."""
-        autograd, weights = self._autograd, self._autograd.tensor(np.zeros(c.numel()), is_leaf=True)
+        autograd, rows = self._autograd, space_like(x, c.numel())
+        weights = autograd.tensor(rows.zeros(), is_leaf=True)
         try:
             forward = functools.partial(autograd.product, autograd.pulled(c, leaf, weights, again=True), weights)
-            mismatch = adjoint_mismatch(forward, backward, Space(leaf.numel()), Space(c.numel()))
+            mismatch = adjoint_mismatch(forward, backward, space_like(x), rows)
         except RuntimeError:
             return None
         return None if mismatch > _AGREEMENT**2 else forward
 
     def jacobian(self, x: Vector) -> Any:
+        x = flat(x)
         autograd, leaf = self._autograd, self._autograd.tensor(x, is_leaf=True)
         c = autograd.evaluated("constraints", leaf)
         backward = functools.partial(autograd.product, c, leaf)
-        if self._has_forward_mode and (forward := self._forward(c, leaf, backward)):
+        if self._has_forward_mode and (forward := self._forward(x, c, leaf, backward)):
             return jacobian_by_products(in_columns(forward, backward, x.size), x, c.numel(), *self._blocks)
         self._has_forward_mode, constraints = False, functools.partial(autograd.value, "constraints")
         return jacobian_in_reverse(constraints, backward, x, c.numel(), self._bounds, *self._blocks)
@@ -192,13 +222,13 @@ class _Derivatives:
     def _differenced(self, x: Vector, multipliers: Vector) -> Map:
         def slope(z: Vector) -> Vector:
             leaf = self._autograd.tensor(z, is_leaf=True)
-            return self._autograd.array(self._autograd.pulled(self._autograd.lagrangian(leaf, multipliers), leaf))
+            return self._autograd.array(self._autograd.pulled(self._autograd.lagrangian(leaf, multipliers), leaf), z)
 
-        return by_differences(slope, np.ravel(x), self._bounds)
+        return by_differences(slope, x, self._bounds)
 
     def _curvature(self, x: Vector, multipliers: Vector) -> Map | None:
         """Products by a second backward pass, unless there is none, or a difference belies it."""
-        autograd, leaf, probe = self._autograd, self._autograd.tensor(x, is_leaf=True), Space(np.size(x)).random(0)
+        autograd, leaf, probe = self._autograd, self._autograd.tensor(x, is_leaf=True), space_like(x).random(0)
         lagrangian = autograd.lagrangian(leaf, multipliers)
         try:
             product = functools.partial(autograd.product, autograd.pulled(lagrangian, leaf, again=True), leaf)
@@ -208,16 +238,18 @@ class _Derivatives:
         if not autograd.has_custom_function(lagrangian):
             return product
         difference = self._differenced(x, multipliers)(probe)
-        return product if np.linalg.norm(image - difference) <= _AGREEMENT * np.linalg.norm(difference) else None
+        error, size = space_like(x).plain_norms(image - difference, difference)
+        return product if error <= _AGREEMENT * size else None
 
     def has_hessian(self, x: Vector) -> bool:
-        multipliers = Space(self._autograd.value("constraints", x).size).random(1)
+        multipliers = space_like(self._autograd.value("constraints", x)).random(1)
         return self._curvature(x, multipliers) is not None
 
     def hessian(self, x: Vector, multipliers: Vector) -> LinearOperator:
+        x = flat(x)
         product = self._curvature(x, multipliers) if self._has_curvature else None
         self._has_curvature = product is not None
-        return symmetric_operator(np.size(x), product or self._differenced(x, multipliers))
+        return symmetric_operator(x.size, product or self._differenced(x, multipliers))
 
 
 def from_torch(
@@ -243,7 +275,8 @@ def from_torch(
     preconditioner : LinearOperator, or x -> LinearOperator, optional
         An approximate inverse of the state block. It implies `state_control`.
     device : optional
-        Where that tensor is put.
+        Where that tensor is put. By default it is the GPU if the start or the model's data are there.
+        With CuPy installed, the solver then runs there too.
     **keywords
         Passed to `Problem`, such as `metric`.
 
@@ -254,7 +287,10 @@ def from_torch(
     """
     autograd = _Autograd({"objective": objective, "constraints": constraints}, device)
     derivatives = _Derivatives(autograd, keywords.get("bounds"), state_control, preconditioner)
-    if constraints is not None:
-        keywords |= {"constraints": functools.partial(autograd.value, "constraints"), "jacobian": derivatives.jacobian}
-    hessian = DerivedHessian(derivatives.hessian, derivatives.has_hessian)
-    return Problem(functools.partial(autograd.value, "objective"), derivatives.gradient, hessian=hessian, **keywords)
+    own = functools.partial(ModelFunction, lives_on_gpu=autograd.lives_on_gpu)
+    if constraints is not None:  # The user's preconditioner takes the start's kind of array.
+        jacobian = derivatives.jacobian if preconditioner is not None else own(derivatives.jacobian)
+        keywords |= {"constraints": own(functools.partial(autograd.value, "constraints")), "jacobian": jacobian}
+    hessian = DerivedHessian(derivatives.hessian, derivatives.has_hessian, lives_on_gpu=autograd.lives_on_gpu)
+    value = own(functools.partial(autograd.value, "objective"))
+    return Problem(value, own(derivatives.gradient), hessian=hessian, **keywords)

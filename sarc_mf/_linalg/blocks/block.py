@@ -62,7 +62,7 @@ class Jacobi:
     setup_cost = 0.0
 
     def __init__(self, diagonal: Vector, cost: float) -> None:
-        if not diagonal.all():
+        if (diagonal == 0).any():
             raise SolveFailure("a diagonal entry is zero")
         self._inverse, self.cost = 1 / diagonal, cost
 
@@ -99,7 +99,7 @@ class FixedCycles:
         cls, inverse: Inverse, operator: StoredOperator, space: Space, share: float = RESIDUAL
     ) -> "FixedCycles":
         """With as few cycles as leave that share of the residual, or `SolveFailure` if the iteration is too slow."""
-        x, rhs = np.zeros(space.size), np.ones(space.size)
+        x, rhs = space.zeros(), space.ones()
         residual = rhs
         for count in range(1, _MOST_CYCLES + 1):
             x += inverse.apply(residual)

@@ -62,7 +62,7 @@ class GramSpace(Space):
     def diagonal(self) -> Vector:
         if self._diagonal is None:  # An operator's is unknown, and its mean stands in.
             probe = self.random(0)
-            self._diagonal = np.full(self.size, self.pair(self.lower(probe), probe) / self.pair(probe, probe))
+            self._diagonal = self.full(self.pair(self.lower(probe), probe) / self.pair(probe, probe))
         return self._diagonal
 
     def plus(self, weights: Vector) -> Space:
@@ -81,7 +81,7 @@ class GramSpace(Space):
             return diagonal_space(part.diagonal(), self.team) if is_lumped else self.with_gram(part)
 
         def block(part: Vector) -> Vector:
-            whole = np.zeros(self.size)
+            whole = self.zeros()
             whole[index] = part
             return self.lower(whole)[index].copy()
 

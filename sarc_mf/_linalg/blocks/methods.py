@@ -14,12 +14,14 @@ import numpy as np
 import scipy.sparse
 
 from ..._caching import cached_property
+from ..device import NeedsHost
 from ..direct.analysis import MOST_ENTRIES, pivot_groups
 from ..direct.general import UnsymmetricFactors, pivoted_factors
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..kernels.loading import COMPILED_SIZE
 from ..multigrid.coarsening import classical_levels
 from ..multigrid.cycle import Multigrid, aggregation_multigrid
+from ..multigrid.gpu import GpuMultigrid
 from ..operators.base import MatrixOperator, Operator, StoredOperator, is_diagonal, rows_of
 from ..operators.traits import DistributedMatrix, MultigridKind, is_mass_like, is_shared
 from ..space import Space, Vector, are_equal
@@ -159,7 +161,8 @@ class System:
 
     @property
     def has_one_method(self) -> bool:
-        return self.block is None and (self.form != "shared" or not isinstance(self.operator, DistributedMatrix))
+        has_solvers = isinstance(self.operator, DistributedMatrix) or self.operator.is_resident
+        return self.block is None and not (self.form == "shared" and has_solvers)
 
     @property
     def is_quick_to_set_up(self) -> bool:
@@ -352,6 +355,28 @@ class _PetscFactors(BlockMethod):
         return Given(_distributed(system).factors(), 1.0, _PETSC_SETUP)
 
 
+class _GpuMultigrid(BlockMethod):
+    """A vector field needs aggregation, which is the host's."""
+
+    name, form = "multigrid", "shared"
+
+    def cost(self, system: System) -> float:
+        return _PETSC_SETUP if system.operator.is_resident and system.modes is None else math.inf
+
+    def build(self, system: System) -> Inverse:
+        return GpuMultigrid(system.as_matrix.own, system.space, system.work)
+
+
+class _OnHost(BlockMethod):
+    name, form = "the host's methods", "shared"
+
+    def cost(self, system: System) -> float:
+        return 2.0 * MOST_ITERATIONS if system.operator.is_resident else math.inf
+
+    def build(self, system: System) -> Inverse:
+        raise NeedsHost("a block that classical multigrid does not suit")
+
+
 class _UsersSolver(BlockMethod):
     name, form = "your preconditioner", "preconditioned"
 
@@ -375,6 +400,8 @@ METHODS: tuple[BlockMethod, ...] = (
     _PetscMultigrid("hypre's multigrid", "classical"),
     _PetscMultigrid("PETSc's multigrid", "aggregation"),
     _PetscFactors(),
+    _GpuMultigrid(),
+    _OnHost(),
     _UsersSolver(),
     _Unpreconditioned(),
 )

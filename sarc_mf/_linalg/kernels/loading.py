@@ -45,8 +45,8 @@ COMPILED_SIZE = 4000
 _COMPILING = "Compiling kernels, which takes some seconds. They are then cached; `sarc-mf compile` does it beforehand."
 _IMPORTING = threading.RLock()
 # The time that this process has spent on compiling kernels and on loading them; whether it has said that it compiles;
-# and whether the cache has worked.
-COMPILATION = SimpleNamespace(seconds=0.0, is_announced=False, is_cached=True)
+# whether the cache has worked; and whether a solve has run on a GPU.
+COMPILATION = SimpleNamespace(seconds=0.0, is_announced=False, is_cached=True, has_used_gpu=False)
 
 
 def count_parts(entries: float, least: int = PART_ENTRIES) -> int:
@@ -210,7 +210,7 @@ def _cache_tag() -> str:
     numba watches only a kernel's own file, and would miss a change in one that it calls.
     It also writes its index before the code, so a second process could load what another version left in that file.
     """
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")) if path.stem != "gpu")
     version = import_quietly("numba").__version__
     return f"{zlib.crc32(sources + version.encode()):08x}"
 

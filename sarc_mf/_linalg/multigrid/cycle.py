@@ -24,7 +24,7 @@ from .coarsening import MOST_BANDS, Level, Triple, as_csr, classical_levels, req
 # Single precision spans this ratio of diagonal entries with room to spare for the vectors.
 _SINGLE_RANGE = 1e10
 # The cost of one preconditioned iteration, per entry of the hierarchy.
-_CYCLE_COST = 4.0
+CYCLE_COST = 4.0
 # At most this share of a sweep's rows lie between its bands.
 _SEPARATING = 0.12
 
@@ -35,6 +35,11 @@ _POWER_STEPS = 8
 _SHORTFALL = 0.1
 # Each missing near-null vector is what this many preconditioned iterations leave of a random error.
 _SEARCH_STEPS = 12
+
+
+def cycle_type(least: float, largest: float) -> Any:
+    """For a matrix with this range of diagonal entries."""
+    return np.float32 if largest <= _SINGLE_RANGE * least else np.float64
 
 
 def _kernels() -> Any:
@@ -183,7 +188,7 @@ class Multigrid:
         work.counts.multigrid_setups += 1
         self._space, self._work = Space(diagonal.size), work
         self._scale = sign / diagonal.max()
-        dtype = np.float32 if diagonal.max() <= _SINGLE_RANGE * diagonal.min() else np.float64
+        dtype = cycle_type(diagonal.min(), diagonal.max())
         levels = coarsening(matrix if sign > 0 else -matrix)
         level, entries = next(levels), matrix.nnz
         self._order = order = _sweep_order(level)
@@ -195,7 +200,7 @@ class Multigrid:
             entries += level.matrix.nnz
         if not hierarchy.rows:
             raise SolveFailure("the matrix does not coarsen")
-        self.cost = _CYCLE_COST * entries
+        self.cost = CYCLE_COST * entries
         self._coarsest = pivoted_factors(level.matrix * abs(self._scale), work.untallied())
         self._take_up(hierarchy, hierarchy.rows + order.rows.size, entries)
 

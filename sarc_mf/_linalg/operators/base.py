@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse
 
 from ..._caching import cached_property
+from ..device import is_array, is_on_gpu, is_sparse
 from ..kernels.loading import COMPILED_SIZE, SHARED_SIZE, compiled, count_parts, each, entrywise, slices
-from ..space import Index, Map, Space, SparseMatrix, Vector, are_equal, axpby
+from ..space import Index, Map, Space, SparseMatrix, Vector, are_equal, axpby, is_compiled
 
 # A sparse matrix is factorised as dense if it has no more places than this ...
 _DENSE_PLACES = 40_000
@@ -34,6 +35,9 @@ def is_dense(matrix: Any) -> bool:
 
 def rows_of(matrix: SparseMatrix) -> np.ndarray:
     """The row of each entry."""
+    if is_on_gpu(matrix.data):
+        compiled("gpu").fill_rows(matrix.shape[0], matrix.indptr, rows := np.empty_like(matrix.indices))
+        return rows
     return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
 
 
@@ -53,7 +57,7 @@ def is_diagonal(matrix: SparseMatrix) -> bool:
     if matrix.nnz != matrix.shape[0]:
         return False
     starts = matrix.indptr  # As many rows as entries, and none of them empty.
-    return np.array_equal(matrix.indices, starts[:-1]) and bool((starts[1:] > starts[:-1]).all())
+    return are_equal(matrix.indices, starts[:-1]) and bool((starts[1:] > starts[:-1]).all())
 
 
 def vector_components(matrix: SparseMatrix) -> np.ndarray | None:
@@ -81,11 +85,20 @@ def vector_components(matrix: SparseMatrix) -> np.ndarray | None:
     return None
 
 
-def largest_in_rows(matrix: SparseMatrix) -> np.ndarray:
-    """The column of the first largest magnitude in each row, none being empty. SciPy's `argmax` loops in Python."""
+def places_of_largest(matrix: SparseMatrix) -> np.ndarray:
+    """Of the first largest magnitude in each row, none being empty. SciPy's `argmax` loops in Python."""
+    if is_on_gpu(matrix.data):
+        places = np.empty(matrix.shape[0], np.intp, like=matrix.data)
+        compiled("gpu").find_largest(places.size, matrix.indptr, matrix.data, places)
+        return places
     sizes, lengths = abs(matrix.data), np.diff(matrix.indptr)
     leading = np.flatnonzero(sizes == np.repeat(np.maximum.reduceat(sizes, matrix.indptr[:-1]), lengths))
-    return matrix.indices[leading[np.searchsorted(leading, matrix.indptr[:-1])]].astype(np.intp)
+    return leading[np.searchsorted(leading, matrix.indptr[:-1])]
+
+
+def largest_in_rows(matrix: SparseMatrix) -> np.ndarray:
+    """Their columns."""
+    return matrix.indices[places_of_largest(matrix)].astype(np.intp)
 
 
 def no_tally() -> None:
@@ -95,7 +108,7 @@ def no_tally() -> None:
 class Operator:
     """A map given by its products."""
 
-    matrix: Any = None  # Unless it is assembled.
+    matrix: Any = None  # Unless it is assembled, on the host.
 
     def __init__(self, shape: tuple[int, int], apply: Map, adjoint: Map) -> None:
         self.shape = shape
@@ -111,6 +124,11 @@ class Operator:
     @property
     def is_assembled(self) -> bool:
         return self.matrix is not None
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether all its entries are on a GPU."""
+        return False
 
     @property
     def stored(self) -> "StoredOperator | None":
@@ -163,10 +181,10 @@ class StoredOperator(Operator, ABC):
         return self._with_own(plus_diagonal(scipy.sparse.csr_array(self.own), diagonal))
 
     def scaled(self, left: Vector | float, right: Vector | float) -> "StoredOperator":
-        if not scipy.sparse.issparse(own := self.own):
+        if not is_sparse(own := self.own):
             return self._with_own(np.reshape(left, (-1, 1)) * own * right)
-        left = left[rows_of(own)] if isinstance(left, np.ndarray) else left
-        right = right[own.indices] if isinstance(right, np.ndarray) else right
+        left = left[rows_of(own)] if is_array(left) else left
+        right = right[own.indices] if is_array(right) else right
         return self._with_own(with_data(own, own.data * (left * right)))
 
     def mapped(self, function: Map) -> "StoredOperator":
@@ -180,7 +198,7 @@ class StoredOperator(Operator, ABC):
         return self.from_own(self.own.T.tocsr())
 
     def times(self, other: "StoredOperator") -> "StoredOperator":
-        return self.from_own(scipy.sparse.csr_array(self.own @ other.own))
+        return self.from_own(type(self.own)(self.own @ other.own))
 
     def counted_by(self, tally: Callable[[], None]) -> Self:
         other = copy.copy(self)
@@ -285,6 +303,8 @@ def _squared(operator: Operator) -> Operator:
         return BorderedOperator(blocks, _squared(operator.side_rows), operator.rows)
     if isinstance(operator, BlockOperator):
         return BlockOperator(_squared(operator.state), _squared(operator.control), operator.split)
+    if isinstance(operator, StoredOperator) and operator.is_resident:
+        return operator.mapped(lambda entries: entries * entries)
     matrix = operator.assembled()
     return MatrixOperator(with_data(matrix, matrix.data**2) if scipy.sparse.issparse(matrix) else matrix**2)
 
@@ -293,18 +313,19 @@ class Norms:
     """Those of a map's rows and columns. They are exact for a matrix, and otherwise come from a few random products."""
 
     def __init__(self, operator: Operator) -> None:
-        self._operator, self._squares = operator, _squared(operator) if operator.is_assembled else None
+        has_entries = operator.is_assembled or operator.is_resident
+        self._operator, self._squares = operator, _squared(operator) if has_entries else None
 
     def of_rows(self, scale: Vector | float, columns: Space) -> Vector:
         """With the columns scaled."""
         if self._squares is not None:
-            return np.sqrt(self._squares.apply(scale * scale * np.ones(columns.size)))
+            return np.sqrt(self._squares.apply(scale * scale * columns.ones()))
         return _sampled(self._operator.apply, scale, columns)
 
     def of_columns(self, scale: Vector | float, rows: Space) -> Vector:
         """With the rows scaled."""
         if self._squares is not None:
-            return np.sqrt(self._squares.adjoint(scale * scale * np.ones(rows.size)))
+            return np.sqrt(self._squares.adjoint(scale * scale * rows.ones()))
         return _sampled(self._operator.adjoint, scale, rows)
 
 
@@ -362,9 +383,9 @@ class Split:
     control: Index
 
     def join(self, state: Vector, control: Vector) -> Vector:
-        whole = np.empty(state.size + control.size)
+        whole = np.empty(state.size + control.size, like=state)
         parts = (self.state, state), (self.control, control)
-        if whole.size < SHARED_SIZE:
+        if not is_compiled(whole, SHARED_SIZE):
             whole[self.state], whole[self.control] = state, control
         else:
             each(whole.__setitem__, parts)
@@ -401,6 +422,10 @@ class BlockOperator(Operator):
     @property
     def is_assembled(self) -> bool:
         return self.state.matrix is not None and self.control.matrix is not None
+
+    @property
+    def is_resident(self) -> bool:
+        return self.state.is_resident and self.control.is_resident
 
     def assembled(self) -> Any:
         if not self.is_assembled:

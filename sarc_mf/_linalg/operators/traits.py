@@ -7,9 +7,10 @@ from typing import Literal, NamedTuple, Protocol, TypeGuard
 import numpy as np
 import scipy.sparse
 
-from ..space import Map, Space, SparseMatrix, Vector
+from ..space import Map, Space, SparseMatrix, Vector, space_like
 from ..team import Team
 from .base import MatrixOperator, Operator, StoredOperator, is_diagonal, no_tally
+from .gpu import GpuMatrix
 
 BlockRows = Sequence[Sequence[StoredOperator | None]]  # By rows, with None for zero.
 MultigridKind = Literal["classical", "aggregation"]
@@ -93,7 +94,8 @@ class DistributedMatrix(StoredOperator):
 
 
 def is_shared(operator: Operator | None) -> TypeGuard[StoredOperator]:
-    return isinstance(operator, BlockDiagonal | DistributedMatrix)
+    """Whether its entries are divided among ranks, or are on a GPU. Only `StoredOperator`'s algebra reaches them."""
+    return isinstance(operator, BlockDiagonal | DistributedMatrix | GpuMatrix)
 
 
 def joined(blocks: BlockRows) -> StoredOperator:
@@ -111,7 +113,7 @@ def joined(blocks: BlockRows) -> StoredOperator:
 
 def row_sums(matrix: StoredOperator) -> Vector:
     """The product is not counted."""
-    return matrix.uncounted().apply(np.ones(matrix.shape[1]))
+    return matrix.uncounted().apply(space_like(matrix.own.data, matrix.shape[1]).ones())
 
 
 def absolute_sums(matrix: StoredOperator) -> Vector:
@@ -120,7 +122,7 @@ def absolute_sums(matrix: StoredOperator) -> Vector:
 
 def lumped(sums: Vector, diagonal: Vector, team: Team) -> Vector:
     """A mass matrix's row sums; or, as some of a quadratic element's vanish, its diagonal scaled to their total."""
-    lacking, total, trace = team.sums(np.array([np.any(sums < _LEAST_SUM * diagonal), sums.sum(), diagonal.sum()]))
+    lacking, total, trace = team.each_sum(np.any(sums < _LEAST_SUM * diagonal), sums.sum(), diagonal.sum())
     return diagonal * max(total / trace, _LEAST_SUM) if lacking else sums
 
 
@@ -140,6 +142,8 @@ def adjoint_mismatch(apply: Map, adjoint: Map, columns: Space, rows: Space) -> f
 
 
 def is_diagonal_everywhere(matrix: StoredOperator, space: Space) -> bool:
+    if isinstance(matrix, GpuMatrix):
+        return matrix.is_diagonal
     return space.team.all(matrix.count == matrix.shape[0] and is_diagonal(matrix.own))
 
 
@@ -159,7 +163,7 @@ def is_elliptic(matrix: StoredOperator, space: Space) -> bool:
         return False
     own, weight = sizes.own, abs(diagonal).sum()
     sums = [weight, row_sums(sizes).sum() - weight, np.sum(row_sums(matrix) * np.sign(diagonal)) - weight]
-    weight, others, signed, skew = space.team.sums(np.array([*sums, abs(own - own.T).sum()]))
+    weight, others, signed, skew = space.team.each_sum(*sums, abs((own - own.T).data).sum())
     return bool(0 < others <= 2 * weight and signed < -0.4 * others and skew <= 0.5 * others)
 
 

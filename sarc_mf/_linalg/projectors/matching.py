@@ -14,6 +14,7 @@ import scipy.sparse
 
 from ..._caching import cached_property
 from ..blocks.solver import BlockSolver
+from ..device import device_of
 from ..operators import traits
 from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator, largest_in_rows
 from ..operators.traits import DistributedMatrix
@@ -37,12 +38,12 @@ def lumped_hessian(hessian: Operator, blocks: BlockOperator, space: Space) -> tu
     if stored is not None and is_sparse and traits.is_diagonal_everywhere(stored, space):
         return tuple(abs(stored.own.data[part]) for part in parts)
     metric, signs, product = space.diagonal(), space.signs.astype(np.float64), (stored or hessian).apply
-    sums, rough, found = abs(product(np.ones(metric.size))), abs(product(signs)), []
+    sums, rough, found = abs(product(space.ones())), abs(product(signs)), []
     diagonal = None if stored is None else abs(stored.diagonal())
     for part in parts:
         vanishes = np.any(sums[part] < 1e-6 * rough[part])
         totals = [rough[part].sum(), sums[part].sum(), metric[part].sum(), vanishes]
-        on_rough, on_smooth, mass, vanishing = team.sums(np.array(totals))
+        on_rough, on_smooth, mass, vanishing = team.each_sum(*totals)
         if on_rough > 4 * on_smooth:  # The ratio is 1 for a diagonal, near ½ for a mass, and huge for a stiffness.
             return None
         if diagonal is not None:
@@ -84,7 +85,7 @@ class Pairing:
         square, rows = self.square, Space(self.square.shape[0], self.team)
         if self.is_lumped or not square.is_symmetric(rows):
             return None
-        diagonal, ones = square.diagonal(), np.ones(rows.size)
+        diagonal, ones = square.diagonal(), rows.ones()
         trace, total = rows.pairs((diagonal, ones), (traits.row_sums(square), ones))
         return diagonal * abs(total / trace)
 
@@ -94,15 +95,15 @@ class Pairing:
         control = _stored(blocks.control)
         if isinstance(control.matrix, np.ndarray):
             control = MatrixOperator(scipy.sparse.csr_array(control.matrix))
-        (m, k), own, none, every = control.shape, control.own, np.zeros(0, np.intp), slice(None)
-        if team.all(m == k and own.diagonal().all()) and traits.is_mass_like(control, Space(m, team)):
+        (m, k), own, none, every = control.shape, control.own, team.device.xp.zeros(0, np.intp), slice(None)
+        if team.all(m == k and (control.diagonal() != 0).all()) and traits.is_mass_like(control, Space(m, team)):
             return cls(control, none, every, every, none, None, team)
         acts = traits.absolute_sums(control) > 0
         rows, fixed = np.flatnonzero(acts), np.flatnonzero(~acts)
         columns = _own_controls(own, rows) if _are_fixed(_stored(blocks.state), fixed) else None
         if not team.all(columns is not None) or columns is None or not team.sum(rows.size):
             return None
-        picked = scipy.sparse.csr_array((np.ones(rows.size), (columns, rows)), shape=(k, m))
+        picked = team.device.sparse.csr_array((Space(rows.size, team).ones(), (columns, rows)), shape=(k, m))
         square = control.times(control.from_own(picked))
         square = square.shifted(~acts * team.sum(square.diagonal().sum()) / team.sum(m))
         if not _is_safely_invertible(square, Space(m, team)):
@@ -116,8 +117,8 @@ def _are_fixed(state: StoredOperator, rows: np.ndarray) -> bool:
     """Whether these rows have nothing but their diagonal entries."""
     if not rows.size:
         return True
-    entries = scipy.sparse.csr_array(state.own)[rows].count_nonzero()
-    return np.count_nonzero(state.diagonal()[rows]) == entries == rows.size
+    entries = int(np.count_nonzero(device_of(rows).sparse.csr_array(state.own)[rows].data))
+    return int(np.count_nonzero(state.diagonal()[rows])) == entries == rows.size
 
 
 def _own_controls(control: SparseMatrix, rows: np.ndarray) -> np.ndarray | None:
@@ -125,7 +126,7 @@ def _own_controls(control: SparseMatrix, rows: np.ndarray) -> np.ndarray | None:
     if rows.size > control.shape[1] or not np.diff(control.indptr)[rows].all():
         return None
     columns = largest_in_rows(control if rows.size == control.shape[0] else control[rows]) if rows.size else rows
-    return columns if np.bincount(columns).max(initial=0) <= 1 else None
+    return columns if not columns.size or np.bincount(columns).max() <= 1 else None
 
 
 def _is_safely_invertible(square: StoredOperator, space: Space) -> bool:
@@ -147,22 +148,25 @@ class Match:
         if not team.all(np.all(control > 0)):
             return None
         block = _stored(blocks.state)
-        signs, schur = np.sign(diagonal := pairing.square.diagonal()), np.zeros(state.size)
+        signs, schur = np.sign(diagonal := pairing.square.diagonal()), np.zeros_like(state)
         mass = traits.lumped(signs * traits.row_sums(pairing.square), signs * diagonal, team)
         schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
         signs = np.where(block.diagonal() < 0, -1.0, 1.0)
         shift = np.sqrt(state * schur)
         # The bound fails if K has eigenvalues near −D, as the Helmholtz operator has.
         is_near = (signs * traits.row_sums(block) < -shift / 2) & (shift > 0)
-        near, shifted = team.sums(np.array([np.count_nonzero(is_near), np.count_nonzero(shift)], np.float64))
+        near, shifted = team.each_sum(np.count_nonzero(is_near), np.count_nonzero(shift != 0))
         if not shifted or near > 0.7 * shifted:
             return None
         return cls(signs * shift, schur, control)
 
     def resembles(self, other: "Match") -> bool:
-        ratios, typical = self.control / other.control, abs(other.shift).sum() / max(other.shift.size, 1) or 1e-300
+        ratios, typical = (
+            self.control / other.control,
+            float(abs(other.shift).sum()) / max(other.shift.size, 1) or 1e-300,
+        )
         shifts = (abs(self.shift) + typical) / (abs(other.shift) + typical)
-        return all(each.min(initial=1) >= 1 / _DRIFT and each.max(initial=1) <= _DRIFT for each in (ratios, shifts))
+        return all(((each >= 1 / _DRIFT) & (each <= _DRIFT)).all() for each in (ratios, shifts))
 
 
 class Matcher:
@@ -178,7 +182,7 @@ class Matcher:
     def can_match(self, blocks: BlockOperator, hessian: Callable[[], Operator | None], space: Space) -> bool:
         state, control = blocks.state, blocks.control
         is_shared = isinstance(state, DistributedMatrix) and blocks.preconditioner is None
-        has_entries = isinstance(control, StoredOperator) and (state.is_assembled or is_shared)
+        has_entries = isinstance(control, StoredOperator) and (state.is_assembled or state.is_resident or is_shared)
         if self.has_refused or not has_entries or self._team.all(not control.shape[1]):
             return False
         if self._control is None or not control.has_entries_of(self._control):
@@ -253,7 +257,7 @@ class MatchingProjector(Projector):
             image += pairing.spare_block.apply(spare)
         control = paired = self._divide(combined(np.multiply, image, -1.0, image), rtol)
         if not self._is_plain:
-            control = np.empty(self._k)
+            control = np.empty(self._k, like=state)
             control[pairing.columns], control[pairing.spare] = paired[pairing.rows], spare
         return self._split.join(state, control)
 
@@ -261,7 +265,7 @@ class MatchingProjector(Projector):
         """The multipliers that explain the paired controls' part of `dual`."""
         paired = dual[self._split.control][self._pairing.columns]
         if self._pairing.fixed.size:
-            paired, own = np.zeros(self._m), paired
+            paired, own = np.zeros(self._m, like=dual), paired
             paired[self._pairing.rows] = own
         return self._divide(paired, rtol, True)
 
@@ -270,7 +274,7 @@ class MatchingProjector(Projector):
         state, fixed = self._shifted().cycles(-c), self._pairing.fixed
         if fixed.size and (block := self.blocks.state.stored):
             state[fixed] = -c[fixed] / block.diagonal()[fixed]
-        return self._completed(state, np.zeros(self._pairing.spare.size), c, rtol)
+        return self._completed(state, np.zeros(self._pairing.spare.size, like=c), c, rtol)
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         rhs = dual[self._split.state] + self.match.shift * self._control_multipliers(dual, rtol)

@@ -37,7 +37,7 @@ class StateControlProjector(Projector):
         return self._solver.solve(rhs, rtol, transpose, self._slow)
 
     def least_norm(self, c: Vector, rtol: float) -> Vector:
-        return self._split.join(self._solve(-c, rtol), np.zeros(self.coordinates.size))
+        return self._split.join(self._solve(-c, rtol), self.coordinates.zeros())
 
     def multipliers(self, dual: Vector, rtol: float) -> Vector:
         return self._solve(dual[self._split.state], rtol, transpose=True)
@@ -52,10 +52,10 @@ class StateControlProjector(Projector):
         return reduced
 
     def residual_for(self, dual: Vector) -> Vector:
-        return self._split.join(np.zeros(self.jacobian.shape[0]), dual)
+        return self._split.join(self.coordinates.plain(self.jacobian.shape[0]).zeros(), dual)
 
     def dependent(self, step: Vector) -> Vector:
-        return self._split.join(step[self._split.state], np.zeros(self.coordinates.size))
+        return self._split.join(step[self._split.state], self.coordinates.zeros())
 
     def riesz(self, dual: Vector) -> Vector:
         inverse = self._inverse_hessian
@@ -63,7 +63,9 @@ class StateControlProjector(Projector):
             return super().riesz(dual)
         if inverse.shape[0] == self.coordinates.size:
             return inverse.apply(dual)
-        return inverse.apply(self._split.join(np.zeros(self.jacobian.shape[0]), dual))[self._split.control]
+        return inverse.apply(self._split.join(self.coordinates.plain(self.jacobian.shape[0]).zeros(), dual))[
+            self._split.control
+        ]
 
 
 def control_coordinates(jacobian: BlockOperator, work: Work) -> NullSpace:
@@ -77,6 +79,7 @@ class BorderedProjector(Projector):
     full_rank = True
 
     def __init__(self, jacobian: BorderedOperator, inner: Projector) -> None:
+        inner.coordinates.device.require_host("further rows")
         self._inner, self._side_rows, self._rows = inner, jacobian.side_rows, jacobian.rows
         self._shares = Shares.of(jacobian.side_rows.shape[0], inner.coordinates.team)
         super().__init__(jacobian, inner.coordinates, inner.dimension - self._shares.total)

@@ -11,6 +11,7 @@ from ..._data.box import Box
 from ..._data.records import Factors, Summary, Tolerance, Values
 from ..._evaluation.evaluator import Evaluator
 from ..._evaluation.slacks import Slacks
+from ..._linalg.device import HOST
 from ..._linalg.operators.base import Operator, row_norms
 from ..._linalg.space import EPS, Index, Space, Vector, diagonal_space, in_pieces
 
@@ -38,7 +39,7 @@ class Side:
 
 def lumped_weights(space: Space) -> Vector:
     """The share of the domain that each variable stands for: the metric's row sums, if all are positive."""
-    sums, diagonal = space.lower(np.ones(space.size)), space.diagonal()
+    sums, diagonal = space.lower(space.ones()), space.diagonal()
     return sums if space.everywhere(sums > 1e-9 * diagonal) else diagonal
 
 
@@ -49,15 +50,17 @@ class Bounds(NamedTuple):
     @classmethod
     def of(cls, evaluator: Evaluator) -> Self | None:
         """None if the problem is c(x) = 0 and no more."""
-        box, rows = evaluator.box or Box.unlimited(evaluator.space.size), evaluator.row_bounds
-        is_free = evaluator.box is None or bool(np.isinf(box.lower).all() and np.isinf(box.upper).all())
-        are_equations = not (rows.lower.any() or rows.upper.any())
-        return None if evaluator.space.team.all(is_free and are_equations) else cls(box, rows)
+        box, rows = evaluator.box, evaluator.row_bounds
+        is_free = box is None or bool(np.isinf(box.lower).all() and np.isinf(box.upper).all())
+        are_equations = not ((rows.lower != 0) | (rows.upper != 0)).any()
+        if evaluator.space.team.all(is_free and are_equations):
+            return None
+        return cls(box or Box.unlimited(evaluator.space), rows)
 
     @property
     def digest(self) -> str:
         sides = np.concatenate([self.variables.lower, self.variables.upper, self.rows.lower, self.rows.upper])
-        return f"{zlib.crc32((sides + 0.0).astype('<f8').tobytes()):08x}"
+        return f"{zlib.crc32(HOST.array(sides + 0.0).astype('<f8').tobytes()):08x}"
 
 
 class StandardForm:
@@ -74,7 +77,9 @@ class StandardForm:
         # Weighting each logarithm by its cell's size makes the barrier an integral, and μ mesh-independent.
         self.row_shares = lumped_weights(rows)
         self.shares = slacks.join(lumped_weights(space), self.row_shares[slacks.rows])
-        self.total_share = sum(space.pair(self.shares[side.places], np.ones(side.size)) for side in self.sides)
+        self.total_share = sum(
+            space.pair(self.shares[side.places], space.plain(side.size).ones()) for side in self.sides
+        )
         sizes = row_norms(evaluator.jacobian(origin), 1 / np.sqrt(space.diagonal()), space)
         self.space, self.multiplier_space = slacks.space(space, self._slack_weights(sizes)), self._weighted_rows(sizes)
         self.anchor, self.damping = self._damping()

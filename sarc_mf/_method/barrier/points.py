@@ -60,8 +60,8 @@ def curvature_scale(barrier: Barrier, z: Vector, hessian: Operator, jacobian: Op
     sizes, diagonal = form.slacks.join(abs(hessian.apply(signs))), space.diagonal()
     gradient, length = form.gradient(z), space.typical_length(z)
     blocks = blocks_of(jacobian)
-    is_state = (np.arange(z.size) < (blocks.shape[0] if blocks else 0)).astype(np.float64)
-    scale = np.zeros(z.size)
+    is_state, scale = space.zeros(), space.zeros()
+    is_state[: blocks.shape[0] if blocks else 0] = 1.0
     for block in (is_state, 1 - is_state) if blocks else (1 - is_state,):
         mass, size = space.pairs((diagonal, block), (sizes, block))
         if mass:
@@ -100,7 +100,7 @@ class BarrierLineariser(Lineariser):
 
     def restarted(self, old: Point, x: Vector) -> Point:
         barrier = barrier_of(old)
-        return self.on_barrier(old, barrier.parameter.restarted(barrier.form), x, np.zeros(old.multipliers.size))
+        return self.on_barrier(old, barrier.parameter.restarted(barrier.form), x, old.multiplier_space.zeros())
 
     def returned(self, old: Point, x: Vector) -> Point:
         form = barrier_of(old).form
@@ -146,7 +146,7 @@ class BarrierLineariser(Lineariser):
     def with_barrier_norm(self, point: Point, hessian: Operator | None, level: float | None = None) -> Point:
         barrier, z, projector, boundary = barrier_of(point), point.values.x, point.projector, boundary_of(point)
         if level is not None:
-            scale = np.full(z.size, level)
+            scale = barrier.space.full(level)
         else:
             scale = boundary.scale if hessian is None else curvature_scale(barrier, z, hessian, point.jacobian)
         has_controls = projector.solves_for_state and not boundary.is_unseen_by(projector)

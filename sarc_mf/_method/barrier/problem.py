@@ -44,7 +44,7 @@ def cold_mu(form: StandardForm, x: Vector) -> float:
     evaluator = form.evaluator
     is_elastic = evaluator.functions.is_elastic
     gap = _ELASTIC_GAP * evaluator.objective(x) if is_elastic else _FIRST_GAP * typical_change(evaluator, x)
-    return gap / (max(form.total_share, form.space.pair(form.shares, np.ones(form.shares.size))) or 1.0)
+    return gap / (max(form.total_share, form.space.pair(form.shares, form.space.ones())) or 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +205,7 @@ class Barrier:
 
     def _values(self, z: Vector, raw: Values, terms: Vector) -> BarrierValues:
         c = self.slacks.residual(raw.c, z[self.slacks.size :]) - self.offset
-        barrier, slope = self.space.pairs((terms, np.ones(z.size)), (abs(self.central_duals(z)), abs(z))).tolist()
+        barrier, slope = self.space.pairs((terms, self.space.ones()), (abs(self.central_duals(z)), abs(z))).tolist()
         violation = unscaled = self.multiplier_space.dual_norm(c)
         if self.multiplier_space is not self.evaluator.multiplier_space:
             unscaled = self.evaluator.multiplier_space.dual_norm(c)
@@ -245,14 +245,14 @@ class Barrier:
 
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:
         """With the barrier's own second derivative."""
-        curvature = np.zeros(x.size)
+        curvature = self.space.zeros()
         for side, weights in self.terms:
             curvature[side.places] += weights / side.distances(x) ** 2
         return self.slacks.hessian(self.form.users_hessian(x, multipliers), curvature)
 
     def constraint_hessian(self, x: Vector, weights: Vector, amplification: float) -> Operator:
         curvature = self.evaluator.constraint_hessian(self.slacks.x(x), weights, amplification)
-        return self.slacks.hessian(curvature, np.zeros(x.size))
+        return self.slacks.hessian(curvature, self.space.zeros())
 
     def summarise(
         self, values: Values, multipliers: Vector, residual: Vector, tolerance: Tolerance

@@ -2,8 +2,6 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
-
 from ..._data.records import replace
 from ..._linalg.kkt.multigrid import is_definite_mass
 from ..._linalg.operators import traits
@@ -162,7 +160,7 @@ class Composite(StepMethod):
             if point.optimality <= tol or point.optimality > 10 * CORRECTION * point.gradient_norm:
                 return point
         elif projector.exact:
-            zero = np.zeros(point.multipliers.size)
+            zero = point.multiplier_space.zeros()
             point = replace(point, multipliers=zero, residual=point.gradient, optimality=point.gradient_norm or 1.0)
         # The violation sets the KKT error, and with it the next step's accuracy, unless the optimality is larger.
         violation = point.values.tested_violation * tol / point.tolerance.feasibility
