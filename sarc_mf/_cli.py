@@ -54,7 +54,7 @@ def _check_plot_file(path: Path) -> None:
 
 
 def _case(name: str, given: dict[str, Any]) -> Case:
-    keywords = {keyword: given[keyword] for keyword in ("size", "beta") if keyword in given}
+    keywords: dict[str, Any] = {keyword: given[keyword] for keyword in ("size", "beta") if keyword in given}
     if given.get("device") == "gpu":
         names = [each for each, build in CASES.items() if "device" in inspect.signature(build).parameters]
         if name not in names:

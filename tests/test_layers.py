@@ -63,7 +63,7 @@ def test_every_integer_type_is_named():
 
 def test_tests_are_laid_out_like_the_source():
     tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
-    assert tested == {module[0].lstrip("_") for module in TREES if len(module) > 1} - {"data"}
+    assert tested - {"gpu"} == {module[0].lstrip("_") for module in TREES if len(module) > 1} - {"data"}
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,8 @@ class LeastSquares:
 
     def with_parts(self, function: Callable[[Any], Any], value: Callable[[Any], Any]) -> "LeastSquares":
         """With each of its functions and of its data mapped."""
-        return LeastSquares(function(self._residual), function(self._jacobian), *map(value, self._given), self._comm)
+        regulariser, reference = map(value, self._given)
+        return LeastSquares(function(self._residual), function(self._jacobian), regulariser, reference, self._comm)
 
     def _renew(self) -> None:
         if self._freshness.has_lapsed():

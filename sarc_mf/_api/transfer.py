@@ -90,7 +90,7 @@ class Door:
         if (kind := self.for_callbacks) is None:
             return problem
         wrapper = _Wrapper(kind, device)
-        changes = {name: wrapper.function(each) for name, each in _callbacks(problem).items()}
+        changes: dict[str, Any] = {name: wrapper.function(each) for name, each in _callbacks(problem).items()}
         if isinstance(squares := problem.objective, LeastSquares) and problem.gradient == squares.gradient:
             squares = squares.with_parts(wrapper.function, wrapper.value)
             changes |= {"objective": squares, "gradient": squares.gradient}

@@ -43,6 +43,7 @@ class Solver:
     >>> next_result = solver.resolve(related_problem)
     """
 
+    _run: Run
     _state: State | launch.Unstarted
     _waiting: Checkpoint | None  # One that has not been taken up yet.
     _is_alone = False  # Whether no other solve can follow.

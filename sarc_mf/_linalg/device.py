@@ -6,7 +6,7 @@ NumPy's functions hand CuPy's arrays on to CuPy, so most code serves both. It ne
 import functools
 import sys
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import scipy.sparse
@@ -28,6 +28,9 @@ class Device(NamedTuple):
     @property
     def is_gpu(self) -> bool:
         return self.xp is not np
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return device_named, ("gpu" if self.is_gpu else "cpu",)
 
     def require_host(self, work: str) -> None:
         if self.is_gpu:
@@ -86,6 +89,6 @@ def is_sparse(value: Any) -> bool:
     return scipy.sparse.issparse(value) or (_GPU_SPARSE in sys.modules and sys.modules[_GPU_SPARSE].issparse(value))
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: Any) -> TypeGuard[np.ndarray]:
     """Whether it is an array on either device, and not a number."""
     return isinstance(value, np.ndarray) or (type(value) is not float and is_on_gpu(value))

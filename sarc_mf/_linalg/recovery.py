@@ -87,7 +87,9 @@ class Draws:
         return self.rng.uniform(low, high, size)
 
     def signs(self, size: int) -> Vector:
-        return np.copysign(1.0, self.uniform(-1.0, 1.0, size))
+        if self.device.is_gpu:
+            return np.copysign(1.0, self.uniform(-1.0, 1.0, size))
+        return self.rng.choice([-1.0, 1.0], size)
 
     def rough(self, size: int) -> Vector:
         """Random signs, with sizes between ½ and 1."""
@@ -338,9 +340,9 @@ class Colouring:
         colours = _column_colours(pattern[np.flatnonzero(~is_long)] if is_long.any() else pattern)
         count, rows = int(colours.max()) + 1 if colours.size else 0, rows_of(pattern)
         of_entries = np.where(is_long[rows], count, colours[pattern.indices])
-        ends = np.cumsum(HOST.array(np.bincount(of_entries, minlength=count + 1)))
         order = np.argsort(of_entries.astype(np.min_scalar_type(count)), kind="stable").astype(pattern.indices.dtype)
-        entries = np.split(order, ends[:-1].tolist())[:count]
+        ends = np.searchsorted(of_entries[order], np.arange(1, count + 1, dtype=np.int32, like=order))
+        entries = np.split(order, ends.tolist())[:count]
         self.long_rows, self.colours = np.flatnonzero(is_long), colours
         self.groups = [(each, rows[each]) for each in entries]  # The entries of each colour, and their rows.
 
