@@ -238,7 +238,7 @@ class Blocks:
         """NaN for a block in which it is unknown."""
         logs = np.log10(signal)
         is_known = np.isfinite(logs)
-        return self.sums(np.where(is_known, logs, 0.0)) / self.sums(is_known)
+        return self.sums(np.where(is_known, logs, 0.0)) / self.sums(is_known * 1.0)
 
     def spread(self, values: Vector) -> Factors:
         """From one for each block to one for each entry, or one for all."""

@@ -126,7 +126,7 @@ class Lines:
         is_one_block = evaluator.problem.jacobian_preconditioner is not None
         self.blocks = blocks = Blocks.found(signals, space.size if is_one_block else self.states, space.team)
         self.starts, self.slopes = _known(blocks.rms(start)), blocks.rms(self._gradient) * blocks.entries
-        self._widths = np.where(blocks.sums(np.isinf(room)) > 0, np.nan, _known(blocks.rms(room)))
+        self._widths = np.where(blocks.sums(np.isinf(room) * 1.0) > 0, np.nan, _known(blocks.rms(room)))
         self._first_order = space.pair(abs(self._gradient), start)
         count = blocks.entries.size
         self.bends, self._probed, self._by_rows = np.full(count, np.nan), np.zeros(count), np.full((3, count), np.nan)

@@ -78,7 +78,10 @@ def is_on_gpu(value: Any) -> bool:
     """Whether it is a dense array there, of CuPy, PyTorch, JAX or any library that speaks DLPack."""
     if type(value) is np.ndarray or not hasattr(value, "__dlpack_device__"):
         return False
-    return value.__dlpack_device__()[0] == _CUDA
+    try:
+        return value.__dlpack_device__()[0] == _CUDA
+    except BufferError:  # It is spread over several devices.
+        return False
 
 
 def device_of(array: Any) -> Device:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .device import device_of
 from .direct.analysis import augmented_forecast
 from .formulations import (
     BLOCK_SEARCH,
@@ -103,7 +104,7 @@ def _find_columns(scaled: SparseMatrix) -> Split | None:
     for offset, split in usual.items():
         if _leads(scaled, offset).all():
             return split
-    state, free = largest_in_rows(scaled), np.ones(n, dtype=bool, like=scaled.data)
+    state, free = largest_in_rows(scaled), device_of(scaled.data).xp.ones(n, bool)
     free[state] = False
     if np.count_nonzero(free) == n - m:
         return Split(state, np.flatnonzero(free))

@@ -66,7 +66,7 @@ def _transposed(matrix: SparseMatrix) -> SparseMatrix:
 
 def _row_sizes(matrix: SparseMatrix) -> Vector:
     """Those of the terms that a product sums, if its vector's entries are about 1."""
-    return _times(with_data(matrix, abs(matrix.data)), np.ones(matrix.shape[1], like=matrix.data))
+    return _times(with_data(matrix, abs(matrix.data)), device_of(matrix.data).xp.ones(matrix.shape[1]))
 
 
 def _unit(size: int, index: int, device: Device) -> Vector:
@@ -214,7 +214,7 @@ def _bucket_entries(remainder: Remainder, bucket: np.ndarray, draws: Draws) -> T
     for quotient in quotients[::-1]:
         places = places * levels + (np.clip(quotient, 0, 1) * levels).astype(np.intp)
     np.minimum(places, bucket.size - 1, out=places)
-    is_alone, slack = np.ones(rows.size, bool, like=rows), noise[rows] / abs(values)
+    is_alone, slack = np.ones_like(rows, bool), noise[rows] / abs(values)
     for quotient, code in zip(quotients, codes, strict=True):
         is_alone &= abs(quotient - code[places]) <= slack
     alone = np.flatnonzero(is_alone)
@@ -358,7 +358,7 @@ class Colouring:
 
 
 def _ones(pattern: SparseMatrix) -> SparseMatrix:
-    return with_data(pattern, np.ones(pattern.nnz, like=pattern.data))
+    return with_data(pattern, device_of(pattern.data).xp.ones(pattern.nnz))
 
 
 class Recoverer:

@@ -90,15 +90,15 @@ def in_pieces(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[A
 
 
 def _dot(a: Vector, b: Vector) -> float:
-    if a.size >= COMPILED_SIZE and isinstance(a, np.ndarray):
-        return float(sum(entrywise(compiled().dot, a.size, a, b)))
-    return float(a.dot(b))
+    if not isinstance(a, np.ndarray):
+        return compiled("gpu").dot(a, b)
+    return float(sum(entrywise(compiled().dot, a.size, a, b)) if a.size >= COMPILED_SIZE else a.dot(b))
 
 
 def _weighted_square(vector: Vector, weights: Vector) -> float:
     if is_compiled(vector):
         return float(sum(entrywise(compiled().weighted_square, vector.size, vector, weights)))
-    return float((weights * vector).dot(vector))
+    return _dot(weights * vector, vector)
 
 
 def _count(flags: NDArray[np.bool_]) -> int:
@@ -201,6 +201,8 @@ class Space:
 
     def pair_rows(self, blocks: list[Vector], vector: Vector) -> Vector:
         """The pairing of `vector` with every row of every block, in one reduction."""
+        if self.device.is_gpu and len(blocks[0]) == 1:
+            return self.pairs(*((block[0], vector) for block in blocks))
         if not is_compiled(vector):
             parts = [block.dot(vector) for block in blocks]
             return self.team.sums(HOST.array(parts[0] if len(parts) == 1 else np.concatenate(parts)))

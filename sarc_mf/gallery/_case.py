@@ -13,9 +13,9 @@ import scipy.sparse
 from .._api.problem import Problem
 from .._api.result import Result, new_figure
 from .._linalg.blocks.solver import BlockSolver
-from .._linalg.device import HOST, is_on_gpu
+from .._linalg.device import HOST
 from .._linalg.operators.base import MatrixOperator, narrow_indices
-from .._linalg.space import SparseMatrix, Vector
+from .._linalg.space import SparseMatrix, Vector, space_like
 from .._linalg.team import Work
 
 
@@ -109,8 +109,8 @@ def laplacian(size: int, dimension: int) -> SparseMatrix:
 
 
 def inner(a: Vector, b: Vector) -> float:
-    """A sum of products. On the host it is taken without BLAS, so that its threads stay asleep."""
-    return float(a.dot(b) if is_on_gpu(a) else np.einsum("i,i", a, b))
+    """A sum of products. A long one is taken without the host's BLAS, so that its threads stay asleep."""
+    return space_like(a).pair(a, b)
 
 
 def scaled_rows(factors: Vector, matrix: SparseMatrix) -> SparseMatrix:

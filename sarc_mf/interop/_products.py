@@ -83,7 +83,7 @@ def jacobian_in_reverse(
         products = in_columns(by_differences(constraints, x, bounds), backward, x.size)
         return jacobian_by_products(products, x, rows, state_control, preconditioner)
     matrix = np.empty((rows, x.size), like=x)
-    for row, unit in zip(matrix, np.eye(rows, like=x), strict=True):
+    for row, unit in zip(matrix, device_of(x).xp.eye(rows), strict=True):
         row[:] = backward(unit)
     if not state_control and preconditioner is None:
         return matrix

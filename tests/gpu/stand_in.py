@@ -24,7 +24,7 @@ FUNCTIONS = """all any append argmin argsort array_equal ascontiguousarray atlea
     reshape roll searchsorted shape size split stack sum vstack where zeros_like rfft2 irfft2"""
 CREATORS = "arange empty eye full ones zeros"
 METHODS = "all any argmax astype copy dot fill max mean min ravel reshape sum view"
-MISSING_KEYWORDS = {"where", "initial", "like"}
+MISSING_KEYWORDS = {"where", "initial", "device"}  # NumPy passes the last to `ones` and `eye`, with `like`.
 
 
 @dataclass
@@ -194,8 +194,6 @@ def _function(name):
             arguments = [each if isinstance(each, ndarray) else _refuse(each) for each in arguments[0]], *arguments[1:]
         elif name == "append":
             arguments = tuple(map(asarray, arguments))
-        elif name == "bincount" and not arguments[0].size:
-            raise ValueError("zero-size array to reduction operation CUPY_CUB_MAX which has no identity")
         found = _run(function, arguments, keywords)
         if name in ("array_equal", "count_nonzero") and not isinstance(found, ndarray):
             return ndarray(np.array(found))
@@ -387,8 +385,9 @@ def modules():
     cuda = _module("cupy.cuda", is_available=lambda: True, Device=lambda: card, Stream=Stream)
     functions = {name: _function(name) for name in (*FUNCTIONS.split(), *CREATORS.split())}
     functions |= {name: getattr(np, name) for name in UFUNCS.split()}
-    cupy = _module("cupy", ndarray=ndarray, asarray=asarray, cuda=cuda, **functions)
+    cublas = _module("cupy.cublas", dot=lambda x, y: x.dot(y))
+    cupy = _module("cupy", ndarray=ndarray, asarray=asarray, cuda=cuda, cublas=cublas, **functions)
     linalg = _module("cupyx.scipy.sparse.linalg", LinearOperator=LinearOperator)
     sparse = _module("cupyx.scipy.sparse", csr_array=Sparse, issparse=lambda a: isinstance(a, Sparse), linalg=linalg)
     cupyx = _module("cupyx", jit=_jit(), scipy=_module("cupyx.scipy", sparse=sparse))
-    return {each.__name__: each for each in (cupy, cupyx, cupyx.jit, cupyx.scipy, sparse, linalg)}
+    return {each.__name__: each for each in (cupy, cublas, cupyx, cupyx.jit, cupyx.scipy, sparse, linalg)}

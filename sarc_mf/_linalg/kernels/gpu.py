@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import cupy
+import cupy.cublas
 import numpy as np
 from cupyx import jit
 
@@ -38,6 +39,11 @@ def _rawkernel(function: Callable[..., None]) -> Callable[..., None]:
             compiled((-(-threads // _BLOCK),), (_BLOCK,), arguments)
 
     return launch
+
+
+def dot(x: Array, y: Array) -> float:
+    """CuPy's own would compile a reduction for it."""
+    return float(cupy.cublas.dot(*(cupy.ascontiguousarray(each, np.float64) for each in (x, y)))) if x.size else 0.0
 
 
 def sharing(entries: int, rows: int) -> int:

@@ -5,7 +5,7 @@ Ruge-Stüben coarsening and Gauss-Seidel sweeps are sequential. In their place a
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -108,9 +108,14 @@ def _dense_inverse(matrix: SparseMatrix) -> SparseMatrix:
 class _Cycle:
     """A V-cycle, recorded as a CUDA graph: its launches would take several times as long as its arithmetic."""
 
+    _loaded: ClassVar[set[np.dtype]] = set()
+
     def __init__(self, levels: list[_Level], inverse: SparseMatrix, vectors: list[Any]) -> None:
         """`vectors` holds b, x and scratch for each level. Without an `inverse`, the last level is only smoothed."""
         self._levels, self._inverse, self._vectors = levels, inverse, vectors
+        if (number := vectors[0][0].dtype) not in self._loaded:  # Kernels are not to be loaded while it records.
+            self._launch(0)
+            self._loaded.add(number)
         stream = gpu().xp.cuda.Stream(non_blocking=True)
         with stream:
             stream.begin_capture()
