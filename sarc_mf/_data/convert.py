@@ -18,7 +18,7 @@ from .._linalg.device import HOST, Device, is_on_gpu, is_sparse
 from .._linalg.operators.base import MatrixOperator, Operator, StoredOperator, same_pattern, with_data
 from .._linalg.operators.gpu import GpuMatrix
 from .._linalg.operators.traits import BlockDiagonal
-from .._linalg.space import Map, Space, SparseMatrix, Vector, are_equal, copied, diagonal_space
+from .._linalg.space import Map, Space, SparseMatrix, Vector, all_finite, are_equal, copied, diagonal_space
 from .._linalg.team import ALONE, Clock, NonFinite, OutOfTime, SolveFailure, Team, Work
 
 T = TypeVar("T")
@@ -304,7 +304,7 @@ def as_operator(
             )
         known = like.own if isinstance(like, MatrixOperator | BlockDiagonal | GpuMatrix) else None
         matrix = as_matrix(value, name, shape, known, device)
-        if matrix is not known and not np.isfinite(matrix.data if is_sparse(matrix) else matrix).all():
+        if matrix is not known and not all_finite(matrix.data if is_sparse(matrix) else matrix):
             raise NonFinite(name)
         if device.is_gpu:
             return _on_gpu(matrix, tally)
@@ -320,7 +320,7 @@ def as_operator(
         if not hasattr(value, method):
             raise TypeError(missing)
         # One rank alone must not skip a product that may communicate.
-        if not call.team.distributed and not np.isfinite(vector).all():
+        if not call.team.distributed and not all_finite(vector):
             raise SolveFailure("the solver's own vector has overflowed")
         try:
             image = call(f"products with {name}", getattr(value, method), vector if spares_buffers else copied(vector))
@@ -329,7 +329,7 @@ def as_operator(
                 raise TypeError(missing) from error
             raise
         image = image if spares_buffers else as_vector(image, f"{name}'s {method}", size, device)
-        if not np.isfinite(image).all():
+        if not all_finite(image):
             raise NonFinite(name)
         return image
 

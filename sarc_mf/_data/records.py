@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Self
 import numpy as np
 
 from .._caching import cached_property
-from .._linalg.device import is_array
 from .._linalg.space import EPS, Space, Vector
 from .box import Box
 from .saved import PerRow, PerVariable, Positive, Signed
@@ -77,7 +76,7 @@ class Tolerance:
 
 
 def is_one(factors: Factors) -> bool:
-    return not is_array(factors) and factors == 1
+    return isinstance(factors, (float, int)) and factors == 1
 
 
 def times(vector: Vector, factors: Factors) -> Vector:

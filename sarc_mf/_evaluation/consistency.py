@@ -11,7 +11,7 @@ import numpy as np
 from .._data.records import Values
 from .._linalg.operators.base import Operator, StoredOperator, named_blocks
 from .._linalg.operators.traits import adjoint_mismatch
-from .._linalg.space import EPS, Map, Space, Vector
+from .._linalg.space import EPS, Map, Space, Vector, combined, formula
 from .evaluator import Evaluator
 from .taylor import GROSS, Claim, Line, inwards, refuted_along
 
@@ -62,7 +62,7 @@ def find_fault(
 
 
 def _times(gradient: Vector) -> Map:
-    return lambda direction: gradient * direction
+    return lambda direction: combined(np.multiply, gradient, direction)
 
 
 def _claims(
@@ -115,8 +115,22 @@ def _is_no_adjoint(evaluator: Evaluator, jacobian: Operator, multipliers: Vector
 
 def rough_weights(space: Space, seed: int) -> Vector:
     """Random signs, with sizes between 0.5 and 1.4 so that no entry is missed."""
-    entries = space.random(seed)
+    return _away_from_zero(space.random(seed))
+
+
+@formula
+def _away_from_zero(entries: Vector) -> Vector:
     return (entries + np.copysign(1.0, entries)) / 2
+
+
+@formula
+def _masked_product(vector: Vector, block: np.ndarray, factor: Vector | float, divisor: Vector) -> Vector:
+    return vector * block * factor / divisor
+
+
+@formula
+def _smooth_direction(slopes: Vector, largest: float, x: Vector, sizes: Vector, block: np.ndarray) -> Vector:
+    return slopes * (sizes / largest) + (x / 2 + sizes / 4) * block
 
 
 def _lines(evaluator: Evaluator, x: Vector, gradient: Vector, blocks: list[np.ndarray]) -> Iterator[Line]:
@@ -127,17 +141,16 @@ def _lines(evaluator: Evaluator, x: Vector, gradient: Vector, blocks: list[np.nd
     space, shares = evaluator.space, np.minimum(10 * evaluator.scaling.sizes, 1.0)  # Of a block that is below its unit.
     sizes = np.maximum(abs(x), shares)
     diagonal, turned = space.diagonal(), inwards(evaluator, x, sizes)
+    weights, roots = rough_weights(space, 4), np.sqrt(diagonal)  # The entries are to have equal weight in the metric.
+    lengths = sizes / shares * roots
 
     def rough(block: np.ndarray, count: float) -> Line:
-        roots = np.sqrt(diagonal)  # The entries are to have equal weight in the metric.
-        vector = turned(rough_weights(space, 4) * block * shares * space.least((sizes / shares * roots)[block]) / roots)
+        vector = turned(_masked_product(weights, block, shares * space.least(lengths[block]), roots))
         return Line(evaluator, evaluator.values, x, vector, space.norm(vector) / np.sqrt(count))
 
     def smooth(block: np.ndarray) -> Line:
-        slopes = gradient * block * shares / diagonal
-        slopes *= sizes / (-space.least(-abs(slopes)) or 1.0)
-        slopes += (x / 2 + sizes / 4) * block
-        vector = turned(slopes)
+        slopes = _masked_product(gradient, block, shares, diagonal)
+        vector = turned(_smooth_direction(slopes, -space.least(-abs(slopes)) or 1.0, x, sizes, block))
         return Line(evaluator, evaluator.values, x, vector, space.norm(vector))
 
     for block in blocks:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._linalg.space import EPS, Map, Vector
+from .._linalg.space import EPS, Map, Vector, formula
 from .._linalg.team import NonFinite
 from .evaluator import Evaluator
 
@@ -69,6 +69,11 @@ class Claim:
     changes: list[float] = field(default_factory=list)  # The sizes of those seen so far, other than zero.
 
 
+@formula
+def _along(x: Vector, t: float, vector: Vector) -> Vector:
+    return x + t * vector
+
+
 class Line(NamedTuple):
     evaluator: Evaluator
     evaluate: Callable[[Vector], Any]
@@ -77,7 +82,7 @@ class Line(NamedTuple):
     unit: float = 1.0  # The slope that a gradient of norm 1 typically has along it.
 
     def at(self, t: float) -> Any:
-        return self.evaluate(self.x + t * self.vector)
+        return self.evaluate(_along(self.x, t, self.vector))
 
 
 def inwards(evaluator: Evaluator, x: Vector, sizes: Vector) -> Map:
@@ -121,7 +126,7 @@ class TaylorTest:
     def __init__(self, claim: Claim, line: Line) -> None:
         self.claim, self._line, self._space = claim, line, line.evaluator.space
         terms = claim.terms(line.vector)
-        self.slope, square = self._space.team.each_sum(terms.sum(), (terms * terms).sum())
+        self.slope, square = self._space.team.each_sum(terms.sum(), self._space.own_pair(terms, terms))
         self.measured = self.slope  # What the differences give instead, once they have refuted it.
         self._allowed_error, size = claim.allowed_error * line.unit, abs(self.slope) + np.sqrt(square)
         self._allowed = 2 * self._allowed_error + claim.relative * size

@@ -38,11 +38,13 @@ class Device(NamedTuple):
 
     def array(self, value: Any) -> Any:
         """An array of any library as one of this device's. It is copied only if it is elsewhere."""
+        if type(value) is self.xp.ndarray:
+            return value
         if not is_on_gpu(value):
             return self.xp.asarray(value)
         value = value.detach().contiguous() if hasattr(value, "detach") else value  # PyTorch's.
         if self.is_gpu:
-            return value if isinstance(value, self.xp.ndarray) else self.xp.from_dlpack(value)
+            return self.xp.from_dlpack(value)
         if hasattr(value, "get"):  # CuPy's.
             return value.get()
         return np.asarray(value.cpu() if hasattr(value, "cpu") else value)

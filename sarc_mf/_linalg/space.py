@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._caching import cached_property
 from .device import HOST, Device, device_of
-from .kernels.loading import COMPILED_SIZE, SHARED_SIZE, compiled, entrywise
+from .kernels.loading import COMPILED_SIZE, SHARED_SIZE, compiled, each, entrywise
 from .team import ALONE, Team
 
 Vector = NDArray[np.float64]
@@ -25,6 +25,8 @@ SparseMatrix = Any  # scipy.sparse.csr_array in canonical form; SciPy ships no t
 EPS = float(np.finfo(np.float64).eps)
 # So many entries of a few vectors stay in the second-level cache.
 PIECE = 16_000
+# Threads take longer pieces, or they would mostly wait for the interpreter's lock.
+_SHARED_PIECE = 64_000
 
 # Blocks of about this many numbers: one matrix product for short vectors, no waste for long ones.
 _BLOCK_ENTRIES = 2**18
@@ -59,11 +61,18 @@ def combined(function: np.ufunc, x: Vector, other: Vector | float, out: Vector |
     return out
 
 
-def copied(x: Vector) -> Vector:
+def assign(target: Vector, x: Vector | float) -> None:
     """On all threads, which also share the cost of fresh pages."""
+    if target.size >= SHARED_SIZE and isinstance(target, np.ndarray):
+        entrywise(np.copyto, target.size, target, x)
+    else:
+        target[:] = x
+
+
+def copied(x: Vector) -> Vector:
     if x.size < SHARED_SIZE or not isinstance(x, np.ndarray):
         return x.copy()
-    entrywise(np.copyto, x.size, out := np.empty(x.size), x)
+    assign(out := np.empty(x.size), x)
     return out
 
 
@@ -74,19 +83,45 @@ def are_equal(x: np.ndarray, y: np.ndarray) -> bool:
     return np.array_equal(x[::997], y[::997]) and all(entrywise(np.array_equal, x.size, x, y))
 
 
+def all_finite(vector: Vector) -> bool:
+    """In this process. A finite sum of squares shows it in one pass."""
+    if is_compiled(vector) and vector.ndim == 1 and math.isfinite(_dot(vector, vector)):
+        return True
+    return bool(np.isfinite(vector).all())
+
+
 def in_pieces(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[Any, ...]:
     """An entrywise function of long arrays, taken in pieces whose temporaries stay in the cache. Scalars pass whole."""
     size = arrays[0].size
     if not is_compiled(arrays[0], 2 * PIECE + 1):
         return function(*arrays)
-    results: list[Any] = []
-    for start in range(0, size, PIECE):
-        part = slice(start, start + PIECE)
-        found = function(*(each[part] if isinstance(each, np.ndarray) else each for each in arrays))
-        results = results or [np.empty(size, each.dtype) for each in found]
-        for result, each in zip(results, found, strict=True):
-            result[part] = each
-    return tuple(results)
+
+    def piece(part: slice) -> tuple[Any, ...]:
+        return function(*(array[part] if isinstance(array, np.ndarray) else array for array in arrays))
+
+    def fill(*parts: slice) -> None:
+        for part in parts:
+            for result, found in zip(results, piece(part), strict=True):
+                result[part] = found
+
+    results = tuple(np.empty(size, found.dtype) for found in piece(slice(0)))
+    if size < SHARED_SIZE:
+        fill(*(slice(start, start + PIECE) for start in range(0, size, PIECE)))
+    else:
+        each(fill, [(slice(start, start + _SHARED_PIECE),) for start in range(0, size, _SHARED_PIECE)])
+    return results
+
+
+def formula(function: Callable[..., Any]) -> Callable[..., Vector]:
+    """Decorates an entrywise function with one result, so that long arrays are taken in pieces, on all threads."""
+
+    @functools.wraps(function)
+    def call(*arrays: Any) -> Vector:
+        if arrays[0].size < SHARED_SIZE:
+            return function(*arrays)
+        return in_pieces(lambda *pieces: (function(*pieces),), *arrays)[0]
+
+    return call
 
 
 def _dot(a: Vector, b: Vector) -> float:
@@ -140,7 +175,9 @@ class Space:
         return self.device.xp.zeros(self.size, dtype)
 
     def full(self, value: float) -> Vector:
-        return self.device.xp.full(self.size, value, np.float64)
+        vector = self.device.xp.empty(self.size)
+        assign(vector, value)
+        return vector
 
     def ones(self) -> Vector:
         return self.full(1.0)
@@ -213,7 +250,7 @@ class Space:
 
     def plain_norms(self, *vectors: Vector) -> list[float]:
         """In one reduction."""
-        return [math.sqrt(square) for square in self.totals(*(_dot(each, each) for each in vectors))]
+        return [math.sqrt(square) for square in self.totals(*(_dot(vector, vector) for vector in vectors))]
 
     def plain_norm(self, vector: Vector) -> float:
         """The Euclidean norm, for relative residuals, which need no metric."""
@@ -260,7 +297,7 @@ class Space:
         return 2 ** ((middle - 999.5) / 4) if middle else 0.0
 
     def is_finite(self, vector: Vector) -> bool:
-        return self.everywhere(np.isfinite(vector))
+        return self.team.all(all_finite(vector))
 
     def krylov_update(self, step: float, direction: Vector, image: Vector, solution: Vector, residual: Vector) -> float:
         """Move a solution and its residual in place, and return the residual's Euclidean norm."""
@@ -368,7 +405,7 @@ class Basis:
         if row == 0:
             rows = min(self._rows, self.capacity - self._length)
             self._blocks.append(np.empty((rows, self._space.size), like=vector))
-        self._blocks[-1][row] = vector
+        assign(self._blocks[-1][row], vector)
         self._length += 1
 
     def _filled(self) -> list[Vector]:

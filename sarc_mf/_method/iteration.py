@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
+
 from .._data.records import replace
 from .._linalg.operators.base import named_blocks
-from .._linalg.space import EPS, Vector
+from .._linalg.space import EPS, Vector, combined, formula
 from .._linalg.team import NonFinite
 from .certify import follow_negative_curvature
 from .linearise import with_gauss_newton_if_indefinite, with_gauss_newton_while_it_gains
@@ -56,22 +58,26 @@ def iterate(state: State, workspace: Workspace) -> State:
     )
 
 
+@formula
+def _relative(step: Vector, x: Vector, floor: float) -> Vector:
+    return step / (abs(x) + floor)
+
+
 def _is_lost_in_rounding(state: State, step: Vector) -> bool:
-    x = state.point.values.x
-    return state.point.space.plain_norm(step / (abs(x) + 1e-30 * state.origin.length)) <= EPS
+    return state.point.space.plain_norm(_relative(step, state.point.values.x, 1e-30 * state.origin.length)) <= EPS
 
 
 def _moved(state: State, verdict: Verdict, step: Step) -> tuple[State, Verdict]:
     """Make the trial point the iterate. If its derivatives are not finite, it is rejected after all."""
     old, lineariser, trial = state.point, state.lineariser, verdict.trial
     assert trial is not None
-    unlimited = trial.x - old.values.x if step.unlimited is None else step.unlimited
+    unlimited = combined(np.subtract, trial.x, old.values.x) if step.unlimited is None else step.unlimited
     try:
         new = lineariser.successor(old, trial, unlimited, method_for(old).starts_from_least_squares)
         new = with_multipliers_after(lineariser, old, new, replace(step, unlimited=unlimited))
         old_residual = old.residual
         if new.multipliers is not old.multipliers:
-            old_residual = old.gradient - old.jacobian.adjoint(new.multipliers)
+            old_residual = combined(np.subtract, old.gradient, old.jacobian.adjoint(new.multipliers))
         evidence = state.evidence.after_move(old, new, old_residual)
         if new.quasi_newton is not None:
             new = replace(new, quasi_newton=new.quasi_newton.updated(*lineariser.secant(old, new, old_residual)))

@@ -13,7 +13,7 @@ from .._data.records import replace
 from .._data.saved import Positive
 from .._linalg.operators.base import Operator, StoredOperator
 from .._linalg.planner import Planner
-from .._linalg.space import EPS, Map, Vector, axpby
+from .._linalg.space import EPS, Map, Vector, axpby, combined, formula
 from .._subproblems.tangential import PROBE_STEPS, SAFE_ERROR, Tangential
 from .point import Normal, NormalStep, Point, Step
 
@@ -145,6 +145,11 @@ def _goal(point: Point, is_final: bool, dual: Vector, forcing: float, slope: flo
     return min(max(enough, forcing * slope * (_LOOSEST if is_final else 1.0)), max(forcing, _LOOSEST) * slope)
 
 
+@formula
+def _off_ridges(gradient: Vector, curvature: Vector, seed: float) -> Vector:
+    return np.where((gradient == 0) & (curvature < 0), seed, gradient)
+
+
 class Predictor:
     """Finishes the steps from one point. `forcing` and `floor` limit their drift; `forcing` may be zero."""
 
@@ -253,12 +258,11 @@ class Subproblems:
         if self._tangential is None or not (self.has_searched or self._tangential_for is normal):
             point, gradient = self.point, self.point.residual
             if normal.length > 0:
-                gradient = gradient + self._hessian_times(normal)
+                gradient = combined(np.add, gradient, self._hessian_times(normal))
             if self._is_rounding(gradient):
                 gradient = np.zeros_like(gradient)
             elif isinstance(hessian := point.hessian, StoredOperator) and not point.options.follows_paper:
-                is_on_ridge = (gradient == 0) & (hessian.diagonal() < 0)
-                gradient = gradient + _SEED * self._space.plain_norm(gradient) * is_on_ridge
+                gradient = _off_ridges(gradient, hessian.diagonal(), _SEED * self._space.plain_norm(gradient))
             if self._is_expensive:  # The violation may call for a tight step when the gradient is all but within tol.
                 size = max(self._space.dual_norm(gradient), point.optimality, tol := point.tolerance.optimality)
                 self.forcing = max(self.forcing, TOL_SHARE * tol / size)
@@ -344,5 +348,5 @@ class Subproblems:
         if self.has_searched and self._space.pair(self.point.residual, tangent) > 0:
             tangent = -tangent
         restricted = sigma > least or not normal.whole or length > 0.8 * radius
-        step = Step(normal.vector + tangent, normal, length, regularised, sigma, restricted)
+        step = Step(combined(np.add, normal.vector, tangent), normal, length, regularised, sigma, restricted)
         return self.predictor.finish(step, penalty)

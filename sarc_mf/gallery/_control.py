@@ -11,9 +11,30 @@ import scipy.sparse
 from .._api.problem import Problem, StateControlJacobian
 from .._data.convert import Products
 from .._linalg.device import Device, device_named, device_of, is_on_gpu
-from .._linalg.operators.base import narrow_indices, with_data
-from .._linalg.space import Map, SparseMatrix, Vector, zeros_like
+from .._linalg.operators.base import Split, narrow_indices, rows_of, with_data
+from .._linalg.operators.gpu import sparse_operator
+from .._linalg.space import Map, SparseMatrix, Vector, combined, copied, formula, zeros_like
 from ._case import Case, Picture, along, check_parameters, differences, inner, interior_points, laplacian, problem_of
+
+
+@formula
+def _weighted_error(x: Vector, desired: Vector, weights: Vector) -> Vector:
+    return weights * (x - desired)
+
+
+@formula
+def _balance(y: Vector, mass: Vector, flux: Vector, supply: Vector) -> Vector:
+    return flux + mass * y * y * y + supply
+
+
+@formula
+def _reaction(y: Vector, mass: Vector) -> Vector:
+    return 3 * mass * y * y
+
+
+@formula
+def _state_curvature(y: Vector, mass: Vector, multipliers: Vector) -> Vector:
+    return mass - 6 * mass * y * multipliers
 
 
 class Tracking:
@@ -31,35 +52,35 @@ class Tracking:
     ) -> None:
         stiffness = narrow_indices(scipy.sparse.csr_array(stiffness))
         stiffness.sum_duplicates()
-        rows = np.repeat(np.arange(mass.size, dtype=np.int32), np.diff(stiffness.indptr))
         self._m, self._mass, self._control_mass = mass.size, device.array(mass), device.array(control_mass)
         self._desired = device.array(np.concatenate([target, np.zeros(control_mass.size)]))
-        self._stiffness = device.csr(stiffness)
-        self._control = device.csr(narrow_indices(-scipy.sparse.csr_array(source)))
-        self._diagonal = device.array(np.flatnonzero(stiffness.indices == rows))
+        self._stiffness = sparse_operator(device.csr(stiffness))
+        self._control = sparse_operator(device.csr(-scipy.sparse.csr_array(source)))
+        self._diagonal = device.array(np.flatnonzero(stiffness.indices == rows_of(stiffness)))
+        self._stiffness_diagonal = self._stiffness.diagonal()
         self._weights = np.concatenate([self._mass, beta * self._control_mass])
         places = device.xp.arange(self._weights.size + 1, dtype=np.int32)
         self._curvature = device.sparse.csr_array((self._weights, places[:-1], places), shape=(places.size - 1,) * 2)
 
     def objective(self, x: Vector) -> float:
-        error = x - self._desired
-        return inner(self._weights * error, error) / 2
+        return inner(_weighted_error(x, self._desired, self._weights), combined(np.subtract, x, self._desired)) / 2
 
     def gradient(self, x: Vector) -> Vector:
-        return self._weights * (x - self._desired)
+        return _weighted_error(x, self._desired, self._weights)
 
     def constraints(self, x: Vector) -> Vector:
-        y = x[: self._m]
-        return self._stiffness @ y + self._mass * y * y * y + self._control @ x[self._m :]
+        y, u = x[: self._m], x[self._m :]
+        return _balance(y, self._mass, self._stiffness.apply(y), self._control.apply(u))
 
     def jacobian(self, x: Vector) -> StateControlJacobian:
-        stiffness, data = self._stiffness, self._stiffness.data.copy()
-        data[self._diagonal] += 3 * self._mass * np.square(x[: self._m])
-        return StateControlJacobian(with_data(stiffness, data), self._control)
+        stiffness, reaction = self._stiffness.own, _reaction(x[: self._m], self._mass)
+        data = copied(stiffness.data)
+        data[self._diagonal] = self._stiffness_diagonal + reaction
+        return StateControlJacobian(with_data(stiffness, data), self._control.own)
 
     def hessian(self, x: Vector, multipliers: Vector) -> SparseMatrix:
-        data = self._weights.copy()
-        data[: self._m] -= 6 * self._mass * x[: self._m] * multipliers
+        split = Split(slice(self._m), slice(self._m, None))
+        data = split.join(_state_curvature(x[split.state], self._mass, multipliers), self._weights[split.control])
         return with_data(self._curvature, data)
 
     def problem(self) -> Problem:

@@ -19,6 +19,7 @@ from ..operators.base import (
     MatrixOperator,
     Operator,
     StoredOperator,
+    diagonal_of,
     is_diagonal,
     narrow_indices,
     rows_of,
@@ -301,7 +302,7 @@ class Block:
             return False
         operator, probe = MatrixOperator(self.matrix), self.space.signs.astype(np.float64)
         skew = operator.apply(probe) - operator.adjoint(probe)
-        return bool(np.median(abs(skew) / np.maximum(abs(self.matrix.diagonal()), 1e-300)) > _SKEW)
+        return bool(np.median(abs(skew) / np.maximum(abs(diagonal_of(self.matrix)), 1e-300)) > _SKEW)
 
     @property
     def stages(self) -> Stages | None:
@@ -334,7 +335,7 @@ class Block:
     @cached_property
     def multiplier_rows(self) -> np.ndarray:
         """Where the diagonal is zero or of the rarer sign, as in the pressure rows of a flow."""
-        diagonal = self.matrix.diagonal()
+        diagonal = diagonal_of(self.matrix)
         return diagonal * np.sign(np.sign(diagonal).sum()) <= 0
 
     @cached_property

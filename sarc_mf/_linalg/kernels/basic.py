@@ -117,20 +117,31 @@ def csr_adjoint(indptr: Array, indices: Array, data: Array, x: Array, out: Array
 
 
 @kernel(reorder=False, allocates=False)
-def bandwidths(indptr: Array, indices: Array) -> tuple[int, int]:
-    """The least and the largest of column − row."""
+def bandwidths(indptr: Array, indices: Array, start: int, stop: int) -> tuple[int, int]:
+    """The least and the largest of column − row, in these rows."""
     least, largest = 1 << 62, -(1 << 62)
-    for i in range(indptr.size - 1):
+    for i in range(start, stop):
         for k in range(indptr[i], indptr[i + 1]):
             least, largest = min(least, indices[k] - i), max(largest, indices[k] - i)
     return least, largest
 
 
 @kernel(reorder=False, allocates=False)
-def shift_diagonal(indptr: Array, indices: Array, data: Array, diagonal: Array, out: Array) -> int:
-    """The entries of A + diag(diagonal), in A's pattern. It returns how many of them are on the diagonal."""
+def read_diagonal(indptr: Array, indices: Array, data: Array, out: Array, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        total = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            total += data[k] if indices[k] == i else 0.0
+        out[i] = total
+
+
+@kernel(reorder=False, allocates=False)
+def shift_diagonal(
+    indptr: Array, indices: Array, data: Array, diagonal: Array, out: Array, start: int, stop: int
+) -> int:
+    """These rows of A + diag(diagonal), in A's pattern. It returns how many of their entries are on the diagonal."""
     count = 0
-    for i in range(diagonal.size):
+    for i in range(start, stop):
         for k in range(indptr[i], indptr[i + 1]):
             out[k] = data[k] + (diagonal[i] if indices[k] == i else 0.0)
             count += indices[k] == i

@@ -132,8 +132,13 @@ def entrywise(function: Callable[..., T], size: int, *arguments: Any) -> list[T]
     """A function of arrays of this size, part by part. Numbers are passed whole."""
     if size < SHARED_SIZE:
         return [function(*arguments)]
-    parts = slices(size, count_parts(size / 2))
+    parts = slices(size, count_parts(size))
     return each(function, [tuple(a[part] if hasattr(a, "__len__") else a for a in arguments) for part in parts])
+
+
+def by_rows(function: Callable[..., T], rows: int, entries: int, *arguments: Any) -> list[T]:
+    """A kernel whose last arguments are a range of a matrix's rows, band by band."""
+    return each(function, [(*arguments, band.start, band.stop) for band in slices(rows, count_parts(entries))])
 
 
 class Schedule:

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ..kernels.loading import compiled, count_parts, each, import_quietly, slices
-from ..operators.base import narrow_indices, unsigned_csr
+from ..operators.base import diagonal_of, narrow_indices, unsigned_csr
 from ..space import SparseMatrix
 from ..team import Indefinite
 
@@ -124,7 +124,7 @@ def classical_levels(matrix: SparseMatrix) -> Iterator[Level]:
         del graph, strong, columns
         yield Level(matrix, prolongation, coarse)
         matrix = _from_arrays(galerkin_product(arrays, prolongation), coarse_size)
-        if not matrix.diagonal().min() > 0:
+        if not diagonal_of(matrix).min() > 0:
             raise Indefinite("a coarse matrix has a diagonal entry that is not positive")
     require_definite(matrix)
     yield Level(matrix, None, np.ones(matrix.shape[0], bool))

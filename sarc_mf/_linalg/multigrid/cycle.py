@@ -16,7 +16,7 @@ from ..direct.analysis import with_room
 from ..direct.general import pivoted_factors
 from ..kernels.loading import TASK_ENTRIES, Schedule, compiled, count_parts, import_quietly, slices
 from ..krylov import conjugate_gradients
-from ..operators.base import MatrixOperator, narrow_indices, unsigned_csr
+from ..operators.base import MatrixOperator, diagonal_of, narrow_indices, unsigned_csr
 from ..space import Space, SparseMatrix, Vector
 from ..team import SolveFailure, Work
 from .coarsening import MOST_BANDS, Level, Triple, as_csr, classical_levels, require_definite
@@ -180,7 +180,7 @@ class Multigrid:
     def __init__(
         self, matrix: SparseMatrix, work: Work, coarsening: Callable[[SparseMatrix], Iterator[Level]] = classical_levels
     ) -> None:
-        diagonal = matrix.diagonal()
+        diagonal = diagonal_of(matrix)
         sign = float(np.sign(diagonal[0]))
         diagonal *= sign
         if not diagonal.min() > 0 or matrix.indices.dtype != np.int32:

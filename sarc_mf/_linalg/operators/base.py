@@ -11,8 +11,8 @@ import scipy.sparse
 
 from ..._caching import cached_property
 from ..device import is_array, is_on_gpu, is_sparse
-from ..kernels.loading import COMPILED_SIZE, SHARED_SIZE, compiled, count_parts, each, entrywise, slices
-from ..space import Index, Map, Space, SparseMatrix, Vector, are_equal, axpby, is_compiled
+from ..kernels.loading import COMPILED_SIZE, SHARED_SIZE, by_rows, compiled, count_parts, each, entrywise, slices
+from ..space import Index, Map, Space, SparseMatrix, Vector, are_equal, assign, axpby, is_compiled
 
 # A sparse matrix is factorised as dense if it has no more places than this ...
 _DENSE_PLACES = 40_000
@@ -225,6 +225,15 @@ def narrow_indices(matrix: SparseMatrix) -> SparseMatrix:
     return matrix
 
 
+def diagonal_of(matrix: Any) -> Vector:
+    """On all threads."""
+    if not scipy.sparse.issparse(matrix) or matrix.nnz < SHARED_SIZE or matrix.indices.dtype != np.int32:
+        return matrix.diagonal()
+    out = np.empty(min(matrix.shape))
+    by_rows(compiled().read_diagonal, out.size, matrix.nnz, *unsigned_csr(matrix), out)
+    return out
+
+
 class MatrixOperator(StoredOperator):
     """A dense array or CSR matrix that the solver owns."""
 
@@ -244,6 +253,9 @@ class MatrixOperator(StoredOperator):
 
     def from_own(self, own: SparseMatrix) -> "MatrixOperator":
         return MatrixOperator(own)
+
+    def diagonal(self) -> Vector:
+        return diagonal_of(self.matrix)
 
     def has_entries_of(self, other: Operator) -> bool:
         """A matrix that the user returns again is kept as one object."""
@@ -274,7 +286,8 @@ class MatrixOperator(StoredOperator):
         """Columns, with the rows that reach them. A matrix that is far from banded is left whole."""
         (m, n), count = self.shape, count_parts(self.matrix.nnz)
         if count > 1:
-            least, largest = compiled().bandwidths(*unsigned_csr(self.matrix)[:2])
+            widths = np.array(by_rows(compiled().bandwidths, m, self.matrix.nnz, *unsigned_csr(self.matrix)[:2]))
+            least, largest = int(widths[:, 0].min()), int(widths[:, 1].max())
             while count > 1 and 4 * count * (largest - least) > n:
                 count //= 2
         if count == 1:
@@ -341,7 +354,8 @@ def plus_diagonal(matrix: SparseMatrix, diagonal: Vector, compiled_size: int = C
     """The sum, sharing index arrays where it can. SciPy's takes five times as long, and drops zeros."""
     if diagonal.size < compiled_size or matrix.indices.dtype != np.int32:
         return matrix + scipy.sparse.diags_array(diagonal, format="csr")
-    if compiled().shift_diagonal(*unsigned_csr(matrix), diagonal, data := np.empty(matrix.nnz)) == diagonal.size:
+    arguments = *unsigned_csr(matrix), diagonal, (data := np.empty(matrix.nnz))
+    if sum(by_rows(compiled().shift_diagonal, diagonal.size, matrix.nnz, *arguments)) == diagonal.size:
         return with_data(matrix, data)
     room = matrix.nnz + diagonal.size
     starts, columns, data = np.zeros(diagonal.size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
@@ -387,6 +401,9 @@ class Split:
         parts = (self.state, state), (self.control, control)
         if not is_compiled(whole, SHARED_SIZE):
             whole[self.state], whole[self.control] = state, control
+        elif isinstance(self.state, slice) and isinstance(self.control, slice):
+            for index, part in parts:
+                assign(whole[index], part)
         else:
             each(whole.__setitem__, parts)
         return whole

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Protocol, TypeGuard
 import numpy as np
 import scipy.sparse
 
-from ..space import Map, Space, SparseMatrix, Vector, space_like
+from ..space import Map, Space, SparseMatrix, Vector, formula, space_like
 from ..team import Team
 from .base import MatrixOperator, Operator, StoredOperator, is_diagonal, no_tally
 from .gpu import GpuMatrix
@@ -120,9 +120,14 @@ def absolute_sums(matrix: StoredOperator) -> Vector:
     return row_sums(matrix.mapped(np.abs))
 
 
+@formula
+def _is_lacking(sums: Vector, diagonal: Vector) -> np.ndarray:
+    return sums < _LEAST_SUM * diagonal
+
+
 def lumped(sums: Vector, diagonal: Vector, team: Team) -> Vector:
     """A mass matrix's row sums; or, as some of a quadratic element's vanish, its diagonal scaled to their total."""
-    lacking, total, trace = team.each_sum(np.any(sums < _LEAST_SUM * diagonal), sums.sum(), diagonal.sum())
+    lacking, total, trace = team.each_sum(_is_lacking(sums, diagonal).any(), sums.sum(), diagonal.sum())
     return diagonal * max(total / trace, _LEAST_SUM) if lacking else sums
 
 

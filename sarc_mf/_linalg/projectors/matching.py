@@ -18,7 +18,7 @@ from ..device import device_of
 from ..operators import traits
 from ..operators.base import BlockOperator, MatrixOperator, Operator, StoredOperator, largest_in_rows
 from ..operators.traits import DistributedMatrix
-from ..space import Index, Space, SparseMatrix, Vector, axpby, combined
+from ..space import Index, Space, SparseMatrix, Vector, axpby, combined, formula, in_pieces, zeros_like
 from ..team import ALONE, Team
 from .base import Projector
 
@@ -135,6 +135,23 @@ def _is_safely_invertible(square: StoredOperator, space: Space) -> bool:
     return traits.is_mass_like(square, space) and space.share(abs(ones.apply(probe) - ones.adjoint(probe)) > 1e-9) < 0.5
 
 
+@formula
+def _schur(mass: Vector, control: Vector) -> Vector:
+    return mass * mass / control
+
+
+def _shift(state: Vector, schur: Vector, diagonal: Vector, row_sums: Vector) -> tuple[Vector, np.ndarray]:
+    """D, with the signs of K's diagonal; and where K may have eigenvalues near −D, as the Helmholtz operator has."""
+    signs, size = np.where(diagonal < 0, -1.0, 1.0), np.sqrt(state * schur)
+    return signs * size, (signs * row_sums < -size / 2) & (size > 0)
+
+
+@formula
+def _is_alike(new: Vector, old: Vector, floor: float) -> np.ndarray:
+    ratio = (abs(new) + floor) / (abs(old) + floor)
+    return (ratio >= 1 / _DRIFT) & (ratio <= _DRIFT)
+
+
 @dataclass(frozen=True, eq=False)
 class Match:
     """The diagonals D, C and h_u."""
@@ -148,25 +165,20 @@ class Match:
         if not team.all(np.all(control > 0)):
             return None
         block = _stored(blocks.state)
-        signs, schur = np.sign(diagonal := pairing.square.diagonal()), np.zeros_like(state)
-        mass = traits.lumped(signs * traits.row_sums(pairing.square), signs * diagonal, team)
-        schur[pairing.rows] = mass[pairing.rows] ** 2 / control[pairing.columns]
-        signs = np.where(block.diagonal() < 0, -1.0, 1.0)
-        shift = np.sqrt(state * schur)
-        # The bound fails if K has eigenvalues near −D, as the Helmholtz operator has.
-        is_near = (signs * traits.row_sums(block) < -shift / 2) & (shift > 0)
+        signs = np.sign(diagonal := pairing.square.diagonal())
+        mass = traits.lumped(combined(np.multiply, signs, traits.row_sums(pairing.square)), abs(diagonal), team)
+        schur = zeros_like(state)
+        schur[pairing.rows] = _schur(mass[pairing.rows], control[pairing.columns])
+        shift, is_near = in_pieces(_shift, state, schur, block.diagonal(), traits.row_sums(block))
         near, shifted = team.each_sum(np.count_nonzero(is_near), np.count_nonzero(shift != 0))
-        if not shifted or near > 0.7 * shifted:
+        if not shifted or near > 0.7 * shifted:  # The bound then fails.
             return None
-        return cls(signs * shift, schur, control)
+        return cls(shift, schur, control)
 
     def resembles(self, other: "Match") -> bool:
-        ratios, typical = (
-            self.control / other.control,
-            float(abs(other.shift).sum()) / max(other.shift.size, 1) or 1e-300,
-        )
-        shifts = (abs(self.shift) + typical) / (abs(other.shift) + typical)
-        return all(((each >= 1 / _DRIFT) & (each <= _DRIFT)).all() for each in (ratios, shifts))
+        typical = float(abs(other.shift).sum()) / max(other.shift.size, 1) or 1e-300
+        pairs = (self.control, other.control, 0.0), (self.shift, other.shift, typical)
+        return all(_is_alike(*pair).all() for pair in pairs)
 
 
 class Matcher:
