@@ -17,8 +17,15 @@ from sarc_mf import gallery, interop
 from sarc_mf._api.options import Keywords
 
 from .driver.test_mpi import MPIEXEC
+from .gpu.conftest import has_card
 
 ROOT = Path(__file__).parent.parent
+WITH_STAND_IN = f"""
+import sys
+sys.path.insert(0, {str(ROOT)!r})
+from tests.gpu import stand_in
+sys.modules.update(stand_in.modules())
+"""
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
 
@@ -38,6 +45,8 @@ def test_python_blocks(page, tmp_path):
     for name in ("dolfinx", "jax"):
         if re.search(rf"(import|from) {name}", code) and not importlib.util.find_spec(name):
             pytest.skip(f"{name} is missing")
+    if "import cupy" in code and not has_card():
+        code = f"{WITH_STAND_IN}\n{code}"
     finished = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
     printed = [line.split()[:2] for line in finished.stdout.splitlines()]

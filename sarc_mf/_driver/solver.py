@@ -18,7 +18,7 @@ from .._data.records import Summary, WarmStart
 from .._data.saved import Record, Unfit, record_of
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.functions import Functions
-from .._linalg.device import HOST, Device, NeedsHost, gpu
+from .._linalg.device import HOST, Device, NeedsHost, gpu, is_on_gpu
 from .._linalg.space import Vector, zeros_like
 from .._linalg.team import CHECKS, OTHER, Team, Work, team_of
 from .._method.run import Run, reported_mu
@@ -65,8 +65,11 @@ class Solver:
         start = x0 if warm is None else warm.x
         self._stated, self._door = problem, Door.of(problem, start)
         self._reporter = Reporter(self._options.verbose, self._team)
-        if not is_first:
+        if is_first:
+            self._waiting = self._file.load(self._options.resume) if self._file else None
+        else:
             self._number += 1
+        waiting = self._waiting
         if self._door.wants_gpu:
             self._host_work = self._host_work or host_work(problem, math.prod(np.shape(start)))
             if not self._host_work:
@@ -74,7 +77,7 @@ class Solver:
                 try:
                     return self._start_on(gpu(), start, warm, is_first)
                 except NeedsHost as need:
-                    self._host_work = str(need)
+                    self._host_work, self._waiting = str(need), waiting
         return self._start_on(HOST, start, warm, is_first)
 
     def _start_on(self, device: Device, start: Any, warm: Result | None, is_first: bool) -> None:
@@ -88,8 +91,6 @@ class Solver:
         self._earlier_seconds = 0.0  # Of the runs before a checkpoint.
         self._tallied = (0, 0)  # Lanczos steps and Krylov iterations, up to the last row of the history.
         self._best: tuple[Incumbent, Summary] | None = None  # With that point in all of the user's variables.
-        if is_first:
-            self._waiting = self._file.load(self._options.resume) if self._file else None
         earlier = self._given if has_earlier and team.all(self._given.space.size == x.size) else None
         set_up = SetUp.left_by(self._state) if earlier and isinstance(self._state, State) else None
         warm = None if warm is None else on_device(warm, device)
@@ -310,6 +311,7 @@ class Solver:
                 answer = self._functions.call.unguarded("callback", callback, result)
             except StopIteration:
                 return True
+            answer = HOST.array(answer)[()] if is_on_gpu(answer) else answer
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
         result = self.result()
@@ -460,6 +462,7 @@ def solve(problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> Result:
         The functions, with whatever derivatives there are.
     x0 : array or Result
         The start. A `Result` also hands on its multipliers, σ and the penalty.
+        A CuPy array or a CUDA tensor puts the solve on the GPU, and callbacks then get that kind of array.
     tol : float, optional
         Success needs ‖c‖ in the norm of W⁻¹ and ‖g − Jᵀλ‖ in the norm of M⁻¹ both within this.
         Without it every block of x must be right to about four digits, as far as noise allows.

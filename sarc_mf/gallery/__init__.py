@@ -1,6 +1,7 @@
 """Ready PDE-constrained problems of any size. Each function returns a `Case`.
 
 Each takes `size`, the number of grid points a side, and `beta`, the weight of the regularisation.
+Those of scalar control, and `spectral`, also take `device`, which is "cpu" or "gpu".
 `CASES` is a dict of them all, by name.
 """
 

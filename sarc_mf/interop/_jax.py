@@ -284,7 +284,8 @@ class Derivatives:
         """If it `may_move`, a solve from a start on the host runs where JAX does."""
 
         def lives_on_gpu(start: Any) -> bool:
-            return may_move and is_on_gpu(self._tracer.jax.numpy.zeros(1)) and is_gpu_usable()
+            jax = self._tracer.jax
+            return may_move and jax.default_backend() == "gpu" and is_on_gpu(jax.numpy.zeros(1)) and is_gpu_usable()
 
         def calling(name: str) -> ModelFunction:
             return ModelFunction(

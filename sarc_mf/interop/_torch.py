@@ -8,7 +8,8 @@ from typing import Any
 from scipy.sparse.linalg import LinearOperator
 
 from .._api.problem import DerivedHessian, ModelFunction, Problem
-from .._data.convert import EvaluationError
+from .._data.box import MARGIN, Box
+from .._data.convert import EvaluationError, as_vector
 from .._linalg.device import device_of, is_on_gpu
 from .._linalg.operators.traits import adjoint_mismatch
 from .._linalg.space import Map, Vector, space_like
@@ -69,22 +70,22 @@ class _Autograd:
             return torch.from_dlpack(array).to(self._type, copy=True)
         return torch.tensor(array, dtype=self._type, device=self._device)
 
-    def _find_device(self, start: Any) -> None:
+    def _find_device(self, bounds: Any, start: Any) -> None:
         """A model whose data are on a GPU refuses a tensor on the host."""
         if self._device is None and is_on_gpu(start):
             self._device = "cuda"
         elif self._device is None and self._torch.cuda.is_initialized():
-            self._device = "cpu"
+            self._device, x = "cpu", as_vector(start, "x0")
             try:
                 with self._recording():
-                    self._call_all(start)
+                    self._call_all(x if bounds is None else Box.checked(bounds, "bounds", x.size).interior(x, MARGIN))
             except RuntimeError as error:
                 self._device = "cuda" if "cuda" in str(error) else "cpu"
             except EvaluationError:  # The solve will meet it too.
                 pass
 
-    def lives_on_gpu(self, start: Any) -> bool:
-        self._find_device(start)
+    def lives_on_gpu(self, bounds: Any, start: Any) -> bool:
+        self._find_device(bounds, start)
         return self._device is not None and self._torch.device(self._device).type == "cuda" and is_gpu_usable()
 
     def _examine(self, x: Vector) -> None:
@@ -287,10 +288,11 @@ def from_torch(
     """
     autograd = _Autograd({"objective": objective, "constraints": constraints}, device)
     derivatives = _Derivatives(autograd, keywords.get("bounds"), state_control, preconditioner)
-    own = functools.partial(ModelFunction, lives_on_gpu=autograd.lives_on_gpu)
+    lives_on_gpu = functools.partial(autograd.lives_on_gpu, keywords.get("bounds"))
+    own = functools.partial(ModelFunction, lives_on_gpu=lives_on_gpu)
     if constraints is not None:  # The user's preconditioner takes the start's kind of array.
         jacobian = derivatives.jacobian if preconditioner is not None else own(derivatives.jacobian)
         keywords |= {"constraints": own(functools.partial(autograd.value, "constraints")), "jacobian": jacobian}
-    hessian = DerivedHessian(derivatives.hessian, derivatives.has_hessian, lives_on_gpu=autograd.lives_on_gpu)
+    hessian = DerivedHessian(derivatives.hessian, derivatives.has_hessian, lives_on_gpu=lives_on_gpu)
     value = own(functools.partial(autograd.value, "objective"))
     return Problem(value, own(derivatives.gradient), hessian=hessian, **keywords)
