@@ -86,7 +86,7 @@ def test_help_names_every_argument_and_member(thing):
         names = []
     else:
         names = [*inspect.signature(thing).parameters, *(Keywords.__annotations__ if thing is sarc_mf.solve else ())]
-    shared = {"keywords", "size", "beta"}
+    shared = {"keywords", "size", "beta", "device"}
     assert [
         name for name in names if name[0] != "_" and name not in shared and not re.search(rf"\b{name}\b", text)
     ] == []

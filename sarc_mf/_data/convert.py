@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import copy
-import functools
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
@@ -16,7 +15,7 @@ from .._linalg.blocks.gram_space import GramSpace
 from .._linalg.blocks.solver import BlockSolver
 from .._linalg.device import HOST, Device, is_on_gpu, is_sparse
 from .._linalg.operators.base import MatrixOperator, Operator, StoredOperator, same_pattern, with_data
-from .._linalg.operators.gpu import GpuMatrix
+from .._linalg.operators.gpu import GpuArray, GpuMatrix
 from .._linalg.operators.traits import BlockDiagonal
 from .._linalg.space import Map, Space, SparseMatrix, Vector, all_finite, are_equal, copied, diagonal_space
 from .._linalg.team import ALONE, Clock, NonFinite, OutOfTime, SolveFailure, Team, Work
@@ -269,18 +268,6 @@ def as_matrix(value: Any, name: str, shape: tuple[int, int], like: SparseMatrix 
     return matrix
 
 
-def _on_gpu(matrix: Any, tally: Callable[[], None]) -> Operator:
-    """A dense matrix serves only for its products there."""
-    if is_sparse(matrix):
-        return GpuMatrix(matrix, tally)
-
-    def product(side: Any, vector: Vector) -> Vector:
-        tally()
-        return side.dot(vector)
-
-    return Operator(matrix.shape, functools.partial(product, matrix), functools.partial(product, matrix.T))
-
-
 def as_operator(
     value: Any,
     name: str,
@@ -307,7 +294,7 @@ def as_operator(
         if matrix is not known and not all_finite(matrix.data if is_sparse(matrix) else matrix):
             raise NonFinite(name)
         if device.is_gpu:
-            return _on_gpu(matrix, tally)
+            return (GpuMatrix if is_sparse(matrix) else GpuArray)(matrix, tally)
         if (team := call.team).ranks == 1:
             return MatrixOperator(matrix, tally)
         return BlockDiagonal(matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix), team, tally)

@@ -208,7 +208,7 @@ def _expenses(projector: Projector, case: Conditions, run: LongRun, spent: float
 def _cost_with_kkt_matrix(case: Conditions) -> float:
     """Of an iteration."""
     structure = case.structure
-    if structure.is_resident:
+    if structure.has_gpu_matrices:
         is_elliptic = not structure.has_state_block or structure.has_symmetric_elliptic_block
         return _MULTIGRID_COST * structure.shape[1] if case.allows(ON_HOST) and is_elliptic else math.inf
     if case.allows(KKT_MULTIGRID) and case.is_elliptic() and structure.is_stationary:

@@ -34,7 +34,9 @@ from .kernels.loading import COMPILED_SIZE
 from .kkt.multigrid import WIDEST_CONTROL
 from .operators import traits
 from .operators.base import BlockOperator, Operator, StoredOperator, blocks_of, is_dense, is_full, named_blocks
+from .operators.gpu import has_entries_on_gpu
 from .operators.traits import DistributedMatrix, is_shared
+from .projectors.orthogonal import FEW_FOR_LSQR
 from .space import Space, SparseMatrix
 
 # Each control that multigrid leaves out costs GMRES about one step.
@@ -91,11 +93,13 @@ class Structure:
         return is_shared(self._curvature) and (self.shape[0] > 0 or isinstance(self._curvature, DistributedMatrix))
 
     @property
-    def is_resident(self) -> bool:
-        """Whether the constraints' matrix is on a GPU; without constraints, the Hessian's."""
-        if not self.multiplier_space.device.is_gpu:
-            return False
-        return self.jacobian.is_resident if self.shape[0] else self._curvature is not None
+    def has_gpu_jacobian(self) -> bool:
+        """Whether it is a matrix there."""
+        return self.multiplier_space.device.is_gpu and has_entries_on_gpu(self.jacobian)
+
+    @property
+    def has_gpu_matrices(self) -> bool:
+        return self.has_gpu_jacobian and has_entries_on_gpu(self.hints.hessian())
 
     @_lasting
     def has_symmetric_elliptic_block(self) -> bool:
@@ -231,7 +235,7 @@ class Structure:
         blocks, bounded = self._blocks, self.hints.bounded
         if bounded is None or self.hints.space.everywhere(~bounded[blocks.split.state]):
             return False
-        return blocks.is_assembled or blocks.is_resident or self.is_distributed
+        return blocks.is_assembled or has_entries_on_gpu(blocks) or self.is_distributed
 
     @property
     def has_bounded_control(self) -> bool:
@@ -318,10 +322,12 @@ class Conditions:
         return not structure.has_bounded_state
 
     def needs_host(self) -> bool:
-        """Without constraints, Lanczos has its chance first."""
+        """With a few constraints LSQR is exact, and Lanczos has its chance first."""
         structure = self.structure
-        is_beyond_lanczos = structure.shape[0] or structure.has_bounds or COSTLIER_THAN_SPARSE in self.history.slow
-        return bool(is_beyond_lanczos) and structure.is_resident
+        if structure.shape[0] > FEW_FOR_LSQR:
+            return structure.has_gpu_jacobian
+        is_beyond_lanczos = structure.has_bounds or COSTLIER_THAN_SPARSE in self.history.slow
+        return is_beyond_lanczos and structure.has_gpu_matrices
 
     def _may_cycle(self) -> bool:
         is_large = self.option == "iterative" or sum(self.structure.shape) >= MULTIGRID_SIZE
@@ -359,7 +365,7 @@ TABLE = (
     Row(KKT_MULTIGRID, Conditions.has_thin_control, "an elliptic equation is controlled on its boundary"),
     Row(KKT_FACTORS, Conditions.has_costly_saddle_point, "the state block is a saddle point, as in a flow in 2-D"),
     Row(STATE_CONTROL, Conditions.has_quick_state_block, "the Jacobian has a state block to solve with"),
-    Row(ON_HOST, Conditions.needs_host, "the derivatives are sparse matrices on a GPU, and no row above applies"),
+    Row(ON_HOST, Conditions.needs_host, "the derivatives are matrices on a GPU, and no row above applies"),
     Row(KKT_MULTIGRID, Conditions.is_elliptic, "the problem is elliptic, with sparse derivatives"),
     Row(KKT_FACTORS, Conditions.kkt_fits, "the derivatives are sparse, and their factors fit in memory"),
     Row(MATCHING, Conditions.can_match, "only the state is bounded, and the KKT matrix is not to be had"),

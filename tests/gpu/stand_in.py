@@ -21,7 +21,7 @@ UFUNCS = """absolute add bitwise_and bitwise_or bitwise_xor copysign cos divide 
     subtract tanh"""
 FUNCTIONS = """all any append argmin argsort array_equal ascontiguousarray atleast_1d bincount broadcast_to clip
     concatenate copy count_nonzero cumsum diff empty_like flatnonzero mean median nan_to_num ndim ones_like pad ravel
-    reshape roll searchsorted shape size split stack sum vstack where zeros_like rfft2 irfft2"""
+    reshape roll searchsorted shape size sort split stack sum vstack where zeros_like rfft2 irfft2"""
 CREATORS = "arange empty eye full ones zeros"
 METHODS = "all any argmax astype copy dot fill max mean min ravel reshape sum view"
 MISSING_KEYWORDS = {"where", "initial", "device"}  # NumPy passes the last to `ones` and `eye`, with `like`.

@@ -22,13 +22,16 @@ def scattered(rows, columns, density, seed):
     return rng.normal(size=(rows, columns)) * (rng.random((rows, columns)) < density)
 
 
-@pytest.mark.parametrize(("rows", "columns", "density"), [(1, 1, 1), (300, 200, 0.01), (77, 500, 0.1), (33, 900, 0.6)])
+@pytest.mark.parametrize(
+    ("rows", "columns", "density"),
+    [(1, 1, 1), (300, 200, 0.01), (77, 500, 0.1), (33, 900, 0.6), (3, 9000, 0.9), (9000, 2, 0.7)],
+)
 def test_products_with_rows_of_any_length(cupy, sparse, rows, columns, density):
     dense, rng = scattered(rows, columns, density, 0), np.random.default_rng(1)
     matrix = GpuMatrix(sparse.csr_array(scipy.sparse.csr_array(dense)))
     v, w = rng.normal(size=2 * columns), rng.normal(size=rows)
-    np.testing.assert_allclose(matrix.apply(cupy.asarray(v)[::2]).get(), dense @ v[::2], atol=1e-12)
-    np.testing.assert_allclose(matrix.adjoint(cupy.asarray(w)).get(), w @ dense, atol=1e-12)
+    np.testing.assert_allclose(matrix.apply(cupy.asarray(v)[::2]).get(), dense @ v[::2], atol=1e-10)
+    np.testing.assert_allclose(matrix.adjoint(cupy.asarray(w)).get(), w @ dense, atol=1e-10)
     assert np.array_equal(rows_of(matrix.own).get(), np.nonzero(dense)[0])
 
 

@@ -118,6 +118,16 @@ def double_wells(cupy, sparse, **keywords):
     return sarc_mf.Problem(lambda x: ((x * x - 1) * (x * x - 1)).sum() / 4, **functions)
 
 
+def test_an_ill_conditioned_programme_with_bounds_gets_factors(cupy, sparse):
+    """The obstacle problem on a line. Its solution leaves the obstacle as a parabola does."""
+    stiffness = sparse.csr_array(5001 * laplacian(5000, 1))
+    functions = (lambda x: x.dot(stiffness @ x) / 2 + x.sum() / 5001), (lambda x: stiffness @ x + 1 / 5001)
+    problem = sarc_mf.Problem(*functions, hessian=lambda x, _: stiffness, bounds=(-0.02, None))
+    result, t = solve(problem, cupy.zeros(5000), tol=1e-9), np.arange(1, 5001) / 5001
+    assert result.success and "factors" in result.advice
+    np.testing.assert_allclose(result.x.get(), np.maximum(0.2 - np.minimum(t, 1 - t), 0) ** 2 / 2 - 0.02, atol=1e-5)
+
+
 def test_the_gate_leaves_a_saddle(cupy, sparse):
     start = np.ones(5000)
     start[77] = 0.0

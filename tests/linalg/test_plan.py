@@ -28,7 +28,8 @@ NETWORK, VAST = dataclasses.replace(MESH, is_shallow=True), dataclasses.replace(
 PLAIN = {
     "is_assembled": True,
     "is_distributed": False,
-    "is_resident": False,
+    "has_gpu_jacobian": False,
+    "has_gpu_matrices": False,
     "shape": (20_000, 40_000),
     "has_barrier": False,
     "has_bounds": False,
@@ -58,7 +59,7 @@ CASES = [
     ({**PDE, "is_elliptic": True, "has_thin_control": True}, []),
     ({**PDE, "has_costly_saddle_point": True}, []),
     ({**PDE, **BOUNDS, "can_match": True}, []),
-    ({**BOUNDED_STATE, "is_assembled": False, "is_resident": True}, []),
+    ({**BOUNDED_STATE, "is_assembled": False, "has_gpu_jacobian": True}, []),
     ({**PDE, "is_elliptic": True}, [slow(events.COSTLIER_THAN_SPARSE)]),
     (BOUNDED_STATE, []),
     ({**BOUNDED_STATE, "can_match": True, "hessian_form": None}, []),

@@ -1,4 +1,4 @@
-"""A sparse matrix on a GPU."""
+"""Matrices on a GPU."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,19 @@ from ..._caching import cached_property
 from ..device import gpu, is_on_gpu
 from ..kernels.loading import compiled
 from ..space import SparseMatrix, Vector
-from .base import MatrixOperator, Operator, StoredOperator, is_diagonal, narrow_indices, no_tally, with_data
+from .base import (
+    MatrixOperator,
+    Operator,
+    StoredOperator,
+    is_diagonal,
+    named_blocks,
+    narrow_indices,
+    no_tally,
+    with_data,
+)
+
+# A row with more entries is cut into segments.
+_SEGMENT = 2048
 
 
 def kernel_form(matrix: SparseMatrix) -> tuple[Any, ...]:
@@ -33,12 +45,27 @@ class _Products:
         """It is stored, as threads that scatter their terms would not add them in one order."""
         return _Products(self.matrix.T.tocsr())
 
+    @cached_property
+    def _factors(self) -> list[SparseMatrix]:
+        """A few threads would be left alone with a long row. So its segments are rows first, and are then added."""
+        (xp, sparse), matrix = gpu(), self.matrix
+        if matrix.shape[1] <= _SEGMENT or not (matrix.indptr[1:] - matrix.indptr[:-1] > _SEGMENT).any():
+            return [matrix]
+        starts = np.sort(np.concatenate([matrix.indptr, xp.arange(0, matrix.nnz, _SEGMENT, matrix.indptr.dtype)]))
+        count, firsts = starts.size - 1, np.searchsorted(starts, matrix.indptr).astype(starts.dtype)
+        firsts[-1] = count
+        segments = sparse.csr_array((matrix.data, matrix.indices, starts), shape=(count, matrix.shape[1]))
+        adding = xp.ones(count), xp.arange(count, dtype=starts.dtype), firsts
+        return [segments, sparse.csr_array(adding, shape=(matrix.shape[0], count))]
+
     def apply(self, vector: Vector) -> Vector:
         if self.is_diagonal:
             return self.matrix.data * vector
-        out = gpu().xp.empty(self.matrix.shape[0])
-        compiled("gpu").product(*kernel_form(self.matrix), gpu().xp.ascontiguousarray(vector), out)
-        return out
+        vector = gpu().xp.ascontiguousarray(vector)
+        for factor in self._factors:
+            compiled("gpu").product(*kernel_form(factor), vector, image := gpu().xp.empty(factor.shape[0]))
+            vector = image
+        return vector
 
 
 class GpuMatrix(StoredOperator):
@@ -84,6 +111,31 @@ class GpuMatrix(StoredOperator):
             return self._with_own(with_data(own, data))
         places = xp.arange(diagonal.size + 1, dtype=np.int32)
         return self._with_own(own + sparse.csr_array((diagonal, places[:-1], places), shape=self.shape))
+
+
+class GpuArray(Operator):
+    """A dense matrix, which serves there only for its products."""
+
+    def __init__(self, array: Any, tally: Callable[[], None]) -> None:
+        self.shape, self._array, self._tally = array.shape, array, tally
+
+    def apply(self, vector: Vector) -> Vector:
+        self._tally()
+        return self._array.dot(vector)
+
+    def adjoint(self, vector: Vector) -> Vector:
+        self._tally()
+        return vector.dot(self._array)
+
+    def scaled(self, left: Vector | float, right: Vector | float) -> "GpuArray":
+        return GpuArray((self._array.T * left).T * right, self._tally)
+
+
+def has_entries_on_gpu(operator: Operator | None) -> bool:
+    """Whether the host would get it as a matrix."""
+    if operator is None:
+        return False
+    return all(isinstance(block, GpuMatrix | GpuArray) for block in named_blocks(operator).values())
 
 
 def sparse_operator(matrix: SparseMatrix, tally: Callable[[], None] = no_tally) -> StoredOperator:

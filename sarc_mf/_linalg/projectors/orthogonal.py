@@ -31,7 +31,7 @@ _LEAST_DAMPING = 1e-12
 _DENSE_SIZE = 300
 
 # With no more rows or columns than this, LSQR ends so soon that full accuracy is as good as free.
-_FEW = 100
+FEW_FOR_LSQR = 100
 # LSQR's residual says little about its error when J is ill-conditioned, so ask for more.
 _MARGIN = 1e-2
 
@@ -212,7 +212,7 @@ class IterativeProjector(OrthogonalProjector):
     ) -> None:
         """`slow` is told of a long solve."""
         super().__init__(jacobian, space, multiplier_space)
-        self.exact = min(space.dimension, multiplier_space.dimension) <= _FEW
+        self.exact = min(space.dimension, multiplier_space.dimension) <= FEW_FOR_LSQR
         self._work, self._rank_tolerance, self._slow = work, rank_tolerance, slow
         self._variables = KrylovSpace(space, space.riesz)
         self._plain = KrylovSpace(multiplier_space, multiplier_space.riesz)
