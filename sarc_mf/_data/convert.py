@@ -128,8 +128,12 @@ class Caller:
             self._settings = settings
 
 
+def _is_vector(value: Any, size: int) -> bool:
+    return (type(value) is np.ndarray or is_on_gpu(value)) and value.shape == (size,)
+
+
 class Products(LinearOperator):
-    """A LinearOperator that also takes vectors on a GPU, which SciPy's own refuses."""
+    """A LinearOperator that also takes vectors on a GPU, as SciPy's own does not. Its functions give flat arrays."""
 
     def __init__(self, shape: tuple[int, int], forward: Map, backward: Map | None) -> None:
         super().__init__(np.float64, shape)
@@ -144,10 +148,10 @@ class Products(LinearOperator):
         return self._backward(x.reshape(-1))
 
     def matvec(self, x: Any) -> Any:
-        return self._matvec(x) if is_on_gpu(x) else super().matvec(x)
+        return self._forward(x) if _is_vector(x, self.shape[1]) else super().matvec(x)
 
     def rmatvec(self, x: Any) -> Any:
-        return self._rmatvec(x) if is_on_gpu(x) else super().rmatvec(x)
+        return self._rmatvec(x) if _is_vector(x, self.shape[0]) else super().rmatvec(x)
 
 
 def is_operator(value: Any) -> bool:

@@ -44,12 +44,14 @@ def zeros_like(vector: Vector) -> Vector:
 
 def axpby(a: float, x: Vector, b: float, y: Vector) -> None:
     """y = a x + b y, in place."""
-    if y.size >= COMPILED_SIZE and isinstance(y, np.ndarray):
-        entrywise(compiled().axpby, y.size, float(a), x, float(b), y)
-    else:
+    if y.size < COMPILED_SIZE or not isinstance(y, np.ndarray):
         if b != 1:
             y *= b
         y += a * x
+    elif y.size < SHARED_SIZE:
+        compiled().axpby(float(a), x, float(b), y)
+    else:
+        entrywise(compiled().axpby, y.size, float(a), x, float(b), y)
 
 
 def combined(function: np.ufunc, x: Vector, other: Vector | float, out: Vector | None = None) -> Vector:
@@ -77,9 +79,11 @@ def copied(x: Vector) -> Vector:
 
 
 def are_equal(x: np.ndarray, y: np.ndarray) -> bool:
-    """Arrays that differ usually show it in a sample."""
-    if x is y or x.shape != y.shape or not is_compiled(x, PIECE):
-        return x is y or bool(np.array_equal(x, y))
+    """Long arrays that differ usually show it in a sample."""
+    if x is y or x.shape != y.shape:
+        return x is y
+    if not is_compiled(x, SHARED_SIZE):
+        return bool((x == y).all())
     return np.array_equal(x[::997], y[::997]) and all(entrywise(np.array_equal, x.size, x, y))
 
 
@@ -127,7 +131,9 @@ def formula(function: Callable[..., Any]) -> Callable[..., Vector]:
 def _dot(a: Vector, b: Vector) -> float:
     if not isinstance(a, np.ndarray):
         return compiled("gpu").dot(a, b)
-    return float(sum(entrywise(compiled().dot, a.size, a, b)) if a.size >= COMPILED_SIZE else a.dot(b))
+    if a.size < SHARED_SIZE:
+        return compiled().dot(a, b) if a.size >= COMPILED_SIZE else float(a.dot(b))
+    return sum(entrywise(compiled().dot, a.size, a, b))
 
 
 def _weighted_square(vector: Vector, weights: Vector) -> float:

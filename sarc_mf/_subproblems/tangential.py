@@ -61,6 +61,7 @@ class CubicModel:
         self._slopes = slope * self._vectors[0]
         self._floor = max(0.0, -float(self.curvatures[0]))  # The least shift that makes T + sI semidefinite.
         self._gaps = self.curvatures + self._floor
+        self._minimisers: dict[float, Vector] = {}
 
     @property
     def leftmost(self) -> Vector:
@@ -68,6 +69,11 @@ class CubicModel:
         return self._vectors[:, 0]
 
     def minimiser(self, sigma: float) -> Vector:
+        if sigma not in self._minimisers:
+            self._minimisers[sigma] = self._minimised(sigma)
+        return self._minimisers[sigma]
+
+    def _minimised(self, sigma: float) -> Vector:
         sizes, gaps, floor = abs(self._slopes), self._gaps, self._floor
         counts = sizes > EPS * EPS * sizes.max()
         descent, safe_gaps = -self._slopes * counts, gaps + ~counts

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._api.problem import Problem, StateControlJacobian
 from .._api.stepper import Stepper
+from .._data.convert import Products
 from .._linalg.space import Map, Vector
 from ._case import Case, Picture, check_parameters, inner, problem_of
 
@@ -28,7 +29,7 @@ _NOISE = 0.01  # As a share of the data's root mean square.
 
 
 def _operator(size: int, apply: Map, adjoint: Map) -> LinearOperator:
-    return LinearOperator((size, size), matvec=apply, rmatvec=adjoint, dtype=np.float64)
+    return Products((size, size), apply, adjoint)
 
 
 class _Scheme:

@@ -247,7 +247,7 @@ class BlockSolver:
             limit = max(MOST_ITERATIONS, min(10 * self._space.dimension, 20_000))
         else:
             affordable = inverse.setup_cost if self._ranking[0].exact else self._factors[0] / inverse.cost
-            limit = int(np.clip(affordable, _FEWEST_ITERATIONS, MOST_ITERATIONS))
+            limit = int(min(max(affordable, _FEWEST_ITERATIONS), MOST_ITERATIONS))
         method = conjugate_gradients if self._symmetric and not self.indefinite else gmres
         apply = operator.adjoint if flip else operator.apply
         return method(apply, lambda r: inverse.apply(r, flip), rhs, rtol, limit, self._space, self._work, slow)

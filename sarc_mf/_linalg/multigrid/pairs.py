@@ -5,7 +5,7 @@ error of the smoother without limit. So such a node is *kept*: it is copied from
 solved for on the coarsest.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +14,7 @@ from ..direct.analysis import Analysis
 from ..direct.ldl import SymmetricFactors, SymmetricPattern
 from ..kernels.loading import compiled
 from ..operators.base import StoredOperator, narrow_indices, unsigned_csr
-from ..space import Map, Space, SparseMatrix, Vector
+from ..space import Map, Space, SparseMatrix, Vector, are_equal
 from ..team import SolveFailure, Work
 from .coarsening import Triple, classical_levels, galerkin_product
 
@@ -32,6 +32,25 @@ _FEWEST_NODES = 600
 _OF_KEPT = 0.5
 
 
+class _CoarsestPattern(NamedTuple):
+    """The analysis of a block matrix's pattern, which stays while the kept nodes do."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    upper: np.ndarray  # The places of the upper triangle, among the blocks' values.
+    analysed: SymmetricPattern
+
+    @classmethod
+    def of(cls, starts: np.ndarray, columns: np.ndarray, work: Work) -> Self:
+        size = 2 * (starts.size - 1)
+        rows = (np.repeat(np.arange(0, size, 2, dtype=np.int64), np.diff(starts))[:, None] + [0, 0, 1, 1]).ravel()
+        scalar_columns = (2 * columns[:, None].astype(np.int64) + [0, 1, 0, 1]).ravel()
+        upper = np.flatnonzero(rows <= scalar_columns)
+        entries = rows[upper], scalar_columns[upper]
+        analysis = Analysis.of(*entries, np.arange(size, dtype=np.int64) // 2, work)
+        return cls(starts, columns, upper, SymmetricPattern.of(analysis, *entries))
+
+
 class Transfers:
     """The prolongations of a state block, between levels that are numbered with their coarse points first."""
 
@@ -47,12 +66,19 @@ class Transfers:
         pairs = zip(levels, orders, orders[1:], strict=False)
         self.prolongations = [narrow_indices(matrix[rows][:, columns]) for (matrix, _), rows, columns in pairs]
         self._work = work
+        self._coarsest: _CoarsestPattern | None = None
+
+    def coarsest_factors(self, matrix: Triple) -> SymmetricFactors:
+        (starts, columns, entries), known, work = matrix, self._coarsest, self._work.untallied()
+        if known is None or not (are_equal(known.starts, starts) and are_equal(known.columns, columns)):
+            known = self._coarsest = _CoarsestPattern.of(starts, columns, work)
+        return SymmetricFactors(known.analysed, entries.ravel()[known.upper], work)
 
     def cycle(
         self, hessian: StoredOperator, state: StoredOperator, dual_block: StoredOperator, kept: Any
     ) -> Map | None:
         """For [[H, Kᵀ], [K, dual_block]]; None if its coarsest level is not convex."""
-        cycle = PairMultigrid(self, (hessian.own, state.transposed().own, state.own, dual_block.own), kept, self._work)
+        cycle = PairMultigrid(self, (hessian.own, state.transposed().own, state.own, dual_block.own), kept)
         return cycle.apply if cycle.is_convex else None
 
 
@@ -102,20 +128,10 @@ def _keeping(prolongation: SparseMatrix, kept: Any) -> tuple[SparseMatrix, Any]:
     return scipy.sparse.csr_array(parts, shape=(kept.size, coarse_kept.size)), coarse_kept
 
 
-def _factorised(matrix: Triple, work: Work) -> SymmetricFactors:
-    starts, columns, entries = matrix
-    size, count = 2 * (starts.size - 1), starts[-1]
-    rows = (np.repeat(np.arange(0, size, 2, dtype=np.int64), np.diff(starts))[:, None] + [0, 0, 1, 1]).ravel()
-    columns = (2 * columns[:count, None].astype(np.int64) + [0, 1, 0, 1]).ravel()
-    rows, columns, values = (each[rows <= columns] for each in (rows, columns, entries[:count].ravel()))
-    pattern = SymmetricPattern.of(Analysis.of(rows, columns, np.arange(size, dtype=np.int64) // 2, work), rows, columns)
-    return SymmetricFactors(pattern, values, work)
-
-
 class PairMultigrid:
     """An approximate inverse. Its smoothers hold their entries in single precision."""
 
-    def __init__(self, transfers: Transfers, blocks: tuple[SparseMatrix, ...], kept: Any, work: Work) -> None:
+    def __init__(self, transfers: Transfers, blocks: tuple[SparseMatrix, ...], kept: Any) -> None:
         """`blocks` are H, Kᵀ, K and −C, in CSR."""
         kernels, self._transfers = compiled("pairs"), transfers
         size, kept = transfers.order.size, kept[transfers.order]
@@ -131,7 +147,7 @@ class PairMultigrid:
             kernels.split(matrix, lower, upper, inverse := np.zeros((kept.size, 4)))
             self._levels.append(tuple(_Level(lower, upper, inverse, kept, unsigned_csr(prolongation))))
             matrix, kept = galerkin_product(matrix, prolongation), coarse_kept
-        self._coarsest = _factorised(matrix, work.untallied())
+        self._coarsest = transfers.coarsest_factors(matrix)
         # It has as many negative eigenvalues as nodes if the problem is convex, as far as that level can tell.
         self.is_convex = (self._coarsest.negative, self._coarsest.dependent.size) == (kept.size, 0)
         sizes = [level[3].size for level in self._levels] + [kept.size]

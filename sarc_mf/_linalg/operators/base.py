@@ -11,7 +11,17 @@ import scipy.sparse
 
 from ..._caching import cached_property
 from ..device import is_array, is_on_gpu, is_sparse
-from ..kernels.loading import COMPILED_SIZE, SHARED_SIZE, by_rows, compiled, count_parts, each, entrywise, slices
+from ..kernels.loading import (
+    COMPILED_SIZE,
+    PART_ENTRIES,
+    SHARED_SIZE,
+    by_rows,
+    compiled,
+    count_parts,
+    each,
+    entrywise,
+    slices,
+)
 from ..space import Index, Map, Space, SparseMatrix, Vector, are_equal, assign, axpby, is_compiled
 
 # A sparse matrix is factorised as dense if it has no more places than this ...
@@ -42,13 +52,13 @@ def rows_of(matrix: SparseMatrix) -> np.ndarray:
 
 
 def same_pattern(a: SparseMatrix, b: SparseMatrix) -> bool:
-    return all(are_equal(x, y) for x, y in ((a.indptr, b.indptr), (a.indices, b.indices)))
+    return are_equal(a.indptr, b.indptr) and are_equal(a.indices, b.indices)
 
 
 def with_data(matrix: SparseMatrix, data: Vector) -> SparseMatrix:
     """Other entries in the same pattern. SciPy's constructor would check it again, which takes five times as long."""
-    other = copy.copy(matrix)
-    other.data = data
+    other = object.__new__(type(matrix))
+    vars(other).update(vars(matrix), data=data)
     return other
 
 
@@ -192,6 +202,8 @@ class StoredOperator(Operator, ABC):
         return self.from_own(with_data(self.own, function(self.own.data)))
 
     def part(self, rows: Index, columns: Index) -> "StoredOperator":
+        if isinstance(rows, slice) and isinstance(columns, slice):  # In one pass.
+            return self.from_own(self.own[rows, columns])
         return self.from_own(self.own[rows][:, columns])
 
     def transposed(self) -> "StoredOperator":
@@ -227,7 +239,7 @@ def narrow_indices(matrix: SparseMatrix) -> SparseMatrix:
 
 def diagonal_of(matrix: Any) -> Vector:
     """On all threads."""
-    if not scipy.sparse.issparse(matrix) or matrix.nnz < SHARED_SIZE or matrix.indices.dtype != np.int32:
+    if not scipy.sparse.issparse(matrix) or matrix.shape[0] < COMPILED_SIZE or matrix.indices.dtype != np.int32:
         return matrix.diagonal()
     out = np.empty(min(matrix.shape))
     by_rows(compiled().read_diagonal, out.size, matrix.nnz, *unsigned_csr(matrix), out)
@@ -272,6 +284,8 @@ class MatrixOperator(StoredOperator):
         out, (indptr, indices, data) = np.empty(self.shape[0]), self._arrays
         if self._is_diagonal:
             entrywise(np.multiply, out.size, data, vector, out)
+        elif data.size < 2 * PART_ENTRIES:
+            compiled().csr_product(indptr, indices, data, vector, out)
         else:
             bands = slices(out.size, count_parts(data.size))
             each(compiled().csr_product, [(indptr[band.start :], indices, data, vector, out[band]) for band in bands])
