@@ -308,6 +308,10 @@ def _matmul(a, b):
     return a @ b
 
 
+def vstack(blocks, format):
+    return Sparse._of(scipy.sparse.vstack([each._host for each in blocks], format))
+
+
 class LinearOperator:
     def __init__(self, shape, matvec, rmatvec=None, dtype=None):
         self.shape, self._forward, self._backward = shape, matvec, rmatvec
@@ -388,6 +392,8 @@ def modules():
     cublas = _module("cupy.cublas", dot=lambda x, y: x.dot(y))
     cupy = _module("cupy", ndarray=ndarray, asarray=asarray, cuda=cuda, cublas=cublas, **functions)
     linalg = _module("cupyx.scipy.sparse.linalg", LinearOperator=LinearOperator)
-    sparse = _module("cupyx.scipy.sparse", csr_array=Sparse, issparse=lambda a: isinstance(a, Sparse), linalg=linalg)
+    sparse = _module(
+        "cupyx.scipy.sparse", vstack=vstack, csr_array=Sparse, issparse=lambda a: isinstance(a, Sparse), linalg=linalg
+    )
     cupyx = _module("cupyx", jit=_jit(), scipy=_module("cupyx.scipy", sparse=sparse))
     return {each.__name__: each for each in (cupy, cublas, cupyx, cupyx.jit, cupyx.scipy, sparse, linalg)}

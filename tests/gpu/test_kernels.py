@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 
 from sarc_mf._linalg.device import gpu
 from sarc_mf._linalg.krylov import gmres
-from sarc_mf._linalg.multigrid.gpu import GpuMultigrid
+from sarc_mf._linalg.multigrid.gpu import GpuMultigrid, galerkin_in_bands
 from sarc_mf._linalg.operators.base import Operator, largest_in_rows, rows_of
 from sarc_mf._linalg.operators.gpu import GpuMatrix
 from sarc_mf._linalg.recovery import Recoverer
@@ -61,6 +61,13 @@ def test_recovery_is_exact(cupy, sparse, density, seed):
     matrix = GpuMatrix(sparse.csr_array(scipy.sparse.csr_array(dense)))
     copy = Recoverer(Work(team=Team(gpu())), False).copy(Operator(dense.shape, matrix.apply, matrix.adjoint), 1e6)
     assert np.array_equal(copy.stored.own.get().toarray(), dense)
+
+
+@pytest.mark.parametrize("bands", [1, 3])
+def test_galerkin_product(cupy, sparse, bands):
+    a, p = scattered(200, 200, 0.05, 0), scattered(200, 70, 0.05, 1)
+    found = galerkin_in_bands(*(sparse.csr_array(scipy.sparse.csr_array(each)) for each in (p.T, a, p)), bands)
+    np.testing.assert_allclose(found.get().toarray(), p.T @ a @ p, atol=1e-12)
 
 
 def upwind(side):

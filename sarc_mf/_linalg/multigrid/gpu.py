@@ -13,7 +13,7 @@ import scipy.sparse
 
 from ..._caching import cached_property
 from ..device import HOST, gpu
-from ..kernels.loading import compiled
+from ..kernels.loading import compiled, slices
 from ..operators.gpu import kernel_form
 from ..space import Space, SparseMatrix, Vector, uniform
 from ..team import Indefinite, SolveFailure, Work
@@ -26,9 +26,11 @@ _STRONG = 0.25  # A connection is strong from this share of its row's most negat
 # A row of the interpolation is gathered from up to this many points ...
 _GATHERED = 16
 # ... and keeps this many ...
-_MOST_WEIGHTS = 4
+_MOST_WEIGHTS = 5
 # ... from this share of its largest weight up.
-_LEAST_WEIGHT = 0.2
+_LEAST_WEIGHT = 0.15
+# A Galerkin product takes one more band of rows for each so many entries.
+_BAND_ENTRIES = 40_000_000
 # The inverse roots of Chebyshev's polynomial of degree two on [0.27, 1].
 _SMOOTHING = (1.12, 2.65)
 
@@ -74,6 +76,14 @@ def _prolongation(matrix: SparseMatrix, limits: Vector) -> SparseMatrix:
     return sparse.csr_array((values, columns, starts), shape=(size, int(ends[-1])))
 
 
+def galerkin_in_bands(restriction: SparseMatrix, matrix: SparseMatrix, prolongation: SparseMatrix, count: int) -> Any:
+    """cuSPARSE holds all terms of a product at once, and those are some ten for each entry of the matrix."""
+    if count == 1:
+        return restriction @ (matrix @ prolongation)
+    bands = [restriction[band] @ matrix @ prolongation for band in slices(restriction.shape[0], count)]
+    return gpu().csr(gpu().sparse.vstack(bands, format="csr"))
+
+
 def _levels(matrix: SparseMatrix) -> Iterator[_Level]:
     """Of a matrix with a positive diagonal."""
     xp, number = gpu().xp, matrix.dtype.type
@@ -89,7 +99,7 @@ def _levels(matrix: SparseMatrix) -> Iterator[_Level]:
             return
         restriction = prolongation.T.tocsr()
         yield _Level(matrix, inverses, prolongation, restriction)
-        matrix = restriction @ (matrix @ prolongation)
+        matrix = galerkin_in_bands(restriction, matrix, prolongation, 1 + matrix.nnz // _BAND_ENTRIES)
         if not float(matrix.diagonal().min()) > 0:
             raise Indefinite("a coarse matrix has a diagonal entry that is not positive")
 
