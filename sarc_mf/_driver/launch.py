@@ -30,6 +30,9 @@ from .report import culprit
 # New units are worth a new start if one differs by more than this factor.
 _ALIKE = 30.0
 _MOST_RESCALINGS = 4
+# An earlier violation within tol belies a minimum of the violation, if it is below this share of that.
+_MET = 1e-3
+_LOST = "the steps have led to a local minimum of the violation, though an earlier iterate was feasible"
 
 
 @dataclass(frozen=True)
@@ -263,8 +266,8 @@ class Rescaling:
 
     def _is_due(self, state: State) -> bool:
         scaling, status = state.point.evaluator.scaling, None if state.ending is None else state.ending.status
-        if status in (Status.STALLED, Status.NON_FINITE):
-            return not self.count
+        if status in (Status.STALLED, Status.NON_FINITE):  # At a stationary point the slopes say nothing of a scale.
+            return not (self.count or state.point.with_tolerance(state.point.options.first_tolerance).meets_tol)
         if status is Status.INFEASIBLE:  # Where the violation is least, its slopes vanish, and say nothing of a scale.
             return not (self.count or scaling.is_identity)
         # In too small a unit, any step looks endless.
@@ -278,6 +281,16 @@ class Rescaling:
         has_shrunk = not self.count and space.everywhere(LARGE * sizes < 1) and space.least(-units) < -1
         is_steep = evaluator.scaling.objective < 1 and summary.optimality > LARGE**2
         return has_grown or has_shrunk or is_steep
+
+
+def unless_feasible_before(state: State, least_violation: float) -> State:
+    """Constraints that have been met are not infeasible. `least_violation` is the solve's, in the user's units."""
+    if state.ending is None or state.ending.status is not Status.INFEASIBLE:
+        return state
+    point = state.point
+    violation = point.evaluator.scaling.reported(point.summary).violation
+    was_met = least_violation <= min(point.options.fixed_tol or DEFAULT_TOL, _MET * violation)
+    return state.ended(Status.STALLED, _LOST) if was_met else state
 
 
 def _started(before: State, evaluator: Evaluator, x: Vector, options: Options) -> tuple[Run, State]:

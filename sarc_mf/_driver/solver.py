@@ -270,6 +270,7 @@ class Solver:
         if state.ending is not None:
             self._reserve = None
         rescaling, run, state = self._rescaling.after(self._run, state, self._options)
+        state = launch.unless_feasible_before(state, min(each.constr_violation for each in self._history))
         row = self._row(state, state.outcome) if state.outcome else None
         self._rescaling, self._run, self._state = rescaling, run, state
         if row:
