@@ -15,8 +15,8 @@ import numpy as np
 
 from .._caching import cached_property
 from .._data.records import Factors
-from .._linalg.device import HOST, device_of, is_on_gpu
-from .._linalg.space import Vector
+from .._linalg.device import HOST, device_of
+from .._linalg.space import Vector, is_compiled, sums_by_label
 from .._linalg.team import ALONE, Team
 
 # Levels differ if they are further apart than _JUMP + _SCATTER / √entries.
@@ -38,8 +38,6 @@ _LONGEST_PERIOD = 12
 _PERIOD_SAMPLE = 2400
 # A signal's zeros mark blocks if they begin or end at most this often.
 _MOST_EDGES = 4
-# On a GPU, up to this many blocks are summed one by one.
-_FEW_BLOCKS = 50
 
 
 def margin(entries: Vector | float) -> Vector:
@@ -215,15 +213,9 @@ class Blocks:
         if self.entries.size == 1:
             return np.array(self.team.each_sum(values.sum()))
         labels = self.labels
-        if is_on_gpu(labels):  # Its `bincount` adds in no fixed order.
-            if self.entries.size <= _FEW_BLOCKS:
-                return np.array(
-                    [float(np.where(labels == each, values, 0.0).sum()) for each in range(self.entries.size)]
-                )
-            labels, values = HOST.array(labels), HOST.array(values)
-        elif (starts := self._starts) is not None:  # Five times as fast.
+        if is_compiled(labels) and (starts := self._starts) is not None:  # Five times as fast.
             labels, values = labels[starts], np.add.reduceat(values, starts, dtype=np.float64)
-        return self.team.sums(np.bincount(labels, values, self.entries.size).astype(np.float64))
+        return self.team.sums(sums_by_label(labels, values, self.entries.size))
 
     @cached_property
     def _starts(self) -> np.ndarray | None:

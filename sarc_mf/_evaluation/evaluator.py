@@ -20,7 +20,6 @@ from .._linalg.operators.base import (
     named_blocks,
     scaled_difference,
 )
-from .._linalg.operators.gpu import GpuArray
 from .._linalg.recovery import Recoverer
 from .._linalg.space import Space, SparseMatrix, Vector, zeros_like
 from .._linalg.team import NonFinite, Work
@@ -72,18 +71,11 @@ class Scaler:
             given = operator.preconditioner
             inverse = None if given is None else self("inverse", given, 1 / y, 1 / left)
             return BlockOperator(state, control, operator.split, inverse, operator.modes)  # The state has one unit.
-        if isinstance(operator, GpuArray):
-            return operator.scaled(left, right)
         if not isinstance(operator, StoredOperator):
-            return _scaled_products(operator, left, right)
+            return operator.scaled(left, right)
         if (latest := self._matrices.get(name)) is None or not operator.has_entries_of(latest[0]):
             self._matrices[name] = latest = operator, operator.scaled(left, right)
         return latest[1].counted_by(operator.tally)
-
-
-def _scaled_products(operator: Operator, left: Factors, right: Factors) -> Operator:
-    apply, adjoint = operator.apply, operator.adjoint
-    return Operator(operator.shape, lambda v: left * apply(right * v), lambda w: right * adjoint(left * w))
 
 
 def _block_pattern(pattern: SparseMatrix, name: str, states: int) -> SparseMatrix:
@@ -132,7 +124,7 @@ class Recovery:
 
     def _stand_in(self, name: str, given: Operator, is_large: bool, pattern: SparseMatrix, states: int = 0) -> Operator:
         may_recover = self._most_entries and min(given.shape) and (is_large or pattern is not None)
-        if given.stored is not None or isinstance(given, GpuArray) or not may_recover:
+        if given.has_entries or not may_recover:
             return given
         if name not in self._recoverers:
             self._recoverers[name] = Recoverer(self._work, name == _HESSIAN, _block_pattern(pattern, name, states))

@@ -17,17 +17,14 @@ from .._data.box import Box
 from .._data.convert import Caller, Memo, as_operator, as_pattern, as_scalar, as_space, as_vector, is_operator
 from .._data.records import Summary
 from .._data.saved import Record, Saved
-from .._linalg.device import HOST
 from .._linalg.operators.base import (
     BlockOperator,
     BorderedOperator,
-    MatrixOperator,
     Operator,
     Split,
     StoredOperator,
-    is_diagonal,
 )
-from .._linalg.operators.traits import adjoint_mismatch, is_diagonal_everywhere
+from .._linalg.operators.traits import adjoint_mismatch, is_lopsided
 from .._linalg.space import EPS, Space, SparseMatrix, Vector, copied
 from .._linalg.team import NonFinite, T, Work
 from .differences import Differenced, Differences
@@ -56,25 +53,13 @@ class Asymmetric(ValueError):
 
 def require_symmetric(hessian: Operator, space: Space) -> None:
     """It costs two products."""
-    if isinstance(hessian, StoredOperator) and hessian.is_resident:
-        if is_diagonal_everywhere(hessian, space) or hessian.uncounted().is_symmetric(space):
-            return
-        hessian, space = MatrixOperator(HOST.csr(hessian.own)), Space(space.size)
-    if (matrix := hessian.matrix) is None:
+    if not hessian.has_entries or hessian.stored is None:
         # One pairing is only a sample of the asymmetry, and may be half as large again.
         if adjoint_mismatch(hessian.apply, hessian.apply, space, space) > 1.5 * _LOPSIDED:
             raise Asymmetric
         return
-    if scipy.sparse.issparse(matrix) and is_diagonal(matrix):
-        return
-    probe = space.signs.astype(float)
-    image = matrix @ probe
-    gap, size = space.plain_norm(image - probe @ matrix), space.plain_norm(image)
-    if gap > _TRIANGULAR * size:
-        entries = scipy.sparse.coo_array(matrix)
-        offsets = (entries.row - entries.col)[entries.data != 0]
-        if offsets.min() >= 0 or offsets.max() <= 0 or abs(matrix - matrix.T).sum() > _LOPSIDED * abs(matrix).sum():
-            raise Asymmetric
+    if is_lopsided(hessian.stored, space, _TRIANGULAR, _LOPSIDED):
+        raise Asymmetric
 
 
 @dataclass(frozen=True, eq=False)
@@ -410,10 +395,9 @@ class Functions:
     def _hessian(self, x: Vector, multipliers: Vector) -> Operator:
         hessian = self._symmetric("hessian", x.size, "hessian_products", x, multipliers)
         self.has_hessian_matrix = isinstance(hessian, StoredOperator)
-        has_entries = hessian.is_assembled or hessian.is_resident
-        if self._symmetry_checks and (has_entries or self.work.counts.hessian_products >= _MANY_PRODUCTS):
+        if self._symmetry_checks and (hessian.has_entries or self.work.counts.hessian_products >= _MANY_PRODUCTS):
             require_symmetric(hessian, self.space)
-            self._symmetry_checks = self._symmetry_checks - 1 if has_entries else 0
+            self._symmetry_checks = self._symmetry_checks - 1 if hessian.has_entries else 0
         return hessian
 
     def hessian(self, x: Vector, multipliers: Vector) -> Operator:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._caching import cached_property
-from .device import HOST, Device, device_of
+from .device import HOST, Device, device_of, is_on_gpu
 from .kernels.loading import COMPILED_SIZE, SHARED_SIZE, compiled, each, entrywise
 from .team import ALONE, Team
 
@@ -30,6 +30,8 @@ _SHARED_PIECE = 64_000
 
 # Blocks of about this many numbers: one matrix product for short vectors, no waste for long ones.
 _BLOCK_ENTRIES = 2**18
+# On a GPU, the entries of up to this many labels are summed label by label.
+_FEW_LABELS = 50
 
 
 def is_compiled(vector: Vector, least: int = COMPILED_SIZE) -> bool:
@@ -140,6 +142,13 @@ def _weighted_square(vector: Vector, weights: Vector) -> float:
     if is_compiled(vector):
         return float(sum(entrywise(compiled().weighted_square, vector.size, vector, weights)))
     return _dot(weights * vector, vector)
+
+
+def sums_by_label(labels: NDArray[np.intp], values: Vector, count: int) -> Vector:
+    """This process's, on the host. A GPU's `bincount` would add in no fixed order."""
+    if is_on_gpu(labels) and count <= _FEW_LABELS:
+        return np.array([float(np.where(labels == label, values, 0.0).sum()) for label in range(count)])
+    return np.bincount(HOST.array(labels), HOST.array(values), count).astype(np.float64)
 
 
 def _count(flags: NDArray[np.bool_]) -> int:

@@ -137,8 +137,16 @@ class Operator:
 
     @property
     def is_resident(self) -> bool:
-        """Whether all its entries are on a GPU."""
+        """Whether it is a sparse matrix on a GPU."""
         return False
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether it was given as a matrix of this process, on either device."""
+        return self.is_assembled or self.is_resident
+
+    def scaled(self, left: Vector | float, right: Vector | float) -> "Operator":
+        return Operator(self.shape, lambda v: left * self.apply(right * v), lambda w: right * self.adjoint(left * w))
 
     @property
     def stored(self) -> "StoredOperator | None":

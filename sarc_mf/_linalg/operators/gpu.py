@@ -119,6 +119,10 @@ class GpuArray(Operator):
     def __init__(self, array: Any, tally: Callable[[], None]) -> None:
         self.shape, self._array, self._tally = array.shape, array, tally
 
+    @property
+    def has_entries(self) -> bool:
+        return True
+
     def apply(self, vector: Vector) -> Vector:
         self._tally()
         return self._array.dot(vector)

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Protocol, TypeGuard
 import numpy as np
 import scipy.sparse
 
+from ..device import HOST, is_sparse
 from ..space import Map, Space, SparseMatrix, Vector, formula, space_like
 from ..team import Team
 from .base import MatrixOperator, Operator, StoredOperator, is_diagonal, no_tally
@@ -144,6 +145,19 @@ def adjoint_mismatch(apply: Map, adjoint: Map, columns: Space, rows: Space) -> f
     image, back = apply(v), adjoint(w)
     size = rows.plain_norm(image) + columns.plain_norm(back)
     return abs(rows.pair(image, w) - columns.pair(back, v)) / size if size else 0.0
+
+
+def is_lopsided(matrix: StoredOperator, space: Space, if_triangular: float, otherwise: float) -> bool:
+    """Whether the skew part of one process's matrix exceeds these shares. Two products come first."""
+    if is_sparse(matrix.own) and is_diagonal(matrix.own):
+        return False
+    matrix, probe = matrix.uncounted(), space.signs.astype(np.float64)
+    image = matrix.apply(probe)
+    if not space.plain_norm(image - matrix.adjoint(probe)) > if_triangular * space.plain_norm(image):
+        return False
+    entries = scipy.sparse.coo_array(HOST.csr(matrix.own) if is_sparse(matrix.own) else matrix.own)
+    offsets = (entries.row - entries.col)[entries.data != 0]
+    return offsets.min() >= 0 or offsets.max() <= 0 or abs(entries - entries.T).sum() > otherwise * abs(entries).sum()
 
 
 def is_diagonal_everywhere(matrix: StoredOperator, space: Space) -> bool:
