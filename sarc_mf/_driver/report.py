@@ -67,7 +67,9 @@ class Reporter:
         """Once in a process. CuPy does not tell whether a kernel has come from its cache."""
         if not COMPILATION.has_used_gpu:
             COMPILATION.has_used_gpu = True
-            self.say("Loading GPU kernels. A machine's first run compiles them, for some 30 s. They are then cached.")
+            self.say(
+                "Loading GPU kernels. A machine's first run compiles them, which takes a while. They are then cached."
+            )
 
     def warn(self, message: str) -> None:
         if self.speaks:

@@ -47,7 +47,7 @@ class Solver:
     _state: State | launch.Unstarted
     _waiting: Checkpoint | None  # One that has not been taken up yet.
     _is_alone = False  # Whether no other solve can follow.
-    _host_work = ""  # What has kept this solve, or an earlier one, off the GPU.
+    _host_work = ""  # What has kept this solve off the GPU.
     _reserve: Vector | None = None
 
     def __init__(self, problem: Problem, x0: Any, **keywords: Unpack[Keywords]) -> None:
@@ -71,7 +71,9 @@ class Solver:
             self._number += 1
         waiting = self._waiting
         if self._door.wants_gpu:
-            self._host_work = self._host_work or host_work(problem, math.prod(np.shape(start)))
+            size = math.prod(np.shape(start))
+            if not (self._host_work and self._given.space.size == size):  # Otherwise the host's set-up is kept.
+                self._host_work = host_work(problem, size)
             if not self._host_work:
                 self._reporter.announce_gpu()
                 try:
@@ -112,15 +114,11 @@ class Solver:
         """Go on there, as from a checkpoint. A noisy function may belie that, and then its point is a new start."""
         assert isinstance(self._state, State)
         before, x = dict(vars(self)), HOST.array(_current(self._state).x)
-        checkpoint = Checkpoint.in_memory(
-            launch.fingerprint(self._run), self._saved(), self._history, self._work.counts
-        )
-        team = self._work.team
+        team, counts, checks_symmetry = self._work.team, self._work.counts, self._options.check_derivatives
+        checkpoint = Checkpoint.in_memory(launch.fingerprint(self._run), self._saved(), self._history, counts)
         try:
             self._state_problem(HOST, x)
-            self._functions = self._given = Functions(
-                self._problem, x.size, self._work, self._options.check_derivatives
-            )
+            self._functions = self._given = Functions(self._problem, x.size, self._work, checks_symmetry)
             try:
                 self._run, self._state = launch.resume(self._plain(), self._options, checkpoint)
             except Unfit:

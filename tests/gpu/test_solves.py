@@ -216,6 +216,27 @@ def test_resolve_keeps_the_hierarchy_and_results_pickle(cupy, sparse):
     assert solve(control(cupy, sparse, unit=1.03), pickle.loads(pickle.dumps(result)), tol=1e-8).nit == 0
 
 
+def test_a_sequence_returns_to_the_gpu_with_a_finer_mesh(cupy):
+    coarse, fine = (gallery.semilinear2d(size, device="gpu") for size in (20, 64))
+    solver = sarc_mf.Solver(coarse.problem, coarse.x0)
+    assert not is_resident(solver.resolve())
+    result = solver.resolve(fine.problem, fine.x0)
+    assert result.success and is_resident(result)
+
+
+def test_long_lanczos_runs_move_a_solve_to_the_host(cupy):
+    case, own = (gallery.boundary_control(70, beta=1e-6, device=device) for device in ("gpu", "cpu"))
+    result = solve(case.problem, case.x0, tol=1e-8)
+    assert_same(result, solve(own.problem, own.x0, tol=1e-8))
+    assert [row.projector for row in (result.history[2], result.history[-1])] == ["state/control", "KKT multigrid"]
+    assert not is_resident(result)
+
+
+def test_a_callback_may_answer_with_a_flag_on_the_gpu(cupy, sparse):
+    result = solve(control(cupy, sparse), cupy.zeros(2 * M), callback=lambda now: now.x.max() > 0)
+    assert result.status is Status.STOPPED_BY_USER and result.nit == 1
+
+
 def test_sensitivities_and_checks_take_a_gpu_problem(cupy, sparse):
     problem, own, load = control(cupy, sparse), control(), np.full(M, CELL)
     found = sarc_mf.sensitivity(problem, solve(problem, cupy.zeros(2 * M), tol=1e-9)).forward(0, cupy.asarray(load))
