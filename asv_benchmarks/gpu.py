@@ -1,8 +1,7 @@
 """Time solves on a GPU and on its host's cores, for docs/gpu.md."""
 
 import os
-
-import cupy
+from typing import Any
 
 from .support import on_gpu, pages
 
@@ -19,8 +18,7 @@ def _timed(label: str, device: str, repeats: int) -> tuple[float, float, int]:
     return min(times), objectives[0], len(start)
 
 
-def _row(label: str) -> list[str]:
-    pool = cupy.get_default_memory_pool()
+def _row(label: str, pool: Any) -> list[str]:
     pool.free_all_blocks()
     seconds, objective, size = _timed(label, "gpu", 4)
     row = [f"`{label}`", f"{size:,}", f"{seconds:.2f}", f"{pool.total_bytes() / 1e9:.1f}"]
@@ -31,11 +29,13 @@ def _row(label: str) -> list[str]:
 
 
 def main() -> None:
+    import cupy  # asv imports every module here, with or without a GPU.
+
     for label in on_gpu.GALLERY:  # This loads the host's kernels.
         on_gpu.solved(*on_gpu.built(f"{label.split()[0]} {20 if int(label.split()[1]) < 300 else 400}", "cpu"))
     rows = []
     for label in on_gpu.GALLERY + on_gpu.ADAPTED:
-        rows.append(_row(label))
+        rows.append(_row(label, cupy.get_default_memory_pool()))
         print(*rows[-1], flush=True)
     header = ["problem", "variables", "GPU, s", "GB", "host, s", "ratio", "objectives differ by"]
     card = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
