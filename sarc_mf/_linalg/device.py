@@ -77,8 +77,8 @@ def device_named(name: str) -> Device:
 
 
 def is_on_gpu(value: Any) -> bool:
-    """Whether it is a dense array there, of CuPy, PyTorch, JAX or any library that speaks DLPack."""
-    if type(value) is np.ndarray or not hasattr(value, "__dlpack_device__"):
+    """Whether it is a dense array there that speaks DLPack, as those of CuPy, PyTorch and JAX do."""
+    if type(value) is np.ndarray or not (hasattr(value, "__dlpack_device__") and hasattr(value, "ndim")):
         return False
     try:
         return value.__dlpack_device__()[0] == _CUDA
