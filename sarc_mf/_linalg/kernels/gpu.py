@@ -23,7 +23,9 @@ _ALL_LANES = 0xFFFFFFFF
 _PER_LANE = 4
 
 # What coarsening has made of a point.
-UNDECIDED, COARSE, FINE = range(3)
+UNDECIDED = 0
+COARSE = 1
+FINE = 2
 
 warnings.filterwarnings("ignore", "cupyx.jit.rawkernel is experimental")  # The importer takes this back.
 _device_rawkernel = jit.rawkernel(device=True)  # It warns of any decorator that is not so named.
