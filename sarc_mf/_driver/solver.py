@@ -249,19 +249,16 @@ class Solver:
         """
         with np.errstate(all="ignore"), self._work.clock.during(OTHER):
             rows = len(self._history)
-            try:
-                self._advance()
-            except NeedsHost as need:
-                self._move_to_host(str(need))
-                if len(self._history) == rows:
-                    self._advance()
+            while len(self._history) == rows:
+                try:
+                    self._apply_limits()  # An exception may have come between the last step and its conclusion.
+                    if isinstance(self._state, State) and not self.done:
+                        with self._ending_if_gpu_is_full():
+                            self._record(self._run.advance(self._state))
+                    break
+                except NeedsHost as need:
+                    self._move_to_host(str(need))
             return self._history[-1] if len(self._history) > rows else replace(self._history[-1], accepted=False)
-
-    def _advance(self) -> None:
-        self._apply_limits()  # An exception may have come between the last step and its conclusion.
-        if isinstance(self._state, State) and not self.done:
-            with self._ending_if_gpu_is_full():
-                self._record(self._run.advance(self._state))
 
     def _record(self, state: State) -> None:
         """Take up the state after a step, and report it."""

@@ -317,7 +317,7 @@ def _long_rows(lengths: np.ndarray) -> np.ndarray:
     return lengths > int(np.argmin(longer + np.arange(longer.size)))
 
 
-def _column_colours(pattern: SparseMatrix) -> np.ndarray:
+def _column_colours(pattern: SparseMatrix, work: Work | None) -> np.ndarray:
     by_column, device = pattern.tocsc(), device_of(pattern.data)
     colours = device.xp.full(pattern.shape[1], -1, np.int32)
     arrays = pattern.indptr, pattern.indices, by_column.indptr, by_column.indices
@@ -326,6 +326,8 @@ def _column_colours(pattern: SparseMatrix) -> np.ndarray:
         return colours
     ranks, before = uniform(device, 0, colours.size), None
     while before is None or not are_equal(before, colours):
+        if work is not None:  # Long rows take about as many rounds as they have entries.
+            work.check_time()
         before = colours.copy()
         compiled("gpu").colour_round(colours.size, *arrays, ranks, before, colours)
     return colours
@@ -334,10 +336,10 @@ def _column_colours(pattern: SparseMatrix) -> np.ndarray:
 class Colouring:
     """No two columns of one colour share a row, unless it is a long one."""
 
-    def __init__(self, pattern: SparseMatrix, has_adjoint: bool = True) -> None:
+    def __init__(self, pattern: SparseMatrix, has_adjoint: bool = True, work: Work | None = None) -> None:
         self.pattern, lengths = narrow_indices(pattern), np.diff(pattern.indptr)
         is_long = _long_rows(lengths) & has_adjoint
-        colours = _column_colours(pattern[np.flatnonzero(~is_long)] if is_long.any() else pattern)
+        colours = _column_colours(pattern[np.flatnonzero(~is_long)] if is_long.any() else pattern, work)
         count, rows = int(colours.max()) + 1 if colours.size else 0, rows_of(pattern)
         of_entries = np.where(is_long[rows], count, colours[pattern.indices])
         order = np.argsort(of_entries.astype(np.min_scalar_type(count)), kind="stable").astype(pattern.indices.dtype)
@@ -452,4 +454,6 @@ class Recoverer:
         if colouring is not None:
             pattern = pattern + _ones(colouring.pattern)
         pattern.sort_indices()
-        return colouring if colouring and same_pattern(pattern, colouring.pattern) else Colouring(pattern)
+        return (
+            colouring if colouring and same_pattern(pattern, colouring.pattern) else Colouring(pattern, work=self._work)
+        )

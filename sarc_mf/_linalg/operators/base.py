@@ -348,8 +348,8 @@ class Norms:
     """Those of a map's rows and columns. They are exact for a matrix, and otherwise come from a few random products."""
 
     def __init__(self, operator: Operator) -> None:
-        has_entries = operator.is_assembled or operator.is_resident
-        self._operator, self._squares = operator, _squared(operator) if has_entries else None
+        is_exact = operator.is_assembled or operator.is_resident
+        self._operator, self._squares = operator, _squared(operator) if is_exact else None
 
     def of_rows(self, scale: Vector | float, columns: Space) -> Vector:
         """With the columns scaled."""
